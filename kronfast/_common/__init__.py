@@ -1,0 +1,1 @@
+"""What every solver shares: input checks, batches, threads, errors and results."""

@@ -1,0 +1,89 @@
+"""Dense helpers on SciPy's BLAS. NumPy's `@` has a thread pool of its own, and alternating makes the two fight."""
+
+from collections.abc import Callable
+from math import frexp, inf
+
+import numpy as np
+from scipy.linalg import get_blas_funcs
+
+from kronfast._common.types import Array, DType, Shape
+
+
+def epsilon(dtype: DType) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+def adjoint(a: Array) -> Array:
+    return a.conj().T
+
+
+def product(a: Array, b: Array, *more: Array) -> Array:
+    """A B … from left to right, for matrices, and without copying one that is C- or Fortran-ordered."""
+    if a.size == 0 or b.size == 0:
+        result = np.zeros((a.shape[0], b.shape[1]), np.result_type(a, b))
+    else:
+        # (A B)ᵀ = Bᵀ Aᵀ in Fortran's order is A B in C's.
+        gemm = get_blas_funcs("gemm", (a, b))
+        flip_a, flip_b = a.flags.f_contiguous, b.flags.f_contiguous
+        result = gemm(1, b if flip_b else b.T, a if flip_a else a.T, trans_a=flip_b, trans_b=flip_a).T
+    return product(result, *more) if more else result
+
+
+def frobenius(a: Array) -> float:
+    """The norm of all entries, without overflow or underflow on the way."""
+    flat, longest = a.ravel("K"), 2**30
+    nrm2 = get_blas_funcs("nrm2", (flat,))
+    return float(np.hypot.reduce([0.0, *(nrm2(flat[i : i + longest]) for i in range(0, flat.size, longest))]))
+
+
+def exponent_of(a: Array) -> int:
+    """The power of two that bounds the real and imaginary parts, and 0 for an array of zeros."""
+    parts = (a.real, a.imag) if a.dtype.kind == "c" else (a,)
+    return frexp(max(max(float(part.max(initial=0)), -float(part.min(initial=0))) for part in parts))[1]
+
+
+def shifted(a: Array, exponent: int, *, in_place: bool = False) -> Array:
+    """a·2^exponent, exactly. What overflows becomes Inf in silence."""
+    out = a if in_place else np.empty_like(a)
+    with np.errstate(all="ignore"):
+        if abs(exponent) < 126:
+            return np.multiply(a, a.dtype.type(2.0**exponent), out=out)
+        np.ldexp(a.real, exponent, out=out.real)
+        if a.dtype.kind == "c":
+            np.ldexp(a.imag, exponent, out=out.imag)
+    return out
+
+
+def normalized(a: Array) -> tuple[Array, int]:
+    """A copy of size about one, and the power of two that restores it."""
+    exponent = exponent_of(a)
+    return shifted(a, -exponent), exponent
+
+
+def is_hermitian(a: Array) -> bool:
+    """Whether ‖A − Aᴴ‖_F ≤ 10·eps·‖A‖_F."""
+    if a.shape[0] != a.shape[-1]:
+        return False
+    a = normalized(a)[0]
+    return frobenius(a - adjoint(a)) <= 10 * epsilon(a.dtype) * frobenius(a)
+
+
+def estimate_one_norm(apply: Callable[[Array, bool], Array], shape: Shape, dtype: DType) -> float:
+    """Hager's lower estimate of a square operator's 1-norm, from two fixed starts. `apply` takes x and `adjoint`."""
+    best = 0.0
+    for x in (np.ones(shape, dtype), np.random.default_rng(0).standard_normal(shape).astype(dtype)):
+        estimate = 0.0
+        for _ in range(5):
+            y = apply(x, False)
+            with np.errstate(all="ignore"):
+                size = np.abs(y)
+                last, estimate = estimate, float(size.sum(dtype=float) / np.abs(x).sum(dtype=float))
+                signs = np.where(size > np.finfo(dtype).tiny, y / size, 1).astype(dtype)
+            if not estimate < inf:
+                return inf
+            best = max(best, estimate)
+            if estimate <= last * 1.001:
+                break
+            x = np.zeros(shape, dtype)
+            x.flat[np.argmax(np.abs(apply(signs, True)))] = 1
+    return best

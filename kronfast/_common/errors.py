@@ -1,0 +1,89 @@
+"""Errors, warnings, and the statuses that the kernels return."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from types import FrameType
+from typing import Final
+
+import numpy as np
+from numpy.linalg import LinAlgError
+from scipy.linalg import LinAlgWarning
+
+from kronfast._common.types import DType, Shape
+
+# The Status of _kernels/core.pxd.
+OK: Final = 0
+ILL_CONDITIONED: Final = 1
+SINGULAR: Final = -1
+OUT_OF_RANGE: Final = -2
+NONFINITE: Final = -3
+NO_CONVERGENCE: Final = -5
+NOT_STABLE: Final = -6
+NOT_POSITIVE: Final = -8
+DIVERGED: Final = -9
+
+
+class SingularEquationError(LinAlgError):
+    """The equation has no solution, or a factor is exactly singular.
+
+    Attributes
+    ----------
+    indices : list of tuple
+        The index of every member of a batch that failed. It is empty for a single equation.
+
+    Examples
+    --------
+    >>> try:
+    ...     kronfast.solve_kron([np.eye(2), np.ones((2, 2))], np.ones(4))
+    ... except kronfast.SingularEquationError as error:
+    ...     print(error)
+    factors[1] is singular
+    """
+
+    __module__ = "kronfast"
+    indices: Sequence[Shape] = ()
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """An iteration stopped before it met its tolerance. Its result has ``converged=False``.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> warnings.simplefilter("error", kronfast.ConvergenceWarning)  # stop instead of warning
+    """
+
+    __module__ = "kronfast"
+
+
+def warn(warning: Warning) -> None:
+    """Attribute the warning to the first caller outside the package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("kronfast."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)
+
+
+def report(problem: Exception) -> None:
+    """Issue a warning, or raise an error."""
+    if not isinstance(problem, Warning):
+        raise problem
+    warn(problem)
+
+
+def condition_limit(dtype: DType) -> float:
+    """The condition number from which a problem is singular to working precision."""
+    return 1 / (32 * float(np.finfo(dtype).eps))
+
+
+def ill_conditioned(subject: str, condition: float, detail: str = "") -> LinAlgWarning:
+    return LinAlgWarning(
+        f"{subject} is singular or ill-conditioned to working precision (rcond = {1 / condition:.2g}{detail}), "
+        "so the result may be inaccurate"
+    )
+
+
+def overflowed(dtype: DType) -> LinAlgError:
+    return LinAlgError(f"the solution overflows {dtype}")

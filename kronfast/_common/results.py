@@ -1,0 +1,172 @@
+"""What the solvers return, where that is more than an array."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from kronfast._common.progress import import_extra
+from kronfast._common.types import Array
+
+
+def frozen_copy(value: Any) -> Any:
+    """A read-only copy of an array, or of each in a tuple. Anything else comes back as it is."""
+    if isinstance(value, tuple):
+        return tuple(frozen_copy(item) for item in value)
+    if isinstance(value, np.ndarray):
+        value = value.copy()
+        value.flags.writeable = False
+    return value
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return f"<{value.dtype} {value.shape}>"
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_brief, value))}{',' * (len(value) == 1)})"
+    return f"{value:.6g}" if isinstance(value, float) else repr(value)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """An immutable record that copies its arrays, and pickles as its constructor's arguments."""
+
+    def __post_init__(self) -> None:
+        vars(self).update({name: frozen_copy(value) for name, value in vars(self).items()})
+
+    @classmethod
+    def _adopt(cls, **values: Any) -> Any:
+        """Build one around arrays that nothing else refers to, without copying them."""
+        record = object.__new__(cls)
+        for value in values.values():
+            for item in value if isinstance(value, tuple) else (value,):
+                if isinstance(item, np.ndarray):
+                    item.flags.writeable = False
+        vars(record).update(values)
+        return record
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{field.name}={_brief(getattr(self, field.name))}" for field in fields(self))
+        return f"{type(self).__name__}({values})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class IterationResult(Record):
+    """The result of an iterative solver, or of a direct one that stands in for it.
+
+    Attributes
+    ----------
+    x : ndarray or tuple of ndarray
+        The solution. After a run that stopped short, the best iterate.
+    converged : bool
+        Whether the stopping test was met.
+    iterations : int
+        The number of steps taken. A direct method counts as one.
+    residual_norms : ndarray
+        The Frobenius norm of all residuals together, for k = 0 … `iterations`.
+    method : str
+        The method that ran.
+    mu : float or None
+        The step size of GI or LSI.
+
+    Examples
+    --------
+    >>> result = kronfast.solve_axb_system([(np.eye(2), np.eye(2), np.ones((2, 2)))], method="gi")
+    >>> result.converged, result.iterations, result.method
+    (True, 1, 'gi')
+    """
+
+    __module__ = "kronfast"
+    x: Any
+    converged: bool
+    iterations: int
+    residual_norms: Array
+    method: str
+    mu: float | None = None
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the residual norms on `ax`, or on the current matplotlib axes, and return the axes."""
+        if ax is None:
+            ax = import_extra("matplotlib.pyplot", "plot").gca()
+        ax.semilogy(self.residual_norms, label=self.method if self.mu is None else f"{self.method}, μ = {self.mu:.4g}")
+        ax.set(xlabel="iteration", ylabel="residual norm")
+        ax.legend()
+        return ax
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StepSizes(Record):
+    """The step sizes μ of the GI or LSI iteration on one system.
+
+    Attributes
+    ----------
+    safe : float
+        The bound of Ding, Liu and Ding, exclusive.
+    limit : float
+        The sharp bound 2/λmax, exclusive.
+    optimal : float
+        The fastest step, 2/(λmin + λmax), with λmin the smallest nonzero eigenvalue.
+
+    Examples
+    --------
+    >>> kronfast.axb_step_sizes([(np.diag([1, 2]), 1, np.ones((2, 1)))])
+    StepSizes(safe=0.5, limit=0.5, optimal=0.4)
+    """
+
+    __module__ = "kronfast"
+    safe: float
+    limit: float
+    optimal: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LstsqResult(Record):
+    """The solution of a structured least-squares problem.
+
+    Attributes
+    ----------
+    x : ndarray or tuple of ndarray
+        The solution, or the pair of them from `lstsq_pair`.
+    residual_norm : float
+        The Frobenius norm of the residual, without the damping term.
+    rank : int
+        The number of singular values kept, whatever the damping or the constraint.
+
+    Examples
+    --------
+    >>> kronfast.lstsq_kron([np.ones((2, 1)), np.ones((2, 1))], [1, 1, 3, 3])
+    LstsqResult(x=<float64 (1,)>, residual_norm=2, rank=1)
+    """
+
+    __module__ = "kronfast"
+    x: Any
+    residual_norm: float
+    rank: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StabilityResult(Record):
+    """The verdict of `lyapunov_stability`, with its certificate.
+
+    Attributes
+    ----------
+    stable : bool
+        Whether the margin is above the level of rounding.
+    p : ndarray or None
+        The positive definite solution of the Lyapunov equation, where the system is stable.
+    margin : float
+        −max Re λ, or 1 − max abs(λ) in discrete time.
+
+    Examples
+    --------
+    >>> kronfast.lyapunov_stability([[0, 1], [-1, 0]]).stable
+    False
+    """
+
+    __module__ = "kronfast"
+    stable: bool
+    p: Array | None
+    margin: float

@@ -1,0 +1,74 @@
+"""Threads that live for one call. A kept pool, and OpenMP, would hang in a forked child."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+#: Starting and joining a thread takes about 0.1 ms, so shorter work stays on one.
+SHORTEST_THREADED_SECONDS = 1e-3
+
+
+@cache
+def blas_libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def thread_limit() -> int:
+    """The number of threads that the user allows BLAS."""
+    return min((library.num_threads or 1 for library in blas_libraries().lib_controllers), default=1)
+
+
+def is_only_thread() -> bool:
+    return threading.active_count() == 1 and threading.current_thread() is threading.main_thread()
+
+
+def team_size() -> int:
+    """How many threads of our own may stand in for those of BLAS, under serial_blas()."""
+    return thread_limit() if is_only_thread() else 1
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Lower BLAS to one thread. The limit is the whole process's, so call this only where is_only_thread()."""
+    libraries = blas_libraries().lib_controllers
+    limits = [library.num_threads for library in libraries]
+    try:
+        for library in libraries:
+            library.set_num_threads(1)
+        yield
+    finally:
+        for library, limit in zip(libraries, limits, strict=True):
+            library.set_num_threads(limit)
+
+
+def run_together(tasks: Sequence[Callable[[], object]]) -> None:
+    """Run the first task here and each other on a thread. All have ended when this returns or raises."""
+    errors: list[BaseException] = []
+    started: list[threading.Thread] = []
+
+    def guarded(task: Callable[[], object]) -> None:
+        try:
+            task()
+        except BaseException as error:
+            errors.append(error)
+
+    try:
+        here = [tasks[0]]
+        for task in tasks[1:]:
+            thread = threading.Thread(target=guarded, args=(task,))
+            try:
+                thread.start()
+                started.append(thread)
+            except RuntimeError:  # the system has no thread to give
+                here.append(task)
+        for task in here:
+            task()
+    finally:
+        for thread in started:
+            thread.join()
+    if errors:
+        raise errors[0]

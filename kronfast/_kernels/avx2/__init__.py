@@ -1,0 +1,1 @@
+"""The hot-loop modules, compiled for processors with AVX2 and FMA."""

@@ -1,0 +1,169 @@
+"""The product (A₁⊗…⊗A_d) b, as one matrix product along each axis of the C-ordered tensor b."""
+
+from libc.string cimport memcpy, memset
+
+from kronfast._kernels.core cimport View, column_major, fits_blas, is_row_major, transposed
+from kronfast._kernels.dense cimport load, multiply
+from kronfast._kernels.panels cimport FEWEST_LANES, Panel, gather, next_panel, scatter
+from kronfast._kernels.products cimport kron
+from kronfast._kernels.scalars cimport COMPLEX64, FLOAT32, FLOAT64, complex64, complex128, item_size, scalar
+
+cdef enum:
+    # Neighbouring factors are merged up to this side. A pass of 2×2 products is bound by memory, one of 16×16 is not.
+    MERGED_SIDE = 16
+    # Forming a merged factor pays from about this many entries of the tensor.
+    SMALLEST_MERGED_TENSOR = 2048
+    # A tile of this many entries stays in the level-2 cache.
+    TILE_ENTRIES = 32768
+    # BLAS packs the factor anew for each panel, which takes this many lanes to amortize.
+    PACKING_LANES = 256
+
+# Factors first … first + count − 1, merged into one matrix that acts on a tensor of shape (before, cols, after).
+cdef struct Stage:
+    Py_ssize_t first, count, rows, cols, before, after
+    bint done
+
+cdef struct Plan:
+    Py_ssize_t count
+    Stage stages[MOST_FACTORS]
+    unsigned char order[MOST_FACTORS]
+    Py_ssize_t result, matrix, tile, spill  # entries of the result, and of the three parts of the workspace
+
+
+cdef inline Py_ssize_t panel_width(const Stage *stage) noexcept nogil:
+    return min(max(TILE_ENTRIES // max(stage.rows, stage.cols), PACKING_LANES), stage.before * stage.after)
+
+
+cdef inline bint lanes_are_direct(const Stage *stage) noexcept nogil:
+    """Whether BLAS can reach the fibres where they lie."""
+    return stage.after == 1 or (fits_blas(stage.after) and (stage.before == 1 or stage.after >= FEWEST_LANES))
+
+
+cdef bint make_plan(Plan *plan, Py_ssize_t count, const View *factors, Py_ssize_t slabs,
+                    Py_ssize_t columns) noexcept nogil:
+    """Merge and order the factors. Return False where b or the result is empty."""
+    cdef Py_ssize_t size = slabs * columns, i, step, best, peak = 0
+    cdef Stage *stage = NULL
+    plan.count, plan.result, plan.matrix, plan.tile, plan.spill = 0, size, 0, 0, 0
+    for i in range(count):
+        size, plan.result = size * factors[i].cols, plan.result * factors[i].rows
+    if size == 0 or plan.result == 0:
+        return False
+    for i in range(count):
+        if (i == 0 or size < SMALLEST_MERGED_TENSOR
+                or max(stage.rows * factors[i].rows, stage.cols * factors[i].cols) > MERGED_SIDE):
+            stage = &plan.stages[plan.count]
+            stage[0] = Stage(i, 0, 1, 1, slabs, columns, False)
+            plan.count += 1
+        stage.count += 1
+        stage.rows, stage.cols = stage.rows * factors[i].rows, stage.cols * factors[i].cols
+    for step in range(plan.count):
+        # Rising 1/cols − 1/rows needs the fewest operations. It also shrinks the tensor before it grows it.
+        best = -1
+        for i in range(plan.count):
+            if not plan.stages[i].done and (best < 0 or growth(&plan.stages[i]) < growth(&plan.stages[best])):
+                best = i
+        stage = &plan.stages[best]
+        for i in range(best):
+            stage.before *= plan.stages[i].rows if plan.stages[i].done else plan.stages[i].cols
+        for i in range(best + 1, plan.count):
+            stage.after *= plan.stages[i].rows if plan.stages[i].done else plan.stages[i].cols
+        stage.done, plan.order[step] = True, <unsigned char>best
+        if step < plan.count - 1:
+            peak = max(peak, stage.before * stage.rows * stage.after)
+    plan.spill = peak if peak > plan.result else 0
+    for step in range(plan.count):
+        stage = &plan.stages[plan.order[step]]
+        if stage.count > 1 or not is_row_major(factors[stage.first]):
+            plan.matrix = max(plan.matrix, stage.rows * stage.cols * (3 if stage.count > 1 else 1))
+        if not lanes_are_direct(stage):
+            plan.tile = max(plan.tile, (stage.rows + stage.cols) * panel_width(stage))
+        elif step > 0 and not (plan.spill and step == plan.count - 1):
+            plan.tile = max(plan.tile, stage.cols * panel_width(stage))
+    return True
+
+
+cdef inline double growth(const Stage *stage) noexcept nogil:
+    return 1.0 / stage.cols - 1.0 / stage.rows
+
+
+cdef const scalar *stage_matrix(const Stage *stage, const View *factors, scalar *work) noexcept nogil:
+    """The transpose of the stage's matrix, column-major."""
+    cdef View product = transposed(factors[stage.first]), factor, merged
+    cdef Py_ssize_t size = stage.rows * stage.cols, i
+    if stage.count == 1 and is_row_major(factors[stage.first]):
+        return <const scalar *>product.data
+    load(product, work, product.rows, 0)
+    product = column_major(work, product.kind, product.rows, product.cols, product.rows)
+    for i in range(1, stage.count):
+        factor = transposed(factors[stage.first + i])
+        load(factor, work + 2 * size, factor.rows, 0)
+        merged = column_major(work + i % 2 * size, factor.kind, product.rows * factor.rows, product.cols * factor.cols,
+                              product.rows * factor.rows)
+        kron(product, column_major(work + 2 * size, factor.kind, factor.rows, factor.cols, factor.rows), merged)
+        product = merged
+    return <const scalar *>product.data
+
+
+cdef void mode_product(const Stage *stage, const scalar *at, const scalar *source, scalar *target,
+                       scalar *tile) noexcept nogil:
+    """Multiply every fibre by the matrix whose transpose is `at`. The target may be the source."""
+    cdef Py_ssize_t m = stage.rows, n = stage.cols, after = stage.after, lanes, ld
+    cdef bint direct = lanes_are_direct(stage), in_place = source == target
+    cdef Py_ssize_t width = (1 << 30) if direct and not in_place else panel_width(stage)
+    cdef Panel walk = Panel(0, 0, 0, 0), panel
+    cdef const scalar *fibres
+    while next_panel(&walk, stage.before, after, width):
+        panel, lanes = walk, walk.slabs * walk.lanes
+        if m > n:  # a tensor that grows in place must be written from its end
+            panel.slab = stage.before - walk.slab - walk.slabs
+        fibres, ld = source + panel.slab * n * after + panel.lane, after
+        if after == 1:
+            if in_place:
+                fibres = <const scalar *>memcpy(tile, fibres, n * lanes * sizeof(scalar))
+            multiply(c'T', c'N', m, lanes, n, 1, at, n, fibres, n, 0, target + panel.slab * m, m)
+            continue
+        if in_place or not direct:
+            gather(panel, n, after, source, tile)
+            fibres, ld = tile, lanes
+        if direct:
+            multiply(c'N', c'N', lanes, m, n, 1, fibres, ld, at, n, 0, target + panel.slab * m * after + panel.lane,
+                     after)
+        else:
+            multiply(c'N', c'N', lanes, m, n, 1, fibres, ld, at, n, 0, tile + n * lanes, lanes)
+            scatter(panel, m, after, tile + n * lanes, target)
+
+
+cdef void run_plan(const Plan *plan, const View *factors, const scalar *b, scalar *out, scalar *work) noexcept nogil:
+    cdef scalar *target
+    cdef const Stage *stage
+    cdef Py_ssize_t step
+    for step in range(plan.count):
+        stage = &plan.stages[plan.order[step]]
+        target = work if plan.spill and step < plan.count - 1 else out
+        mode_product(stage, stage_matrix(stage, factors, work + plan.spill + plan.tile), b, target, work + plan.spill)
+        b = target
+
+
+cdef size_t kron_matmul_work(Py_ssize_t count, const View *factors, Py_ssize_t slabs,
+                             Py_ssize_t columns) noexcept nogil:
+    """Bytes of workspace for kron_matmul. Only the shapes, strides and type of the factors are read."""
+    cdef Plan plan
+    make_plan(&plan, count, factors, slabs, columns)
+    return (plan.spill + plan.tile + plan.matrix) * item_size(factors[0].kind)
+
+
+cdef void kron_matmul(Py_ssize_t count, const View *factors, Py_ssize_t slabs, Py_ssize_t columns, const void *b,
+                      void *out, void *work) noexcept nogil:
+    """out = (A₁⊗…⊗A_d) b for 1 ≤ d ≤ MOST_FACTORS, on each slab of a C-ordered b of shape (slabs, N, columns)."""
+    cdef Plan plan
+    if not make_plan(&plan, count, factors, slabs, columns):
+        memset(out, 0, plan.result * item_size(factors[0].kind))
+    elif factors[0].kind == FLOAT32:
+        run_plan(&plan, factors, <const float *>b, <float *>out, <float *>work)
+    elif factors[0].kind == FLOAT64:
+        run_plan(&plan, factors, <const double *>b, <double *>out, <double *>work)
+    elif factors[0].kind == COMPLEX64:
+        run_plan(&plan, factors, <const complex64 *>b, <complex64 *>out, <complex64 *>work)
+    else:
+        run_plan(&plan, factors, <const complex128 *>b, <complex128 *>out, <complex128 *>work)

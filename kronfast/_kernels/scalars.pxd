@@ -1,0 +1,162 @@
+# The four BLAS types, and the arithmetic that is spelled differently for each.
+
+from libc.float cimport DBL_EPSILON, DBL_MIN, FLT_EPSILON, FLT_MIN
+from libc.math cimport fabs, frexp, hypot, ldexp, sqrt
+from libc.stdint cimport uint64_t
+from libc.string cimport memcpy
+
+ctypedef float complex complex64
+ctypedef double complex complex128
+
+ctypedef fused scalar:
+    float
+    double
+    complex64
+    complex128
+
+ctypedef fused real_scalar:
+    float
+    double
+
+ctypedef fused complex_scalar:
+    complex64
+    complex128
+
+cdef enum Kind:
+    FLOAT32
+    FLOAT64
+    COMPLEX64
+    COMPLEX128
+
+
+cdef inline bint is_complex(Kind kind) noexcept nogil:
+    return kind == COMPLEX64 or kind == COMPLEX128
+
+
+cdef inline bint is_single(Kind kind) noexcept nogil:
+    return kind == FLOAT32 or kind == COMPLEX64
+
+
+cdef inline Py_ssize_t item_size(Kind kind) noexcept nogil:
+    return (4 if is_single(kind) else 8) * (2 if is_complex(kind) else 1)
+
+
+cdef inline Kind kind_of(const scalar *x) noexcept nogil:
+    if scalar is float:
+        return FLOAT32
+    elif scalar is double:
+        return FLOAT64
+    elif scalar is complex64:
+        return COMPLEX64
+    else:
+        return COMPLEX128
+
+
+cdef inline double epsilon(Kind kind) noexcept nogil:
+    return FLT_EPSILON if is_single(kind) else DBL_EPSILON
+
+
+cdef inline double smallest_normal(Kind kind) noexcept nogil:
+    return FLT_MIN if is_single(kind) else DBL_MIN
+
+
+cdef inline double condition_limit(Kind kind) noexcept nogil:
+    """The condition number from which a problem is singular to working precision."""
+    return 1 / (32 * epsilon(kind))
+
+
+cdef inline int safe_exponent(Kind kind) noexcept nogil:
+    """Data within 2^±this needs no scaling: a product of three such numbers can still be squared."""
+    return 16 if is_single(kind) else 128
+
+
+cdef inline scalar conj(scalar x) noexcept nogil:
+    if scalar in complex_scalar:
+        x.imag = -x.imag
+    return x
+
+
+cdef inline double real_part(scalar x) noexcept nogil:
+    if scalar in complex_scalar:
+        return x.real
+    else:
+        return x
+
+
+cdef inline double imag_part(scalar x) noexcept nogil:
+    if scalar in complex_scalar:
+        return x.imag
+    else:
+        return 0
+
+
+cdef inline double modulus(scalar x) noexcept nogil:
+    if scalar in complex_scalar:
+        return hypot(x.real, x.imag)
+    else:
+        return fabs(x)
+
+
+cdef inline double abs1(scalar x) noexcept nogil:
+    """|Re x| + |Im x|, which is within √2 of the modulus."""
+    if scalar in complex_scalar:
+        return fabs(x.real) + fabs(x.imag)
+    else:
+        return fabs(x)
+
+
+cdef inline double abs2(scalar x) noexcept nogil:
+    """The squared modulus."""
+    if scalar in complex_scalar:
+        return <double>x.real * x.real + <double>x.imag * x.imag
+    else:
+        return <double>x * x
+
+
+cdef inline double fast_modulus(scalar x) noexcept nogil:
+    """The modulus of a number in the safe range."""
+    if scalar in complex_scalar:
+        return sqrt(abs2(x))
+    else:
+        return fabs(x)
+
+
+cdef inline scalar times(scalar x, double factor) noexcept nogil:
+    """x·factor in the precision of x, without the complex product that Cython would form."""
+    if scalar is float:
+        return x * <float>factor
+    elif scalar is double:
+        return x * factor
+    else:
+        x.real, x.imag = x.real * factor, x.imag * factor
+        return x
+
+
+cdef inline double power_of_two(int exponent) noexcept nogil:
+    """2^exponent, for |exponent| ≤ 1022."""
+    cdef uint64_t bits = <uint64_t>(exponent + 1023) << 52
+    cdef double power = 0
+    memcpy(&power, &bits, sizeof(double))
+    return power
+
+
+cdef inline scalar shifted(scalar x, int exponent) noexcept nogil:
+    """x·2^exponent, for any exponent."""
+    if scalar in complex_scalar:
+        x.real, x.imag = shifted(x.real, exponent), shifted(x.imag, exponent)
+        return x
+    else:
+        return <scalar>(x * power_of_two(exponent) if -1022 <= exponent <= 1022 else ldexp(x, exponent))
+
+
+cdef inline int exponent_of(double x) noexcept nogil:
+    """The e with 2^e ≤ |x| < 2^(e+1), and 0 for zero."""
+    cdef int exponent = 0
+    frexp(x, &exponent)
+    return exponent - 1 if x != 0 else 0
+
+
+cdef inline int excess_exponent(double size, Kind kind) noexcept nogil:
+    """The power of two by which to divide data of this size: none where it is in the safe range."""
+    cdef double limit = power_of_two(safe_exponent(kind))
+    return 0 if size <= limit and size * limit >= 1 else exponent_of(size)

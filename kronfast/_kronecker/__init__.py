@@ -1,0 +1,1 @@
+"""Products, solves and least squares with Kronecker and Khatri-Rao matrices."""

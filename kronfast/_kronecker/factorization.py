@@ -1,0 +1,116 @@
+"""A factored Kronecker product, and the errors and warnings that its statuses mean."""
+
+from collections.abc import Sequence
+from typing import Final, Protocol
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from kronfast._common import errors, threads
+from kronfast._common.errors import SingularEquationError
+from kronfast._common.inputs import nonfinite_error
+from kronfast._common.memory import empty
+from kronfast._common.types import Array, DType, Matrix
+from kronfast._kernels.kronecker_binding import KronFactorization
+
+# The Structure of _kernels/kron_solve.pxd.
+UNSTRUCTURED: Final = 0
+POSITIVE_DEFINITE: Final = 1
+LOWER: Final = 2
+UPPER: Final = 3
+UNIT_LOWER: Final = 4
+UNIT_UPPER: Final = 5
+
+#: No right side with fewer entries takes a millisecond.
+_SMALLEST_THREADED_SIZE = 20_000
+#: Each thread has a tile of this many lanes (see _kernels/substitution.pxd), and together they must not outgrow b.
+_LANES = 264
+
+
+def explain(status: int, name: str, condition: float, dtype: DType) -> Exception:
+    """The error or warning for a status, where `name` is the factor that failed or is worst conditioned."""
+    if status == errors.SINGULAR:
+        return SingularEquationError(f"{name} is singular")
+    if status == errors.NOT_POSITIVE:
+        return LinAlgError(f'{name} is not Hermitian positive definite, as assume_a="pos" needs')
+    if status == errors.NONFINITE:
+        return ValueError(f"{name} contains NaN or Inf")
+    if status == errors.ILL_CONDITIONED:
+        return errors.ill_conditioned("the system", condition, f", and worst in {name}")
+    return errors.overflowed(dtype)
+
+
+class Factored(Protocol):
+    """What KronFactorization offers."""
+
+    status: int
+    culprit: int
+    condition: float
+
+    def solve(self, b: Array, x: Array, columns: int, threads: int = 1) -> int: ...
+
+
+def factor(factors: Sequence[Matrix], structures: Sequence[int], thread_count: int = 1) -> Factored:
+    for matrix in factors:
+        if type(matrix) is not np.ndarray:
+            from kronfast._kronecker.sparse import MixedFactorization
+
+            return MixedFactorization(factors, structures)
+    return KronFactorization(factors, structures, thread_count)
+
+
+def team_size(factors: Sequence[Matrix], b: Array) -> int:
+    """How many threads should share the substitution, in place of BLAS's own.
+
+    They pay from a millisecond of work. Where the factorization is the larger part, BLAS keeps its threads.
+    """
+    if any(type(factor) is not np.ndarray for factor in factors):
+        return 1
+    orders = [len(factor) for factor in factors]
+    seconds = b.size * sum(5e-10 + 3e-11 * n for n in orders)
+    if seconds < threads.SHORTEST_THREADED_SECONDS or max(orders) ** 2 > 3 * b.size:
+        return 1
+    return min(
+        threads.team_size(), int(2 * seconds / threads.SHORTEST_THREADED_SECONDS), b.size // (_LANES * max(orders)) + 1
+    )
+
+
+def factor_and_solve(
+    factors: Sequence[Matrix], structures: Sequence[int], b: Array, columns: int, check_finite: bool
+) -> Array:
+    thread_count = 1 if b.size < _SMALLEST_THREADED_SIZE else team_size(factors, b)
+    if thread_count == 1:
+        return solve_with(factor(factors, structures), b, columns, check_finite)
+    with threads.serial_blas():
+        return solve_with(factor(factors, structures, thread_count), b, columns, check_finite, thread_count)
+
+
+def solve_with(
+    factored: Factored,
+    b: Array,
+    columns: int,
+    check_finite: bool,
+    thread_count: int = 1,
+    names: Sequence[str] = ("", "b"),
+) -> Array:
+    """Solve for a right side of the factors' type and any shape. `names` are those of a lone factor and of b."""
+    x = empty(b.shape, b.dtype)
+    status = factored.status
+    if b.size == 0:
+        return x
+    if status >= 0:
+        if b.ndim not in (1, 2):
+            x[...] = b
+            b = x.reshape(-1)
+        status = factored.solve(b, x if x.ndim else b, columns, thread_count) or status
+    if status == errors.OK:
+        return x
+    if status == errors.NONFINITE and not check_finite:
+        x.fill(np.nan)
+        return x
+    name = names[0] or f"factors[{factored.culprit}]"
+    bad_right_side = nonfinite_error({names[1]: b}) if check_finite and b.base is not x else None
+    if status == errors.NONFINITE and factored.status != status:
+        name = names[1]
+    errors.report(bad_right_side or explain(status, name, factored.condition, x.dtype))
+    return x

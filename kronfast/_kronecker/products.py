@@ -1,0 +1,255 @@
+"""Kronecker and Khatri-Rao products, formed or applied."""
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kronfast._common import threads
+from kronfast._common.batches import broadcast
+from kronfast._common.inputs import (
+    BLAS_TYPES,
+    are_ready,
+    as_array,
+    as_stack,
+    cast,
+    grid_shape,
+    is_sparse,
+    promote_factors,
+    read_grid,
+)
+from kronfast._common.memory import empty, require_memory
+from kronfast._common.types import Array, DType, Matrix, Shape
+from kronfast._kernels import kronecker_binding as kernels
+
+#: One core writes this many bytes of a product in about a millisecond, page faults included.
+_SMALLEST_THREADED_BYTES = 12 * 2**20
+
+
+def kron(a: ArrayLike, b: ArrayLike, *more: ArrayLike, out: Array | None = None) -> Array:
+    """Form the Kronecker product ``a ⊗ b ⊗ …``, as `numpy.kron` does.
+
+    Parameters
+    ----------
+    a, b, *more : array_like
+        The factors, with any number of axes. NumPy's type promotion, masks and subclasses are kept.
+    out : ndarray, optional
+        Where to put the result. It may overlap the factors.
+
+    Returns
+    -------
+    ndarray
+        Each axis is as long as the product of the factors' axes. It costs one multiplication for each entry.
+
+    Raises
+    ------
+    MemoryError
+        If the result is larger than physical memory. `Kron` and `kron_matmul` never form it.
+
+    Examples
+    --------
+    >>> kronfast.kron([[1, 2]], [[1], [10]])
+    array([[ 1,  2],
+           [10, 20]])
+    """
+    factors: Sequence[Any] = (a, b, *more)
+    if not more and out is None and are_ready(factors) and factors[0].ndim == factors[1].ndim == 2:
+        return _kron_pair(*factors, out=None)
+    factors = [as_array(name, x) if is_sparse(x) else np.asanyarray(x) for name, x in _named(factors).items()]
+    axes = max(x.ndim for x in factors)
+    shape = tuple(map(prod, zip(*((1,) * (axes - x.ndim) + x.shape for x in factors), strict=True)))
+    dtype = _product_type(_named(factors))
+    require_memory(shape, dtype, "Kron and kron_matmul work without forming it")
+    _check_out(out, shape, dtype)
+    if (
+        dtype not in BLAS_TYPES
+        or axes > 2
+        or not prod(shape)
+        or any(type(x) is not np.ndarray or not x.ndim for x in factors)
+    ):
+        return _deliver(reduce(np.kron, factors), out)
+    last = np.atleast_2d(factors.pop())
+    head = reduce(_kron_step, map(np.atleast_2d, factors))
+    target = np.atleast_2d(out) if out is not None and _is_writable_in_place(out, dtype, (head, last)) else None
+    result = _kron_pair(cast(head, dtype), cast(last, dtype), out=target).reshape(shape)
+    return _deliver(result, out) if target is None or out is None else out
+
+
+def khatri_rao(a: ArrayLike, b: ArrayLike, *more: ArrayLike, out: Array | None = None) -> Array:
+    """Form the Khatri-Rao product, whose column j is ``a[:, j] ⊗ b[:, j] ⊗ …``.
+
+    Parameters
+    ----------
+    a, b, *more : (..., m_i, n) array_like
+        The factors. Leading axes broadcast, and NumPy's type promotion is kept.
+    out : ndarray, optional
+        Where to put the result. It may overlap the factors.
+
+    Returns
+    -------
+    (..., m_1 ⋯ m_d, n) ndarray
+        It costs about one multiplication for each entry.
+
+    Examples
+    --------
+    >>> kronfast.khatri_rao([[1, 2]], [[1, 1], [10, 20]])
+    array([[ 1,  2],
+           [10, 40]])
+    """
+    factors: Sequence[Any] = (a, b, *more)
+    if not more and out is None and are_ready(factors) and factors[0].ndim == factors[1].ndim == 2:
+        (m, n), (p, q) = factors[0].shape, factors[1].shape
+        if n == q:
+            return _assemble(kernels.khatri_rao, factors[0], factors[1], empty((m * p, n), factors[0].dtype))
+    named = {name: x if type(x) is np.ndarray else as_array(name, x) for name, x in _named(factors).items()}
+    for name, x in named.items():
+        if x.ndim == 1:
+            raise ValueError(f"{name} must be a matrix, but has shape {x.shape}")
+        named[name] = as_stack(name, x)
+        if named[name].shape[-1] != named["a"].shape[-1]:
+            raise ValueError(f"{name} must have as many columns as a, {named['a'].shape[-1]}, but has shape {x.shape}")
+    dtype = _product_type(named)
+    *head, last = named.values()
+    shape = (*broadcast(named)[0], prod([x.shape[-2] for x in named.values()]), last.shape[-1])
+    _check_out(out, shape, dtype)
+    direct = out is not None and _is_writable_in_place(out, dtype, (*head, last))
+    result = out if direct and out is not None else empty(shape, dtype)
+    if result.size:
+        _khatri_rao_pair(khatri_rao(*head) if len(head) > 1 else head[0], last, result)
+    return result if direct else _deliver(result, out)
+
+
+def kron_matmul(factors: Sequence[ArrayLike], b: ArrayLike) -> Array:
+    """Compute ``(A₁ ⊗ … ⊗ A_d) b`` without forming the product.
+
+    Parameters
+    ----------
+    factors : sequence of (m_i, n_i) array_like
+        The factors, in the order of `numpy.kron`. Sparse ones stay sparse.
+    b : array_like
+        Of shape (N,), (N, k), (n_1, …, n_d) or (n_1, …, n_d, k), with N = n_1 ⋯ n_d.
+
+    Returns
+    -------
+    ndarray
+        In the same form as `b`, with m_i for n_i. For square factors it costs N k Σ n_i multiplications.
+
+    Examples
+    --------
+    >>> kronfast.kron_matmul([[[1, 1]], [[1, 0], [0, 2]]], [1, 2, 3, 4])
+    array([ 4., 12.])
+    """
+    matrices, right = promote_factors(factors, b, keep_sparse=True)
+    on_grid, trailing = read_grid(right, [x.shape[1] for x in matrices])
+    return apply_factors(matrices, right, grid_shape([x.shape[0] for x in matrices], on_grid, trailing), prod(trailing))
+
+
+def apply_factors(factors: Sequence[Matrix], b: Array, shape: Shape, columns: int = 1) -> Array:
+    """The product in an array of this shape, for factors and b of one BLAS type whose sizes fit."""
+    for factor in factors:
+        if type(factor) is not np.ndarray:
+            return _apply_in_turn(factors, b, columns).reshape(shape)
+    out = empty(shape, b.dtype)
+    kernels.kron_matmul(factors, b.ravel(), out, columns)
+    return out
+
+
+def along_axis(apply: Callable[[Array], Array], x: Array, axis: int) -> Array:
+    """Map a function of a matrix's columns over the fibres along one axis."""
+    moved = np.moveaxis(x, axis, 0)
+    result = apply(moved.reshape(len(moved), prod(moved.shape[1:])))
+    return np.moveaxis(result.reshape(len(result), *moved.shape[1:]), 0, axis)
+
+
+def multiply_axis(factor: Matrix, x: Array, axis: int) -> Array:
+    """Apply a dense or sparse matrix of the type of x along one of its axes."""
+    if is_sparse(factor):
+        return along_axis(factor.__matmul__, x, axis)
+    shape = (*x.shape[:axis], factor.shape[0], *x.shape[axis + 1 :])
+    out = empty(shape, x.dtype)
+    kernels.mode_product(factor, x.ravel(), out, prod(shape[:axis]), prod(shape[axis + 1 :]))
+    return out
+
+
+def _apply_in_turn(factors: Sequence[Matrix], b: Array, columns: int) -> Array:
+    require_memory((prod([factor.shape[0] for factor in factors]), columns), b.dtype)
+    x = b.reshape(*(factor.shape[1] for factor in factors), columns)
+    for axis in sorted(range(len(factors)), key=lambda i: factors[i].shape[0] / max(factors[i].shape[1], 1)):
+        x = multiply_axis(factors[axis], x, axis)
+    return x
+
+
+def _named(factors: Sequence[Any]) -> dict[str, Any]:
+    return {"a": factors[0], "b": factors[1], **{f"more[{i}]": x for i, x in enumerate(factors[2:])}}
+
+
+def _product_type(named: dict[str, Array]) -> DType:
+    for name, x in named.items():
+        if x.dtype.kind in "SUVM":
+            raise TypeError(f"{name} must hold numbers, but has type {x.dtype}")
+    return reduce(np.promote_types, [x.dtype for x in named.values()])
+
+
+def _check_out(out: Array | None, shape: Shape, dtype: DType) -> None:
+    if out is None:
+        return
+    if not isinstance(out, np.ndarray):
+        raise TypeError(f"out must be an array, but is of type {type(out).__name__}")
+    if out.shape != shape:
+        raise ValueError(f"out must have shape {shape}, but has shape {out.shape}")
+    if not out.flags.writeable:
+        raise ValueError("out is read-only")
+    if not np.can_cast(dtype, out.dtype, "same_kind"):
+        raise TypeError(f"out has type {out.dtype}, which cannot hold a result of type {dtype}")
+
+
+def _is_writable_in_place(out: Array, dtype: DType, factors: Sequence[Array]) -> bool:
+    plain = type(out) is np.ndarray and out.dtype == dtype and out.flags.carray
+    return plain and not any(np.may_share_memory(out, x) for x in factors)
+
+
+def _deliver(result: Array, out: Array | None) -> Array:
+    if out is None:
+        return result
+    out[...] = result
+    return out
+
+
+def _kron_step(a: Array, b: Array) -> Array:
+    dtype = np.promote_types(a.dtype, b.dtype)
+    return _kron_pair(cast(a, dtype), cast(b, dtype), out=None) if dtype in BLAS_TYPES else np.kron(a, b)
+
+
+def _kron_pair(a: Array, b: Array, out: Array | None) -> Array:
+    (m, n), (p, q) = a.shape, b.shape
+    if out is None:
+        out = empty((m * p, n * q), a.dtype)
+    return _assemble(kernels.kron, a, b, out)
+
+
+def _khatri_rao_pair(a: Array, b: Array, out: Array) -> None:
+    if out.dtype not in BLAS_TYPES:
+        blocks = out.reshape(*out.shape[:-2], a.shape[-2], *b.shape[-2:])
+        np.multiply(a[..., :, None, :], b[..., None, :, :], out=blocks)
+        return
+    a, b = (np.ascontiguousarray(cast(x, out.dtype)) for x in (a, b))
+    if out.ndim == 2:
+        _assemble(kernels.khatri_rao, a, b, out)
+    else:
+        kernels.khatri_rao(*broadcast({"a": a, "b": b, "out": out})[1].values())
+
+
+def _assemble(kernel: Callable[[Array, Array, Array], None], a: Array, b: Array, out: Array) -> Array:
+    """Fill `out`. For a large one, threads share the rows of `a`, and so the blocks of rows of the product."""
+    a, b = np.ascontiguousarray(a), np.ascontiguousarray(b)
+    if out.nbytes < _SMALLEST_THREADED_BYTES:
+        kernel(a, b, out)
+        return out
+    step = -(-len(a) // min(threads.thread_limit(), 2 * out.nbytes // _SMALLEST_THREADED_BYTES))
+    threads.run_together(
+        [partial(kernel, a[i : i + step], b, out[i * len(b) : (i + step) * len(b)]) for i in range(0, len(a), step)]
+    )
+    return out

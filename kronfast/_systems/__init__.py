@@ -1,0 +1,1 @@
+"""Several linear matrix equations at once."""

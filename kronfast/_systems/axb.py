@@ -1,0 +1,240 @@
+"""Systems AᵢXBᵢ = Fᵢ in one unknown matrix."""
+
+from collections.abc import Callable, Sequence
+from math import inf
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import svdvals
+
+from kronfast._common import errors
+from kronfast._common.dense import shifted
+from kronfast._common.errors import ConvergenceWarning, SingularEquationError
+from kronfast._common.inputs import (
+    are_ready,
+    as_sequence,
+    choose,
+    nonfinite_error,
+    nonnegative,
+    promote_matrices,
+    require_finite,
+    require_shape,
+)
+from kronfast._common.results import IterationResult, StepSizes
+from kronfast._common.types import Array
+from kronfast._kernels.systems_binding import LinearSystem
+from kronfast._systems import iteration, least_squares
+from kronfast._systems.iteration import Options, Unknowns
+from kronfast._systems.spectrum import extreme_eigenvalues
+
+Equations = list[tuple[Array, Array, Array]]
+
+#: An error of this share of λmax in the estimated step costs about that share of the rate of convergence.
+_STEP_ACCURACY = 1e-3
+
+
+def solve_axb_system(
+    equations: Sequence[tuple[ArrayLike, ArrayLike, ArrayLike]],
+    *,
+    method: str = "auto",
+    mu: float | None = None,
+    x0: ArrayLike | None = None,
+    rtol: float | None = None,
+    maxiter: int | None = None,
+    callback: Callable[[Array], object] | None = None,
+    progress: bool = False,
+    check_finite: bool = True,
+) -> IterationResult:
+    """Solve the equations ``Aᵢ X Bᵢ = Fᵢ`` for one X, in the least-squares sense where they are inconsistent.
+
+    A least-squares solution always exists. After one QR factorization of each coefficient, a step costs at most
+    2 m n (m + n) multiplications for each equation.
+
+    Parameters
+    ----------
+    equations : sequence of (A, B, F)
+        Of shapes (p_i, m), (n, q_i) and (p_i, q_i).
+    method : {"auto", "direct", "krylov", "gi", "lsi"}
+        "auto" gives the solution of minimum norm by the fastest accurate method. "direct" takes one or two
+        equations. "krylov" is LSQR. "gi" and "lsi" are the iterations of Ding, Liu and Ding.
+    mu : float, optional
+        The step of "gi" or "lsi". By default, an estimate of the optimal one.
+    x0 : (m, n) array_like, optional
+        The first iterate, zero by default. "auto" and "direct" ignore it.
+    rtol : float, optional
+        The tolerance on the residual, relative to the right sides: 1e-10, or 1e-5 in single precision. By default
+        "auto" goes on to the level of rounding. Zero runs exactly `maxiter` steps.
+    maxiter : int, optional
+        The most steps to take, 10,000 by default.
+    callback : callable, optional
+        Called with a copy of each iterate from the first step on.
+    progress : bool
+        Whether to show a progress bar, which needs tqdm.
+    check_finite : bool
+        Whether NaN or Inf is an error. Otherwise the result is NaN.
+
+    Returns
+    -------
+    IterationResult
+        With the (m, n) solution in `x`.
+
+    Raises
+    ------
+    SingularEquationError
+        For "lsi", if the stacked Aᵢ or the stacked Bᵢᴴ lack full column rank.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the iteration stops short, or diverges because `mu` is too large.
+
+    Examples
+    --------
+    >>> a, b, x = np.array([[1, 1], [2, -1]]), np.array([[1, -1], [2, 0.8]]), np.array([[1, -5.2], [2, 1.7]])
+    >>> kronfast.solve_axb_system([(a, b, a @ x @ b), (b, a, b @ x @ a)]).x
+    array([[ 1. , -5.2],
+           [ 2. ,  1.7]])
+    """
+    stationary = choose("method", method, ("auto", "direct", "krylov", "gi", "lsi")) in ("gi", "lsi")
+    if mu is not None and not stationary:
+        raise ValueError(f'mu needs method "gi" or "lsi", but method is {method!r}')
+    if mu is not None and not nonnegative("mu", mu):
+        raise ValueError("mu must be positive, but is 0")
+    matrices, start = _read_equations(equations, None if method in ("auto", "direct") else x0, check_finite)
+    if method == "direct" and len(matrices) > 2:
+        raise ValueError(f'method "direct" takes one or two equations, but equations has {len(matrices)}')
+    shape, dtype = (matrices[0][0].shape[1], matrices[0][1].shape[0]), matrices[0][0].dtype
+    options = iteration.read_options(dtype, rtol, maxiter, callback, progress)
+    system = LinearSystem.from_equations(matrices, method != "lsi")
+    if system is None:
+        if check_finite:
+            require_finite(_named(matrices))
+        return iteration.not_a_number([shape], dtype, False, method)
+    operator_exponent, f_exponent = system.exponents
+    unknowns = Unknowns([shape], f_exponent - operator_exponent, f_exponent, False)
+    first = None if start is None else unknowns.pack([start])
+    if stationary:
+        return _iterate(system, method, None if mu is None else float(mu), first, unknowns, options)
+    return least_squares.solve(system, method, first, unknowns, options, to_rounding=rtol is None)
+
+
+def axb_step_sizes(
+    equations: Sequence[tuple[ArrayLike, ArrayLike, ArrayLike]], *, method: str = "gi", check_finite: bool = True
+) -> StepSizes:
+    """Find the safe, limiting and optimal step μ of GI or LSI on the equations ``Aᵢ X Bᵢ = Fᵢ``.
+
+    They come from the extreme eigenvalues of the iteration's operator: by an SVD for one equation or a small system,
+    and otherwise by the Lanczos process, at the cost of up to a few hundred steps.
+
+    Parameters
+    ----------
+    equations : sequence of (A, B, F)
+        As for `solve_axb_system`.
+    method : {"gi", "lsi"}
+        The iteration.
+    check_finite : bool
+        Whether NaN or Inf is an error. Otherwise the steps are NaN.
+
+    Returns
+    -------
+    StepSizes
+        The iteration converges for 0 < μ < `limit`.
+
+    Examples
+    --------
+    >>> steps = kronfast.axb_step_sizes([(np.diag([1, 3]), 1, np.ones((2, 1)))])
+    >>> round(steps.optimal, 12)
+    0.2
+    """
+    choose("method", method, ("gi", "lsi"))
+    matrices = _read_equations(equations, None, check_finite)[0]
+    system = LinearSystem.from_equations(matrices, False)
+    if system is None:
+        if check_finite:
+            require_finite(_named(matrices))
+        return StepSizes(np.nan, np.nan, np.nan)
+    safe = 2.0
+    if method == "gi":
+        stacks = (np.vstack(side) for side in list(zip(*system.compressed(), strict=True))[:2])
+        left, right = (float(svdvals(stack)[0]) if stack.size else 0.0 for stack in stacks)
+        safe = _unscaled_step(system, method, 2 / (left * right) ** 2 if left * right else inf)
+        system = LinearSystem.from_equations(matrices, True) or system
+    else:
+        _precondition(system)
+    low, high, _ = extreme_eigenvalues(system, 1e-9)
+    return StepSizes(safe, *(_unscaled_step(system, method, 2 / x if x else inf) for x in (high, low + high)))
+
+
+def _named(equations: Sequence[Sequence[Any]]) -> dict[str, Any]:
+    return {
+        f"{x} of equations[{i}]": matrix
+        for i, row in enumerate(equations)
+        for x, matrix in zip("ABF", row, strict=True)
+    }
+
+
+def _read_equations(equations: Any, x0: Any, check_finite: bool) -> tuple[Equations, Array | None]:
+    rows = as_sequence("equations", equations, "triples (A, B, F)")
+    for i, row in enumerate(rows):
+        if not isinstance(row, tuple | list) or len(row) != 3 or row[0] is None or row[1] is None or row[2] is None:
+            raise ValueError(f"equations[{i}] must be a triple (A, B, F) of matrices")
+    flat = [x for row in rows for x in row]
+    if x0 is not None or not are_ready(flat) or any(x.ndim != 2 for x in flat):
+        promoted = promote_matrices({**_named(rows), "x0": x0})
+        x0 = promoted.pop("x0", None)
+        flat = list(promoted.values())
+    matrices = list(zip(flat[::3], flat[1::3], flat[2::3], strict=True))
+    m, n = flat[0].shape[1], flat[1].shape[0]
+    for i, (a, b, f) in enumerate(matrices):
+        if a.shape[1] != m or b.shape[0] != n or f.shape != (a.shape[0], b.shape[1]):
+            require_shape(f"A of equations[{i}]", a, (len(a), m), "equations[0]")
+            require_shape(f"B of equations[{i}]", b, (n, b.shape[1]), "equations[0]")
+            require_shape(f"F of equations[{i}]", f, (len(a), b.shape[1]), "its A and B")
+    if x0 is not None:
+        require_shape("x0", x0, (m, n), "the equations")
+        if check_finite and (error := nonfinite_error({"x0": x0})):
+            raise error
+    return matrices, x0
+
+
+def _precondition(system: LinearSystem) -> None:
+    if not system.precondition():
+        raise SingularEquationError(
+            'method "lsi" needs the stacked Aᵢ and the stacked Bᵢᴴ of equations to have full column rank, '
+            'and one is singular to working precision; "auto", "krylov" and "gi" do not'
+        )
+
+
+def _unscaled_step(system: LinearSystem, method: str, mu: float, direction: int = 1) -> float:
+    """GI's step has the scale of 1/‖S‖², and LSI's has none. `direction` −1 goes from the caller's to the kernels'."""
+    return mu if method == "lsi" else float(shifted(np.array(mu), -2 * direction * system.exponents[0]))
+
+
+def _iterate(
+    system: LinearSystem, method: str, mu: float | None, x0: Array | None, unknowns: Unknowns, options: Options
+) -> IterationResult:
+    if options.rtol:
+        system.measure()
+    if method == "lsi":
+        _precondition(system)
+    if mu is None:
+        # Where λmin is near zero, the optimal step is so near the limit that the estimate's error must be allowed for.
+        low, high, error = extreme_eigenvalues(system, _STEP_ACCURACY)
+        step = 2 / (high + max(low, 2 * error, _STEP_ACCURACY * high)) if high else 1.0
+        mu = _unscaled_step(system, method, step)
+    else:
+        step = max(_unscaled_step(system, method, mu, -1), 5e-324)
+    norms = iteration.run(system, step, x0, unknowns, options, method)
+    converged = system.status == errors.OK
+    if options.rtol and not converged:
+        rising = system.status == errors.DIVERGED or not norms[-1] < norms[max(len(norms) - 3, 0)] * (1 - 1e-9)
+        high = extreme_eigenvalues(system, _STEP_ACCURACY**2)[1] if rising else 0.0
+        if step * high >= 2 * (1 - _STEP_ACCURACY**2):
+            limit = _unscaled_step(system, method, 2 / high)
+            errors.warn(ConvergenceWarning(f"{method} diverges with mu={mu:.6g}: the step must be below {limit:.6g}"))
+        else:
+            iteration.warn_stopped_short(system, norms, options.rtol, method)
+    elif not options.rtol:
+        converged = bool(norms[-1] == 0)
+    return iteration.conclude(system.iterate(best=True), norms, unknowns, converged, method, mu)

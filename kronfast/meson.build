@@ -1,0 +1,13 @@
+py.install_sources('__init__.py', '_config.py', 'cython_api.pxd', 'py.typed', subdir: 'kronfast')
+foreach package : ['_common', '_kronecker', '_systems']
+  install_subdir(package, install_dir: py.get_install_dir() / 'kronfast', install_tag: 'python-runtime',
+                 exclude_directories: '__pycache__')
+endforeach
+
+subdir('_kernels')
+
+py.extension_module(
+  'cython_api',
+  custom_target(input: 'cython_api.pyx', output: 'cython_api.c', depfile: 'cython_api.c.dep', command: cythonize),
+  dependencies: libraries, install: true, subdir: 'kronfast',
+)

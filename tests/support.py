@@ -1,0 +1,136 @@
+"""Random problems, awkward layouts and error bounds that the tests share."""
+
+import os
+import tracemalloc
+import warnings
+from contextlib import contextmanager
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+from hypothesis import strategies as st
+from scipy import sparse
+from scipy.linalg import LinAlgWarning
+
+TYPES = [np.float32, np.float64, np.complex64, np.complex128]
+each_type = pytest.mark.parametrize("dtype", TYPES)
+types = st.sampled_from(TYPES)
+generators = st.integers(0, 2**32).map(np.random.default_rng)
+
+
+def misaligned(a):
+    out = np.ndarray(a.shape, a.dtype, bytearray(a.nbytes + 1), offset=1)
+    out[...] = a
+    return out
+
+
+def read_only(a):
+    a = a.copy()
+    a.flags.writeable = False
+    return a
+
+
+LAYOUTS = {
+    "C": np.ascontiguousarray,
+    "F": np.asfortranarray,
+    "strided": lambda a: np.repeat(a, 2, axis=-1)[..., ::2],
+    "reversed": lambda a: np.flip(np.flip(a).copy()),
+    "swapped": lambda a: a.astype(a.dtype.newbyteorder()),
+    "misaligned": misaligned,
+    "read-only": read_only,
+}
+layouts = st.sampled_from(list(LAYOUTS.values()))
+
+
+def normal(rng, shape, dtype=np.float64):
+    x = rng.standard_normal(shape)
+    return (x + 1j * rng.standard_normal(shape) if np.dtype(dtype).kind == "c" else x).astype(dtype)
+
+
+def stable(rng, n, dtype=np.float64, batch=()):
+    """Eigenvalues in about the unit disc around −2.5."""
+    return (normal(rng, (*batch, n, n), dtype) / np.sqrt(2 * max(n, 1)) - 2.5 * np.eye(n)).astype(dtype)
+
+
+def unitary(rng, n, dtype=np.float64):
+    return np.linalg.qr(normal(rng, (n, n), dtype))[0]
+
+
+def conditioned(rng, m, n, condition, dtype=np.float64):
+    k = min(m, n)
+    values = np.geomspace(1, 1 / condition, k)
+    return ((unitary(rng, m, dtype)[:, :k] * values) @ unitary(rng, n, dtype)[:k]).astype(dtype)
+
+
+def low_rank(rng, m, n, rank, dtype=np.float64):
+    """Small integers, so that the rank is exact in every type."""
+    left, right = (np.round(2 * normal(rng, shape, dtype)) for shape in [(m, rank), (rank, n)])
+    return left @ right
+
+
+def wide(a):
+    return np.asarray(a).astype(np.result_type(np.asarray(a).dtype, np.float64))
+
+
+def h(a):
+    return np.conj(np.swapaxes(a, -1, -2))
+
+
+def eps(dtype):
+    return float(np.finfo(dtype).eps)
+
+
+def norm(a):
+    return float(np.linalg.norm(wide(a).ravel()))
+
+
+def explicit(factors):
+    return reduce(np.kron, map(wide, factors))
+
+
+def assert_close(actual, expected, ulps, dtype=None):
+    """‖actual − expected‖ ≤ ulps·eps·‖expected‖."""
+    actual = np.asarray(actual)
+    assert actual.shape == np.shape(expected)
+    assert norm(wide(actual) - wide(expected)) <= ulps * eps(dtype or actual.dtype) * norm(expected)
+
+
+@contextmanager
+def tolerating_ill_conditioning():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", LinAlgWarning)
+        yield caught
+
+
+def peak_bytes(call):
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def data_path(*parts):
+    if "KRONFAST_TEST_DATA" not in os.environ:
+        pytest.skip("KRONFAST_TEST_DATA does not name the folder of real models")
+    return Path(os.environ["KRONFAST_TEST_DATA"], *parts)
+
+
+def load_model(folder, name, dense=True):
+    model = scipy.io.loadmat(data_path(folder, f"{name}.mat"))
+    return {
+        key: (x.toarray() if sparse.issparse(x) and (dense or key not in "AE") else x).astype(float)
+        for key, x in model.items()
+        if key in ("A", "B", "C", "E", "hsv")
+    }
+
+
+def slicot_example(name, shapes):
+    """The matrices of an example, and the numbers of its result file up to the first that is not a matrix entry."""
+    numbers = iter(" ".join(data_path("slicot_examples", f"{name}.dat").read_text().splitlines()[2:]).split())
+    matrices = [np.array([[float(next(numbers)) for _ in range(cols)] for _ in range(rows)]) for rows, cols in shapes]
+    lines = data_path("slicot_examples", f"{name}.res").read_text().splitlines()
+    return matrices, np.array([float(x) for line in lines if not any(map(str.isalpha, line)) for x in line.split()])
