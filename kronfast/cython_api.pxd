@@ -133,3 +133,99 @@ cdef int zaxb_iterate(char method, Py_ssize_t count, Py_ssize_t m, Py_ssize_t n,
                       const Py_ssize_t *ldb, const double complex **f, const Py_ssize_t *ldf, double complex *x,
                       Py_ssize_t ldx, double mu, double rtol, Py_ssize_t maxiter, Py_ssize_t *iterations,
                       double *residual_norms, void *work) noexcept nogil
+
+# Solve AX + XB = Q, for X of shape m×n. X overwrites q.
+cdef size_t ssylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil
+cdef int ssylvester(Py_ssize_t m, Py_ssize_t n, const float *a, Py_ssize_t lda, const float *b, Py_ssize_t ldb,
+                    float *q, Py_ssize_t ldq, void *work) noexcept nogil
+cdef size_t dsylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil
+cdef int dsylvester(Py_ssize_t m, Py_ssize_t n, const double *a, Py_ssize_t lda, const double *b, Py_ssize_t ldb,
+                    double *q, Py_ssize_t ldq, void *work) noexcept nogil
+cdef size_t csylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil
+cdef int csylvester(Py_ssize_t m, Py_ssize_t n, const float complex *a, Py_ssize_t lda, const float complex *b,
+                    Py_ssize_t ldb, float complex *q, Py_ssize_t ldq, void *work) noexcept nogil
+cdef size_t zsylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil
+cdef int zsylvester(Py_ssize_t m, Py_ssize_t n, const double complex *a, Py_ssize_t lda, const double complex *b,
+                    Py_ssize_t ldb, double complex *q, Py_ssize_t ldq, void *work) noexcept nogil
+
+# Solve AXB − X + Q = 0. X overwrites q.
+cdef size_t sdiscrete_sylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil
+cdef int sdiscrete_sylvester(Py_ssize_t m, Py_ssize_t n, const float *a, Py_ssize_t lda, const float *b, Py_ssize_t ldb,
+                             float *q, Py_ssize_t ldq, void *work) noexcept nogil
+cdef size_t ddiscrete_sylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil
+cdef int ddiscrete_sylvester(Py_ssize_t m, Py_ssize_t n, const double *a, Py_ssize_t lda, const double *b,
+                             Py_ssize_t ldb, double *q, Py_ssize_t ldq, void *work) noexcept nogil
+cdef size_t cdiscrete_sylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil
+cdef int cdiscrete_sylvester(Py_ssize_t m, Py_ssize_t n, const float complex *a, Py_ssize_t lda, const float complex *b,
+                             Py_ssize_t ldb, float complex *q, Py_ssize_t ldq, void *work) noexcept nogil
+cdef size_t zdiscrete_sylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil
+cdef int zdiscrete_sylvester(Py_ssize_t m, Py_ssize_t n, const double complex *a, Py_ssize_t lda,
+                             const double complex *b, Py_ssize_t ldb, double complex *q, Py_ssize_t ldq,
+                             void *work) noexcept nogil
+
+# Solve AXB + CXD = Q. X overwrites q.
+cdef size_t sgeneralized_sylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil
+cdef int sgeneralized_sylvester(Py_ssize_t m, Py_ssize_t n, const float *a, Py_ssize_t lda, const float *b,
+                                Py_ssize_t ldb, const float *c, Py_ssize_t ldc, const float *d, Py_ssize_t ldd,
+                                float *q, Py_ssize_t ldq, void *work) noexcept nogil
+cdef size_t dgeneralized_sylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil
+cdef int dgeneralized_sylvester(Py_ssize_t m, Py_ssize_t n, const double *a, Py_ssize_t lda, const double *b,
+                                Py_ssize_t ldb, const double *c, Py_ssize_t ldc, const double *d, Py_ssize_t ldd,
+                                double *q, Py_ssize_t ldq, void *work) noexcept nogil
+cdef size_t cgeneralized_sylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil
+cdef int cgeneralized_sylvester(Py_ssize_t m, Py_ssize_t n, const float complex *a, Py_ssize_t lda,
+                                const float complex *b, Py_ssize_t ldb, const float complex *c, Py_ssize_t ldc,
+                                const float complex *d, Py_ssize_t ldd, float complex *q, Py_ssize_t ldq,
+                                void *work) noexcept nogil
+cdef size_t zgeneralized_sylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil
+cdef int zgeneralized_sylvester(Py_ssize_t m, Py_ssize_t n, const double complex *a, Py_ssize_t lda,
+                                const double complex *b, Py_ssize_t ldb, const double complex *c, Py_ssize_t ldc,
+                                const double complex *d, Py_ssize_t ldd, double complex *q, Py_ssize_t ldq,
+                                void *work) noexcept nogil
+
+# Solve AXEᴴ + EXAᴴ = Q (trans = b"N") or AᴴXE + EᴴXA = Q (b"C"). X overwrites q, and e = NULL is the identity.
+cdef size_t slyapunov_work(Py_ssize_t n) noexcept nogil
+cdef int slyapunov(char trans, Py_ssize_t n, const float *a, Py_ssize_t lda, const float *e, Py_ssize_t lde, float *q,
+                   Py_ssize_t ldq, void *work) noexcept nogil
+cdef size_t dlyapunov_work(Py_ssize_t n) noexcept nogil
+cdef int dlyapunov(char trans, Py_ssize_t n, const double *a, Py_ssize_t lda, const double *e, Py_ssize_t lde,
+                   double *q, Py_ssize_t ldq, void *work) noexcept nogil
+cdef size_t clyapunov_work(Py_ssize_t n) noexcept nogil
+cdef int clyapunov(char trans, Py_ssize_t n, const float complex *a, Py_ssize_t lda, const float complex *e,
+                   Py_ssize_t lde, float complex *q, Py_ssize_t ldq, void *work) noexcept nogil
+cdef size_t zlyapunov_work(Py_ssize_t n) noexcept nogil
+cdef int zlyapunov(char trans, Py_ssize_t n, const double complex *a, Py_ssize_t lda, const double complex *e,
+                   Py_ssize_t lde, double complex *q, Py_ssize_t ldq, void *work) noexcept nogil
+
+# Solve AXAᴴ − EXEᴴ + Q = 0 (trans = b"N") or AᴴXA − EᴴXE + Q = 0 (b"C"), likewise.
+cdef size_t sdiscrete_lyapunov_work(Py_ssize_t n) noexcept nogil
+cdef int sdiscrete_lyapunov(char trans, Py_ssize_t n, const float *a, Py_ssize_t lda, const float *e, Py_ssize_t lde,
+                            float *q, Py_ssize_t ldq, void *work) noexcept nogil
+cdef size_t ddiscrete_lyapunov_work(Py_ssize_t n) noexcept nogil
+cdef int ddiscrete_lyapunov(char trans, Py_ssize_t n, const double *a, Py_ssize_t lda, const double *e, Py_ssize_t lde,
+                            double *q, Py_ssize_t ldq, void *work) noexcept nogil
+cdef size_t cdiscrete_lyapunov_work(Py_ssize_t n) noexcept nogil
+cdef int cdiscrete_lyapunov(char trans, Py_ssize_t n, const float complex *a, Py_ssize_t lda, const float complex *e,
+                            Py_ssize_t lde, float complex *q, Py_ssize_t ldq, void *work) noexcept nogil
+cdef size_t zdiscrete_lyapunov_work(Py_ssize_t n) noexcept nogil
+cdef int zdiscrete_lyapunov(char trans, Py_ssize_t n, const double complex *a, Py_ssize_t lda, const double complex *e,
+                            Py_ssize_t lde, double complex *q, Py_ssize_t ldq, void *work) noexcept nogil
+
+# The lower triangular L with X = LLᴴ and AXEᴴ + EXAᴴ + BBᴴ = 0, or AXAᴴ − EXEᴴ + BBᴴ = 0 if `discrete`, for B of shape
+# n×p. trans = b"C" puts Aᴴ and Eᴴ for A and E, and leaves B as it is.
+cdef size_t slyapunov_cholesky_work(Py_ssize_t n, Py_ssize_t p) noexcept nogil
+cdef int slyapunov_cholesky(char trans, bint discrete, Py_ssize_t n, Py_ssize_t p, const float *a, Py_ssize_t lda,
+                            const float *e, Py_ssize_t lde, const float *b, Py_ssize_t ldb, float *low, Py_ssize_t ldl,
+                            void *work) noexcept nogil
+cdef size_t dlyapunov_cholesky_work(Py_ssize_t n, Py_ssize_t p) noexcept nogil
+cdef int dlyapunov_cholesky(char trans, bint discrete, Py_ssize_t n, Py_ssize_t p, const double *a, Py_ssize_t lda,
+                            const double *e, Py_ssize_t lde, const double *b, Py_ssize_t ldb, double *low,
+                            Py_ssize_t ldl, void *work) noexcept nogil
+cdef size_t clyapunov_cholesky_work(Py_ssize_t n, Py_ssize_t p) noexcept nogil
+cdef int clyapunov_cholesky(char trans, bint discrete, Py_ssize_t n, Py_ssize_t p, const float complex *a,
+                            Py_ssize_t lda, const float complex *e, Py_ssize_t lde, const float complex *b,
+                            Py_ssize_t ldb, float complex *low, Py_ssize_t ldl, void *work) noexcept nogil
+cdef size_t zlyapunov_cholesky_work(Py_ssize_t n, Py_ssize_t p) noexcept nogil
+cdef int zlyapunov_cholesky(char trans, bint discrete, Py_ssize_t n, Py_ssize_t p, const double complex *a,
+                            Py_ssize_t lda, const double complex *e, Py_ssize_t lde, const double complex *b,
+                            Py_ssize_t ldb, double complex *low, Py_ssize_t ldl, void *work) noexcept nogil

@@ -1,5 +1,6 @@
 """The typed entry points that cython_api.pxd declares and documents. Each only names its type."""
 
+from kronfast._kernels cimport embedded_equations as equations
 from kronfast._kernels cimport embedded_kronecker as kronecker
 from kronfast._kernels.scalars cimport COMPLEX64, COMPLEX128, FLOAT32, FLOAT64
 
@@ -254,3 +255,230 @@ cdef int zaxb_iterate(char method, Py_ssize_t count, Py_ssize_t m, Py_ssize_t n,
                       double *residual_norms, void *work) noexcept nogil:
     return kronecker.axb_iterate(COMPLEX128, method, count, m, n, p, q, <const void **>a, lda, <const void **>b, ldb,
                                  <const void **>f, ldf, x, ldx, mu, rtol, maxiter, iterations, residual_norms, work)
+
+
+cdef size_t ssylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil:
+    return equations.sylvester_work(FLOAT32, m, n)
+
+
+cdef int ssylvester(Py_ssize_t m, Py_ssize_t n, const float *a, Py_ssize_t lda, const float *b, Py_ssize_t ldb,
+                    float *q, Py_ssize_t ldq, void *work) noexcept nogil:
+    return equations.sylvester(FLOAT32, m, n, a, lda, b, ldb, q, ldq, work)
+
+
+cdef size_t dsylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil:
+    return equations.sylvester_work(FLOAT64, m, n)
+
+
+cdef int dsylvester(Py_ssize_t m, Py_ssize_t n, const double *a, Py_ssize_t lda, const double *b, Py_ssize_t ldb,
+                    double *q, Py_ssize_t ldq, void *work) noexcept nogil:
+    return equations.sylvester(FLOAT64, m, n, a, lda, b, ldb, q, ldq, work)
+
+
+cdef size_t csylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil:
+    return equations.sylvester_work(COMPLEX64, m, n)
+
+
+cdef int csylvester(Py_ssize_t m, Py_ssize_t n, const float complex *a, Py_ssize_t lda, const float complex *b,
+                    Py_ssize_t ldb, float complex *q, Py_ssize_t ldq, void *work) noexcept nogil:
+    return equations.sylvester(COMPLEX64, m, n, a, lda, b, ldb, q, ldq, work)
+
+
+cdef size_t zsylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil:
+    return equations.sylvester_work(COMPLEX128, m, n)
+
+
+cdef int zsylvester(Py_ssize_t m, Py_ssize_t n, const double complex *a, Py_ssize_t lda, const double complex *b,
+                    Py_ssize_t ldb, double complex *q, Py_ssize_t ldq, void *work) noexcept nogil:
+    return equations.sylvester(COMPLEX128, m, n, a, lda, b, ldb, q, ldq, work)
+
+
+cdef size_t sdiscrete_sylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil:
+    return equations.sylvester_work(FLOAT32, m, n)
+
+
+cdef int sdiscrete_sylvester(Py_ssize_t m, Py_ssize_t n, const float *a, Py_ssize_t lda, const float *b, Py_ssize_t ldb,
+                             float *q, Py_ssize_t ldq, void *work) noexcept nogil:
+    return equations.discrete_sylvester(FLOAT32, m, n, a, lda, b, ldb, q, ldq, work)
+
+
+cdef size_t ddiscrete_sylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil:
+    return equations.sylvester_work(FLOAT64, m, n)
+
+
+cdef int ddiscrete_sylvester(Py_ssize_t m, Py_ssize_t n, const double *a, Py_ssize_t lda, const double *b,
+                             Py_ssize_t ldb, double *q, Py_ssize_t ldq, void *work) noexcept nogil:
+    return equations.discrete_sylvester(FLOAT64, m, n, a, lda, b, ldb, q, ldq, work)
+
+
+cdef size_t cdiscrete_sylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil:
+    return equations.sylvester_work(COMPLEX64, m, n)
+
+
+cdef int cdiscrete_sylvester(Py_ssize_t m, Py_ssize_t n, const float complex *a, Py_ssize_t lda, const float complex *b,
+                             Py_ssize_t ldb, float complex *q, Py_ssize_t ldq, void *work) noexcept nogil:
+    return equations.discrete_sylvester(COMPLEX64, m, n, a, lda, b, ldb, q, ldq, work)
+
+
+cdef size_t zdiscrete_sylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil:
+    return equations.sylvester_work(COMPLEX128, m, n)
+
+
+cdef int zdiscrete_sylvester(Py_ssize_t m, Py_ssize_t n, const double complex *a, Py_ssize_t lda,
+                             const double complex *b, Py_ssize_t ldb, double complex *q, Py_ssize_t ldq,
+                             void *work) noexcept nogil:
+    return equations.discrete_sylvester(COMPLEX128, m, n, a, lda, b, ldb, q, ldq, work)
+
+
+cdef size_t sgeneralized_sylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil:
+    return equations.generalized_sylvester_work(FLOAT32, m, n)
+
+
+cdef int sgeneralized_sylvester(Py_ssize_t m, Py_ssize_t n, const float *a, Py_ssize_t lda, const float *b,
+                                Py_ssize_t ldb, const float *c, Py_ssize_t ldc, const float *d, Py_ssize_t ldd,
+                                float *q, Py_ssize_t ldq, void *work) noexcept nogil:
+    return equations.generalized_sylvester(FLOAT32, m, n, a, lda, b, ldb, c, ldc, d, ldd, q, ldq, work)
+
+
+cdef size_t dgeneralized_sylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil:
+    return equations.generalized_sylvester_work(FLOAT64, m, n)
+
+
+cdef int dgeneralized_sylvester(Py_ssize_t m, Py_ssize_t n, const double *a, Py_ssize_t lda, const double *b,
+                                Py_ssize_t ldb, const double *c, Py_ssize_t ldc, const double *d, Py_ssize_t ldd,
+                                double *q, Py_ssize_t ldq, void *work) noexcept nogil:
+    return equations.generalized_sylvester(FLOAT64, m, n, a, lda, b, ldb, c, ldc, d, ldd, q, ldq, work)
+
+
+cdef size_t cgeneralized_sylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil:
+    return equations.generalized_sylvester_work(COMPLEX64, m, n)
+
+
+cdef int cgeneralized_sylvester(Py_ssize_t m, Py_ssize_t n, const float complex *a, Py_ssize_t lda,
+                                const float complex *b, Py_ssize_t ldb, const float complex *c, Py_ssize_t ldc,
+                                const float complex *d, Py_ssize_t ldd, float complex *q, Py_ssize_t ldq,
+                                void *work) noexcept nogil:
+    return equations.generalized_sylvester(COMPLEX64, m, n, a, lda, b, ldb, c, ldc, d, ldd, q, ldq, work)
+
+
+cdef size_t zgeneralized_sylvester_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil:
+    return equations.generalized_sylvester_work(COMPLEX128, m, n)
+
+
+cdef int zgeneralized_sylvester(Py_ssize_t m, Py_ssize_t n, const double complex *a, Py_ssize_t lda,
+                                const double complex *b, Py_ssize_t ldb, const double complex *c, Py_ssize_t ldc,
+                                const double complex *d, Py_ssize_t ldd, double complex *q, Py_ssize_t ldq,
+                                void *work) noexcept nogil:
+    return equations.generalized_sylvester(COMPLEX128, m, n, a, lda, b, ldb, c, ldc, d, ldd, q, ldq, work)
+
+
+cdef size_t slyapunov_work(Py_ssize_t n) noexcept nogil:
+    return equations.lyapunov_work(FLOAT32, n)
+
+
+cdef int slyapunov(char trans, Py_ssize_t n, const float *a, Py_ssize_t lda, const float *e, Py_ssize_t lde, float *q,
+                   Py_ssize_t ldq, void *work) noexcept nogil:
+    return equations.lyapunov(FLOAT32, trans, n, a, lda, e, lde, q, ldq, work)
+
+
+cdef size_t dlyapunov_work(Py_ssize_t n) noexcept nogil:
+    return equations.lyapunov_work(FLOAT64, n)
+
+
+cdef int dlyapunov(char trans, Py_ssize_t n, const double *a, Py_ssize_t lda, const double *e, Py_ssize_t lde,
+                   double *q, Py_ssize_t ldq, void *work) noexcept nogil:
+    return equations.lyapunov(FLOAT64, trans, n, a, lda, e, lde, q, ldq, work)
+
+
+cdef size_t clyapunov_work(Py_ssize_t n) noexcept nogil:
+    return equations.lyapunov_work(COMPLEX64, n)
+
+
+cdef int clyapunov(char trans, Py_ssize_t n, const float complex *a, Py_ssize_t lda, const float complex *e,
+                   Py_ssize_t lde, float complex *q, Py_ssize_t ldq, void *work) noexcept nogil:
+    return equations.lyapunov(COMPLEX64, trans, n, a, lda, e, lde, q, ldq, work)
+
+
+cdef size_t zlyapunov_work(Py_ssize_t n) noexcept nogil:
+    return equations.lyapunov_work(COMPLEX128, n)
+
+
+cdef int zlyapunov(char trans, Py_ssize_t n, const double complex *a, Py_ssize_t lda, const double complex *e,
+                   Py_ssize_t lde, double complex *q, Py_ssize_t ldq, void *work) noexcept nogil:
+    return equations.lyapunov(COMPLEX128, trans, n, a, lda, e, lde, q, ldq, work)
+
+
+cdef size_t sdiscrete_lyapunov_work(Py_ssize_t n) noexcept nogil:
+    return equations.lyapunov_work(FLOAT32, n)
+
+
+cdef int sdiscrete_lyapunov(char trans, Py_ssize_t n, const float *a, Py_ssize_t lda, const float *e, Py_ssize_t lde,
+                            float *q, Py_ssize_t ldq, void *work) noexcept nogil:
+    return equations.discrete_lyapunov(FLOAT32, trans, n, a, lda, e, lde, q, ldq, work)
+
+
+cdef size_t ddiscrete_lyapunov_work(Py_ssize_t n) noexcept nogil:
+    return equations.lyapunov_work(FLOAT64, n)
+
+
+cdef int ddiscrete_lyapunov(char trans, Py_ssize_t n, const double *a, Py_ssize_t lda, const double *e, Py_ssize_t lde,
+                            double *q, Py_ssize_t ldq, void *work) noexcept nogil:
+    return equations.discrete_lyapunov(FLOAT64, trans, n, a, lda, e, lde, q, ldq, work)
+
+
+cdef size_t cdiscrete_lyapunov_work(Py_ssize_t n) noexcept nogil:
+    return equations.lyapunov_work(COMPLEX64, n)
+
+
+cdef int cdiscrete_lyapunov(char trans, Py_ssize_t n, const float complex *a, Py_ssize_t lda, const float complex *e,
+                            Py_ssize_t lde, float complex *q, Py_ssize_t ldq, void *work) noexcept nogil:
+    return equations.discrete_lyapunov(COMPLEX64, trans, n, a, lda, e, lde, q, ldq, work)
+
+
+cdef size_t zdiscrete_lyapunov_work(Py_ssize_t n) noexcept nogil:
+    return equations.lyapunov_work(COMPLEX128, n)
+
+
+cdef int zdiscrete_lyapunov(char trans, Py_ssize_t n, const double complex *a, Py_ssize_t lda, const double complex *e,
+                            Py_ssize_t lde, double complex *q, Py_ssize_t ldq, void *work) noexcept nogil:
+    return equations.discrete_lyapunov(COMPLEX128, trans, n, a, lda, e, lde, q, ldq, work)
+
+
+cdef size_t slyapunov_cholesky_work(Py_ssize_t n, Py_ssize_t p) noexcept nogil:
+    return equations.lyapunov_cholesky_work(FLOAT32, n, p)
+
+
+cdef int slyapunov_cholesky(char trans, bint discrete, Py_ssize_t n, Py_ssize_t p, const float *a, Py_ssize_t lda,
+                            const float *e, Py_ssize_t lde, const float *b, Py_ssize_t ldb, float *low, Py_ssize_t ldl,
+                            void *work) noexcept nogil:
+    return equations.lyapunov_cholesky(FLOAT32, trans, discrete, n, p, a, lda, e, lde, b, ldb, low, ldl, work)
+
+
+cdef size_t dlyapunov_cholesky_work(Py_ssize_t n, Py_ssize_t p) noexcept nogil:
+    return equations.lyapunov_cholesky_work(FLOAT64, n, p)
+
+
+cdef int dlyapunov_cholesky(char trans, bint discrete, Py_ssize_t n, Py_ssize_t p, const double *a, Py_ssize_t lda,
+                            const double *e, Py_ssize_t lde, const double *b, Py_ssize_t ldb, double *low,
+                            Py_ssize_t ldl, void *work) noexcept nogil:
+    return equations.lyapunov_cholesky(FLOAT64, trans, discrete, n, p, a, lda, e, lde, b, ldb, low, ldl, work)
+
+
+cdef size_t clyapunov_cholesky_work(Py_ssize_t n, Py_ssize_t p) noexcept nogil:
+    return equations.lyapunov_cholesky_work(COMPLEX64, n, p)
+
+
+cdef int clyapunov_cholesky(char trans, bint discrete, Py_ssize_t n, Py_ssize_t p, const float complex *a,
+                            Py_ssize_t lda, const float complex *e, Py_ssize_t lde, const float complex *b,
+                            Py_ssize_t ldb, float complex *low, Py_ssize_t ldl, void *work) noexcept nogil:
+    return equations.lyapunov_cholesky(COMPLEX64, trans, discrete, n, p, a, lda, e, lde, b, ldb, low, ldl, work)
+
+
+cdef size_t zlyapunov_cholesky_work(Py_ssize_t n, Py_ssize_t p) noexcept nogil:
+    return equations.lyapunov_cholesky_work(COMPLEX128, n, p)
+
+
+cdef int zlyapunov_cholesky(char trans, bint discrete, Py_ssize_t n, Py_ssize_t p, const double complex *a,
+                            Py_ssize_t lda, const double complex *e, Py_ssize_t lde, const double complex *b,
+                            Py_ssize_t ldb, double complex *low, Py_ssize_t ldl, void *work) noexcept nogil:
+    return equations.lyapunov_cholesky(COMPLEX128, trans, discrete, n, p, a, lda, e, lde, b, ldb, low, ldl, work)

@@ -1,5 +1,5 @@
 py.install_sources('__init__.py', '_config.py', 'cython_api.pxd', 'py.typed', subdir: 'kronfast')
-foreach package : ['_common', '_kronecker', '_systems']
+foreach package : ['_common', '_equations', '_kronecker', '_systems']
   install_subdir(package, install_dir: py.get_install_dir() / 'kronfast', install_tag: 'python-runtime',
                  exclude_directories: '__pycache__')
 endforeach

@@ -51,6 +51,7 @@ def test_step_sizes_of_the_examples(example, method, expected):
 def test_step_sizes_by_lanczos(rng, rows):
     equations = [(normal(rng, (rows, 22), complex), normal(rng, (20, rows)), np.ones((rows, rows))) for _ in range(2)]
     values = np.linalg.svd(np.vstack([np.kron(b.T, a) for a, b, _ in equations]), compute_uv=False) ** 2
+    values = values[values > 1e-20 * values[0]]
     steps = kf.axb_step_sizes(equations)
     assert (steps.limit, steps.optimal) == pytest.approx((2 / values[0], 2 / (values[0] + values[-1])), rel=1e-6)
 

@@ -106,6 +106,12 @@ def as_matrix(name: str, x: Matrix) -> Matrix:
     return as_stack(name, x)
 
 
+def as_columns(name: str, x: Any) -> Array:
+    """An array in which a vector has become one column."""
+    array = as_array(name, x)
+    return array[:, None] if array.ndim == 1 else array
+
+
 def promote_matrices(named: Mapping[str, Any], *, check_finite: bool = False) -> dict[str, Array]:
     """Promote single dense matrices, leaving out those that are None."""
     given = {name: x for name, x in named.items() if x is not None}

@@ -8,6 +8,8 @@ from typing import Any
 
 #: Starting and joining a thread takes about 0.1 ms, so shorter work stays on one.
 SHORTEST_THREADED_SECONDS = 1e-3
+#: The libraries that lower_blas changed, each with the limit to restore.
+_lowered: list[tuple[Any, int]] = []
 
 
 @cache
@@ -31,18 +33,27 @@ def team_size() -> int:
     return thread_limit() if is_only_thread() else 1
 
 
+def lower_blas() -> None:
+    """Lower BLAS to one thread. The limit is the whole process's, so call this only where is_only_thread()."""
+    for library in blas_libraries().lib_controllers:
+        _lowered.append((library, library.num_threads))
+        library.set_num_threads(1)
+
+
+def restore_blas() -> None:
+    while _lowered:
+        library, limit = _lowered[-1]
+        library.set_num_threads(limit)
+        _lowered.pop()
+
+
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Lower BLAS to one thread. The limit is the whole process's, so call this only where is_only_thread()."""
-    libraries = blas_libraries().lib_controllers
-    limits = [library.num_threads for library in libraries]
     try:
-        for library in libraries:
-            library.set_num_threads(1)
+        lower_blas()
         yield
     finally:
-        for library, limit in zip(libraries, limits, strict=True):
-            library.set_num_threads(limit)
+        restore_blas()
 
 
 def run_together(tasks: Sequence[Callable[[], object]]) -> None:

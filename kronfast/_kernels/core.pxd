@@ -21,7 +21,7 @@ cdef enum Status:
     BAD_ARGUMENT = -7
     NOT_POSITIVE = -8  # a factor for Cholesky is not Hermitian positive definite
     DIVERGED = -9      # an iteration's step is too large
-    DECLINED = -10     # a fast path leaves the problem to the general one
+    UNBALANCE = -10    # balancing spoiled the residual: solve again without it
 
 # A matrix in someone else's memory. Strides are in bytes, and `conjugate` applies on reading and on writing.
 cdef struct View:

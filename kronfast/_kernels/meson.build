@@ -1,7 +1,11 @@
 # Modules whose own loops take the time. They are built twice, and __init__.py lists them in the same order.
-hot_modules = ['dense', 'products', 'substitution']
-plain_modules = ['modes', 'kron_solve', 'terms', 'axb_system', 'iterations', 'buffers', 'embedded_kronecker']
-python_modules = ['cpu', 'kronecker_binding', 'systems_binding']
+hot_modules = ['dense', 'products', 'substitution', 'balancing', 'schur', 'leaves', 'hammarling']
+plain_modules = [
+  'modes', 'kron_solve', 'terms', 'axb_system', 'iterations', 'triangular', 'reduction', 'conditioning', 'coordinates',
+  'doubling', 'hessenberg_schur', 'packed', 'equations', 'cholesky', 'buffers', 'embedded_kronecker',
+  'embedded_equations',
+]
+python_modules = ['cpu', 'kronecker_binding', 'equations_binding', 'systems_binding']
 
 generated = {}
 foreach name : hot_modules + plain_modules + python_modules

@@ -90,3 +90,11 @@ cdef inline Vector minus_scaled(Vector total, scalar w, Vector x) noexcept nogil
         return kf_minus_s(kf_minus_s(total, kf_times_s(w.real, x)), kf_times_s(w.imag, kf_turn_s(x)))
     else:
         return kf_minus_d(kf_minus_d(total, kf_times_d(w.real, x)), kf_times_d(w.imag, kf_turn_d(x)))
+
+
+cdef inline Vector real_scaled(double w, Vector x, const scalar *like) noexcept nogil:
+    """w·x for a real w, where x holds entries of the type of `like`."""
+    if scalar is float or scalar is complex64:
+        return kf_times_s(<float>w, x)
+    else:
+        return kf_times_d(w, x)

@@ -6,6 +6,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
+from numpy import kron as _numpy_kron
 from numpy.typing import ArrayLike
 
 from kronfast._common import threads
@@ -70,7 +71,7 @@ def kron(a: ArrayLike, b: ArrayLike, *more: ArrayLike, out: Array | None = None)
         or not prod(shape)
         or any(type(x) is not np.ndarray or not x.ndim for x in factors)
     ):
-        return _deliver(reduce(np.kron, factors), out)
+        return _deliver(reduce(_numpy_kron, factors), out)
     last = np.atleast_2d(factors.pop())
     head = reduce(_kron_step, map(np.atleast_2d, factors))
     target = np.atleast_2d(out) if out is not None and _is_writable_in_place(out, dtype, (head, last)) else None
@@ -220,7 +221,7 @@ def _deliver(result: Array, out: Array | None) -> Array:
 
 def _kron_step(a: Array, b: Array) -> Array:
     dtype = np.promote_types(a.dtype, b.dtype)
-    return _kron_pair(cast(a, dtype), cast(b, dtype), out=None) if dtype in BLAS_TYPES else np.kron(a, b)
+    return _kron_pair(cast(a, dtype), cast(b, dtype), out=None) if dtype in BLAS_TYPES else _numpy_kron(a, b)
 
 
 def _kron_pair(a: Array, b: Array, out: Array | None) -> Array:

@@ -1,0 +1,1 @@
+"""The Sylvester and Lyapunov families."""

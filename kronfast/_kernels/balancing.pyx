@@ -1,0 +1,162 @@
+"""Exact preparations of a matrix or pencil: scaling by powers of two, and permutation to block triangular form."""
+
+from libc.math cimport log2, lround
+
+from kronfast._kernels.dense cimport sum_of_moduli
+from kronfast._kernels.scalars cimport abs1, exponent_of, scalar, shifted
+
+cdef enum:
+    # Balancing obliges a check of the residual. It is worth that only where a row and its column differ by this much.
+    IMBALANCE = 32
+    MOST_SWEEPS = 200
+
+
+cdef inline bint is_lopsided(double x, double y) noexcept nogil:
+    return x != 0 and y != 0 and (x > IMBALANCE * y or y > IMBALANCE * x)
+
+
+cdef bint balance_matrix(Py_ssize_t n, scalar *a, int *rows, int *cols, double *work) noexcept nogil:
+    """Osborne's iteration: A[i, j] gains 2^(rows[i] + cols[j]), with rows = −cols. Return whether A changed.
+
+    The norms include the diagonal, which stops a nearly triangular matrix from being scaled without end.
+    """
+    cdef Py_ssize_t i, j
+    cdef double column, row
+    cdef bint changed = False
+    cdef int step
+    for i in range(n):
+        work[i] = rows[i] = cols[i] = 0
+    for j in range(n):
+        for i in range(n):
+            work[i] += abs1(a[i + j * n])
+    for j in range(n):
+        if is_lopsided(work[j], sum_of_moduli(n, a + j * n)):
+            break
+    else:
+        return False
+    for _ in range(MOST_SWEEPS):
+        changed = False
+        for j in range(n):
+            column = row = 0
+            for i in range(n):
+                column, row = column + abs1(a[i + j * n]), row + abs1(a[j + i * n])
+            step = (exponent_of(row) - exponent_of(column)) // 2
+            if column == 0 or row == 0 or shifted(column, step) + shifted(row, -step) >= 0.95 * (column + row):
+                continue
+            for i in range(n):
+                if i != j:
+                    a[i + j * n], a[j + i * n] = shifted(a[i + j * n], step), shifted(a[j + i * n], -step)
+            rows[j], cols[j], changed = rows[j] - step, cols[j] + step, True
+        if not changed:
+            break
+    for j in range(n):
+        if cols[j]:
+            return True
+    return False
+
+
+cdef double weighted_sums(Py_ssize_t n, const scalar *a, const double *left, const double *right, bint by_row,
+                          double *sums, double *part) noexcept nogil:
+    """Add the row or column sums of diag(left) |A| diag(right) to `sums`, as shares of their total. Return that."""
+    cdef Py_ssize_t i, j
+    cdef double total = 0
+    for i in range(n):
+        part[i] = 0
+    for j in range(n):
+        for i in range(n):
+            part[i if by_row else j] += left[i] * abs1(a[i + j * n]) * right[j]
+    for i in range(n):
+        total += part[i]
+    for i in range(n if total else 0):
+        sums[i] += part[i] / total
+    return total
+
+
+cdef bint balance_pencil(Py_ssize_t n, scalar *a, scalar *e, int *rows, int *cols, double *work) noexcept nogil:
+    """Scale rows and columns until |A|/‖A‖ + |E|/‖E‖ has even sums, which minimizes ‖A‖·‖E‖ (Sinkhorn's iteration).
+
+    `work` holds 4n doubles. The scaling is applied only where it lowers that product by more than IMBALANCE.
+    """
+    cdef double *sums = work + 2 * n
+    cdef double *scales
+    cdef double size = 0, first = 0, last, total_a, total_e
+    cdef Py_ssize_t i, j, sweep
+    for i in range(n):
+        work[i] = work[n + i] = 1
+        rows[i] = cols[i] = 0
+    for sweep in range(10 * MOST_SWEEPS):
+        scales, last = work + sweep % 2 * n, size
+        for i in range(n):
+            sums[i] = 0
+        total_a = weighted_sums(n, a, work, work + n, sweep % 2 == 0, sums, work + 3 * n)
+        total_e = weighted_sums(n, e, work, work + n, sweep % 2 == 0, sums, work + 3 * n)
+        if not (0 < total_a < 1e300 and 0 < total_e < 1e300):
+            return False
+        # The logarithm of ‖A‖·‖E‖ at scalings of determinant one.
+        size = log2(total_a) + log2(total_e)
+        for i in range(2 * n):
+            size -= 2 * log2(work[i]) / n
+        first = first if sweep else size
+        if sweep > 1 and size > last - 0.02:
+            break
+        for i in range(n):
+            if sums[i]:
+                scales[i] = min(max(scales[i] * 2 / (n * sums[i]), 1e-150), 1e150)
+    if first - size < log2(IMBALANCE):
+        return False
+    for i in range(n):
+        rows[i], cols[i] = lround(log2(work[i])), lround(log2(work[n + i]))
+    for j in range(n):
+        for i in range(n):
+            a[i + j * n] = shifted(a[i + j * n], rows[i] + cols[j])
+            e[i + j * n] = shifted(e[i + j * n], rows[i] + cols[j])
+    return True
+
+
+cdef inline bint couples(Py_ssize_t at, const scalar *a, const scalar *e) noexcept nogil:
+    return a[at] != 0 or (e != NULL and e[at] != 0)
+
+
+cdef Py_ssize_t order_blocks(Py_ssize_t n, const scalar *a, const scalar *e, int *order, int *ends,
+                             int *work) noexcept nogil:
+    """Order the indices so that A, and E unless it is null, are block upper triangular with the smallest blocks.
+
+    The blocks are the strongly connected components, in the order in which Tarjan's search finishes them. Return
+    their number. `work` holds 4n integers.
+    """
+    cdef int *reach = work          # the lowest place on the stack that a node reaches: −1 unseen, n finished
+    cdef int *cursor = work + n     # the next row of its column to follow
+    cdef int *stack = work + 2 * n  # nodes that are seen and in no block yet
+    cdef int *path = work + 3 * n   # places on the stack of the nodes that are being searched
+    cdef Py_ssize_t i, root, node, place, height = 0, depth, placed = 0, blocks = 0
+    for i in range(n):
+        order[i], reach[i], cursor[i] = <int>i, -1, 0
+    for i in range(n - 1):
+        if not (couples(i + 1 + i * n, a, e) and couples(i + (i + 1) * n, a, e)):
+            break
+    else:
+        ends[0] = <int>n
+        return 1
+    for root in range(n):
+        if reach[root] >= 0:
+            continue
+        stack[0], reach[root], path[0], height, depth = <int>root, 0, 0, 1, 1
+        while depth:
+            place = path[depth - 1]
+            node = stack[place]
+            for i in range(cursor[node], n):
+                if couples(i + node * n, a, e):
+                    if reach[i] < 0:
+                        cursor[node], stack[height], reach[i], path[depth] = <int>i, <int>i, <int>height, <int>height
+                        height, depth = height + 1, depth + 1
+                        break
+                    reach[node] = min(reach[node], reach[i])
+            else:
+                depth -= 1
+                if reach[node] == place:
+                    for i in range(place, height):
+                        order[placed], reach[stack[i]] = stack[i], <int>n
+                        placed += 1
+                    ends[blocks], height = <int>placed, place
+                    blocks += 1
+    return blocks

@@ -1,0 +1,90 @@
+# Every equation of the Sylvester and Lyapunov family is  s₀ L₀ X R₀ᴴ + s₁ L₁ X R₁ᴴ = Q,  for a left pencil (A, E) and a
+# right pencil (B, F), where E and F may both be the identity.
+
+from kronfast._kernels.core cimport Status, View
+from kronfast._kernels.scalars cimport Kind, complex128
+
+cdef enum Form:
+    CONTINUOUS   # A X Fᴴ + E X Bᴴ
+    DISCRETE     # −A X Bᴴ + E X Fᴴ
+    GENERALIZED  # A X Bᴴ + E X Fᴴ
+
+cdef enum Path:
+    CHOOSE
+    SCHUR
+    LAPACK_SCHUR  # the same without our own QR iteration
+    HESSENBERG
+    DOUBLING
+    PACKED
+
+# What a fast path made of a problem.
+cdef enum Outcome:
+    GAVE_UP
+    UNCHECKED  # solved, if the residual says so
+    SOLVED
+
+cdef struct Problem:
+    Kind kind
+    Form form
+    View pencils[2][2]  # left and right. The second of a pencil has null data where it is the identity
+    bint generalized    # whether it has not
+    bint lyapunov       # the right pencil is the left one
+    bint require_stable
+    bint reused         # more right sides follow, so a Schur form pays whatever the spectrum
+    # Null where no thread may be started. With True it lowers BLAS to one thread, or says no; False undoes that.
+    bint (*lower_blas)(bint lower) noexcept nogil
+    Path path           # tests force a path, and a size for the leaves of the recursion; zero chooses
+    int leaf
+
+# One pencil (M₀, M₁), reduced:  Mₖ[order[i], order[j]] · 2^(rows[i] + cols[j] − exponent[k]) = (U Tₖ Zᴴ)[i, j].
+cdef struct Side:
+    Py_ssize_t n
+    void *t[2]                # upper quasi-triangular once reduced, with their zeros stored. t[1] is null for I
+    void *u
+    void *z                   # the same as u where M₁ is the identity
+    int *order
+    int *rows
+    int *cols
+    int *block_ends           # of the diagonal blocks that `order` exposes
+    complex128 *eigenvalues   # the pairs (αᵢ, βᵢ) on the diagonals of the complex Schur form
+    int exponent[2]
+    double norm[2]            # the 1-norms after balancing and scaling
+    double departure          # the Frobenius norm above the diagonal of the complex Schur form of M₀
+    Py_ssize_t blocks
+    bint balanced, permuted, has_basis
+    bint decoupled            # nothing lies above the 1×1 and 2×2 diagonal blocks
+    bint reduced
+    const char *source[2]     # the data that it was made from
+    Status status
+
+# The equation in reduced form,  Σ weight[k] · Lₖ Y Rₖᴴ,  is the caller's operator over 2^exponent.
+cdef struct Factors:
+    Problem problem
+    Side sides[2]
+    int right            # the index of the right side: 0 where both are one
+    int assessed         # the value of `right` for which `status` holds, or −1
+    double weight[2]
+    int exponent
+    double condition     # an estimate where it is near the limit, and otherwise only a sign that it is not
+    Py_ssize_t pair[2]   # the eigenvalues that come nearest to making the equation singular
+    double margin        # of stability, where that was asked for
+    Status status
+
+# Scratch for one solve. `y` to `spare` hold m×n entries, `square` max(m, n)², and `linear` blocked_work(max(m, n)).
+cdef struct Scratch:
+    void *y
+    void *temp
+    void *extra
+    void *spare
+    void *square
+    void *linear
+    void *reduction[2]  # for each side, on top of all the others
+
+
+cdef inline int right_index(Form form, int term) noexcept nogil:
+    """Which matrix of the right pencil belongs to a term. The left one is always the term's own number."""
+    return 1 - term if form == CONTINUOUS else term
+
+
+cdef inline double term_sign(Form form, int term) noexcept nogil:
+    return -1 if form == DISCRETE and term == 0 else 1

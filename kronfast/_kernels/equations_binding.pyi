@@ -1,0 +1,31 @@
+from collections.abc import Sequence
+
+from kronfast._common.types import Array
+
+def force(path: int, leaf: int) -> None: ...
+def solve_standard(form: int, a: Array, b: Array | None, q: Array, x: Array) -> int: ...
+
+class Factorization:
+    stable: bool
+    status: int
+    margin: float
+    def __init__(self, form: int, coefficients: Sequence[Array | None]) -> None: ...
+
+class Worker:
+    condition: float
+    margin: float
+    eigenvalues: tuple[complex, complex]
+    def __init__(
+        self,
+        form: int,
+        coefficients: Sequence[Array | None],
+        q: Array,
+        x: Array,
+        *,
+        require_stable: bool = False,
+        reused: bool = False,
+        root: bool = False,
+        adjoint: bool = False,
+        factored: Factorization | None = None,
+    ) -> None: ...
+    def run(self, start: int, stop: int, statuses: Array) -> None: ...

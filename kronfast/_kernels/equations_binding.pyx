@@ -1,0 +1,190 @@
+"""Python's entry to the Sylvester and Lyapunov drivers. The wrappers have checked every type and shape.
+
+Coefficients come as (A, E, B, F) for the terms in A, E on the left of X and B, F on its right, as the caller gave them.
+None is the identity, and None for B makes it a Lyapunov equation.
+"""
+
+cimport cython
+from libc.stdint cimport int8_t
+
+from kronfast._kernels.buffers cimport Stack, allocate, member, read_stack, view_of
+from kronfast._kernels.cholesky cimport solve_cholesky
+from kronfast._kernels.conditioning cimport assess_stability
+from kronfast._kernels.core cimport NOT_STABLE, OK, Arena, Status, View, adjoint_of, counting_arena
+from kronfast._kernels.equation cimport CHOOSE, Factors, Form, Path, Problem, Side
+from kronfast._kernels.equations cimport Solver, carve_factors, carve_solver, factor, make_problem, solve
+from kronfast._kernels.scalars cimport COMPLEX64, FLOAT32, FLOAT64, complex64, complex128, shifted
+
+from kronfast._common import threads
+
+cdef Path forced_path = CHOOSE
+cdef int forced_leaf = 0
+# What the last call of lower_blas raised, which can only be Ctrl-C. The only Python thread alone uses it.
+cdef list interruptions = []
+
+
+def force(int path, int leaf):
+    """For tests and benchmarks: take this Path wherever it applies, and recurse down to this size. Zeros choose."""
+    global forced_path, forced_leaf
+    forced_path, forced_leaf = <Path>path, leaf
+
+
+cdef bint lower_blas(bint lower) noexcept with gil:
+    try:
+        if not lower:
+            threads.restore_blas()
+        elif threads.team_size() > 1:
+            threads.lower_blas()
+            return True
+    except BaseException as error:
+        interruptions.append(error)
+    return False
+
+
+cdef int raise_interruption() except -1:
+    if interruptions:
+        error = interruptions.pop()
+        interruptions.clear()
+        threads.restore_blas()
+        raise error
+    return 0
+
+
+cdef Problem problem_of(int form, View a, View e, View b, View f) noexcept nogil:
+    cdef Problem problem = make_problem(<Form>form, a, e, adjoint_of(b), adjoint_of(f))
+    problem.path, problem.leaf, problem.lower_blas = forced_path, forced_leaf, lower_blas
+    return problem
+
+
+cdef object start_solver(Solver *solver, const Problem *problem, Py_ssize_t inputs):
+    cdef Arena arena = counting_arena()
+    carve_solver(solver, &arena, problem, inputs)
+    owner = allocate(&arena, arena.used)
+    carve_solver(solver, &arena, problem, inputs)
+    return owner
+
+
+def solve_standard(int form, a, b, q, x):
+    """One small standard equation, with the least overhead. Return the status."""
+    cdef View nothing = view_of(None), source = view_of(q), target = view_of(x)
+    cdef Problem problem = problem_of(form, view_of(a), nothing, view_of(b), nothing)
+    cdef Solver solver
+    cdef Status status
+    problem.lower_blas = NULL
+    _owner = start_solver(&solver, &problem, -1)
+    with nogil:
+        status = solve(&solver, False, source, target)
+    return <int>status
+
+
+cdef object eigenvalue_of(const Side *side, Py_ssize_t i):
+    if side.eigenvalues[2 * i + 1] == 0:
+        return complex("inf" if side.eigenvalues[2 * i] != 0 else "nan")
+    return shifted(<complex128>(side.eigenvalues[2 * i] / side.eigenvalues[2 * i + 1]),
+                   side.exponent[0] - side.exponent[1])
+
+
+cdef Status judge_stability(Factors *factors, void *work) noexcept nogil:
+    if factors.problem.kind == FLOAT32:
+        return assess_stability(factors, <float *>work)
+    elif factors.problem.kind == FLOAT64:
+        return assess_stability(factors, <double *>work)
+    elif factors.problem.kind == COMPLEX64:
+        return assess_stability(factors, <complex64 *>work)
+    return assess_stability(factors, <complex128 *>work)
+
+
+@cython.final
+cdef class Factorization:
+    """The reduced sides of one nonempty equation. Workers in any number of threads only read it."""
+
+    cdef Factors factors
+    cdef object coefficients, owner
+    cdef readonly bint stable
+
+    def __init__(self, int form, coefficients):
+        a, e, b, f = self.coefficients = coefficients
+        cdef Problem problem = problem_of(form, view_of(a), view_of(e), view_of(b), view_of(f))
+        cdef Arena arena = counting_arena()
+        cdef Solver solver
+        carve_factors(&self.factors, &arena, &problem)
+        self.owner = allocate(&arena, arena.used)
+        carve_factors(&self.factors, &arena, &problem)
+        _scratch = start_solver(&solver, &problem, -1)
+        with nogil:
+            if factor(&self.factors, &solver.scratch, True) >= OK and problem.lyapunov:
+                self.stable = judge_stability(&self.factors, solver.scratch.linear) == OK
+        raise_interruption()
+
+    @property
+    def status(self):
+        return <int>self.factors.status
+
+    @property
+    def margin(self):
+        return self.factors.margin
+
+
+@cython.final
+cdef class Worker:
+    """One thread's solver for stacks of equations. With `root`, q holds B and x receives the Cholesky factor."""
+
+    cdef Stack coefficients[4]
+    cdef Stack q, x
+    cdef Solver solver
+    cdef Factors borrowed
+    cdef bint adjoint, root
+    cdef object owners
+
+    def __init__(self, int form, coefficients, q, x, *, bint require_stable=False, bint reused=False, bint root=False,
+                 bint adjoint=False, Factorization factored=None):
+        cdef int k
+        for k in range(4):
+            read_stack(coefficients[k], &self.coefficients[k])
+        read_stack(q, &self.q)
+        read_stack(x, &self.x)
+        cdef Problem problem = problem_of(form, self.coefficients[0].first, self.coefficients[1].first,
+                                          self.coefficients[2].first, self.coefficients[3].first)
+        problem.require_stable, problem.reused = require_stable or root, reused
+        self.adjoint, self.root = adjoint, root
+        self.owners = coefficients, q, x, factored, start_solver(&self.solver, &problem, self.q.first.cols if root else -1)
+        if factored is not None:
+            self.borrowed, self.solver.factors = factored.factors, &self.borrowed
+            if root and self.borrowed.status >= OK and not factored.stable:
+                self.borrowed.status = NOT_STABLE
+
+    cdef Status solve_member(self, Py_ssize_t index) noexcept nogil:
+        cdef Problem *problem = &self.solver.own.problem
+        cdef int k, right = 0 if problem.lyapunov else 2
+        for k in range(2):
+            problem.pencils[0][k].data = member(&self.coefficients[k], index).data
+            problem.pencils[1][k].data = member(&self.coefficients[right + k], index).data
+        if self.root:
+            return solve_cholesky(&self.solver, self.adjoint, member(&self.q, index), member(&self.x, index))
+        return solve(&self.solver, self.adjoint, member(&self.q, index), member(&self.x, index))
+
+    def run(self, Py_ssize_t start, Py_ssize_t stop, statuses):
+        cdef int8_t *results = <int8_t *>view_of(statuses).data
+        cdef Py_ssize_t index
+        with nogil:
+            for index in range(start, stop):
+                results[index] = self.solve_member(index)
+        raise_interruption()
+
+    cdef const Factors *last_used(self) noexcept:
+        return &self.solver.own if self.solver.own.sides[0].reduced else self.solver.factors
+
+    @property
+    def condition(self):
+        return self.last_used().condition
+
+    @property
+    def margin(self):
+        return self.solver.factors.margin
+
+    @property
+    def eigenvalues(self):
+        """The eigenvalues of the left and the right pencil that come nearest to making the last equation singular."""
+        cdef const Factors *factors = self.last_used()
+        return (eigenvalue_of(&factors.sides[0], factors.pair[0]),
+                eigenvalue_of(&factors.sides[factors.right], factors.pair[1]))

@@ -1,0 +1,44 @@
+# The one place where the method for a Sylvester or Lyapunov equation is chosen. benchmarks/test_paths.py measures
+# each threshold. A fast path may still give up, and then the Schur path runs.
+
+from kronfast._kernels.equation cimport CHOOSE, DOUBLING, HESSENBERG, PACKED, SCHUR, Factors, Path, Side
+from kronfast._kernels.packed cimport LARGEST_PACKED
+from kronfast._kernels.scalars cimport is_complex
+
+cdef enum:
+    # Doubling passes our own Schur form at about order 20, but only from here is a failed attempt under 15% of it.
+    SMALLEST_DOUBLING = 64
+    # The shifted solves for n columns cost what the QR iteration on the large side does at about n = m/4.
+    NARROW_RATIO = 8
+    SMALLEST_HESSENBERG = 16
+    # Two Schur forms side by side save the start of a thread from this order on.
+    SMALLEST_THREADED_SCHUR = 40
+
+
+cdef inline Py_ssize_t largest_block(const Side *side) noexcept nogil:
+    cdef Py_ssize_t size = side.block_ends[0], i
+    for i in range(1, side.blocks):
+        size = max(size, side.block_ends[i] - side.block_ends[i - 1])
+    return size
+
+
+cdef inline Path choose_path(const Factors *factors, bint hermitian, bint large_is_hermitian) noexcept nogil:
+    """The path for prepared sides and one right side. `hermitian` says that the solution is."""
+    cdef const Side *large = &factors.sides[factors.right if factors.sides[factors.right].n > factors.sides[0].n else 0]
+    cdef Py_ssize_t narrow = min(factors.sides[0].n, factors.sides[factors.right].n)
+    cdef Path forced = factors.problem.path
+    cdef bint packable = hermitian and not is_complex(factors.problem.kind) and 2 <= narrow <= LARGEST_PACKED
+    if factors.problem.generalized or factors.problem.require_stable or factors.problem.reused:
+        return SCHUR
+    if forced != CHOOSE:
+        if forced == DOUBLING or (forced == PACKED and packable) or (forced == HESSENBERG and factors.right):
+            return forced
+        return SCHUR
+    # The Schur form of a matrix that falls into small blocks is cheaper than any other way.
+    if 2 * largest_block(large) <= large.n:
+        return SCHUR
+    if packable:
+        return PACKED
+    if large.n >= max(NARROW_RATIO * narrow, SMALLEST_HESSENBERG):
+        return HESSENBERG
+    return DOUBLING if large.n >= SMALLEST_DOUBLING and not large_is_hermitian else SCHUR
