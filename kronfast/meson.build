@@ -1,5 +1,5 @@
-py.install_sources('__init__.py', '_config.py', 'cython_api.pxd', 'py.typed', subdir: 'kronfast')
-foreach package : ['_common', '_equations', '_kronecker', '_systems']
+py.install_sources('__init__.py', '_config.py', '_graphs.py', 'cython_api.pxd', 'dask.py', 'py.typed', subdir: 'kronfast')
+foreach package : ['_common', '_equations', '_kronecker', '_ode', '_operators', '_systems']
   install_subdir(package, install_dir: py.get_install_dir() / 'kronfast', install_tag: 'python-runtime',
                  exclude_directories: '__pycache__')
 endforeach

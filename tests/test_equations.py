@@ -176,7 +176,8 @@ def test_working_memory(rng, family, structure):
     n = 200
     coefficients, q = problem(rng, family, n, n, float, structure), normal(rng, (n, n))
     generalized = len([x for term in family.terms(*coefficients) for x in term[1:] if x is not None]) == 4
-    assert peak_bytes(lambda: family.solve(*coefficients, q)) <= (16 if generalized else 12) * q.nbytes
+    with tolerating_ill_conditioning():
+        assert peak_bytes(lambda: family.solve(*coefficients, q)) <= (16 if generalized else 12) * q.nbytes
 
 
 @pytest.mark.parametrize(

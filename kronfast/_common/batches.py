@@ -1,7 +1,8 @@
 """Stacks of equations: broadcasting, the division of the loop among threads, and the report of what failed."""
 
-from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import partial
 from math import prod
 from typing import Protocol, TypeVar
@@ -18,6 +19,7 @@ from kronfast._common.types import Array, Shape
 _SECONDS_PER_CHUNK = 0.02
 #: Members up to this order make only BLAS calls that are too small for BLAS to thread.
 _LARGEST_UNTHREADED_ORDER = 32
+_ORIGIN: ContextVar[Shape] = ContextVar("origin", default=())
 
 
 class Worker(Protocol):
@@ -113,15 +115,23 @@ def solve_members(
         problem = explain(worker, status)
     if failed.any() and not raising:
         problem = LinAlgWarning(f"{problem}; what failed is filled with NaN")
-    indices = [tuple(row) for row in np.transpose(np.unravel_index(members, batch)).tolist()] if batch else []
-    report(in_batch(problem, index, indices))
+    origin = _ORIGIN.get() or (0,) * len(batch)
+    indices = (
+        [tuple(row) for row in (np.transpose(np.unravel_index(members, batch)) + origin).tolist()] if batch else []
+    )
+    if indices:
+        others = f" (and {len(indices) - 1} more, listed in .indices)" if len(indices) > 1 else ""
+        problem = type(problem)(f"batch member {indices[int(np.searchsorted(members, first))]}{others}: {problem}")
+    vars(problem)["indices"] = indices
+    report(problem)
     return result
 
 
-def in_batch(problem: Exception, first: Shape, indices: list[Shape]) -> Exception:
-    """The error or warning of one member, naming it and listing all that are affected."""
-    reason = getattr(problem, "_reason", str(problem))
-    others = f" (and {len(indices) - 1} more, listed in .indices)" if len(indices) > 1 else ""
-    located = type(problem)(f"batch member {first}{others}: {reason}" if indices else reason)
-    vars(located).update(indices=indices, _reason=reason, _first=first)
-    return located
+@contextmanager
+def indexed_from(origin: Shape) -> Iterator[None]:
+    """Report members by their place in a larger batch, of which this thread solves the block at `origin`."""
+    token = _ORIGIN.set(origin)
+    try:
+        yield
+    finally:
+        _ORIGIN.reset(token)

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from math import frexp, inf
 
 import numpy as np
-from scipy.linalg import get_blas_funcs
+from scipy.linalg import get_blas_funcs, get_lapack_funcs, svd
 
+from kronfast._common.errors import overflowed
 from kronfast._common.types import Array, DType, Shape
 
 
@@ -87,3 +88,37 @@ def estimate_one_norm(apply: Callable[[Array, bool], Array], shape: Shape, dtype
             x = np.zeros(shape, dtype)
             x.flat[np.argmax(np.abs(apply(signs, True)))] = 1
     return best
+
+
+def in_safe_range(a: Array) -> tuple[Array, int]:
+    """The same as `normalized`, but without a copy where a few products of such numbers can still be squared."""
+    exponent = exponent_of(a)
+    return (a, 0) if abs(exponent) <= np.finfo(a.dtype).maxexp // 8 else (shifted(a, -exponent), exponent)
+
+
+def restored(x: Array, exponent: int) -> Array:
+    """Scale a solution back, in place, and raise if it does not fit."""
+    if not np.isfinite(shifted(x, exponent, in_place=True) if exponent else x).all():
+        raise overflowed(x.dtype)
+    return x
+
+
+def scaled_number(value: float, exponent: int) -> float:
+    """value·2^exponent, and Inf where that overflows."""
+    return float(shifted(np.array(value, float), exponent))
+
+
+def triangular_rcond(r: Array) -> float:
+    """An estimate of an upper triangle's reciprocal 1-norm condition number."""
+    # A triangle is its own U, with L = I.
+    return float(get_lapack_funcs("gecon", (r,))(r, np.abs(r).sum(0).max())[0])
+
+
+def thin_svd(a: Array) -> tuple[Array, Array, Array]:
+    """U, s and Vᴴ of a finite matrix, also of an empty one."""
+    if not a.size:
+        return a[:, :0], np.empty(0, a.real.dtype), a[:0]
+    try:
+        return svd(a, full_matrices=False, check_finite=False)
+    except np.linalg.LinAlgError:  # divide and conquer can fail where the QR iteration does not
+        return svd(a, full_matrices=False, check_finite=False, lapack_driver="gesvd")

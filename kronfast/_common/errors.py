@@ -2,7 +2,9 @@
 
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import Final
 
@@ -57,8 +59,24 @@ class ConvergenceWarning(RuntimeWarning):
     __module__ = "kronfast"
 
 
+_SINK: ContextVar[Callable[[Warning], None] | None] = ContextVar("sink", default=None)
+
+
+@contextmanager
+def warnings_sent_to(sink: Callable[[Warning], None]) -> Iterator[None]:
+    """Divert this thread's warnings, for a task whose caller is in another process."""
+    token = _SINK.set(sink)
+    try:
+        yield
+    finally:
+        _SINK.reset(token)
+
+
 def warn(warning: Warning) -> None:
     """Attribute the warning to the first caller outside the package."""
+    if (sink := _SINK.get()) is not None:
+        sink(warning)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("kronfast."):

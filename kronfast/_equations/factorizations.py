@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kronfast._common import errors
-from kronfast._common.dense import estimate_one_norm, exponent_of, product, shifted
 from kronfast._common.dense import adjoint as adjoint_of
+from kronfast._common.dense import estimate_one_norm, exponent_of, product, shifted
 from kronfast._common.inputs import as_columns, as_matrix, cast, promote, require_finite
 from kronfast._common.results import frozen_copy
 from kronfast._common.types import Array, DType

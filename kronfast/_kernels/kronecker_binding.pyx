@@ -1,6 +1,7 @@
 """Python's entry to the Kronecker kernels. The wrappers have checked every type and shape."""
 
 cimport cython
+from cpython.buffer cimport PyBUF_STRIDES, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport int8_t
 
 from kronfast._kernels cimport modes, products
@@ -12,9 +13,17 @@ from kronfast._kernels.kron_solve cimport (
 )
 from kronfast._kernels.modes cimport MOST_FACTORS
 
+from math import prod
+
+import numpy as np
+
+cdef object ndarray = np.ndarray, empty = np.empty
+
 cdef enum:
     # Doubles of workspace that a call keeps on its stack, which saves a small solve a tenth of its time.
     SMALL_WORK = 1024
+    # Beyond this many entries, the general wrapper is under 1% of a product.
+    LARGEST_QUICK_PRODUCT = 1 << 18
 
 
 cdef int read_factors(object factors, View *views) except -1:
@@ -64,6 +73,49 @@ def mode_product(factor, x, out, Py_ssize_t before, Py_ssize_t after):
     _owner = allocate(&work, modes.kron_matmul_work(1, &matrix, before, after))
     with nogil:
         modes.kron_matmul(1, &matrix, before, after, source.data, target.data, work.base)
+
+
+@cython.final
+cdef class KronProduct:
+    """The quickest way to one product, for an iterative solver that asks for thousands of small ones."""
+
+    cdef View *views
+    cdef Py_ssize_t count, cols
+    cdef size_t work
+    cdef object factors, owner, shape, dtype
+
+    def __init__(self, factors):
+        cdef Arena arena
+        rows, cols = prod([x.shape[0] for x in factors]), prod([x.shape[1] for x in factors])
+        if max(rows, cols) > LARGEST_QUICK_PRODUCT or any([type(x) is not ndarray for x in factors]):
+            return
+        self.owner = allocate(&arena, len(factors) * sizeof(View))
+        self.views = <View *>arena.base
+        self.count = read_factors(factors, self.views)
+        self.work = modes.kron_matmul_work(self.count, self.views, 1, 1)
+        self.factors, self.shape, self.cols, self.dtype = factors, (rows,), cols, factors[0].dtype
+
+    def apply_to_vector(self, x):
+        """K x for a small dense K and a contiguous vector of its type and size. Otherwise None."""
+        cdef Py_buffer source, target
+        cdef double small[SMALL_WORK]
+        cdef Arena work
+        if type(x) is not ndarray or x.dtype is not self.dtype:
+            return None
+        PyObject_GetBuffer(x, &source, PyBUF_STRIDES)
+        cdef bint fits = (source.ndim == 1 and source.shape[0] == self.cols and source.strides[0] == source.itemsize
+                          and <size_t>source.buf % min(source.itemsize, 8) == 0)
+        PyBuffer_Release(&source)
+        if not fits:
+            return None
+        y, work.base = empty(self.shape, self.dtype), <char *>small
+        if self.work > sizeof(small):
+            _owner = allocate(&work, self.work)
+        PyObject_GetBuffer(y, &target, PyBUF_WRITABLE)
+        with nogil:
+            modes.kron_matmul(self.count, self.views, 1, 1, source.buf, target.buf, work.base)
+        PyBuffer_Release(&target)
+        return y
 
 
 @cython.final

@@ -89,6 +89,10 @@ cdef class LinearSystem:
         return self.axb.system.f_norm
 
     @property
+    def outside(self):
+        return self.axb.system.outside
+
+    @property
     def status(self):
         return <int>self.iteration.status
 
@@ -110,12 +114,6 @@ cdef class LinearSystem:
                              term.left.rows, term.right.rows),
             ))
         return equations
-
-    def metric(self):
-        """Copies (L, R) of a preconditioned system's change of unknown, L X Rᴴ."""
-        cdef Term *metric = &self.axb.system.metric
-        return (self.copy_of(self.axb.triangles[0], metric.left.rows, metric.left.rows),
-                self.copy_of(self.axb.triangles[1], metric.right.rows, metric.right.rows))
 
     def measure(self):
         with nogil:

@@ -1,6 +1,7 @@
 """A factored Kronecker product, and the errors and warnings that its statuses mean."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Final, Protocol
 
 import numpy as np
@@ -83,6 +84,13 @@ def factor_and_solve(
         return solve_with(factor(factors, structures), b, columns, check_finite)
     with threads.serial_blas():
         return solve_with(factor(factors, structures, thread_count), b, columns, check_finite, thread_count)
+
+
+def solve_kept(factored: Factored, factors: Sequence[Matrix], b: Array, columns: int, check_finite: bool) -> Array:
+    """The same with a factorization that was kept."""
+    thread_count = 1 if b.size < _SMALLEST_THREADED_SIZE else team_size(factors, b)
+    with threads.serial_blas() if thread_count > 1 else nullcontext():
+        return solve_with(factored, b, columns, check_finite, thread_count)
 
 
 def solve_with(

@@ -158,6 +158,11 @@ def apply_factors(factors: Sequence[Matrix], b: Array, shape: Shape, columns: in
     return out
 
 
+def apply_to_columns(factors: Sequence[Matrix], b: Array) -> Array:
+    """The same for b of shape (N, k)."""
+    return apply_factors(factors, b, (prod(factor.shape[0] for factor in factors), b.shape[1]), b.shape[1])
+
+
 def along_axis(apply: Callable[[Array], Array], x: Array, axis: int) -> Array:
     """Map a function of a matrix's columns over the fibres along one axis."""
     moved = np.moveaxis(x, axis, 0)

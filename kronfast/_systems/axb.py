@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import svdvals
 
 from kronfast._common import errors
-from kronfast._common.dense import shifted
+from kronfast._common.dense import scaled_number
 from kronfast._common.errors import ConvergenceWarning, SingularEquationError
 from kronfast._common.inputs import (
     are_ready,
@@ -116,7 +116,8 @@ def solve_axb_system(
     first = None if start is None else unknowns.pack([start])
     if stationary:
         return _iterate(system, method, None if mu is None else float(mu), first, unknowns, options)
-    return least_squares.solve(system, method, first, unknowns, options, to_rounding=rtol is None)
+    longest = max(max(x.shape) for equation in matrices for x in equation)
+    return least_squares.solve(system, method, first, unknowns, options, rtol is None, longest)
 
 
 def axb_step_sizes(
@@ -208,7 +209,7 @@ def _precondition(system: LinearSystem) -> None:
 
 def _unscaled_step(system: LinearSystem, method: str, mu: float, direction: int = 1) -> float:
     """GI's step has the scale of 1/‖S‖², and LSI's has none. `direction` −1 goes from the caller's to the kernels'."""
-    return mu if method == "lsi" else float(shifted(np.array(mu), -2 * direction * system.exponents[0]))
+    return mu if method == "lsi" else scaled_number(mu, -2 * direction * system.exponents[0])
 
 
 def _iterate(

@@ -116,3 +116,11 @@ def warn_stopped_short(system: LinearSystem, norms: Array, rtol: float, method: 
             f"short of rtol={rtol:.3g}; raise maxiter, or continue from x0=result.x"
         )
     )
+
+
+def finish_krylov(system: LinearSystem, norms: Array, unknowns: Unknowns, options: Options) -> IterationResult:
+    """LSQR's residual never rises, so its last iterate is its best."""
+    converged = system.status == errors.OK or bool(norms[-1] <= options.rtol * system.f_norm)
+    if options.rtol and not converged:
+        warn_stopped_short(system, norms, options.rtol, "krylov")
+    return conclude(system.iterate(), norms, unknowns, converged, "krylov")

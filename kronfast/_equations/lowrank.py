@@ -1,0 +1,276 @@
+"""Large sparse Lyapunov equations, by the low-rank ADI iteration in its residual-factor form.
+
+The residual is W Wᴴ, starting from W = B. A shift p in the left half-plane adds √(−2 Re p) V to Z, with
+V = (A + pE)⁻¹ W, and leaves W − 2 Re p · E V.
+"""
+
+from collections import deque
+from math import log
+from typing import Any
+
+import numpy as np
+from numpy.linalg import LinAlgError
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.linalg import eig, eigh, lstsq, qr
+
+from kronfast._common import errors
+from kronfast._common.dense import adjoint, frobenius, normalized, product, restored, shifted
+from kronfast._common.errors import ConvergenceWarning, SingularEquationError
+from kronfast._common.inputs import (
+    as_columns,
+    as_matrix,
+    count_of,
+    is_finite,
+    nonnegative,
+    promote,
+    require_finite,
+    require_shape,
+    require_square,
+)
+from kronfast._common.progress import progress_bar
+from kronfast._common.results import IterationResult
+from kronfast._common.sparse import has_symmetric_pattern, inverse_norm, normalized_sparse, one_norm, sparse_lu
+from kronfast._common.types import Array, Matrix
+
+_DEFAULT_MAXITER = 500
+#: A residual that has grown by this much has lost the digits that the tolerance asks for, even if A is stable.
+_BLOW_UP = 1e8
+#: Shifts come from the Ritz values on this many recent blocks, each cut to the residual's leading directions.
+_RECENT_BLOCKS, _DIRECTIONS = 8, 3
+#: Choosing a shift and factoring costs about this many solves, and one more for each entry of L and U per row and input.
+_FACTORIZATION_IN_SOLVES = 8
+#: The share of the tolerance that the iteration uses. Compression takes half of the rest.
+_ITERATION_SHARE = 0.6
+#: Z is compressed on the way once it has this many columns, and twice what the last compression left.
+_MOST_COLUMNS = 1000
+
+
+def lyapunov_lowrank(
+    a: Matrix,
+    b: ArrayLike,
+    *,
+    e: Matrix | None = None,
+    rtol: float | None = None,
+    maxiter: int | None = None,
+    progress: bool = False,
+    check_finite: bool = True,
+) -> IterationResult:
+    """Find a thin Z with X ≈ Z Zᴴ and ``A X Eᴴ + E X Aᴴ + B Bᴴ = 0``, for large sparse A and E.
+
+    The pencil (A, E) must be stable. It typically costs 10 to 20 sparse LU factorizations, held one at a time, and
+    30 to 100 solves with the columns of B. Real data give a real Z.
+
+    Parameters
+    ----------
+    a : (n, n) sparse or dense matrix
+    b : (n, p) array_like
+        With few columns. A vector counts as one.
+    e : (n, n) sparse or dense matrix, optional
+        The identity by default.
+    rtol : float, optional
+        The residual's Frobenius norm relative to that of B Bᴴ: 1e-10, or 1e-5 in single precision, where it holds
+        before Z is rounded. Zero runs exactly `maxiter` steps.
+    maxiter : int, optional
+        The most steps, 500 by default. A pair of complex shifts on real data is one step.
+    progress : bool
+        Whether to show a progress bar, which needs tqdm.
+    check_finite : bool
+        Whether NaN or Inf is an error. Otherwise the result is NaN.
+
+    Returns
+    -------
+    IterationResult
+        With Z in `x`.
+
+    Raises
+    ------
+    LinAlgError
+        If E is singular, or the residual blows up, which most likely means that A is not stable.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the iteration stops short, or rounding keeps the true residual above the tolerance.
+
+    Examples
+    --------
+    >>> from scipy import sparse
+    >>> a = sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], shape=(1000, 1000))
+    >>> result = kronfast.lyapunov_lowrank(a, np.ones(1000), rtol=1e-8)
+    >>> result.converged, result.x.shape[1] < 40
+    (True, True)
+    """
+    given = {"a": a, "b": as_columns("b", b)} | ({} if e is None else {"e": e})
+    named = {name: as_matrix(name, x) for name, x in zip(given, promote(given, keep_sparse="ae"), strict=True)}
+    n, dtype = require_square("a", named["a"]), named["b"].dtype
+    require_shape("b", named["b"], (n, named["b"].shape[1]), "a")
+    require_shape("e", named.get("e", named["a"]), (n, n), "a")
+    rtol = (1e-5 if dtype.char in "fF" else 1e-10) if rtol is None else nonnegative("rtol", rtol)
+    maxiter = _DEFAULT_MAXITER if maxiter is None else count_of("maxiter", maxiter)
+    if not all(map(is_finite, named.values())):
+        if check_finite:
+            require_finite(named)
+        errors.warn(ConvergenceWarning("the equation contains NaN or Inf, so its solution is NaN"))
+        return IterationResult(np.full((n, 1), np.nan, dtype), False, 0, np.array([np.nan]), "adi")
+
+    working = np.result_type(dtype, float)
+    (left, a_exponent), (mass, e_exponent) = (
+        normalized_sparse(x.astype(working)) for x in (named["a"], named.get("e", sparse.identity(n)))
+    )
+    if (a_exponent + e_exponent) % 2:
+        left, a_exponent = left * 2, a_exponent - 1
+    if e is not None and n:
+        _require_nonsingular(mass)
+    inputs, b_exponent = normalized(named["b"].astype(working))
+    state = _Adi(left, mass, inputs, rtol)
+    with progress_bar(progress, maxiter, "adi") as advance_bar:
+        while len(state.norms) <= maxiter and not state.is_done():
+            advance_bar(state.use_next_shift(maxiter + 1 - len(state.norms)))
+    cause = "rounding allows no less" if state.is_done() else "raise maxiter, and check that a is stable"
+    z, converged = state.finish(verify=dtype == working)
+    if rtol and not converged:
+        reached = state.norms[-1] / state.norms[0]
+        errors.warn(
+            ConvergenceWarning(
+                f"adi stopped after {len(state.norms) - 1} steps at a relative residual of {reached:.3g}, short of rtol={rtol:.3g}; {cause}"
+            )
+        )
+    with np.errstate(over="ignore"):
+        z = restored(
+            shifted(z, b_exponent - (a_exponent + e_exponent) // 2, in_place=True).astype(dtype, copy=False), 0
+        )
+    norms = shifted(np.array(state.norms), 2 * b_exponent)
+    return IterationResult._adopt(
+        x=z, converged=converged, iterations=len(norms) - 1, residual_norms=norms, method="adi", mu=None
+    )
+
+
+def _require_nonsingular(e: Matrix) -> None:
+    """Rows and columns are scaled first, since a graded mesh makes a mass matrix harmlessly ill-conditioned."""
+    sizes = np.sqrt(np.asarray(abs(e).sum(axis=0)).ravel())
+    if sizes.all():
+        scaling = sparse.diags(1 / sizes)
+        e = sparse.csc_array(scaling @ e @ scaling)
+        lu = sparse_lu(e)
+        if lu is not None and one_norm(e) * inverse_norm(lu, e.dtype) < errors.condition_limit(e.dtype):
+            return
+    raise SingularEquationError("e is singular to working precision, so the pencil (a, e) is not stable")
+
+
+def _not_stable(symptom: str) -> LinAlgError:
+    return LinAlgError(f"{symptom}, most likely because a, or the pencil (a, e), is not stable")
+
+
+def _gram(x: Array) -> Array:
+    return product(adjoint(x), x)
+
+
+class _Adi:
+    """The iteration on matrices of size one."""
+
+    def __init__(self, a: Matrix, e: Matrix, b: Array, rtol: float) -> None:
+        self._a, self._e, self._b, self._w, self._rtol = a, e, b, b, rtol
+        self._real, self._symmetric = b.dtype.kind != "c", has_symmetric_pattern(a)
+        self._blocks: list[Array] = [b[:, :0]]
+        self._recent: deque[Array] = deque(maxlen=_RECENT_BLOCKS)
+        self.norms = [frobenius(_gram(b))]
+        self._budget = (1 - _ITERATION_SHARE) / 2 * rtol * self.norms[0]
+        self._most_columns = _MOST_COLUMNS
+
+    def is_done(self) -> bool:
+        return self.norms[-1] <= _ITERATION_SHARE * self._rtol * self.norms[0]
+
+    def _choose_shift(self) -> complex:
+        """The Ritz value that would leave the least residual in the projected equation."""
+        directions = eigh(_gram(self._w), check_finite=False)[1][:, -_DIRECTIONS:]
+        w = product(self._w, directions)
+        columns = [product(v, directions) for v in self._recent] or [self._a @ w]
+        basis = qr(np.hstack([w, *columns]), mode="economic", overwrite_a=True, check_finite=False)[0]
+        a, e = (product(adjoint(basis), x @ basis) for x in (self._a, self._e))
+        with np.errstate(all="ignore"):
+            values, vectors = eig(a, e, check_finite=False)
+            usable = np.isfinite(values) & (values.real != 0)
+            if not usable.any():
+                return -(frobenius(self._a @ w) / frobenius(self._e @ w) or 1.0)
+            values, modes = (
+                -np.abs(values[usable].real) + 1j * values[usable].imag,
+                product(e + 0j, vectors[:, usable] + 0j),
+            )
+            weights = lstsq(modes, product(adjoint(basis), w) + 0j, check_finite=False, lapack_driver="gelsy")[0]
+            # A nearly real shift does as well as a real one, at a quarter of the cost.
+            shifts = np.where(np.abs(values.imag) < 0.1 * np.abs(values.real), -np.abs(values), values.conj())
+            pairs = self._real & (shifts.imag != 0)
+            factors = (values[:, None] - shifts.conj()) / (values[:, None] + shifts)
+            factors *= np.where(pairs, (values[:, None] - shifts) / (values[:, None] + shifts.conj()), factors)
+            # ‖modes · diag(f) · weights‖² for the factors f of each shift.
+            form = _gram(modes) * product(weights, adjoint(weights)).T
+            left = (factors.conj() * product(form, factors)).sum(0).real
+        shift = complex(shifts[np.argmin(np.nan_to_num(left, nan=np.inf))])
+        return shift if shift.imag else shift.real
+
+    def use_next_shift(self, most_steps: int) -> int:
+        """Factor for one shift, and step with it while that gains more for its cost than this shift has on average."""
+        shift = self._choose_shift()
+        lu = sparse_lu((self._a + shift * self._e).tocsc(), symmetric=self._symmetric)
+        if lu is None:
+            raise _not_stable("a shifted matrix is singular")
+        cost, start = _FACTORIZATION_IN_SOLVES + lu.nnz / self._w.size, self.norms[-1]
+        for steps in range(1, most_steps + 1):
+            with np.errstate(all="ignore"):
+                self._step(lu, shift)
+            if not self.norms[-1] <= _BLOW_UP * self.norms[0]:
+                raise _not_stable("the residual blows up")
+            if self.is_done() or log(self.norms[-2] / self.norms[-1]) <= max(log(start / self.norms[-1]), 0) / (
+                cost + steps
+            ):
+                break
+        if sum(block.shape[1] for block in self._blocks) > self._most_columns:
+            self._compress(self._budget / 2)
+            self._most_columns = max(_MOST_COLUMNS, 2 * self._blocks[0].shape[1])
+        return steps
+
+    def _step(self, lu: Any, shift: complex) -> None:
+        v, weight = lu.solve(self._w.astype(np.result_type(self._w, shift), copy=False)), -2 * shift.real
+        new = [v]
+        if self._real and shift.imag:
+            # The steps with p and conj p, in real arithmetic (Benner, Kürschner and Saak, 2013).
+            ratio, weight = shift.real / shift.imag, 2 * weight
+            new = [v.real + ratio * v.imag, np.hypot(ratio, 1) * v.imag]
+        self._w = self._w + weight * (self._e @ new[0])
+        self._blocks += [np.sqrt(weight) * block for block in new]
+        self._recent.extend(self._blocks[-len(new) :])
+        self.norms.append(frobenius(_gram(self._w)))
+
+    def _compress(self, budget: float) -> None:
+        """Rotate Z to orthogonal columns, and drop those whose part in the residual, 2‖Az‖‖Ez‖, fits the budget."""
+        z = np.hstack(self._blocks)
+        self._blocks.clear()
+        if z.shape[1] > len(z):
+            z = adjoint(qr(adjoint(z), mode="economic", check_finite=False)[1])
+        if z.size:
+            z = product(z, eigh(_gram(z), check_finite=False, driver="evd")[1][:, ::-1])
+            parts = 2 * _column_norms(self._a @ z) * _column_norms(self._e @ z)
+            tails = np.cumsum(parts[::-1])[::-1]
+            kept = int(np.count_nonzero(tails > budget))
+            z, self._budget = z[:, :kept].copy(), self._budget - float(tails[kept:].max(initial=0))
+        self._blocks = [z]
+
+    def finish(self, verify: bool) -> tuple[Array, bool]:
+        """Z, and whether it meets the tolerance. W cannot show rounding errors, so a random sketch looks for those."""
+        self._compress(self._budget)
+        z, target = self._blocks[0], self._rtol * self.norms[0]
+        if verify and z.size:
+            probe = np.random.default_rng(0).standard_normal((len(z), 8)).astype(z.dtype) / 8**0.5
+            sketch = product(self._b, product(adjoint(self._b), probe)) - product(
+                self._w, product(adjoint(self._w), probe)
+            )
+            for x, y in [(self._a, self._e), (self._e, self._a)]:
+                sketch += x @ product(z, product(adjoint(z), y.conj().T @ probe))
+            if np.hypot(self.norms[-1], frobenius(sketch)) > target:
+                self.norms[-1] = float(np.hypot(self.norms[-1], frobenius(sketch)))
+        return z, self.norms[-1] <= target
+
+
+def _column_norms(x: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->j", x.conj(), x).real)

@@ -1,0 +1,106 @@
+"""What the differential solvers share: times, tolerances, data that may vary in time, and the error for a blow-up.
+
+They work in double precision whatever the type of the data, and round the result once.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from kronfast._common.dense import epsilon
+from kronfast._common.inputs import as_array, blas_type, is_finite, nonnegative, promote, require_finite
+from kronfast._common.memory import require_memory
+from kronfast._common.types import Array, DType, Shape
+
+
+def read_times(t: Any) -> Array:
+    times = as_array("t", t)
+    if times.ndim != 1 or not times.size or times.dtype.kind not in "biuf":
+        raise ValueError(
+            f"t must be a nonempty vector of real times, but has shape {times.shape} and type {times.dtype}"
+        )
+    times = times.astype(float)
+    require_finite({"t": times})
+    steps = np.diff(times)
+    if steps.size and (wrong := np.flatnonzero(steps * np.sign(steps[0]) <= 0)).size:
+        i = wrong[0]
+        raise ValueError(f"t must be strictly monotonic, but t[{i}] = {times[i]:g} and t[{i + 1}] = {times[i + 1]:g}")
+    return times
+
+
+def blow_up(time: float, what: str = "escapes to infinity near") -> LinAlgError:
+    return LinAlgError(f"the solution {what} t = {time:.8g}")
+
+
+class Problem:
+    """The arguments of one call. `values` holds each in working precision, a function by its value at the start."""
+
+    def __init__(
+        self,
+        arguments: Mapping[str, Any],
+        times: Array,
+        start: float,
+        rtol: Any,
+        check_finite: bool,
+        may_vary: Callable[[str], bool],
+    ) -> None:
+        self.times, self.check_finite = times, check_finite
+        self.functions = {name: x for name, x in arguments.items() if callable(x) and may_vary(name)}
+        given = {name: self._call(name, start) if name in self.functions else x for name, x in arguments.items()}
+        promoted = dict(zip(given, promote(given), strict=True))
+        self.dtype: DType = next(iter(promoted.values())).dtype
+        self.working: DType = np.result_type(self.dtype, float)
+        self.values = {name: x.astype(self.working) for name, x in promoted.items()}
+        self.finite = all(map(is_finite, self.values.values()))
+        if check_finite and not self.finite:
+            require_finite(self.values)
+        default = 1e-8 if self.dtype == self.working else 1e-5
+        self.rtol = default if rtol is None else nonnegative("rtol", rtol)
+        if not self.rtol:
+            raise ValueError("rtol must be positive, but is 0")
+        # A function cannot be followed below the rounding of its own values.
+        types = [self.working, *(blas_type(name, given[name].dtype) for name in self.functions)]
+        self.rtol = max(self.rtol, 50 * max(map(epsilon, types)))
+
+    def _call(self, name: str, time: float) -> Array:
+        label = f"{name} at t = {time:.8g}"
+        value = as_array(label, self.functions[name](float(time)))
+        blas_type(label, value.dtype)
+        require_finite({label: value})
+        return value
+
+    def at(self, name: str, time: float) -> Array:
+        """An argument at some time, in the shape and type that it had at the start."""
+        first = self.values[name]
+        if name not in self.functions:
+            return first
+        value = self._call(name, time)
+        if value.shape != first.shape and not value.size == first.size == 1:
+            raise ValueError(
+                f"{name} at t = {time:.8g} has shape {value.shape}, but had shape {first.shape} at the start"
+            )
+        if value.dtype.kind == "c" and first.dtype.kind != "c":
+            raise ValueError(
+                f"{name} at t = {time:.8g} is complex, but all data were real at the start; pass complex initial values"
+            )
+        return value.astype(self.working).reshape(first.shape)
+
+    def label(self, name: str, start: float) -> str:
+        return f"{name} at t = {start:.8g}" if name in self.functions else name
+
+    def new_result(self, shape: Shape) -> Array:
+        """Room for the solution at every time, which stays NaN where the data are not finite."""
+        require_memory((len(self.times), *shape), self.dtype)
+        return np.full((len(self.times), *shape), np.nan, self.dtype)
+
+    def store(self, result: Array, index: int, value: Array) -> None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            result[index] = value.reshape(result.shape[1:])
+        if not is_finite(result[index]):
+            raise blow_up(self.times[index], f"overflows {self.dtype} by")
+
+
+def hermitian_part(x: Array) -> Array:
+    return x / 2 + x.conj().T / 2

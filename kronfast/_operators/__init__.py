@@ -1,0 +1,1 @@
+"""Kronecker products, Kronecker sums and Khatri-Rao products as SciPy linear operators."""

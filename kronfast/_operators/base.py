@@ -1,0 +1,143 @@
+"""What the structured operators share: their factors, their algebra, and their place among SciPy's operators."""
+
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from kronfast._common.inputs import as_array, as_matrix, cast, is_sparse, name_factors, promote, require_square
+from kronfast._common.results import frozen_copy
+from kronfast._common.types import Array, DType, Matrix
+
+
+def frozen_matrix(matrix: Matrix) -> Matrix:
+    if not is_sparse(matrix):
+        return frozen_copy(matrix)
+    matrix.sum_duplicates()  # promotion made it our own, and in canonical form SciPy has no cause to write to it
+    for part in (matrix.data, matrix.indices, matrix.indptr):
+        part.flags.writeable = False
+    return matrix
+
+
+def read_matrices(owner: str, factors: Sequence[Any], others: Mapping[str, Any]) -> list[Matrix]:
+    """Promoted, read-only copies of the factors and then of the other matrices."""
+    if not factors:
+        raise ValueError(f"{owner} needs at least one factor")
+    first = factors[0]
+    if len(factors) == 1 and isinstance(first, list | tuple) and any(is_sparse(x) or np.ndim(x) == 2 for x in first):
+        raise ValueError(f"{owner} takes its factors as separate arguments: call {owner}(A, B) or {owner}(*factors)")
+    named = {**name_factors(factors), **others}
+    return [frozen_matrix(as_matrix(name, x)) for name, x in zip(named, promote(named, keep_sparse=named), strict=True)]
+
+
+def is_number(x: Any) -> bool:
+    return isinstance(x, numbers.Number | np.bool_) or (isinstance(x, np.ndarray) and x.ndim == 0)
+
+
+def plain_number(name: str, x: Any) -> complex:
+    """A Python number, which does not widen the precision of an array. It is a float unless it is truly complex."""
+    if not is_number(x):
+        raise ValueError(f"{name} must be a number, but is {x!r}")
+    value = complex(x)
+    return value if value.imag else value.real
+
+
+class GridOperator(LinearOperator):
+    """An immutable operator whose products take grid-shaped arrays too."""
+
+    def _freeze(self, dtype: DType, shape: tuple[int, int], **fields: Any) -> None:
+        super().__init__(dtype, shape)
+        vars(self).update(fields, _frozen=True)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_frozen" in vars(self):
+            raise AttributeError(f"a {type(self).__name__} is immutable")
+        super().__setattr__(name, value)
+
+    def _apply(self, x: Any) -> Array:
+        raise NotImplementedError
+
+    def _compose(self, other: LinearOperator) -> LinearOperator | None:
+        """The product with another operator, where it has a structure."""
+        return None
+
+    def _matvec(self, x: Array) -> Array:
+        return self._apply(x)
+
+    def _matmat(self, x: Array) -> Array:
+        return self._apply(x)
+
+    def dot(self, x: Any) -> Any:
+        """Multiply by an array, an operator or a number."""
+        if isinstance(x, LinearOperator):
+            composed = self._compose(x)
+            return super().dot(x) if composed is None else composed
+        return self._scaled(plain_number("the multiplier", x)) if is_number(x) else self._apply(x)
+
+    def _scaled(self, number: complex) -> LinearOperator:
+        return super().dot(number)
+
+
+class Structured(GridOperator):
+    """An operator that is defined by a tuple of factors."""
+
+    #: The factors, as read-only arrays or sparse arrays of one type.
+    factors: tuple[Matrix, ...]
+
+    def _keywords(self) -> dict[str, Any]:
+        return {}
+
+    def _map(self, change: Callable[[Matrix], Matrix]) -> Self:
+        """The same structure with every matrix changed."""
+        keywords = {name: tuple(map(change, matrices)) for name, matrices in self._keywords().items()}
+        return type(self)(*map(change, self.factors), **keywords)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(type(self), **self._keywords()), self.factors
+
+    def __repr__(self) -> str:
+        shapes = ", ".join(f"{x.shape[0]}×{x.shape[1]}{' sparse' * is_sparse(x)}" for x in self.factors)
+        return (
+            f"<{type(self).__name__} of {shapes}{''.join(f', with {name}' for name in self._keywords())}, {self.dtype}>"
+        )
+
+    def _scaled(self, number: complex) -> Self:
+        return type(self)(self.factors[0] * number, *self.factors[1:])
+
+    def __rmul__(self, x: Any) -> Any:
+        return self.dot(x) if is_number(x) else super().__rmul__(x)
+
+    def __truediv__(self, x: Any) -> Self:
+        return self._scaled(1 / plain_number("the divisor", x))
+
+    def __neg__(self) -> Self:
+        return self._scaled(-1)
+
+    def conj(self) -> Self:
+        """Return the complex conjugate, with the same structure."""
+        return self._map(lambda x: x.conj()) if self.dtype.kind == "c" else self
+
+    @cached_property
+    def _wider(self) -> dict[DType, Self]:
+        return {}
+
+    def _promoted(self, b: Any, number: complex = 0) -> tuple[Self, Array]:
+        """This operator and b in their common type. A wider operator is kept, with whatever it factors."""
+        right = promote({"the operator": np.empty(0, self._type_with(number)), "b": b})[1]
+        if right.dtype == self.dtype:
+            return self, right
+        if right.dtype not in self._wider:
+            self._wider[right.dtype] = self._map(lambda x: cast(x, right.dtype))
+        return self._wider[right.dtype], right
+
+    def _type_with(self, number: complex) -> DType:
+        return np.result_type(self.dtype, np.complex64) if number.imag else self.dtype
+
+    def _dense_factors(self) -> list[Array]:
+        return [as_array(name, x) for name, x in name_factors(self.factors).items()]
+
+    def _require_square(self) -> list[int]:
+        return [require_square(name, x) for name, x in name_factors(self.factors).items()]

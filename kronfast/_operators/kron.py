@@ -1,0 +1,270 @@
+"""The Kronecker product as an operator."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from math import prod
+from operator import methodcaller
+from typing import Any
+
+import numpy as np
+from numpy.linalg import LinAlgError
+from numpy.typing import ArrayLike
+from scipy import linalg
+from scipy.sparse.linalg import LinearOperator
+
+from kronfast._common import errors
+from kronfast._common.dense import (
+    frobenius,
+    in_safe_range,
+    normalized,
+    product,
+    restored,
+    scaled_number,
+    thin_svd,
+)
+from kronfast._common.grids import combined, safe_product
+from kronfast._common.inputs import is_sparse, name_factors
+from kronfast._common.results import LstsqResult
+from kronfast._common.types import Array, Matrix
+from kronfast._kernels.kronecker_binding import KronProduct
+from kronfast._kronecker import factorization, rank
+from kronfast._kronecker.lstsq_kron import KronLeastSquares, lstsq_kron
+from kronfast._kronecker.products import kron, kron_matmul
+from kronfast._operators.base import GridOperator, read_matrices
+from kronfast._operators.khatri_rao import KhatriRao
+from kronfast._operators.shifted import ShiftedSystem, reduce_factor
+from kronfast._operators.square import SquareStructured
+
+
+def slogdet_of_product(factors: Sequence[Array]) -> tuple[complex, float]:
+    """det(A₁⊗…⊗A_d) = Π det(Aᵢ)^(N/nᵢ)."""
+    order, sign, total = prod(map(len, factors)), 1 + 0j, 0.0
+    for factor in factors:
+        scaled, exponent = normalized(factor)
+        phase, logarithm = np.linalg.slogdet(scaled.astype(np.result_type(scaled, float)))
+        power = order // len(factor)
+        sign *= complex(phase) ** (power if phase.imag else 2 - power % 2)
+        total += power * (float(logarithm) + len(factor) * exponent * np.log(2))
+    return sign / (abs(sign) or 1), total
+
+
+def _times(a: Matrix, b: Matrix) -> Matrix:
+    return a @ b if is_sparse(a) or is_sparse(b) else product(a, b)
+
+
+class Kron(SquareStructured):
+    """The matrix ``A₁ ⊗ … ⊗ A_d`` as a `scipy.sparse.linalg.LinearOperator`, kept as its factors.
+
+    ``@`` takes what `kron_matmul` takes, at the same cost. Transposes, multiples, and products with a `Kron` or a
+    `KhatriRao` whose factors fit keep their structure. Every method works on the factors alone, and the matrices of
+    a decomposition are again of this class.
+
+    Parameters
+    ----------
+    *factors : (m_i, n_i) array_like
+        The factors, in the order of `numpy.kron`. They are copied, and sparse ones stay sparse.
+
+    Examples
+    --------
+    >>> k = kronfast.Kron([[2, 0], [0, 4]], [[1, 1], [0, 1]])
+    >>> k @ np.ones(4)
+    array([4., 2., 8., 4.])
+    >>> k.solve([[4, 2], [8, 4]])
+    array([[1., 1.],
+           [1., 1.]])
+    """
+
+    __module__ = "kronfast"
+    _operation = np.multiply
+
+    def __init__(self, *factors: ArrayLike) -> None:
+        matrices = tuple(read_matrices("Kron", factors, {}))
+        shape = prod(x.shape[0] for x in matrices), prod(x.shape[1] for x in matrices)
+        self._freeze(matrices[0].dtype, shape, factors=matrices, _product=KronProduct(matrices))
+
+    def __matmul__(self, x: Any) -> Any:
+        y = self._product.apply_to_vector(x)
+        return super().__matmul__(x) if y is None else y
+
+    def _apply(self, x: Any) -> Array:
+        operator, right = self._promoted(x)
+        return kron_matmul(operator.factors, right)
+
+    def _matvec(self, x: Array) -> Array:
+        y = self._product.apply_to_vector(x)
+        return self._apply(x) if y is None else y
+
+    def _compose(self, other: LinearOperator) -> LinearOperator | None:
+        if not isinstance(other, Kron | KhatriRao):
+            return None
+        if [x.shape[1] for x in self.factors] != [x.shape[0] for x in other.factors]:
+            return None
+        return type(other)(*map(_times, self.factors, other.factors))
+
+    def toarray(self) -> Array:
+        """Form the matrix."""
+        return kron(*self._dense_factors(), np.ones((1, 1), self.dtype))
+
+    @cached_property
+    def _lu(self) -> factorization.Factored:
+        return factorization.factor(self.factors, [factorization.UNSTRUCTURED] * len(self.factors))
+
+    @cached_property
+    def _system(self) -> ShiftedSystem:
+        scaled = [normalized(x) for x in self._dense_factors()]
+        reduced = [reduce_factor(x, keep_real=False) for x, _ in scaled]
+        return ShiftedSystem(reduced, sum(exponent for _, exponent in scaled), is_sum=False)
+
+    @cached_property
+    def _least_squares(self) -> KronLeastSquares:
+        return KronLeastSquares(self._dense_factors())
+
+    def _solve_directly(self, b: Array, columns: int, shift: complex, check_finite: bool) -> Array | None:
+        return None if shift else factorization.solve_kept(self._lu, self.factors, b, columns, check_finite)
+
+    def inv(self, *, shift: complex = 0) -> LinearOperator:
+        inverse = super().inv(shift=shift)
+        if shift or any(map(is_sparse, self.factors)):
+            return inverse
+        if self._lu.status != errors.OK:
+            name = f"factors[{self._lu.culprit}]"
+            errors.report(factorization.explain(self._lu.status, name, self._lu.condition, self.dtype))
+        if not self.shape[0]:
+            return self
+        # Size is shared evenly, so that the inverse of one factor does not overflow where that of the whole fits.
+        scaled = [normalized(x) for x in self.factors]
+        share, left_over = divmod(-sum(exponent for _, exponent in scaled), len(scaled))
+        moderate = all(in_safe_range(x)[1] == 0 for x in self.factors)
+        exponents = [-e if moderate else share + (i < left_over) for i, (_, e) in enumerate(scaled)]
+        return Kron(*(restored(np.linalg.inv(x), e) for (x, _), e in zip(scaled, exponents, strict=True)))
+
+    def _slogdet(self, shift: complex) -> tuple[complex, float]:
+        return super()._slogdet(shift) if shift else slogdet_of_product(self._dense_factors())
+
+    def det(self) -> Any:
+        """Return the determinant. It is Inf or 0 only where the result itself is out of range."""
+        self._require_square()
+        sign, logarithm = slogdet_of_product(self._finite_factors()) if self.shape[0] else (1, 0)
+        with np.errstate(all="ignore"):
+            real, imag = (part and part * np.exp(logarithm) for part in (sign.real, sign.imag))
+            return self.dtype.type(complex(real, imag) if self.dtype.kind == "c" else real)
+
+    def trace(self) -> Any:
+        """Return the sum of the diagonal, for square factors."""
+        self._require_square()
+        return prod(x.diagonal().sum() for x in self.factors)
+
+    def diagonal(self) -> Array:
+        """Return the diagonal, for square factors."""
+        self._require_square()
+        return combined([x.diagonal() for x in self.factors], np.multiply)
+
+    def lstsq(
+        self,
+        b: ArrayLike,
+        *,
+        method: str = "auto",
+        damp: float = 0.0,
+        cond: float | None = None,
+        constraint: tuple[Sequence[ArrayLike], ArrayLike] | None = None,
+        check_finite: bool = True,
+    ) -> LstsqResult:
+        """Solve the problem of `lstsq_kron`, which describes the arguments. The decompositions are kept."""
+        options = rank.read_options(method, damp, cond)
+        if constraint is not None:
+            return lstsq_kron(
+                self.factors, b, method=method, damp=damp, cond=cond, constraint=constraint, check_finite=check_finite
+            )
+        operator, right = self._promoted(b)
+        return operator._least_squares.solve(right, options, check_finite)
+
+    def rank(self, *, cond: float | None = None) -> int:
+        """Return the number of singular values above ``cond * σmax``, with the default of `lstsq_kron`."""
+        self._finite_factors()
+        return self._least_squares.rank(rank.read_options("svd", 0, cond))
+
+    def pinv(self, *, cond: float | None = None) -> LinearOperator:
+        """Return the pseudoinverse as an operator. It agrees with `lstsq` for the same `cond`."""
+        self._finite_factors()
+        return PseudoInverse(self, rank.read_options("svd", 0, cond).cond)
+
+    def _has_mixed_shapes(self) -> bool:
+        """With tall and wide factors, the product has zero singular values that no factor has."""
+        return prod(min(x.shape) for x in self.factors) < min(self.shape)
+
+    def norm(self, ord: Any = "fro") -> float:
+        """Return a norm of `numpy.linalg.norm`: "fro", "nuc", ±1, ±2 or ±inf."""
+        if ord not in (None, "fro", "nuc", 1, -1, 2, -2, np.inf, -np.inf):
+            raise ValueError(f'ord must be "fro", "nuc", ±1, ±2 or ±inf, but is {ord!r}')
+        if 0 in self.shape or (ord == -2 and self._has_mixed_shapes()):
+            return 0.0
+        if ord in (None, "fro"):
+            return safe_product([frobenius(x.data if is_sparse(x) else x) for x in self.factors])
+        scaled = [normalized(x) for x in self._finite_factors()]
+        norms = [float(np.linalg.norm(x, ord)) for x, _ in scaled]
+        return scaled_number(prod(norms), sum(exponent for _, exponent in scaled))
+
+    def cond(self, p: Any = 2) -> float:
+        """Return the condition number of `numpy.linalg.cond`. Any `p` but ±2 needs square factors."""
+        if p not in (None, "fro", "nuc", 1, -1, 2, -2, np.inf, -np.inf):
+            raise ValueError(f'p must be "fro", "nuc", ±1, ±2 or ±inf, but is {p!r}')
+        if 0 in self.shape:
+            raise ValueError("an empty operator has no condition number")
+        if p not in (None, 2, -2):
+            self._require_square()
+        elif self._has_mixed_shapes():
+            return 0.0 if p == -2 else np.inf
+        return prod(float(abs(np.linalg.cond(normalized(x)[0], p))) for x in self._finite_factors())
+
+    def _decomposed(self, decompose: Callable[[Array], Sequence[Array]], parts: int) -> tuple[Any, ...]:
+        results = []
+        for x in self._finite_factors():
+            # An empty matrix has economy factors with an inner dimension of zero.
+            results.append(decompose(x) if x.size else [np.eye(len(x), dtype=x.dtype), x[:, :0], x[:0]][-parts:])
+        return tuple(Kron(*factors) for factors in zip(*results, strict=True))
+
+    def lu(self) -> tuple["Kron", "Kron", "Kron"]:
+        """Return P, L and U with K = P L U."""
+        return self._decomposed(linalg.lu, 3)
+
+    def qr(self) -> tuple["Kron", "Kron"]:
+        """Return the economy factors Q and R."""
+        return self._decomposed(lambda x: linalg.qr(x, mode="economic"), 2)
+
+    def schur(self) -> tuple["Kron", "Kron"]:
+        """Return the complex Schur form T and the unitary Z with K = Z T Zᴴ."""
+        self._require_square()
+        return self._decomposed(lambda x: linalg.schur(x, "complex"), 2)
+
+    def svd(self) -> tuple["Kron", Array, "Kron"]:
+        """Return the economy factors U, s and Vᴴ, with s unsorted, in Kronecker order."""
+        u, s, vh = zip(*map(thin_svd, self._finite_factors()), strict=True)
+        return Kron(*u), combined(s, np.multiply), Kron(*vh)
+
+    def cholesky(self) -> "Kron":
+        """Return the lower triangular L with K = L Lᴴ, for Hermitian positive definite factors."""
+        self._require_square()
+        factors = self._finite_factors()
+        for name, x in name_factors(factors).items():
+            if x.size and factorization.factor([x], [factorization.POSITIVE_DEFINITE]).status < errors.OK:
+                raise LinAlgError(f"cholesky needs Hermitian positive definite factors, but {name} is not")
+        return Kron(*(linalg.cholesky(x, lower=True) if x.size else x for x in factors))
+
+
+class PseudoInverse(GridOperator):
+    """K⁺. A cut of the whole product's singular values leaves no Kronecker product."""
+
+    def __init__(self, operator: Kron, cond: float | None) -> None:
+        self._freeze(operator.dtype, operator.shape[::-1], _operator=operator, _cond=cond)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return methodcaller("pinv", cond=self._cond), (self._operator,)
+
+    def __repr__(self) -> str:
+        return f"<pseudoinverse of {self._operator!r}>"
+
+    def _apply(self, x: Any) -> Array:
+        return self._operator.lstsq(x, cond=self._cond, check_finite=False).x.copy()
+
+    def _adjoint(self) -> "PseudoInverse":
+        return PseudoInverse(self._operator.H, self._cond)

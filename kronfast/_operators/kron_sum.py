@@ -1,0 +1,201 @@
+"""The Kronecker sum as an operator."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg, sparse
+
+from kronfast._common import errors
+from kronfast._common.dense import adjoint, exponent_of, is_hermitian, normalized, product, shifted
+from kronfast._common.errors import SingularEquationError
+from kronfast._common.grids import combined
+from kronfast._common.inputs import as_array, as_sequence, name_factors, read_grid, require_shape
+from kronfast._common.memory import require_memory
+from kronfast._common.types import Array, Matrix
+from kronfast._equations import family
+from kronfast._kernels.equations_binding import Factorization
+from kronfast._kronecker import factorization
+from kronfast._kronecker.products import apply_factors, kron, multiply_axis
+from kronfast._operators.base import read_matrices
+from kronfast._operators.kron import Kron, slogdet_of_product
+from kronfast._operators.shifted import Reduced, ShiftedSystem, reduce_factor
+from kronfast._operators.square import SquareStructured
+
+
+class KronSum(SquareStructured):
+    """The matrix ``A₁ ⊗ I ⊗ … + I ⊗ A₂ ⊗ … + …`` as a `scipy.sparse.linalg.LinearOperator`, kept as its factors.
+
+    It is nonsingular exactly where no sum of one eigenvalue from each factor is zero. A product costs N Σ n_i
+    multiplications, and a solve two to six times that once the factors are decomposed. ``KronSum(A, B)`` is
+    ``scipy.sparse.kronsum(B, A)``.
+
+    Parameters
+    ----------
+    *factors : (n_i, n_i) array_like
+        The factors, in the order of `numpy.kron`. They are copied, and sparse ones stay sparse in products.
+    mass : sequence of (n_i, n_i) array_like, optional
+        What stands for the identities: ``mass=(M, N)`` gives A ⊗ N + M ⊗ B, as finite elements do. Then `expm`, the
+        spectrum and a shift have no structured form, and raise.
+
+    Examples
+    --------
+    >>> laplacian = kronfast.KronSum([[2, -1], [-1, 2]], [[2, -1], [-1, 2]])
+    >>> laplacian.solve(np.ones((2, 2)))
+    array([[0.5, 0.5],
+           [0.5, 0.5]])
+    """
+
+    __module__ = "kronfast"
+    _operation = np.add
+
+    def __init__(self, *factors: ArrayLike, mass: Sequence[ArrayLike] | None = None) -> None:
+        masses = {} if mass is None else name_factors(as_sequence("mass", mass, "matrices"), "mass")
+        if masses and len(masses) != len(factors):
+            raise ValueError(f"mass must have one matrix for each of {len(factors)} factors, but has {len(masses)}")
+        matrices = tuple(read_matrices("KronSum", factors, masses))
+        order = prod(x.shape[0] for x in matrices[: len(factors)])
+        self._freeze(
+            matrices[0].dtype, (order, order), factors=matrices[: len(factors)], _mass=matrices[len(factors) :]
+        )
+        for name, matrix, n in zip(masses, self._mass, self._require_square(), strict=False):
+            require_shape(name, matrix, (n, n), "its factor")
+
+    def _keywords(self) -> dict[str, Any]:
+        return {"mass": self._mass} if self._mass else {}
+
+    def _require_plain(self, what: str) -> None:
+        if self._mass:
+            raise ValueError(f"with mass, {what} has no structured form, because the terms no longer commute")
+
+    def _scaled(self, number: complex) -> "KronSum":
+        return KronSum(*(x * number for x in self.factors), **self._keywords())
+
+    def __add__(self, other: Any) -> Any:
+        if (
+            isinstance(other, KronSum)
+            and not (self._mass or other._mass)
+            and self._require_square() == other._require_square()
+        ):
+            return KronSum(*(x + y for x, y in zip(self.factors, other.factors, strict=True)))
+        return super().__add__(other)
+
+    def _terms(self) -> Iterator[list[Matrix]]:
+        others = self._mass or [sparse.identity(x.shape[0], x.dtype, "csr") for x in self.factors]
+        return ([*others[:i], x, *others[i + 1 :]] for i, x in enumerate(self.factors))
+
+    def _apply(self, x: Any) -> Array:
+        operator, right = self._promoted(x)
+        orders = self._require_square()
+        grid = np.ascontiguousarray(right).reshape(*orders, prod(read_grid(right, orders)[1]))
+        total = np.zeros(grid.shape, right.dtype)
+        for axis, term in enumerate(operator._terms() if self._mass else operator.factors):
+            total += (
+                apply_factors(term, grid, grid.shape, grid.shape[-1]) if self._mass else multiply_axis(term, grid, axis)
+            )
+        return total.reshape(right.shape)
+
+    def toarray(self) -> Array:
+        """Form the matrix."""
+        require_memory((2, *self.shape), self.dtype)
+        total = np.zeros(self.shape, self.dtype)
+        for term in self._terms():
+            total += kron(*term, np.ones((1, 1), self.dtype))
+        return total
+
+    def trace(self) -> Any:
+        """Return the sum of the diagonal."""
+        return sum(prod(x.diagonal().sum() for x in term) for term in self._terms())
+
+    def diagonal(self) -> Array:
+        """Return the diagonal."""
+        return sum(combined([x.diagonal() for x in term], np.multiply) for term in self._terms())
+
+    def expm(self) -> Kron:
+        """Return the exponential, which is the `Kron` of the factors' exponentials."""
+        self._require_plain("expm")
+        factors = self._finite_factors()
+        if not self.shape[0]:
+            return Kron(*factors)
+        # Multiples of I can move between the factors. Equal growth in each keeps them in range if the whole is.
+        rates = [float(linalg.eigvals(x).real.max()) for x in factors]
+        moves = [rate - np.mean(rates) for rate in rates]
+        if max(map(abs, rates)) < np.finfo(self.dtype).maxexp / (4 * len(rates)):
+            moves = [0.0] * len(rates)
+        return Kron(
+            *(
+                linalg.expm(x - float(move) * np.eye(len(x), dtype=x.dtype))
+                for x, move in zip(factors, moves, strict=True)
+            )
+        )
+
+    @cached_property
+    def _dense_mass(self) -> list[Array]:
+        return [as_array(name, x) for name, x in name_factors(self._mass, "mass").items()]
+
+    @cached_property
+    def _is_definite(self) -> bool:
+        """Whether every pencil is Hermitian with a positive definite mass, and so has a basis of eigenvectors."""
+        factored = factorization.factor(self._dense_mass, [factorization.POSITIVE_DEFINITE] * len(self._mass))
+        return factored.status == errors.OK and all(map(is_hermitian, self._dense_factors()))
+
+    @cached_property
+    def _system(self) -> ShiftedSystem:
+        factors = self._dense_factors()
+        masses = [normalized(x) for x in self._dense_mass]
+        offsets = [exponent for _, exponent in masses] or [0] * len(factors)
+        exponent = max(
+            (exponent_of(x) - offset for x, offset in zip(factors, offsets, strict=True) if x.any()), default=0
+        )
+        factors = [shifted(x, -exponent - offset) for x, offset in zip(factors, offsets, strict=True)]
+        if masses:
+            reduced = [self._reduce_pencil(i, x, masses[i][0]) for i, x in enumerate(factors)]
+        else:
+            reduced = [reduce_factor(x, keep_real=len(factors) <= 2) for x in factors]
+        return ShiftedSystem(reduced, exponent + sum(offsets), is_sum=True)
+
+    def _reduce_pencil(self, index: int, a: Array, mass: Array) -> Reduced:
+        if self._is_definite:
+            values, vectors = linalg.eigh(a, mass, check_finite=False)
+            return Reduced(values, values, vectors, adjoint(vectors), False)
+        factored = factorization.factor([mass], [factorization.UNSTRUCTURED])
+        if factored.status != errors.OK:
+            raise SingularEquationError(
+                f"mass[{index}] is singular to working precision, which only a solve with two factors allows"
+            )
+        inverse = factorization.solve_with(factored, np.eye(len(a), dtype=a.dtype), len(a), False)
+        reduced = reduce_factor(product(inverse, a), keep_real=False)
+        return reduced._replace(inverse=product(reduced.inverse, inverse.astype(reduced.inverse.dtype)), unitary=False)
+
+    @cached_property
+    def _pencils(self) -> tuple[dict[str, Array], Factorization]:
+        """A X Nᵀ + M X Bᵀ = C, as a generalized Sylvester equation."""
+        (a, b), (m, n) = self._dense_factors(), self._dense_mass
+        return {"a": a, "b": n.T, "c": m, "d": b.T}, Factorization(family.GENERALIZED, (a, m, n.T, b.T))
+
+    @cached_property
+    def _alone(self) -> Kron:
+        return Kron(*self.factors)
+
+    def _solve_directly(self, b: Array, columns: int, shift: complex, check_finite: bool) -> Array | None:
+        if len(self.factors) == 1 and not shift:
+            return self._alone.solve(b, check_finite=check_finite)
+        if len(self._mass) != 2 or not (self._is_finite and np.isfinite(b).all()) or self._is_definite:
+            return None
+        coefficients, factored = self._pencils
+        stack = np.moveaxis(b.reshape(*self._require_square(), columns), 2, 0)
+        arguments = {**coefficients, "q": stack if columns > 1 else stack[0]}
+        x = family.solve(family.GENERALIZED_SYLVESTER, arguments, False, "raise", factored=factored)
+        return np.moveaxis(x.reshape(stack.shape), 0, 2).reshape(b.shape)
+
+    def _slogdet(self, shift: complex) -> tuple[complex, float]:
+        if len(self._mass) == 1:
+            return slogdet_of_product(self._dense_factors())
+        sign, logarithm = self._system.slogdet(shift)
+        if not self._mass:
+            return sign, logarithm
+        mass_sign, mass_logarithm = slogdet_of_product([normalized(x)[0] for x in self._dense_mass])
+        return sign * mass_sign, logarithm + mass_logarithm

@@ -1,0 +1,150 @@
+"""Any system of linear matrix equations."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kronfast._common import errors
+from kronfast._common.dense import frobenius, normalized, shifted
+from kronfast._common.inputs import as_sequence, is_finite, name_factors, promote_matrices, require_shape
+from kronfast._common.results import IterationResult
+from kronfast._common.types import Array, Shape
+from kronfast._equations import family
+from kronfast._kernels.equations_binding import Worker
+from kronfast._kernels.kronecker_binding import AxbBatch
+from kronfast._systems import iteration
+from kronfast._systems.iteration import Unknowns
+from kronfast._systems.terms import (
+    Placed,
+    Term,
+    build_system,
+    name_coefficients,
+    place_terms,
+    read_terms,
+    unknown_shape,
+)
+
+
+def solve_coupled(
+    terms: Sequence[Sequence[Term]],
+    rhs: Sequence[ArrayLike],
+    *,
+    x0: Sequence[ArrayLike] | None = None,
+    rtol: float | None = None,
+    maxiter: int | None = None,
+    callback: Callable[[tuple[Array, ...]], object] | None = None,
+    progress: bool = False,
+    check_finite: bool = True,
+) -> IterationResult:
+    """Solve the equations ``Σ terms[i] = rhs[i]``, in the least-squares sense where they are inconsistent.
+
+    LSQR finds the solution nearest `x0`, and a step costs each term and its adjoint once. A single equation that is
+    A X B = F, or A X B + C X D = F with one solution, goes to its direct solver instead.
+
+    Parameters
+    ----------
+    terms : sequence of sequence of Term
+        The terms of each equation. Their shapes fix those of the unknowns.
+    rhs : sequence of array_like
+        The right side of each equation.
+    x0 : sequence of array_like, optional
+        The first iterate of each unknown, zero by default.
+    rtol, maxiter, callback, progress, check_finite
+        As for `solve_axb_system`. The callback gets a tuple.
+
+    Returns
+    -------
+    IterationResult
+        With a tuple of the unknowns in `x`, even of one.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the iteration stops short.
+
+    Examples
+    --------
+    A X + Xᵀ = C:
+
+    >>> terms = [[kronfast.Term(a=[[2, 0], [1, 3]]), kronfast.Term(trans="T")]]
+    >>> kronfast.solve_coupled(terms, [[[3, 7], [12, 18]]]).x[0].round(8)
+    array([[1., 2.],
+           [3., 4.]])
+    """
+    rows = read_terms(terms)
+    sides = name_factors(as_sequence("rhs", rhs, "matrices"), "rhs")
+    starts = {} if x0 is None else name_factors(as_sequence("x0", x0, "matrices"), "x0")
+    if len(sides) != len(rows):
+        raise ValueError(f"rhs must have one matrix for each of the {len(rows)} lists in terms, but has {len(sides)}")
+    named = promote_matrices({**name_coefficients(rows), **sides, **starts}, check_finite=check_finite)
+    placed, right_sides = place_terms(rows, named), [named[name] for name in sides]
+    shapes, dtype = _unknown_shapes(placed, [f.shape for f in right_sides]), right_sides[0].dtype
+    if starts and len(starts) != len(shapes):
+        raise ValueError(f"x0 must have one matrix for each of the {len(shapes)} unknowns, but has {len(starts)}")
+    for name, shape in zip(starts, shapes, strict=False):
+        require_shape(name, named[name], shape, "the terms")
+    options = iteration.read_options(dtype, rtol, maxiter, callback, progress)
+    if not check_finite and not all(map(is_finite, named.values())):
+        return iteration.not_a_number(shapes, dtype, True, "krylov")
+
+    f, f_exponent = normalized(np.concatenate([side.ravel("F") for side in right_sides]))
+    system, exponent = build_system(placed, shapes, [side.shape for side in right_sides], f)
+    unknowns = Unknowns(shapes, f_exponent - exponent, f_exponent, True)
+    x = _solve_directly(placed, right_sides[0], shapes) if len(rows) == 1 and options.rtol else None
+    if x is not None:
+        vector = unknowns.pack([x])
+        norms = np.array([system.f_norm, frobenius(f - system.apply(vector))])
+        result = IterationResult._adopt(
+            x=(x,), converged=True, iterations=1, residual_norms=shifted(norms, f_exponent), method="direct", mu=None
+        )
+        if callback is not None:
+            callback((x.copy(),))
+        return result
+    system.measure()
+    first = unknowns.pack([named[name] for name in starts]) if starts else None
+    return iteration.finish_krylov(
+        system, iteration.run(system, 0, first, unknowns, options, "krylov"), unknowns, options
+    )
+
+
+def _unknown_shapes(terms: Sequence[Placed], results: Sequence[Shape]) -> list[Shape]:
+    found: dict[int, tuple[Shape, str]] = {}
+    for term in terms:
+        shape = unknown_shape(term, results[term.equation], f"rhs[{term.equation}]")
+        known, where = found.setdefault(term.unknown, (shape, term.name))
+        if known != shape:
+            raise ValueError(f"unknown {term.unknown} has shape {known} in {where}, but {shape} in {term.name}")
+    for unknown in range(len(found)):
+        if unknown not in found:
+            raise ValueError(f"unknown {unknown} appears in no term, although unknown {max(found)} does")
+    return [found[unknown][0] for unknown in range(len(found))]
+
+
+def _solve_directly(terms: Sequence[Placed], f: Array, shapes: Sequence[Shape]) -> Array | None:
+    """The solution of one square equation of one or two terms, unless it is not clearly unique."""
+    operations = {(term.transpose, term.conjugate and f.dtype.kind == "c") for term in terms}
+    if len(shapes) > 1 or len(terms) > 2 or len(operations) > 1 or not f.size:
+        return None
+    transpose, conjugate = operations.pop()
+    if shapes[0] != (f.shape[::-1] if transpose else f.shape):
+        return None
+    x, status = np.empty(f.shape, f.dtype), np.zeros(1, np.int8)
+    identities = [np.eye(order, dtype=f.dtype) for order in f.shape]
+    given: list[list[Any]] = [[term.a, term.b] for term in terms]
+    filled = [[eye if y is None else y for y, eye in zip(pair, identities, strict=True)] for pair in given]
+    if len(terms) == 1:
+        AxbBatch(*filled[0], f, x).run(0, 1, status)
+    else:
+        form, coefficients = family.GENERALIZED, [filled[0][0], filled[1][0], filled[0][1], filled[1][1]]
+        for first, second in [(0, 1), (1, 0)]:
+            if given[first][1] is None and given[second][0] is None:
+                form, coefficients = family.CONTINUOUS, [filled[first][0], None, filled[second][1], None]
+            elif given[second][0] is None and given[second][1] is None:
+                form, coefficients = family.DISCRETE, [-filled[first][0], None, filled[first][1], None]
+        Worker(form, coefficients, f, x).run(0, 1, status)
+    if status[0] != errors.OK:
+        return None
+    x = x.conj() if conjugate else x
+    return x.T if transpose else x

@@ -1,0 +1,112 @@
+"""The least-squares solution of minimum norm for one or two equations L X Rᴴ = F, without iteration."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh, svd
+
+from kronfast._common.dense import adjoint, epsilon, frobenius, product, thin_svd
+from kronfast._common.types import Array
+from kronfast._kronecker.lstsq_kron import KronLeastSquares
+from kronfast._kronecker.rank import Options, warn_if_ill_conditioned
+
+Equation = tuple[Array, Array, Array]
+
+
+def solve_one(equation: Equation, longest: int) -> Array:
+    """`longest` is the largest dimension before compression, which sets the level of rounding."""
+    left, right, f = equation
+    options = Options("auto", 0, epsilon(f.dtype) * longest)
+    return (
+        KronLeastSquares([left, right.conj()]).solve(f.ravel(), options, False).x.reshape(left.shape[1], right.shape[1])
+    )
+
+
+class _Pair(NamedTuple):
+    """The generalized SVD of two matrices: matrix k times `basis` has orthogonal columns, of norms `sizes[k]`."""
+
+    basis: Array
+    images: tuple[Array, Array]
+    sizes: tuple[Array, Array]
+
+
+def _full_right_vectors(a: Array) -> tuple[Array, Array]:
+    """All right singular vectors, and their singular values padded with zeros."""
+    values = np.zeros(a.shape[1], a.real.dtype)
+    if not a.size:
+        return values, np.eye(a.shape[1], dtype=a.dtype)
+    _, s, vh = svd(a, full_matrices=len(a) < a.shape[1], check_finite=False)
+    values[: len(s)] = s
+    return values, adjoint(vh)
+
+
+def _diagonalize(first: Array, second: Array, cut: float) -> _Pair:
+    """By the CS decomposition of an orthonormal basis of the two stacked, so that no condition number is squared."""
+    # At equal sizes, the rounding of the larger matrix does not swamp the smaller.
+    weights = [frobenius(x) or 1.0 for x in (first, second)]
+    u, s, vh = thin_svd(np.vstack([first / weights[0], second / weights[1]]))
+    kept = s > cut * s.max(initial=0)
+    parts = u[: len(first), kept], u[len(first) :, kept]
+    to_unknown = adjoint(vh[kept]) / s[kept]
+    rotation = np.eye(kept.sum(), dtype=u.dtype)
+    if kept.any():
+        # The Gram matrix resolves only sizes that are not small. Each half is therefore finished by the SVD of the
+        # part that is small on it, split in the widest gap of the middle.
+        squares, rotation = eigh(product(adjoint(parts[0]), parts[0]), check_finite=False, driver="evd")
+        split = int(np.argmax(np.diff(np.clip(np.concatenate([[0], squares, [1]]), 0.25, 0.75))))
+        for part, half in zip(parts, (rotation[:, :split], rotation[:, split:]), strict=True):
+            half[...] = product(half, _full_right_vectors(product(part, half))[1])
+    basis = product(to_unknown, rotation)
+    lengths, images, sizes = np.linalg.norm(basis, axis=0), [], []
+    for part, weight in zip(parts, weights, strict=True):
+        image = product(part, rotation)
+        size = np.linalg.norm(image, axis=0)
+        visible = size > 4 * cut * lengths * s.max(initial=0)
+        images.append(image * (weight * visible).astype(size.dtype))
+        sizes.append(size.astype(float) * weight * visible)
+    return _Pair(basis, (images[0], images[1]), (sizes[0], sizes[1]))
+
+
+def solve_two(equations: list[Equation], longest: int) -> Array:
+    """With both sides diagonalized, entry (i, j) of the new unknown has two equations of its own."""
+    (left1, right1, f1), (left2, right2, f2) = equations
+    cut = epsilon(f1.dtype) * longest
+    left, right = _diagonalize(left1, left2, cut), _diagonalize(right1, right2, cut)
+    sizes = np.hypot(*(np.outer(left.sizes[k], right.sizes[k]) for k in (0, 1)))
+    inverse = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+
+    def solve(sides: list[Array]) -> Array:
+        y = sum(product(adjoint(left.images[k]), sides[k], right.images[k]) for k in (0, 1))
+        return product(left.basis, (y * inverse * inverse).astype(f1.dtype), adjoint(right.basis))
+
+    x = solve([f1, f2])
+    x += solve([f - product(a, x, adjoint(b)) for a, b, f in equations])
+    if sizes.any():
+        # Each entry's own direction bounds the least singular value from above.
+        lengths = np.outer(*(np.linalg.norm(side.basis, axis=0) for side in (left, right)))
+        gains = (sizes / lengths)[sizes > 0]
+        warn_if_ill_conditioned(float(gains.max() / gains.min()), x.dtype)
+    return x if sizes.all() else x - _null_part(x, left, right)
+
+
+def _null_part(x: Array, left: _Pair, right: _Pair) -> Array:
+    """The projection of X on N₁⊗M₂ + N₂⊗M₁, where equation k is blind to Nₖ on its left and to Mₖ on its right.
+
+    In the principal vectors of each pair of spaces, an entry of one product meets at most one entry of the other.
+    """
+
+    def principal(side: _Pair, order: tuple[int, int]) -> tuple[Array, Array, Array]:
+        first, second = (thin_svd(side.basis[:, side.sizes[k] == 0])[0] for k in order)
+        if not (first.size and second.size):
+            return first, second, np.zeros(0)
+        u, cosines, vh = svd(product(adjoint(first), second), check_finite=False)
+        return product(first, u), product(second, adjoint(vh)), cosines
+
+    (n1, n2, left_cosines), (m2, m1, right_cosines) = principal(left, (0, 1)), principal(right, (1, 0))
+    y, z = product(adjoint(n1), x, m2), product(adjoint(n2), x, m1)
+    cosines = np.minimum(np.outer(left_cosines, right_cosines), 1 - epsilon(x.dtype))
+    shared = np.s_[: len(left_cosines), : len(right_cosines)]
+    y[shared], z[shared] = (
+        (p - cosines * q) / (1 - cosines**2) for p, q in [(y[shared], z[shared]), (z[shared], y[shared])]
+    )
+    return product(n1, y, adjoint(m2)) + product(n2, z, adjoint(m1))

@@ -1,0 +1,136 @@
+"""Terms of linear matrix equations, and the shapes that they give their unknowns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kronfast._common.dense import adjoint, exponent_of, frobenius, shifted
+from kronfast._common.inputs import as_array, as_matrix, as_sequence, blas_type, choose, count_of
+from kronfast._common.results import Record
+from kronfast._common.types import Array, Shape
+from kronfast._kernels.systems_binding import LinearSystem
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Term(Record):
+    """One term ``a · op(X[unknown]) · b`` of a linear matrix equation.
+
+    Parameters
+    ----------
+    a, b : array_like, optional
+        The coefficients, which are copied. None is the identity.
+    unknown : int
+        Which unknown the term holds, counting from 0.
+    trans : {"N", "T", "C", "H", "conj"}
+        Whether op does nothing, transposes, takes the conjugate transpose ("C" and "H"), or conjugates.
+
+    Examples
+    --------
+    >>> kronfast.Term(b=np.eye(2), trans="T")
+    Term(a=None, b=<float64 (2, 2)>, unknown=0, trans='T')
+    """
+
+    __module__ = "kronfast"
+    a: Any = None
+    b: Any = None
+    unknown: int = 0
+    trans: str = "N"
+
+    def __post_init__(self) -> None:
+        choose("trans", self.trans, ("N", "T", "C", "H", "conj"))
+        vars(self)["unknown"] = count_of("unknown", self.unknown)
+        for name in "ab":
+            if (x := getattr(self, name)) is not None:
+                vars(self)[name] = matrix = as_matrix(name, as_array(name, x))
+                blas_type(name, matrix.dtype)
+        super().__post_init__()
+
+
+class Placed(NamedTuple):
+    """A term with promoted coefficients, and its place in the system."""
+
+    equation: int
+    name: str
+    a: Array | None
+    b: Array | None
+    unknown: int
+    transpose: bool
+    conjugate: bool
+
+    def exponent(self) -> int:
+        return sum(exponent_of(x) for x in (self.a, self.b) if x is not None)
+
+
+def read_terms(terms: Any, may_be_empty: bool = False) -> list[list[Term]]:
+    """One list of terms for each equation. A lone Term stands for a list of one."""
+    rows = []
+    for i, row in enumerate(as_sequence("terms", terms, "lists of Term, one for each equation")):
+        if isinstance(row, Term):
+            row = [row]
+        elif not (may_be_empty and isinstance(row, list | tuple) and not row):
+            row = as_sequence(f"terms[{i}]", row, "Term")
+        for j, term in enumerate(row):
+            if not isinstance(term, Term):
+                raise ValueError(f"terms[{i}][{j}] must be a Term, but is of type {type(term).__name__}")
+        rows.append(list(row))
+    return rows
+
+
+def name_coefficients(rows: Sequence[Sequence[Term]]) -> dict[str, Array]:
+    named = {
+        f"terms[{i}][{j}].{x}": getattr(term, x)
+        for i, row in enumerate(rows)
+        for j, term in enumerate(row)
+        for x in "ab"
+    }
+    return {name: x for name, x in named.items() if x is not None}
+
+
+def place_terms(rows: Sequence[Sequence[Term]], promoted: Mapping[str, Array]) -> list[Placed]:
+    placed = []
+    for i, row in enumerate(rows):
+        for j, term in enumerate(row):
+            name = f"terms[{i}][{j}]"
+            a, b = promoted.get(f"{name}.a"), promoted.get(f"{name}.b")
+            placed.append(
+                Placed(i, name, a, b, term.unknown, term.trans in ("T", "C", "H"), term.trans in ("C", "H", "conj"))
+            )
+    return placed
+
+
+def unknown_shape(term: Placed, result: Shape, result_name: str) -> Shape:
+    """The shape that a term gives its unknown, once it is seen to fit its equation."""
+    rows, cols = result
+    if (term.a is not None and len(term.a) != rows) or (term.b is not None and term.b.shape[1] != cols):
+        shapes = " and ".join(
+            f"{x} has shape {y.shape}" for x, y in zip("ab", (term.a, term.b), strict=True) if y is not None
+        )
+        raise ValueError(f"{term.name} does not fit {result_name}, of shape {result}: its {shapes}")
+    shape = (rows if term.a is None else term.a.shape[1], cols if term.b is None else len(term.b))
+    return shape[::-1] if term.transpose else shape
+
+
+def build_system(
+    terms: Sequence[Placed], unknowns: Sequence[Shape], results: Sequence[Shape], f: Array
+) -> tuple[LinearSystem, int]:
+    """The compiled operator over a power of two, and that power."""
+    starts, ends = (np.cumsum([0, *(rows * cols for rows, cols in shapes)]).tolist() for shapes in (unknowns, results))
+    terms = [term for term in terms if all(x is None or x.any() for x in (term.a, term.b))]
+    exponent = max((term.exponent() for term in terms), default=0)
+    if abs(exponent) <= np.finfo(f.dtype).maxexp // 8:
+        exponent = 0
+    table = []
+    for term in terms:
+        rows, cols = results[term.equation]
+        a, b = term.a, None if term.b is None else adjoint(term.b)
+        if a is None and b is None and exponent:
+            a = np.eye(rows, dtype=f.dtype)
+        if a is not None and b is not None:
+            a, b = shifted(a, exponent_of(b) - exponent), shifted(b, -exponent_of(b))
+        else:
+            a, b = (None if x is None else shifted(x, -exponent) for x in (a, b))
+        left, right = (order if x is None else np.asfortranarray(x) for x, order in [(a, rows), (b, cols)])
+        table.append((left, right, starts[term.unknown], ends[term.equation], term.transpose, term.conjugate))
+    return LinearSystem.from_terms(table, f, frobenius(f), starts[-1]), exponent
