@@ -6,10 +6,10 @@ from math import isnan, prod
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cholesky, lu, qr
+from scipy.linalg import cholesky, lu
 
 from kronfast._common import batches, errors
-from kronfast._common.dense import adjoint, frobenius, restored
+from kronfast._common.dense import adjoint, frobenius, restored, thin_qr
 from kronfast._common.inputs import as_array, cast, is_finite, name_factors, require_finite
 from kronfast._common.progress import import_extra
 from kronfast._common.results import LstsqResult
@@ -130,7 +130,7 @@ def project(
     factors: Sequence[Array], b: Any, options: rank.Options, check_finite: bool
 ) -> tuple[Any, list[Array], rank.Options]:
     """Qᴴb, each R, and options with the cut of the original problem."""
-    bases, triangles = zip(*(qr(x, mode="economic", check_finite=False) for x in factors), strict=True)
+    bases, triangles = zip(*map(thin_qr, factors), strict=True)
     options = options._replace(
         whole_over_part=options.cut(factors) / options.cut(triangles) if options.cond is None else 1
     )

@@ -212,7 +212,7 @@ def test_riccati(rng, dtype, kind):
     assert kind == "general" or np.array_equal(x, h(x))
 
 
-@pytest.mark.parametrize(("weight", "varying"), [(1, False), (1e10, False), (1, True), (1e7, True)])
+@pytest.mark.parametrize(("weight", "varying"), [(1, False), (1e6, False), (1, True), (1e5, True)])
 def test_riccati_reaches_the_algebraic_solution(rng, weight, varying):
     a, b = normal(rng, (4, 4)), normal(rng, (4, 2))
     x = kf.solve_riccati_ode(

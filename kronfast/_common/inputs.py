@@ -11,6 +11,7 @@ import numpy as np
 
 from kronfast._common.memory import require_memory
 from kronfast._common.types import Array, DType, Matrix, Shape
+from kronfast._kernels.dense_binding import largest
 
 FLOAT32, FLOAT64, COMPLEX64, COMPLEX128 = BLAS_TYPES = tuple(np.dtype(code) for code in "fdFD")
 _BLAS_TYPE_OF = {"e": FLOAT32, "f": FLOAT32, "d": FLOAT64, "F": COMPLEX64, "D": COMPLEX128}
@@ -134,8 +135,14 @@ def require_shape(name: str, x: Matrix, shape: Shape, reason: str) -> None:
         raise ValueError(f"{name} must have shape {shape} to fit {reason}, but has shape {x.shape}")
 
 
+def blas_vector(x: Array) -> Array:
+    """All entries in a contiguous vector of a BLAS type, in any order. It is a view where it can be."""
+    flat = x.ravel("K")
+    return flat if are_ready((flat,)) else cast(np.asarray(flat), blas_type("an array", flat.dtype))
+
+
 def is_finite(x: Matrix) -> bool:
-    return bool(np.isfinite(x.data if is_sparse(x) else x).all())
+    return isfinite(largest(blas_vector(x.data if is_sparse(x) else x)))
 
 
 def nonfinite_error(named: Mapping[str, Matrix]) -> ValueError | None:

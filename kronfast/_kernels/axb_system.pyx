@@ -10,7 +10,7 @@ from libc.math cimport hypot, isfinite
 from kronfast._kernels.blas cimport trsm
 from kronfast._kernels.core cimport NONFINITE, OK, SINGULAR, Arena, Status, View, adjoint_of, column_major, take
 from kronfast._kernels.dense cimport clear_below, euclidean_norm, largest, load
-from kronfast._kernels.lapack cimport blocked_work, geqrf, trcon, unmqr
+from kronfast._kernels.lapack cimport QR_BLOCK, blocked_work, gemqrt, geqrt, trcon
 from kronfast._kernels.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, condition_limit, exponent_of, item_size, kind_of, scalar,
 )
@@ -54,18 +54,18 @@ cdef void keep_triangle(Py_ssize_t rows, Py_ssize_t n, const scalar *reflectors,
 cdef void compress_side(View a, int exponent, Coefficient *coefficient, bint on_left, Py_ssize_t other, scalar *f,
                         Py_ssize_t ldf, scalar *work) noexcept nogil:
     """Store A or its R, and turn F into QᴴF or FQ."""
-    cdef Py_ssize_t p = a.rows, m = a.cols, lwork = blocked_work(max(m, other))
-    cdef scalar *tau = work + p * m
+    cdef Py_ssize_t p = a.rows, m = a.cols
+    cdef scalar *t = work + p * m
     if p < m or m == 0:
         load(a, <scalar *>coefficient.entries, p, exponent)
         return
     load(a, work, p, exponent)
-    geqrf(p, m, work, p, tau, tau + m, lwork)
+    geqrt(p, m, work, p, t, t + QR_BLOCK * m)
     keep_triangle(p, m, work, <scalar *>coefficient.entries)
     if other and on_left:
-        unmqr(c'L', c'C', p, other, m, work, p, tau, f, ldf, tau + m, lwork)
+        gemqrt(c'L', c'C', p, other, m, work, p, t, f, ldf, t + QR_BLOCK * m)
     elif other:
-        unmqr(c'R', c'N', other, p, m, work, p, tau, f, ldf, tau + m, lwork)
+        gemqrt(c'R', c'N', other, p, m, work, p, t, f, ldf, t + QR_BLOCK * m)
 
 
 cdef void compress_equation(AxbSystem *axb, const Equation *equation, Term *term, int left_exponent,
@@ -137,7 +137,7 @@ cdef bint factor_stack(Operator *op, int side, scalar *triangle, scalar *work) n
         a = side_of(&op.terms[i], side)
         load(column_major(a.entries, op.kind, a.rows, n, a.rows), work + top, rows, 0)
         top += a.rows
-    geqrf(rows, n, work, rows, work + rows * n, work + rows * n + n, blocked_work(n))
+    geqrt(rows, n, work, rows, work + rows * n, work + (rows + QR_BLOCK) * n)
     keep_triangle(rows, n, work, triangle)
     return trcon(c'U', c'N', n, triangle, work, work + 4 * n) * condition_limit(op.kind) > 1
 

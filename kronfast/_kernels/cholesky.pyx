@@ -9,7 +9,7 @@ from kronfast._kernels.dense cimport largest, load, multiply, set_zero
 from kronfast._kernels.equation cimport CONTINUOUS, Factors, Side
 from kronfast._kernels.equations cimport Solver, factor, factor_unbalanced
 from kronfast._kernels.hammarling cimport square_root
-from kronfast._kernels.lapack cimport blocked_work, geqrf
+from kronfast._kernels.lapack cimport geqrt
 from kronfast._kernels.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, complex64, complex128, conj, exponent_of, is_complex, is_single, real_part, scalar,
     shifted,
@@ -41,7 +41,7 @@ cdef bint find_factor(Solver *solver, const Factors *factors, bint adjoint, View
             basis[side.order[j] + j * n] = 1
     # Read as real, a complex G has twice the rows and the Gram matrix Re GᴴG, which is all of Y for real data.
     multiply(c'N', c'C', rows, n, n, 1, <scalar *>solver.root_work, rows, basis, n, 0, r, rows)
-    geqrf(rows, n, r, rows, basis, <scalar *>solver.scratch.linear, blocked_work(n))
+    geqrt(rows, n, r, rows, basis, <scalar *>solver.scratch.linear)
     for i in range(n):
         for j in range(n):
             x = 0

@@ -9,15 +9,17 @@ from blas_integer cimport blas_int
 from libc.math cimport INFINITY, exp, fabs, log, sqrt
 from libc.string cimport memcpy
 
-from kronfast._kernels.blas cimport gemv
+from kronfast._kernels.blas cimport gemv, her2k, trmm
 from kronfast._kernels.conditioning cimport operator_norm, spectral_norm
 from kronfast._kernels.dense cimport (
-    add_adjoint, combine, euclidean_norm, mirror_upper, multiply, multiply_upper, set_identity, set_probe, set_zero,
+    add_adjoint, combine, euclidean_norm, mirror_upper, multiply, set_identity, set_probe, set_zero,
 )
 from kronfast._kernels.equation cimport CONTINUOUS, GAVE_UP, SOLVED, UNCHECKED, Factors, Outcome, Scratch
 from kronfast._kernels.lapack cimport blocked_work, getrf, getri
-from kronfast._kernels.scalars cimport abs2, complex128, condition_limit, epsilon, exponent_of, kind_of, scalar, shifted
-from kronfast._kernels.schur cimport hessenberg_qr, read_eigenvalues
+from kronfast._kernels.qr_iteration cimport hessenberg_qr, read_eigenvalues
+from kronfast._kernels.scalars cimport (
+    abs2, complex128, condition_limit, epsilon, exponent_of, kind_of, scalar, shifted, times,
+)
 
 cdef enum:
     # Arnoldi steps that outline a spectrum, and power steps that then check the rate. Both cost 2% of a Schur form.
@@ -61,7 +63,7 @@ cdef bint outline_spectrum(Py_ssize_t n, const scalar *a, double weight, complex
             break
         h[steps + (steps - 1) * RITZ_VALUES] = <scalar>size
     set_identity(RITZ_VALUES, &z[0], RITZ_VALUES)
-    if not hessenberg_qr(steps, &h[0], RITZ_VALUES, &z[0], RITZ_VALUES):
+    if not hessenberg_qr(steps, &h[0], RITZ_VALUES, &z[0], RITZ_VALUES, 0, steps - 1):
         return False
     read_eigenvalues(RITZ_VALUES, &h[0], ritz, 1)
     for i in range(RITZ_VALUES):
@@ -119,15 +121,23 @@ cdef double power_rate(Py_ssize_t n, const scalar *a, double scale, double diago
     return exp(3 * later / POWER_STEPS)
 
 
-cdef void sandwich(const Series *series, double alpha, const scalar *x, scalar *temp, scalar *out) noexcept nogil:
+cdef void sandwich(const Series *series, double alpha, scalar *x, scalar *temp, scalar *out) noexcept nogil:
     """out = α P X P′ᴴ, where out may be X."""
-    cdef Py_ssize_t m = series.m, n = series.n
+    cdef Py_ssize_t m = series.m, n = series.n, i
+    cdef scalar one = 1
     cdef const scalar *right = <const scalar *>series.powers[series.sides - 1]
-    multiply(c'N', c'N', m, n, m, 1, <const scalar *>series.powers[0], m, x, m, 0, temp, m)
     if series.hermitian:
-        multiply_upper(c'N', c'C', n, n, alpha, temp, n, right, n, 0, out, n)
+        # With X = H + Hᴴ for a triangle H, it is (P H) Pᴴ + P (P H)ᴴ: two calls that BLAS threads well.
+        memcpy(temp, right, n * n * sizeof(scalar))
+        for i in range(n):
+            x[i + i * n] = times(x[i + i * n], 0.5)
+        trmm(c'R', c'U', c'N', n, n, one, x, n, temp, n)
+        for i in range(n):
+            x[i + i * n] = times(x[i + i * n], 2)
+        her2k(n, <scalar>alpha, temp, right, out)
         mirror_upper(n, out, n)
     else:
+        multiply(c'N', c'N', m, n, m, 1, <const scalar *>series.powers[0], m, x, m, 0, temp, m)
         multiply(c'N', c'C', m, n, n, alpha, temp, m, right, n, 0, out, m)
 
 
@@ -225,7 +235,7 @@ cdef bint sum_series(const Factors *factors, Series *series, const Scratch *scra
     return False
 
 
-cdef bint has_small_residual(const Factors *factors, Series *series, const scalar *y, scalar *c,
+cdef bint has_small_residual(const Factors *factors, Series *series, scalar *y, scalar *c,
                              scalar *temp, scalar *product) noexcept nogil:
     """Replace the right side c by its residual, and judge that."""
     cdef Py_ssize_t m = series.m, n = series.n

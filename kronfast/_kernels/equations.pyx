@@ -13,8 +13,8 @@ from kronfast._kernels.core cimport (
 from kronfast._kernels.dense cimport add_adjoint, combine, euclidean_norm, largest, largest_of, load, shift_all
 from kronfast._kernels.doubling cimport solve_by_doubling
 from kronfast._kernels.equation cimport (
-    CHOOSE, DOUBLING, GAVE_UP, HESSENBERG, LAPACK_SCHUR, PACKED, SCHUR, UNCHECKED, Factors, Form, Outcome, Path,
-    Problem, Scratch, Side, right_index, term_sign,
+    CHOOSE, DISCRETE, DOUBLING, GAVE_UP, HESSENBERG, LAPACK_SCHUR, PACKED, SCHUR, UNCHECKED, Factors, Form, Outcome,
+    Path, Problem, Scratch, Side, right_index, term_sign,
 )
 from kronfast._kernels.hammarling cimport hammarling_bytes
 from kronfast._kernels.hessenberg_schur cimport solve_by_hessenberg
@@ -141,7 +141,7 @@ cdef Status prepare(Factors *factors, bint may_balance, scalar *work) noexcept n
 
 cdef void reduce_share(void *argument, int member, int members) noexcept nogil:
     cdef Reduction *job = <Reduction *>argument
-    cdef bint lapack_only = job.factors.problem.path == LAPACK_SCHUR
+    cdef bint lapack_only = job.factors.problem.path == LAPACK_SCHUR, discrete = job.factors.problem.form == DISCRETE
     cdef Side *side
     cdef int k
     for k in range(member, job.factors.right + 1 if members == 1 else member + 1):
@@ -149,13 +149,13 @@ cdef void reduce_share(void *argument, int member, int members) noexcept nogil:
         if side.reduced:
             continue
         if job.factors.problem.kind == FLOAT32:
-            side.status = reduce_side(side, lapack_only, <float *>job.scratch.reduction[k])
+            side.status = reduce_side(side, lapack_only, discrete, <float *>job.scratch.reduction[k])
         elif job.factors.problem.kind == FLOAT64:
-            side.status = reduce_side(side, lapack_only, <double *>job.scratch.reduction[k])
+            side.status = reduce_side(side, lapack_only, discrete, <double *>job.scratch.reduction[k])
         elif job.factors.problem.kind == COMPLEX64:
-            side.status = reduce_side(side, lapack_only, <complex64 *>job.scratch.reduction[k])
+            side.status = reduce_side(side, lapack_only, discrete, <complex64 *>job.scratch.reduction[k])
         else:
-            side.status = reduce_side(side, lapack_only, <complex128 *>job.scratch.reduction[k])
+            side.status = reduce_side(side, lapack_only, discrete, <complex128 *>job.scratch.reduction[k])
 
 
 cdef Status reduce_and_assess(Factors *factors, const Scratch *scratch, scalar *y) noexcept nogil:

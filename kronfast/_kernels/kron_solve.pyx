@@ -12,7 +12,7 @@ from kronfast._kernels.dense cimport (
 )
 from kronfast._kernels.lapack cimport gecon, getrf, pocon, potrf, trcon
 from kronfast._kernels.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, complex64, complex128, condition_limit, epsilon, exponent_of, fast_modulus,
+    COMPLEX64, FLOAT32, FLOAT64, abs1, complex64, complex128, condition_limit, epsilon, exponent_of, fast_modulus,
     excess_exponent, item_size, kind_of, safe_exponent, scalar,
 )
 from kronfast._kernels.substitution cimport (
@@ -21,6 +21,8 @@ from kronfast._kernels.substitution cimport (
 from kronfast._kernels.team cimport run_team, share_start
 
 cdef enum:
+    # Up to this order a call of getrf takes longer than the arithmetic.
+    LARGEST_OWN_LU = 12
     # A factor of this order takes longer to factor than a thread takes to start.
     SMALLEST_THREADED_FACTOR = 128
     # Threads share the lanes of an axis until there are this many slabs for each. Then they share the slabs.
@@ -80,6 +82,25 @@ cdef double measure(Triangles *factor, const scalar *rows, bint whole) noexcept 
     return largest_of(n, sums)
 
 
+cdef void small_lu(Py_ssize_t n, scalar *a, blas_int *pivots) noexcept nogil:
+    """What getrf does, up to the first zero pivot."""
+    cdef Py_ssize_t i, j, k, best
+    cdef scalar multiplier
+    for k in range(n):
+        best = k
+        for i in range(k + 1, n):
+            best = i if abs1(a[i + k * n]) > abs1(a[best + k * n]) else best
+        pivots[k] = <blas_int>(best + 1)
+        for j in range(n if best != k else 0):
+            a[k + j * n], a[best + j * n] = a[best + j * n], a[k + j * n]
+        if a[k + k * n] == 0:
+            return
+        for i in range(k + 1, n):
+            multiplier = a[i + k * n] = a[i + k * n] / a[k + k * n]
+            for j in range(k + 1, n):
+                a[i + j * n] = a[i + j * n] - multiplier * a[k + j * n]
+
+
 cdef Status factor_as(Triangles *factor, scalar *storage, View matrix, Structure structure,
                       Py_ssize_t count) noexcept nogil:
     # LAPACK sees the transpose, so its Aᵀ = P L U gives A = Uᵀ Lᵀ Pᵀ, and its Aᵀ = RᴴR gives A = Rᵀ conj R.
@@ -108,7 +129,10 @@ cdef Status factor_as(Triangles *factor, scalar *storage, View matrix, Structure
     factor.entries = entries
     if structure == UNSTRUCTURED:
         factor.upper = UNIT
-        getrf(n, entries, n, factor.pivots)
+        if n <= LARGEST_OWN_LU:
+            small_lu(n, entries, factor.pivots)
+        else:
+            getrf(n, entries, n, factor.pivots)
     else:
         factor.pivots = NULL
     if structure == POSITIVE_DEFINITE:

@@ -5,6 +5,9 @@ from blas_integer cimport blas_bint, blas_int
 
 from kronfast._kernels.scalars cimport complex64, complex128, scalar
 
+cdef enum:
+    QR_BLOCK = 32
+
 
 cdef inline Py_ssize_t blocked_work(Py_ssize_t n) noexcept nogil:
     """Entries of work with which the routines here run blocked: 64 columns, and any 65×64 block reflector."""
@@ -111,23 +114,9 @@ cdef inline double trcon(char uplo, char diag, Py_ssize_t n, const scalar *a, sc
     return rcond + rcond32
 
 
-cdef inline void geqrf(Py_ssize_t m, Py_ssize_t n, scalar *a, Py_ssize_t lda, scalar *tau, scalar *work,
-                       Py_ssize_t lwork) noexcept nogil:
-    """A = Q R, with Q as reflectors."""
-    cdef blas_int m_ = m, n_ = n, lda_ = lda, lwork_ = lwork, info = 0
-    if scalar is float:
-        lapack.sgeqrf(&m_, &n_, a, &lda_, tau, work, &lwork_, &info)
-    elif scalar is double:
-        lapack.dgeqrf(&m_, &n_, a, &lda_, tau, work, &lwork_, &info)
-    elif scalar is complex64:
-        lapack.cgeqrf(&m_, &n_, a, &lda_, tau, work, &lwork_, &info)
-    else:
-        lapack.zgeqrf(&m_, &n_, a, &lda_, tau, work, &lwork_, &info)
-
-
 cdef inline void unmqr(char side, char trans, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, scalar *a, Py_ssize_t lda,
                        const scalar *tau, scalar *c, Py_ssize_t ldc, scalar *work, Py_ssize_t lwork) noexcept nogil:
-    """Multiply C by the Q of geqrf (c'N') or by its adjoint (c'C'). A is changed, and restored."""
+    """Multiply C by a product Q of reflectors (c'N') or by its adjoint (c'C'). A is changed, and restored."""
     cdef blas_int m_ = m, n_ = n, k_ = k, lda_ = lda, ldc_ = ldc, lwork_ = lwork, info = 0
     cdef char real_trans = c'N' if trans == c'N' else c'T'
     if scalar is float:
@@ -225,3 +214,31 @@ cdef inline int gges(Py_ssize_t n, scalar *a, scalar *b, scalar *values, scalar 
         lapack.zgges(&job, &job, &sort, NULL, &n_, a, &n_, b, &n_, &count, values, values + n, left, &n_, right, &n_,
                      work, &lwork_, <double *>rwork, &unused, &info)
     return <int>info
+
+
+cdef inline void geqrt(Py_ssize_t m, Py_ssize_t n, scalar *a, Py_ssize_t lda, scalar *t, scalar *work) noexcept nogil:
+    """A = Q R for m ≥ n ≥ 1, by recursive panels. `t` and `work` hold QR_BLOCK·n entries."""
+    cdef blas_int m_ = m, n_ = n, lda_ = lda, block = min(n, QR_BLOCK), info = 0
+    if scalar is float:
+        lapack.sgeqrt(&m_, &n_, &block, a, &lda_, t, &block, work, &info)
+    elif scalar is double:
+        lapack.dgeqrt(&m_, &n_, &block, a, &lda_, t, &block, work, &info)
+    elif scalar is complex64:
+        lapack.cgeqrt(&m_, &n_, &block, a, &lda_, t, &block, work, &info)
+    else:
+        lapack.zgeqrt(&m_, &n_, &block, a, &lda_, t, &block, work, &info)
+
+
+cdef inline void gemqrt(char side, char trans, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, scalar *v, Py_ssize_t ldv,
+                        scalar *t, scalar *c, Py_ssize_t ldc, scalar *work) noexcept nogil:
+    """Multiply C by the Q of geqrt or by its adjoint. `work` holds QR_BLOCK times the other dimension of C."""
+    cdef blas_int m_ = m, n_ = n, k_ = k, ldv_ = ldv, ldc_ = ldc, block = min(k, QR_BLOCK), info = 0
+    cdef char real_trans = c'N' if trans == c'N' else c'T'
+    if scalar is float:
+        lapack.sgemqrt(&side, &real_trans, &m_, &n_, &k_, &block, v, &ldv_, t, &block, c, &ldc_, work, &info)
+    elif scalar is double:
+        lapack.dgemqrt(&side, &real_trans, &m_, &n_, &k_, &block, v, &ldv_, t, &block, c, &ldc_, work, &info)
+    elif scalar is complex64:
+        lapack.cgemqrt(&side, &trans, &m_, &n_, &k_, &block, v, &ldv_, t, &block, c, &ldc_, work, &info)
+    else:
+        lapack.zgemqrt(&side, &trans, &m_, &n_, &k_, &block, v, &ldv_, t, &block, c, &ldc_, work, &info)

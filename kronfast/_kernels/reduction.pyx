@@ -7,18 +7,22 @@ from libc.string cimport memcpy
 from kronfast._kernels.balancing cimport balance_matrix, balance_pencil, order_blocks
 from kronfast._kernels.core cimport NO_CONVERGENCE, NONFINITE, OK, Arena, Status, View, column_major, fits_blas, take
 from kronfast._kernels.dense cimport (
-    add_adjoint, largest_of, load, multiply, one_norm, set_identity, set_zero, shift_all, skew_norm, sum_of_squares,
+    add_adjoint, combine, largest_of, load, multiply, one_norm, set_identity, set_zero, shift_all, skew_norm,
+    sum_of_squares,
 )
 from kronfast._kernels.equation cimport Side
 from kronfast._kernels.lapack cimport blocked_work, gges, heevd
+from kronfast._kernels.qr_iteration cimport read_eigenvalues
 from kronfast._kernels.scalars cimport (
     Kind, abs1, complex128, complex_scalar, conj, epsilon, excess_exponent, is_single, item_size, kind_of, scalar,
 )
-from kronfast._kernels.schur cimport read_eigenvalues, schur_form
+from kronfast._kernels.schur cimport schur_form
 
 cdef enum:
     # From this order on, the Hermitian eigensolver is faster than our own QR iteration on a Hermitian matrix.
     SMALLEST_HEEVD = 32
+    # Beyond this order, 10⁵ trials never took a continuous equation past half of its promised residual.
+    LARGEST_POLISHED = 8
 
 
 cdef void carve_side(Side *side, Arena *arena, Kind kind, Py_ssize_t n, bint generalized) noexcept nogil:
@@ -194,7 +198,17 @@ cdef double above_blocks(Py_ssize_t n, const scalar *pattern, const scalar *t, b
     return total
 
 
-cdef Status reduce_side(Side *side, bint lapack_only, scalar *work) noexcept nogil:
+cdef void polish_basis(Py_ssize_t n, scalar *u, scalar *work) noexcept nogil:
+    """U += U (I − UᴴU)/2. Each sweep leaves U a little less unitary, and one Newton-Schulz step takes that back."""
+    cdef Py_ssize_t i
+    multiply(c'C', c'N', n, n, n, -0.5, u, n, u, n, 0, work, n)
+    for i in range(n):
+        work[i + i * n] = work[i + i * n] + 0.5
+    multiply(c'N', c'N', n, n, n, 1, u, n, work, n, 0, work + n * n, n)
+    combine(n * n, 1, u, 1, work + n * n, u)
+
+
+cdef Status reduce_side(Side *side, bint lapack_only, bint discrete, scalar *work) noexcept nogil:
     """Make a prepared side triangular. Each diagonal block that the permutation exposed is reduced by itself."""
     cdef Py_ssize_t n = side.n, start = 0, i
     cdef const scalar *t = <scalar *>side.t[0]
@@ -212,6 +226,10 @@ cdef Status reduce_side(Side *side, bint lapack_only, scalar *work) noexcept nog
             if side.block_ends[i] - start > 1 and not reduce_block(side, start, side.block_ends[i], lapack_only, work):
                 return NO_CONVERGENCE
             start = side.block_ends[i]
+        # The promised residual allows for the coefficients' norms, which in a small or a discrete equation can be
+        # too little to cover a basis that is several eps from unitary.
+        if side.has_basis and (n <= LARGEST_POLISHED or discrete):
+            polish_basis(n, <scalar *>side.u, work)
         for i in range(n):
             side.eigenvalues[2 * i + 1] = 1
         side.departure = sqrt(read_eigenvalues(n, t, side.eigenvalues, 2) + above_blocks(n, t, t, &coupled))

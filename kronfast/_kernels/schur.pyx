@@ -1,332 +1,140 @@
-"""The Schur form A = U T Uᴴ. Small and middling matrices take a QR iteration of our own, and the rest LAPACK's.
+"""The Schur form A = U T Uᴴ, by our own QR iteration where that is faster than LAPACK's, which remains its fallback.
 
-The iteration keeps LAPACK's safeguards: the deflation test of Ahues and Tisseur, exceptional shifts, and 2×2 blocks
-with equal diagonals. It is faster because it inlines its reflectors and applies a whole sweep of them in registers.
+Large real matrices get the aggressive early deflation of Braman, Byers and Mathias (2002), without its reordering.
 """
 
-from libc.math cimport copysign, fabs, hypot, sqrt
+from libc.math cimport fabs, sqrt
 
 from kronfast._kernels.core cimport column_major
-from kronfast._kernels.dense cimport clear_below, load, set_identity
-from kronfast._kernels.lapack cimport blocked_work, gehrd, hseqr, unghr
-from kronfast._kernels.reflectors cimport reflect_columns, reflect_rows, reflect_three, reflect_two
-from kronfast._kernels.scalars cimport (
-    abs1, abs2, complex128, complex_scalar, conj, epsilon, exponent_of, is_complex, kind_of, modulus,
-    real_scalar, scalar, shifted, smallest_normal, times,
-)
-from kronfast._kernels.simd cimport (
-    Vector, load_vector, minus_scaled, plus_scaled, real_scaled, scaled, store_vector, vector_width,
-)
-
-cdef extern from "<complex.h>" nogil:
-    complex128 csqrt(complex128 x)
+from kronfast._kernels.dense cimport load, multiply, set_identity, set_zero
+from kronfast._kernels.hessenberg cimport hessenberg_form
+from kronfast._kernels.lapack cimport blocked_work, hseqr
+from kronfast._kernels.qr_iteration cimport Shifts, double_shift_sweep, hessenberg_qr, window_start
+from kronfast._kernels.scalars cimport complex_scalar, epsilon, kind_of, real_scalar, scalar, smallest_normal
 
 cdef enum:
-    # The orders up to which our own reduction and iterations beat gehrd and hseqr (benchmarks/test_paths.py).
-    LARGEST_OWN_HESSENBERG = 24
-    LARGEST_OWN_REAL_QR = 400
-    LARGEST_OWN_COMPLEX_QR = 150
-    # Sweeps without a deflation before an exceptional shift, and before LAPACK takes over.
-    EXCEPTIONAL_PERIOD = 10
-    MOST_SWEEPS = 60
-    # Reflectors that are gathered before they are applied away from the diagonal.
-    CHUNK = 12
+    # The orders up to which our own iterations beat hseqr (benchmarks/test_paths.py).
+    LARGEST_OWN_REAL = 1600
+    LARGEST_OWN_COMPLEX = 150
+    # Early deflation pays on an unreduced block of this order. It looks at a window of an eighth of it, up to a limit.
+    SMALLEST_EARLY_DEFLATION = 130
+    WIDEST_WINDOW = 80
+    # Rounds without a deflation after which the plain iteration, with its exceptional shifts, takes the block.
+    MOST_IDLE_ROUNDS = 8
 
 
-cdef inline void reflect_trailing(Py_ssize_t size, Py_ssize_t cols, const scalar *v, double tau, scalar *a,
-                                  Py_ssize_t ld) noexcept nogil:
-    """A = (I − τ v vᴴ) A."""
-    cdef Py_ssize_t i, j
-    cdef scalar total
-    for j in range(cols):
-        total = 0
-        for i in range(size):
-            total = total + conj(v[i]) * a[i + j * ld]
-        total = times(total, tau)
-        for i in range(size):
-            a[i + j * ld] = a[i + j * ld] - total * v[i]
+cdef Py_ssize_t count_undeflated(Py_ssize_t size, const real_scalar *t, const real_scalar *v, Py_ssize_t ld,
+                                 double coupling) noexcept nogil:
+    """How many rows are left when the blocks at the end of T whose part of the spike is negligible are dropped."""
+    cdef double eps = epsilon(kind_of(t)), scale, spike
+    cdef const real_scalar *corner
+    cdef bint pair
+    while size:
+        corner = t + (size - 1) * (ld + 1)
+        pair = size > 1 and corner[-ld] != 0
+        scale, spike = fabs(corner[0]), fabs(v[(size - 1) * ld])
+        if pair:
+            scale += sqrt(fabs(corner[-ld])) * sqrt(fabs((corner - 1)[0]))
+            spike = max(spike, fabs(v[(size - 2) * ld]))
+        if fabs(coupling) * spike > max(eps * (scale if scale else fabs(coupling)), smallest_normal(kind_of(t)) / eps):
+            break
+        size -= 1 + pair
+    return size
 
 
-cdef inline void reflect_leading(Py_ssize_t rows, Py_ssize_t size, const scalar *v, double tau, scalar *a,
-                                 Py_ssize_t ld) noexcept nogil:
-    """A = A (I − τ v vᴴ)."""
-    cdef Py_ssize_t width = vector_width(a), i = 0, j
-    cdef Vector totals
-    cdef scalar total
-    while i + width <= rows:
-        totals = scaled(v[0], load_vector(a + i))
-        for j in range(1, size):
-            totals = plus_scaled(totals, v[j], load_vector(a + i + j * ld))
-        for j in range(size):
-            store_vector(a + i + j * ld, minus_scaled(load_vector(a + i + j * ld), times(conj(v[j]), tau), totals))
-        i += width
-    for i in range(i, rows):
-        total = 0
-        for j in range(size):
-            total = total + a[i + j * ld] * v[j]
-        for j in range(size):
-            a[i + j * ld] = a[i + j * ld] - total * times(conj(v[j]), tau)
-
-
-cdef void small_hessenberg(Py_ssize_t n, scalar *a, scalar *u, Py_ssize_t ld, scalar *v) noexcept nogil:
-    cdef Py_ssize_t k, i, size
-    cdef scalar *column
-    cdef scalar phase
-    cdef double norm, head, squares
-    cdef int exponent
-    set_identity(n, u, ld)
-    for k in range(n - 2):
-        size, column, squares = n - k - 1, a + k + 1 + k * ld, 0
-        for i in range(1, size):
-            squares += abs2(column[i])
-        if squares < smallest_normal(kind_of(a)) / epsilon(kind_of(a)):  # far below eps·‖A‖ in the safe range
-            continue
-        head = modulus(column[0])
-        norm = sqrt(squares + head * head)
-        phase = 1
-        if head > smallest_normal(kind_of(a)):
-            phase = times(column[0], 1 / head)
-        v[0] = phase
-        for i in range(1, size):
-            v[i] = times(column[i], 1 / (head + norm))
-        column[0] = times(phase, -norm)
-        reflect_trailing(size, size, v, 1 + head / norm, column + ld, ld)
-        reflect_leading(n, size, v, 1 + head / norm, a + (k + 1) * ld, ld)
-        reflect_leading(n, size, v, 1 + head / norm, u + (k + 1) * ld, ld)
-
-
-cdef inline Py_ssize_t window_start(scalar *h, Py_ssize_t ld, Py_ssize_t last) noexcept nogil:
-    """The first row of the unreduced block that ends at `last`. The negligible entry before it is set to zero."""
-    cdef double eps = epsilon(kind_of(h)), tiny = smallest_normal(kind_of(h)) / eps
-    cdef double below, above, near, gap, corner, size
-    cdef Py_ssize_t k
-    cdef scalar *d
-    for k in range(last, 0, -1):
-        d = h + k + k * ld
-        below, near = abs1(d[-ld]), abs1(d[0]) + abs1(d[-ld - 1])
-        if below > tiny:
-            if near == 0:
-                near = (abs1(d[-2 * ld - 1]) if k > 1 else 0) + (abs1(d[1]) if k < last else 0)
-            if below > eps * near:
-                continue
-            above, corner, gap = abs1((d - 1)[0]), abs1(d[0]), abs1(<scalar>(d[-ld - 1] - d[0]))
-            size = max(below, above) + max(corner, gap)
-            if min(below, above) * (max(below, above) / size) > max(
-                    tiny, eps * min(corner, gap) * (max(corner, gap) / size)):
-                continue
-        d[-ld] = 0
-        return k
-    return 0
-
-
-cdef inline void rotate(Py_ssize_t count, scalar *x, scalar *y, Py_ssize_t step, double cosine,
-                        scalar sine) noexcept nogil:
-    """(x, y) = (c x + s y, c y − conj(s) x)."""
-    cdef Py_ssize_t i
-    for i in range(count):
-        x[i * step], y[i * step] = (times(x[i * step], cosine) + sine * y[i * step],
-                                    times(y[i * step], cosine) - conj(sine) * x[i * step])
-
-
-cdef void standardize(Py_ssize_t n, real_scalar *h, Py_ssize_t ld, real_scalar *z, Py_ssize_t ldz,
-                      Py_ssize_t k) noexcept nogil:
-    """Rotate the 2×2 block at k to a triangle, or to equal diagonals with off-diagonals of opposite sign."""
-    cdef real_scalar *block = h + k + k * ld
-    cdef double size, p, b, c, discriminant, radius, cosine, sine
-    while block[1] != 0 and not (block[0] == block[ld + 1] and block[ld] != 0 and (block[1] < 0) != (block[ld] < 0)):
-        p, b, c = 0.5 * (<double>block[0] - block[ld + 1]), block[ld], block[1]
-        size = 1 / max(fabs(p), fabs(b), fabs(c), 1e-300)
-        p, b, c = p * size, b * size, c * size
-        discriminant = p * p + b * c
-        if discriminant >= 0:  # the first column becomes an eigenvector
-            p += copysign(sqrt(discriminant), p)
-            radius = hypot(p, c)
-            cosine, sine = p / radius, c / radius
+cdef Py_ssize_t collect_shifts(Py_ssize_t size, const real_scalar *t, Py_ssize_t ld, Shifts *shifts) noexcept nogil:
+    """Pair the eigenvalues of T from its end, where they are nearest convergence. Return the number of pairs."""
+    cdef Py_ssize_t count = 0, wanted = size // 3 + 1
+    cdef const real_scalar *corner
+    cdef double single = 0
+    cdef bint waiting = False
+    while size and count < wanted:
+        corner = t + (size - 1) * (ld + 1)
+        if size > 1 and corner[-ld] != 0:
+            shifts[count] = Shifts(corner[0], corner[0], -<double>corner[-ld] * (corner - 1)[0])
+            count, size = count + 1, size - 1
+        elif waiting:
+            shifts[count], waiting = Shifts(single, corner[0], 0), False
+            count += 1
         else:
-            radius = hypot(b + c, 2 * p)
-            cosine, sine = 1, 0
-            if radius > 0:
-                cosine = sqrt(0.5 * (1 + fabs(b + c) / radius))
-                sine = -p / (radius * cosine) * copysign(1, b + c)
-        rotate(n - k, block, block + 1, ld, cosine, <real_scalar>sine)
-        rotate(k + 2, h + k * ld, h + (k + 1) * ld, 1, cosine, <real_scalar>sine)
-        rotate(n, z + k * ldz, z + (k + 1) * ldz, 1, cosine, <real_scalar>sine)
-        if discriminant >= 0:
-            block[1] = 0
-        else:
-            block[0] = block[ld + 1] = 0.5 * (block[0] + block[ld + 1])
+            single, waiting = corner[0], True
+        size -= 1
+    return count
 
 
-cdef inline void first_column(const real_scalar *h, Py_ssize_t ld, Py_ssize_t first, Py_ssize_t last, int sweeps,
-                              double *v) noexcept nogil:
-    """A multiple of (H − σ₁)(H − σ₂) e₁, for the shifts σ from the window's last 2×2 block."""
-    cdef const real_scalar *top = h + first + first * ld
-    cdef const real_scalar *end = h + last + last * ld
-    cdef double a = end[-ld - 1], d = end[0], product = <double>(end - 1)[0] * end[-ld], size, p, squared_imag
-    if sweeps % EXCEPTIONAL_PERIOD == 0:
-        if sweeps % (2 * EXCEPTIONAL_PERIOD):
-            size, a = fabs(top[1]) + fabs(top[ld + 2]), top[0]
-        else:
-            size, a = fabs(end[-ld]) + fabs(end[-2 * ld - 1]), end[0]
-        a = d = a + 0.75 * size
-        product = -0.4375 * size * size
-    p = 0.5 * (a - d)
-    squared_imag = -(p * p + product)
-    if squared_imag < 0:  # two real shifts: take the one nearer the corner twice
-        p, squared_imag = p - copysign(sqrt(-squared_imag), p), 0
-    a = top[0] - (d + p)
-    size = 1 / (fabs(a) + fabs(top[1]) + sqrt(squared_imag))
-    v[0] = top[1] * size * top[ld] + a * size * a + squared_imag * size
-    v[1] = top[1] * size * (a + (top[ld + 1] - (d + p)))
-    v[2] = top[1] * size * top[ld + 2]
+cdef void times_window(Py_ssize_t rows, Py_ssize_t size, real_scalar *x, Py_ssize_t ldx, const real_scalar *v,
+                       Py_ssize_t ldv, real_scalar *work) noexcept nogil:
+    """X = X V."""
+    load(column_major(x, kind_of(x), rows, size, ldx), work, rows, 0)
+    multiply(c'N', c'N', rows, size, size, 1, work, rows, v, ldv, 0, x, ldx)
 
 
-cdef inline double make_reflector(double x, double y, double z, real_scalar *reflector) noexcept nogil:
-    """(τ, v₁, v₂) with (I − τ v vᵀ)(x, y, z) = (β, 0, 0) and v = (1, v₁, v₂). Return β."""
-    cdef double squares = x * x + y * y + z * z, beta
-    cdef int exponent = 0
-    if y == 0 and z == 0:
-        reflector[0] = reflector[1] = reflector[2] = 0
-        return x
-    if squares < 1e-280:
-        exponent = exponent_of(fabs(x) + fabs(y) + fabs(z))
-        x, y, z = shifted(x, -exponent), shifted(y, -exponent), shifted(z, -exponent)
-        squares = x * x + y * y + z * z
-    beta = -copysign(sqrt(squares), x)
-    reflector[0], reflector[1], reflector[2] = 1 - x / beta, y / (x - beta), z / (x - beta)
-    return shifted(beta, exponent) if exponent else beta
+cdef void window_times(Py_ssize_t size, Py_ssize_t cols, const real_scalar *v, Py_ssize_t ldv, real_scalar *x,
+                       Py_ssize_t ldx, real_scalar *work) noexcept nogil:
+    """X = Vᵀ X."""
+    load(column_major(x, kind_of(x), size, cols, ldx), work, size, 0)
+    multiply(c'T', c'N', size, cols, size, 1, v, ldv, work, size, 0, x, ldx)
 
 
-cdef void double_shift_sweep(Py_ssize_t n, real_scalar *h, Py_ssize_t ld, real_scalar *z, Py_ssize_t ldz,
-                             Py_ssize_t first, Py_ssize_t last, int sweeps) noexcept nogil:
-    """Chase one bulge down the window. Only the neighbourhood of the diagonal is kept current on the way."""
-    cdef real_scalar reflectors[3 * CHUNK]
-    cdef real_scalar *reflector
-    cdef real_scalar *bulge
-    cdef double v[3]
-    cdef Py_ssize_t start = first, stop, reach, k
-    first_column(h, ld, first, last, sweeps, v)
-    while start < last:
-        stop = min(start + CHUNK, last)
-        reach = min(stop + 2, last + 1)
-        for k in range(start, stop):
-            reflector = reflectors + 3 * (k - start)
-            if k == first:
-                make_reflector(v[0], v[1], v[2], reflector)
-            else:
-                bulge = h + k + (k - 1) * ld
-                bulge[0] = make_reflector(bulge[0], bulge[1], bulge[2] if k + 1 < last else 0, reflector)
-                bulge[1] = 0
-                if k + 1 < last:
-                    bulge[2] = 0
-            if k + 1 < last:
-                reflect_three(reach - k, h + k + k * ld, 1, ld, reflector)
-                reflect_three(min(k + 4, last + 1) - start, h + start + k * ld, ld, 1, reflector)
-            else:
-                reflect_two(reach - k, h + k + k * ld, 1, ld, reflector)
-                reflect_two(last + 1 - start, h + start + k * ld, ld, 1, reflector)
-        reflect_rows(stop - start, stop == last, reflectors, n - reach, h + start + reach * ld, ld)
-        reflect_columns(stop - start, stop == last, reflectors, start, h + start * ld, ld)
-        reflect_columns(stop - start, stop == last, reflectors, n, z + start * ldz, ldz)
-        start = stop
+cdef Py_ssize_t deflate_early(Py_ssize_t n, real_scalar *h, real_scalar *z, Py_ssize_t ld, Py_ssize_t last,
+                              Py_ssize_t size, Shifts *shifts, Py_ssize_t *count, real_scalar *work) noexcept nogil:
+    """Find the Schur form of the `size` rows that end at `last`, and return how many of them have converged."""
+    cdef Py_ssize_t top = last - size + 1, step = size + 1, kept, i
+    cdef real_scalar *bordered = work  # T with the spike in front of it, under a row of zeros
+    cdef real_scalar *t = bordered + step + 1
+    cdef real_scalar *v = work + step * step
+    cdef real_scalar *q = v + step * step
+    cdef real_scalar *spare = q + step * step
+    cdef real_scalar coupling = h[top + (top - 1) * ld]
+    set_zero(step, step, bordered, step)
+    load(column_major(h + top + top * ld, kind_of(h), size, size, ld), t, step, 0)
+    set_identity(size, v, step)
+    count[0] = 0
+    if not hessenberg_qr(size, t, step, v, step, 0, size - 1):
+        return 0
+    kept = count_undeflated(size, t, v, step, coupling)
+    count[0] = collect_shifts(kept, t, step, shifts)
+    if kept == size:
+        return 0
+    for i in range(kept):
+        bordered[1 + i] = coupling * v[i * step]
+    hessenberg_form(kept + 1, bordered, q, step, False, spare)
+    window_times(kept, size - kept, q + step + 1, step, t + kept * step, step, spare)
+    times_window(size, kept, v, step, q + step + 1, step, spare)
+    load(column_major(bordered + 1, kind_of(h), size, step, step), h + top + (top - 1) * ld, ld, 0)
+    times_window(top, size, h + top * ld, ld, v, step, spare)
+    window_times(size, n - last - 1, v, step, h + top + (last + 1) * ld, ld, spare)
+    times_window(n, size, z + top * ld, ld, v, step, spare)
+    return size - kept
 
 
-cdef inline void rotate_columns(Py_ssize_t rows, complex_scalar *x, complex_scalar *y, double cosine,
-                                complex_scalar sine) noexcept nogil:
-    cdef Py_ssize_t width = vector_width(x), i = 0
-    cdef Vector left, right
-    while i + width <= rows:
-        left, right = load_vector(x + i), load_vector(y + i)
-        store_vector(x + i, plus_scaled(real_scaled(cosine, left, x), sine, right))
-        store_vector(y + i, minus_scaled(real_scaled(cosine, right, x), conj(sine), left))
-        i += width
-    rotate(rows - i, x + i, y + i, 1, cosine, sine)
-
-
-cdef void single_shift_sweep(Py_ssize_t n, complex_scalar *h, Py_ssize_t ld, complex_scalar *z, Py_ssize_t ldz,
-                             Py_ssize_t first, Py_ssize_t last, int sweeps) noexcept nogil:
-    cdef complex_scalar *end = h + last + last * ld
-    cdef complex128 shift = end[0], p = 0.5 * (<complex128>end[-ld - 1] - shift), root, x, y
-    cdef complex128 product = <complex128>(end - 1)[0] * <complex128>end[-ld]
-    cdef complex_scalar sine
-    cdef double head, norm, cosine
-    cdef Py_ssize_t k
-    cdef int exponent
-    if sweeps % (2 * EXCEPTIONAL_PERIOD) == 0:
-        shift = shift + 0.75 * abs1(end[-ld])
-    elif sweeps % EXCEPTIONAL_PERIOD == 0:
-        shift = h[first + first * ld] + 0.75 * abs1(h[first + 1 + first * ld])
-    elif product != 0:  # Wilkinson's: the eigenvalue of the last 2×2 block that is nearer its corner
-        root = csqrt(p * p + product)
-        shift = shift - product / (p + root if p.real * root.real + p.imag * root.imag >= 0 else p - root)
-    for k in range(first, last):
-        if k == first:
-            x, y = h[k + k * ld] - shift, h[k + 1 + k * ld]
-        else:
-            x, y = h[k + (k - 1) * ld], h[k + 1 + (k - 1) * ld]
-        if abs1(x) + abs1(y) < 1e-100:
-            exponent = exponent_of(abs1(x) + abs1(y))
-            x, y = shifted(x, -exponent), shifted(y, -exponent)
-        head, norm = sqrt(abs2(x)), sqrt(abs2(x) + abs2(y))
-        if head < 1e-150:
-            cosine, sine = 0, 1
-        else:
-            cosine, sine = head / norm, <complex_scalar>times(x * conj(y), 1 / (head * norm))
-        if k > first:
-            rotate(1, h + k + (k - 1) * ld, h + k + 1 + (k - 1) * ld, ld, cosine, sine)
-            h[k + 1 + (k - 1) * ld] = 0
-        rotate(n - k, h + k + k * ld, h + k + 1 + k * ld, ld, cosine, sine)
-        rotate_columns(min(k + 3, last + 1), h + k * ld, h + (k + 1) * ld, cosine, conj(sine))
-        rotate_columns(n, z + k * ldz, z + (k + 1) * ldz, cosine, conj(sine))
-
-
-cdef bint hessenberg_qr(Py_ssize_t n, scalar *h, Py_ssize_t ldh, scalar *z, Py_ssize_t ldz) noexcept nogil:
-    """Iterate on a Hessenberg matrix in the safe range. Where that stalls, return False and leave it Hessenberg."""
-    cdef Py_ssize_t last = n - 1, first
-    cdef int sweeps = 0
+cdef bint iterate_with_early_deflation(Py_ssize_t n, real_scalar *h, real_scalar *z, Py_ssize_t ld,
+                                       real_scalar *work) noexcept nogil:
+    cdef Shifts shifts[WIDEST_WINDOW]
+    cdef Py_ssize_t last = n - 1, first, size, deflated, count = 0, idle = 0
     while last > 0:
-        first = window_start(h, ldh, last)
-        if first == last:
-            last, sweeps = last - 1, 0
+        first = window_start(h, ld, last)
+        size = min(n // 8, WIDEST_WINDOW)
+        if last - first < 2 * size or idle == MOST_IDLE_ROUNDS:
+            if not hessenberg_qr(n, h, ld, z, ld, first, last):
+                return False
+            last, idle = first - 1, 0
             continue
-        sweeps += 1
-        if sweeps > MOST_SWEEPS:
-            return False
-        if scalar in complex_scalar:
-            single_shift_sweep(n, h, ldh, z, ldz, first, last, sweeps)
-        elif first == last - 1:
-            standardize(n, h, ldh, z, ldz, first)
-            last, sweeps = last - 2, 0
-        else:
-            double_shift_sweep(n, h, ldh, z, ldz, first, last, sweeps)
+        deflated = deflate_early(n, h, z, ld, last, size, shifts, &count, work)
+        last, idle = last - deflated, 0 if deflated else idle + 1
+        if 6 * deflated < size:  # after a good yield, another look is cheaper than a sweep
+            double_shift_sweep(n, h, ld, z, ld, first, last, count, shifts)
     return True
 
 
 cdef bint schur_form(Py_ssize_t n, scalar *a, scalar *u, Py_ssize_t ld, bint lapack_only, scalar *work) noexcept nogil:
-    """Replace A by T, and return whether that converged. `work` holds 2n + blocked_work(n) entries."""
-    cdef bint own = not lapack_only and n <= (
-        LARGEST_OWN_COMPLEX_QR if is_complex(kind_of(a)) else LARGEST_OWN_REAL_QR)
-    if own and n <= LARGEST_OWN_HESSENBERG:
-        small_hessenberg(n, a, u, ld, work)
-    else:
-        gehrd(n, a, ld, work, work + n, blocked_work(n))
-        load(column_major(a, kind_of(a), n, n, ld), u, ld, 0)
-        unghr(n, u, ld, work, work + n, blocked_work(n))
-    clear_below(n, a, ld, 1)
-    if own and hessenberg_qr(n, a, ld, u, ld):
-        return True
-    return hseqr(n, a, ld, work, u, ld, work + 2 * n, blocked_work(n)) == 0
-
-
-cdef double read_eigenvalues(Py_ssize_t n, const scalar *t, complex128 *values, Py_ssize_t step) noexcept nogil:
-    """The eigenvalues of a Schur form. Return what its 2×2 blocks add to the squared departure from normality."""
-    cdef Py_ssize_t i
-    cdef double below, above, departure = 0
-    for i in range(n):
-        values[i * step] = t[i + i * n]
-        if i and t[i + (i - 1) * n] != 0:
-            below, above = abs1(t[i + (i - 1) * n]), abs1(t[i - 1 + i * n])
-            values[(i - 1) * step].imag = sqrt(below) * sqrt(above)
-            values[i * step] = conj(values[(i - 1) * step])
-            departure += (below - above) ** 2
-    return departure
+    """Replace A by T, and return whether that converged. `work` holds n² + 2n + blocked_work(n) entries."""
+    cdef bint done = False
+    hessenberg_form(n, a, u, ld, lapack_only, work)
+    if scalar in complex_scalar:
+        done = not lapack_only and n <= LARGEST_OWN_COMPLEX and hessenberg_qr(n, a, ld, u, ld, 0, n - 1)
+    elif not lapack_only and n < SMALLEST_EARLY_DEFLATION:
+        done = hessenberg_qr(n, a, ld, u, ld, 0, n - 1)
+    elif not lapack_only and n <= LARGEST_OWN_REAL:
+        done = iterate_with_early_deflation(n, a, u, ld, work)
+    return done or hseqr(n, a, ld, work, u, ld, work + 2 * n, blocked_work(n)) == 0

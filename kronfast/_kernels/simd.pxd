@@ -16,6 +16,7 @@ cdef extern from * nogil:
     static inline void kf_store(void *p, kf_doubles x) { memcpy(p, &x, sizeof x); }
     #define kf_times_d(w, x) ((w) * (x))
     #define kf_times_s(w, x) ((kf_doubles)((w) * (kf_floats)(x)))
+    #define kf_each_s(x, y) ((kf_doubles)((kf_floats)(x) * (kf_floats)(y)))
     #define kf_plus_d(x, y) ((x) + (y))
     #define kf_plus_s(x, y) ((kf_doubles)((kf_floats)(x) + (kf_floats)(y)))
     #define kf_minus_d(x, y) ((x) - (y))
@@ -44,6 +45,8 @@ cdef extern from * nogil:
     void store_vector "kf_store"(void *target, Vector x)
     Vector kf_times_d(double w, Vector x)
     Vector kf_times_s(float w, Vector x)
+    Vector kf_each_d "kf_times_d"(Vector x, Vector y)
+    Vector kf_each_s(Vector x, Vector y)
     Vector kf_plus_d(Vector x, Vector y)
     Vector kf_plus_s(Vector x, Vector y)
     Vector kf_minus_d(Vector x, Vector y)
@@ -90,6 +93,14 @@ cdef inline Vector minus_scaled(Vector total, scalar w, Vector x) noexcept nogil
         return kf_minus_s(kf_minus_s(total, kf_times_s(w.real, x)), kf_times_s(w.imag, kf_turn_s(x)))
     else:
         return kf_minus_d(kf_minus_d(total, kf_times_d(w.real, x)), kf_times_d(w.imag, kf_turn_d(x)))
+
+
+cdef inline Vector times_each(Vector x, Vector y, const scalar *like) noexcept nogil:
+    """The products of the real numbers in x and y, in the precision of `like`."""
+    if scalar is float or scalar is complex64:
+        return kf_each_s(x, y)
+    else:
+        return kf_each_d(x, y)
 
 
 cdef inline Vector real_scaled(double w, Vector x, const scalar *like) noexcept nogil:

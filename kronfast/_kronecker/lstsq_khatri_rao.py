@@ -6,7 +6,7 @@ from math import prod
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import eigvalsh, get_lapack_funcs, qr, qr_multiply, solve_triangular
+from scipy.linalg import eigvalsh, get_lapack_funcs, qr_multiply, solve_triangular
 
 from kronfast._common.dense import (
     adjoint,
@@ -17,6 +17,7 @@ from kronfast._common.dense import (
     restored,
     scaled_number,
     shifted,
+    thin_qr,
     thin_svd,
 )
 from kronfast._common.inputs import is_finite, name_factors, promote_factors, read_grid, require_finite, require_shape
@@ -161,7 +162,7 @@ def _solve_cholesky(factor: Array, rhs: Array) -> Array:
 
 def _triangularize(factors: Sequence[Array], b: Array) -> tuple[Array, Array]:
     """R and Qᴴb for K = QR. Each factor is compressed, and then they are merged in pairs, a block of rows at a time."""
-    pairs = [qr(factor, mode="economic", check_finite=False) for factor in factors]
+    pairs = [thin_qr(factor) for factor in factors]
     y, r = apply_to_columns([adjoint(q) for q, _ in pairs], b), pairs[0][1]
     n = r.shape[1]
     for _, following in pairs[1:]:

@@ -19,6 +19,7 @@ from kronfast._common.dense import (
     restored,
     scaled_number,
     shifted,
+    thin_qr,
     thin_svd,
     triangular_rcond,
 )
@@ -58,7 +59,7 @@ class KronLeastSquares:
     @cached_property
     def qr(self) -> tuple[list[Array], list[Array]]:
         """Each Qᴴ, and each R."""
-        pairs = [qr(factor, mode="economic", check_finite=False) for factor in self.factors]
+        pairs = [thin_qr(factor) for factor in self.factors]
         return [adjoint(q) for q, _ in pairs], [r for _, r in pairs]
 
     @cached_property

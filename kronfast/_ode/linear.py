@@ -102,7 +102,7 @@ class State:
 
     def _follow_forcing(self, flow: Flow, x: Array, time: float, end: float, step: float) -> tuple[Array, float]:
         """Cross one interval in steps on which a polynomial fits the forcing. Only the forcing limits them."""
-        rtol, span, typical = self.problem.rtol, end - time, 0.0
+        rtol, span, typical, doubt = self.problem.rtol, end - time, 0.0, 0.0
         shortest = 16 * _EPS * max(abs(time), abs(end))
         step = step or span
         for _ in range(_MOST_STEPS_PER_INTERVAL):
@@ -115,14 +115,16 @@ class State:
             # A jump never fits, but stops mattering on a step that is short enough.
             negligible = error * abs(h) <= 1e-3 * rtol * frobenius(x)
             if error > rtol * size and not negligible:
-                if abs(h) > shortest:
+                # Rounding the times of the samples leaves an error that no shorter step removes.
+                if abs(h) > shortest and error * abs(h) > shortest * frobenius(coefficients[1]):
                     step = h / 2
                     continue
-                if error * abs(h) > max(rtol, 1e3 * shortest / abs(span)) * max(frobenius(x), typical * abs(span)):
+                doubt, negligible = doubt + error * abs(h), True
+                if doubt > max(rtol, 1e3 * shortest / abs(span)) * max(frobenius(x), typical * abs(span)):
                     raise LinAlgError(f"forcing cannot be integrated to rtol near t = {time:.8g}: it seems unbounded")
             with np.errstate(all="ignore"):
                 x = flow.advance(x, h, product(_TO_DERIVATIVES.astype(samples.dtype), coefficients), False)
-            if error * 2**_DEGREE <= 2 * rtol * size or negligible or abs(h) <= shortest:
+            if error * 2**_DEGREE <= 2 * rtol * size or negligible:
                 step = 2 * h if abs(2 * h) > abs(step) else step
             time = stop
             if time == end or not np.isfinite(x).all():

@@ -3,14 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh, svd
+from scipy.linalg import eigh, get_lapack_funcs, svd
 
-from kronfast._common.dense import adjoint, epsilon, frobenius, product, thin_svd
+from kronfast._common.dense import adjoint, epsilon, frobenius, product, thin_qr, thin_svd, triangular_rcond
 from kronfast._common.types import Array
 from kronfast._kronecker.lstsq_kron import KronLeastSquares
 from kronfast._kronecker.rank import Options, warn_if_ill_conditioned
 
 Equation = tuple[Array, Array, Array]
+
+#: The Gram matrix gives a squared size above this to within 100·eps of itself, which refinement then removes.
+_SMALLEST_RESOLVED_SQUARE = 0.01
 
 
 def solve_one(equation: Equation, longest: int) -> Array:
@@ -40,28 +43,39 @@ def _full_right_vectors(a: Array) -> tuple[Array, Array]:
     return values, adjoint(vh)
 
 
+def _orthonormalize(a: Array, cut: float) -> tuple[Array, Array, float]:
+    """An orthonormal basis U of the range, the W in the row space with A W = U, and about ‖A‖₂."""
+    if len(a) >= a.shape[1] > 0:
+        q, r = thin_qr(a)
+        if triangular_rcond(r) > 4 * len(r) * cut:
+            return q, get_lapack_funcs("trtri", (r,))(r)[0], float(np.linalg.norm(r, axis=0).max())
+    u, s, vh = thin_svd(a)
+    kept = s > cut * s.max(initial=0)
+    return u[:, kept], adjoint(vh[kept]) / s[kept], float(s.max(initial=0))
+
+
 def _diagonalize(first: Array, second: Array, cut: float) -> _Pair:
     """By the CS decomposition of an orthonormal basis of the two stacked, so that no condition number is squared."""
     # At equal sizes, the rounding of the larger matrix does not swamp the smaller.
     weights = [frobenius(x) or 1.0 for x in (first, second)]
-    u, s, vh = thin_svd(np.vstack([first / weights[0], second / weights[1]]))
-    kept = s > cut * s.max(initial=0)
-    parts = u[: len(first), kept], u[len(first) :, kept]
-    to_unknown = adjoint(vh[kept]) / s[kept]
-    rotation = np.eye(kept.sum(), dtype=u.dtype)
-    if kept.any():
+    u, to_unknown, norm = _orthonormalize(np.vstack([first / weights[0], second / weights[1]]), cut)
+    parts = u[: len(first)], u[len(first) :]
+    rotation = np.eye(u.shape[1], dtype=u.dtype)
+    if rotation.size:
         # The Gram matrix resolves only sizes that are not small. Each half is therefore finished by the SVD of the
         # part that is small on it, split in the widest gap of the middle.
         squares, rotation = eigh(product(adjoint(parts[0]), parts[0]), check_finite=False, driver="evd")
         split = int(np.argmax(np.diff(np.clip(np.concatenate([[0], squares, [1]]), 0.25, 0.75))))
-        for part, half in zip(parts, (rotation[:, :split], rotation[:, split:]), strict=True):
-            half[...] = product(half, _full_right_vectors(product(part, half))[1])
+        halves, least = (rotation[:, :split], rotation[:, split:]), (squares[0], 1 - squares[-1])
+        for part, half, square in zip(parts, halves, least, strict=True):
+            if square < _SMALLEST_RESOLVED_SQUARE:
+                half[...] = product(half, _full_right_vectors(product(part, half))[1])
     basis = product(to_unknown, rotation)
     lengths, images, sizes = np.linalg.norm(basis, axis=0), [], []
     for part, weight in zip(parts, weights, strict=True):
         image = product(part, rotation)
         size = np.linalg.norm(image, axis=0)
-        visible = size > 4 * cut * lengths * s.max(initial=0)
+        visible = size > 4 * cut * lengths * norm
         images.append(image * (weight * visible).astype(size.dtype))
         sizes.append(size.astype(float) * weight * visible)
     return _Pair(basis, (images[0], images[1]), (sizes[0], sizes[1]))

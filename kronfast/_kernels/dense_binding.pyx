@@ -1,0 +1,27 @@
+"""One pass over a contiguous vector of a BLAS type, where NumPy would take several."""
+
+from kronfast._kernels cimport dense
+from kronfast._kernels.buffers cimport view_of
+from kronfast._kernels.core cimport View
+from kronfast._kernels.scalars cimport is_complex, is_single
+
+
+def largest(x):
+    """The largest real or imaginary part in absolute value, which is finite exactly where every entry is."""
+    cdef View view = view_of(x)
+    cdef double top
+    with nogil:
+        top = dense.largest(view)
+    return top
+
+
+def euclidean_norm(x):
+    cdef View view = view_of(x)
+    cdef Py_ssize_t size = view.rows * (1 + is_complex(view.kind))
+    cdef double norm
+    with nogil:
+        if is_single(view.kind):
+            norm = dense.euclidean_norm(size, <float *>view.data)
+        else:
+            norm = dense.euclidean_norm(size, <double *>view.data)
+    return norm
