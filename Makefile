@@ -1,20 +1,36 @@
-# Each target makes the virtual environment and installs what it needs. Only Python 3.11+ and a C compiler are assumed.
+# Each target makes a virtual environment and installs what it needs. Only Python 3.11+ and a C compiler are assumed.
+# With WHEEL=1 they use the wheel of `make dist`, in an environment of its own, instead of an editable install.
 PYTHON ?= python3
-VENV ?= .venv
+VENV ?= $(if $(WHEEL),.venv-wheel,.venv)
 export PATH := $(abspath $(VENV))/bin:$(PATH)
-PIP := $(VENV)/bin/python -m pip install --quiet
+export PYTHONSAFEPATH := 1
+RUN := $(VENV)/bin/python
+PIP := $(RUN) -m pip install --quiet
 
-.PHONY: install demo test bench lint clean
+.PHONY: install demo test bench lint docs dist sanitize clean
 
 $(VENV)/.tools:
 	$(PYTHON) -m venv $(VENV)
-	$(PIP) "meson-python>=0.16" ninja "Cython>=3.0.11" numpy scipy threadpoolctl
+	$(PIP) "meson-python>=0.16" ninja "Cython>=3.0.11" build numpy scipy threadpoolctl
 	touch $@
 
-# An editable install: it rebuilds what has changed when kronfast is imported.
+ifdef WHEEL
+# An sdist holds what is committed, so the wheel is as new as the last commit.
+$(VENV)/.wheel: $(VENV)/.tools $(shell git rev-parse --git-path logs/HEAD)
+	$(MAKE) dist
+	$(PIP) --force-reinstall --no-deps dist/*.whl
+	touch $@
+
+$(VENV)/.extra-%: $(VENV)/.wheel
+	$(PIP) "$$(ls dist/*.whl)[$*]"
+	touch $@
+.PRECIOUS: $(VENV)/.wheel
+else
+# An editable install rebuilds what has changed when kronfast is imported.
 $(VENV)/.extra-%: $(VENV)/.tools pyproject.toml
 	$(PIP) --no-build-isolation --editable ".[$*]"
 	touch $@
+endif
 
 $(VENV)/.linters: $(VENV)/.tools
 	$(PIP) ruff cython-lint mypy
@@ -23,19 +39,37 @@ $(VENV)/.linters: $(VENV)/.tools
 install: $(VENV)/.extra-plot
 
 demo: install
-	$(VENV)/bin/python examples/terrain.py
+	$(RUN) examples/terrain.py
 
 test: $(VENV)/.extra-test
-	$(VENV)/bin/python -m pytest $(ARGS)
+	$(RUN) -m pytest $(ARGS)
 
 bench: $(VENV)/.extra-bench
-	$(VENV)/bin/python -m pytest benchmarks --benchmark-columns=min,median,rounds $(ARGS)
+	$(RUN) -m pytest benchmarks --benchmark-columns=min,median,rounds --benchmark-max-time=0.5 $(ARGS)
 
 lint: $(VENV)/.linters
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
-	$(VENV)/bin/cython-lint $$(find kronfast tests examples -name '*.pyx' -o -name '*.pxd')
+	$(VENV)/bin/cython-lint $$(find kronfast examples -name '*.pyx' -o -name '*.pxd')
 	$(VENV)/bin/mypy
 
+docs: $(VENV)/.extra-docs
+	$(RUN) -m sphinx --fail-on-warning --quiet docs site
+
+dist: $(VENV)/.tools
+	rm -rf dist
+	$(RUN) -m build --no-isolation
+
+# The tests on a build with bounds checks, AddressSanitizer and UBSan. Python itself leaks by design.
+SANITIZED := .venv-sanitize
+sanitize:
+	$(MAKE) VENV=$(SANITIZED) $(SANITIZED)/.tools
+	PATH="$(abspath $(SANITIZED))/bin:$$PATH" $(SANITIZED)/bin/python -m pip install --quiet --no-build-isolation ".[test]" \
+	  -Cbuild-dir=build/sanitize -Csetup-args=-Dboundscheck=true -Csetup-args=-Db_sanitize=address,undefined \
+	  -Csetup-args=-Doptimization=1 -Csetup-args=-Db_lundef=false
+	PATH="$(abspath $(SANITIZED))/bin:$$PATH" LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
+	  ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=halt_on_error=1 PYTHONMALLOC=malloc \
+	  $(SANITIZED)/bin/python -m pytest --capture=sys $(ARGS)
+
 clean:
-	rm -rf build dist site $(VENV) $(VENV)-*
+	rm -rf build dist site .venv .venv-*

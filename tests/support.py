@@ -1,6 +1,11 @@
 """Random problems, awkward layouts and error bounds that the tests share."""
 
+import importlib.machinery
+import importlib.util
 import os
+import shutil
+import subprocess
+import sys
 import tracemalloc
 import warnings
 from contextlib import contextmanager
@@ -14,6 +19,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.linalg import LinAlgWarning
 
+ROOT = Path(__file__).parents[1]
 TYPES = [np.float32, np.float64, np.complex64, np.complex128]
 each_type = pytest.mark.parametrize("dtype", TYPES)
 types = st.sampled_from(TYPES)
@@ -134,3 +140,39 @@ def slicot_example(name, shapes):
     matrices = [np.array([[float(next(numbers)) for _ in range(cols)] for _ in range(rows)]) for rows, cols in shapes]
     lines = data_path("slicot_examples", f"{name}.res").read_text().splitlines()
     return matrices, np.array([float(x) for line in lines if not any(map(str.isalpha, line)) for x in line.split()])
+
+
+def build_embedding_example(folder):
+    """Install examples/embedding into a folder, against the kronfast that is imported here, and load it."""
+    source = shutil.copytree(ROOT / "examples" / "embedding", folder / "source")
+    environment = {**os.environ, "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])}
+    command = [
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--quiet",
+        "--no-build-isolation",
+        "--no-index",
+        "--target",
+        folder,
+    ]
+    subprocess.run([*command, source], check=True, env=environment)
+    spec = importlib.machinery.PathFinder.find_spec("many_lyapunov", [str(folder)])
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def run_python(folder, *arguments, **environment):
+    """A fresh interpreter outside the checkout. Return what it printed."""
+    done = subprocess.run(
+        [sys.executable, *arguments],
+        cwd=folder,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout

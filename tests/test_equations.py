@@ -98,7 +98,11 @@ def test_sylvester_with_one_matrix_on_both_sides(rng, dtype, mirror):
 @pytest.mark.parametrize(
     ("path", "family", "m", "n"),
     [("doubling", name, 70, 66) for name in ("sylvester", "discrete_sylvester", "lyapunov", "stein")]
-    + [("hessenberg", name, *shape) for name in ("sylvester", "discrete_sylvester") for shape in [(60, 5), (5, 60)]]
+    + [
+        ("hessenberg", name, *shape)
+        for name in ("sylvester", "discrete_sylvester")
+        for shape in [(60, 5), (5, 60), (110, 3), (2, 110)]
+    ]
     + [("packed", name, 4, 4) for name in ("lyapunov", "stein")],
 )
 @each_type

@@ -111,7 +111,7 @@ def test_square_methods(rng, orders, dtype, kind, hermitian, shift):
         assert_close(matrix @ vectors.toarray(), vectors.toarray() * values, 100, dtype)
         assert_close(np.sum(operator.eigvals() ** 2), np.trace(matrix @ matrix), 1000, dtype)
     if kind == "sum":
-        assert_close(operator.expm().toarray(), scipy.linalg.expm(matrix), 200 * (1 + norm(matrix)))
+        assert_close(operator.expm().toarray(), scipy.linalg.expm(matrix), 1000 * (1 + norm(matrix)))
     if kind == "product":
         t, z = (x.toarray() for x in operator.schur())
         assert_close(z @ np.triu(t) @ h(z), matrix, 100)

@@ -67,7 +67,7 @@ def is_hermitian(a: Array) -> bool:
     if a.shape[0] != a.shape[-1]:
         return False
     a = normalized(a)[0]
-    return frobenius(a - adjoint(a)) <= 10 * epsilon(a.dtype) * frobenius(a)
+    return is_finite(a) and frobenius(a - adjoint(a)) <= 10 * epsilon(a.dtype) * frobenius(a)
 
 
 def estimate_one_norm(apply: Callable[[Array, bool], Array], shape: Shape, dtype: DType) -> float:

@@ -168,7 +168,7 @@ def nonnegative(name: str, value: Any) -> float:
     """A finite real number, as a Python float so that it widens nothing."""
     if isinstance(value, _ndarray) and value.ndim == 0:
         value = value[()]
-    if not (isinstance(value, float | int | numbers.Real) and isfinite(value) and value >= 0):
+    if not (isinstance(value, float | int | numbers.Real) and isfinite(value) and float(value) >= 0):
         raise ValueError(f"{name} must be a finite number that is not negative, but is {value!r}")
     return float(value)
 

@@ -38,7 +38,7 @@ _DEFAULT_MAXITER = 500
 _BLOW_UP = 1e8
 #: Shifts come from the Ritz values on this many recent blocks, each cut to the residual's leading directions.
 _RECENT_BLOCKS, _DIRECTIONS = 8, 3
-#: Choosing a shift and factoring costs about this many solves, and one more for each entry of L and U per row and input.
+#: A new shift costs about this many solves, and one more for each entry of L and U per row and input.
 _FACTORIZATION_IN_SOLVES = 8
 #: The share of the tolerance that the iteration uses. Compression takes half of the rest.
 _ITERATION_SHARE = 0.6
@@ -133,7 +133,8 @@ def lyapunov_lowrank(
         reached = state.norms[-1] / state.norms[0]
         errors.warn(
             ConvergenceWarning(
-                f"adi stopped after {len(state.norms) - 1} steps at a relative residual of {reached:.3g}, short of rtol={rtol:.3g}; {cause}"
+                f"adi stopped after {len(state.norms) - 1} steps at a relative residual of {reached:.3g}, "
+                f"short of rtol={rtol:.3g}; {cause}"
             )
         )
     with np.errstate(over="ignore"):

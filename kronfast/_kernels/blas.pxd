@@ -66,19 +66,3 @@ cdef inline void gemv(char trans, Py_ssize_t m, Py_ssize_t n, scalar alpha, cons
         blas.cgemv(&trans, &m_, &n_, &alpha, <complex64 *>a, &lda_, <complex64 *>x, &step, &beta, y, &step)
     else:
         blas.zgemv(&trans, &m_, &n_, &alpha, <complex128 *>a, &lda_, <complex128 *>x, &step, &beta, y, &step)
-
-
-cdef inline void her2k(Py_ssize_t n, scalar alpha, const scalar *a, const scalar *b, scalar *c) noexcept nogil:
-    """The upper triangle of C = α A Bᴴ + conj(α) B Aᴴ, for n×n matrices without padding."""
-    cdef blas_int n_ = n
-    cdef char uplo = c'U', trans = c'N'
-    cdef float zero32 = 0
-    cdef double zero = 0
-    if scalar is float:
-        blas.ssyr2k(&uplo, &trans, &n_, &n_, &alpha, <float *>a, &n_, <float *>b, &n_, &zero32, c, &n_)
-    elif scalar is double:
-        blas.dsyr2k(&uplo, &trans, &n_, &n_, &alpha, <double *>a, &n_, <double *>b, &n_, &zero, c, &n_)
-    elif scalar is complex64:
-        blas.cher2k(&uplo, &trans, &n_, &n_, &alpha, <complex64 *>a, &n_, <complex64 *>b, &n_, &zero32, c, &n_)
-    else:
-        blas.zher2k(&uplo, &trans, &n_, &n_, &alpha, <complex128 *>a, &n_, <complex128 *>b, &n_, &zero, c, &n_)

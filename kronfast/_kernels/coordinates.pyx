@@ -5,7 +5,9 @@ from libc.math cimport sqrt
 from libc.string cimport memcpy
 
 from kronfast._kernels.core cimport View, column_major
-from kronfast._kernels.dense cimport combine, copy, euclidean_norm, largest, load, mirror_upper, multiply, multiply_upper
+from kronfast._kernels.dense cimport (
+    combine, copy, euclidean_norm, largest, load, mirror_upper, multiply, multiply_upper,
+)
 from kronfast._kernels.equation cimport Factors, Scratch, Side, right_index, term_sign
 from kronfast._kernels.scalars cimport (
     epsilon, excess_exponent, exponent_of, imag_part, kind_of, real_part, scalar, shifted,

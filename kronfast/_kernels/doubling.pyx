@@ -9,16 +9,18 @@ from blas_integer cimport blas_int
 from libc.math cimport INFINITY, exp, fabs, log, sqrt
 from libc.string cimport memcpy
 
-from kronfast._kernels.blas cimport gemv, her2k, trmm
+from kronfast._kernels.blas cimport gemv
 from kronfast._kernels.conditioning cimport operator_norm, spectral_norm
 from kronfast._kernels.dense cimport (
-    add_adjoint, combine, euclidean_norm, mirror_upper, multiply, set_identity, set_probe, set_zero,
+    add_adjoint, combine, euclidean_norm, largest_of, mirror_upper, multiply, multiply_upper, set_identity,
+    set_probe, set_zero,
 )
 from kronfast._kernels.equation cimport CONTINUOUS, GAVE_UP, SOLVED, UNCHECKED, Factors, Outcome, Scratch
 from kronfast._kernels.lapack cimport blocked_work, getrf, getri
 from kronfast._kernels.qr_iteration cimport hessenberg_qr, read_eigenvalues
 from kronfast._kernels.scalars cimport (
-    abs2, complex128, condition_limit, epsilon, exponent_of, kind_of, scalar, shifted, times,
+    abs2, complex64, complex128, complex_scalar, condition_limit, epsilon, exponent_of, is_single, kind_of, real_part,
+    scalar, shifted, times,
 )
 
 cdef enum:
@@ -32,6 +34,13 @@ cdef enum:
     # The accepted residual in units of eps·(c‖X‖ + ‖Q‖). The Schur path leaves 0.3 to 2.
     ACCEPTED_ULPS = 2
 
+# Single precision errs by a few times 1e-7 of a term. Below this share of X, that is under one eps of double.
+cdef double LARGEST_SINGLE_TAIL = 1e-9
+
+ctypedef fused single_scalar:
+    float
+    complex64
+
 cdef struct Series:
     Py_ssize_t m, n
     int sides            # 1 where the right side is the left one
@@ -42,7 +51,8 @@ cdef struct Series:
     void *spare          # room for a square of either
 
 
-cdef bint outline_spectrum(Py_ssize_t n, const scalar *a, double weight, complex128 *ritz, scalar *basis) noexcept nogil:
+cdef bint outline_spectrum(Py_ssize_t n, const scalar *a, double weight, complex128 *ritz,
+                           scalar *basis) noexcept nogil:
     """RITZ_VALUES estimates of the outer eigenvalues of weight·A, by Arnoldi's process."""
     cdef scalar h[RITZ_VALUES * RITZ_VALUES]
     cdef scalar z[RITZ_VALUES * RITZ_VALUES]
@@ -96,11 +106,11 @@ cdef bint choose_shift(const Factors *factors, Series *series, scalar *work) noe
         for i in range(RITZ_VALUES):
             top, mean = max(top, abs2(ritz[k][i])), mean + ritz[k][i].real
     shift = sqrt(top) if mean < 0 else -sqrt(top)
-    for i in range(64 if top else 0):
+    for _ in range(200 if top else 0):
         rate = cayley_radius(ritz[0], shift) * cayley_radius(ritz[series.sides - 1], shift)
         if rate < best:
             best, series.shift = rate, shift
-        shift *= 0.9
+        shift *= 0.965
     return is_promising(best, epsilon(kind_of(work)))
 
 
@@ -121,37 +131,72 @@ cdef double power_rate(Py_ssize_t n, const scalar *a, double scale, double diago
     return exp(3 * later / POWER_STEPS)
 
 
-cdef void sandwich(const Series *series, double alpha, scalar *x, scalar *temp, scalar *out) noexcept nogil:
+cdef void sandwich(const Series *series, double alpha, const scalar *x, scalar *temp, scalar *out) noexcept nogil:
     """out = α P X P′ᴴ, where out may be X."""
-    cdef Py_ssize_t m = series.m, n = series.n, i
-    cdef scalar one = 1
+    cdef Py_ssize_t m = series.m, n = series.n
     cdef const scalar *right = <const scalar *>series.powers[series.sides - 1]
-    if series.hermitian:
-        # With X = H + Hᴴ for a triangle H, it is (P H) Pᴴ + P (P H)ᴴ: two calls that BLAS threads well.
-        memcpy(temp, right, n * n * sizeof(scalar))
-        for i in range(n):
-            x[i + i * n] = times(x[i + i * n], 0.5)
-        trmm(c'R', c'U', c'N', n, n, one, x, n, temp, n)
-        for i in range(n):
-            x[i + i * n] = times(x[i + i * n], 2)
-        her2k(n, <scalar>alpha, temp, right, out)
+    multiply(c'N', c'N', m, n, m, 1, <const scalar *>series.powers[0], m, x, m, 0, temp, m)
+    if series.hermitian:  # as fast as trmm and her2k on a triangle of X, or a tenth faster
+        multiply_upper(c'N', c'C', n, n, alpha, temp, n, right, n, 0, out, n)
         mirror_upper(n, out, n)
     else:
-        multiply(c'N', c'N', m, n, m, 1, <const scalar *>series.powers[0], m, x, m, 0, temp, m)
         multiply(c'N', c'C', m, n, n, alpha, temp, m, right, n, 0, out, m)
+
+
+cdef void add_tail_as(const Series *series, const scalar *term, scalar *y, single_scalar *work, single_scalar *tails,
+                      int count) noexcept nogil:
+    cdef Py_ssize_t size = series.m * series.n, i
+    cdef single_scalar *power = <single_scalar *>series.spare
+    cdef Series single = series[0]
+    cdef double scale = largest_of(size, term)
+    cdef int k
+    for k in range(series.sides):
+        single.powers[k] = power
+        for i in range(series.n * series.n if k else series.m * series.m):
+            power[i] = narrowed((<const scalar *>series.powers[k])[i], power)
+        power += series.m * series.m
+    for i in range(size):
+        tails[i] = narrowed(times(term[i], 1 / scale), power)
+    for _ in range(count):
+        sandwich(&single, 1, tails, work, tails)
+        for i in range(size):
+            y[i] = y[i] + times(widened(tails[i], y), scale)
+
+
+cdef void add_tail(const Series *series, const scalar *term, scalar *y, scalar *temp, int count) noexcept nogil:
+    """Add P^j (term) P′^jᴴ for j = 1 … count, which are so small that single precision finds them to within eps·X."""
+    if scalar is double:
+        add_tail_as(series, term, y, <float *>temp, <float *>temp + series.m * series.n, count)
+    elif scalar is complex128:
+        add_tail_as(series, term, y, <complex64 *>temp, <complex64 *>temp + series.m * series.n, count)
+
+
+cdef inline single_scalar narrowed(scalar x, const single_scalar *like) noexcept nogil:
+    if single_scalar is float:
+        return <float>real_part(x)
+    else:
+        return <complex64>x
+
+
+cdef inline scalar widened(single_scalar x, const scalar *like) noexcept nogil:
+    if scalar in complex_scalar:
+        return <scalar>x
+    else:
+        return <scalar>real_part(x)
 
 
 cdef double joint_norm(const Series *series, bint frobenius, scalar *work) noexcept nogil:
     """‖P‖·‖P′‖."""
-    cdef double norms[2]
+    cdef double total = 1, norm
     cdef Py_ssize_t k, n
     for k in range(series.sides):
         n = series.n if k else series.m
         if frobenius:
-            norms[k] = euclidean_norm(n * n, <scalar *>series.powers[k])
+            norm = euclidean_norm(n * n, <scalar *>series.powers[k])
         else:
-            norms[k] = spectral_norm(n, <scalar *>series.powers[k], 2, work)
-    return norms[0] * norms[series.sides - 1]
+            norm = spectral_norm(n, <scalar *>series.powers[k], 2, work)
+        total *= norm if series.sides == 2 else norm * norm
+    return total
 
 
 cdef bint start_series(const Factors *factors, Series *series, const Scratch *scratch, scalar *y) noexcept nogil:
@@ -172,7 +217,8 @@ cdef bint start_series(const Factors *factors, Series *series, const Scratch *sc
             if getrf(n, power, n, pivots) or getri(n, power, pivots, work, blocked_work(n)):
                 return False
         else:
-            combine(n * n, sqrt(-factors.weight[0] / factors.weight[1]), <scalar *>factors.sides[k].t[0], 0, power, power)
+            combine(n * n, sqrt(-factors.weight[0] / factors.weight[1]), <scalar *>factors.sides[k].t[0], 0, power,
+                    power)
         rates[k] = power_rate(n, power, 2 * p if p else 1, 1 if p else 0, work)
     if not is_promising(rates[0] * rates[series.sides - 1], epsilon(kind_of(y))):
         return False
@@ -213,6 +259,7 @@ cdef bint sum_series(const Factors *factors, Series *series, const Scratch *scra
     cdef Py_ssize_t size = series.m * series.n
     cdef scalar *term = <scalar *>scratch.extra
     cdef double eps = epsilon(kind_of(y)), contraction, missing
+    cdef bint has_single_tail = not is_single(kind_of(y))
     series.spare = scratch.square
     if not start_series(factors, series, scratch, y):
         return False
@@ -226,16 +273,23 @@ cdef bint sum_series(const Factors *factors, Series *series, const Scratch *scra
         combine(size, 1, y, 1, term, y)
         missing = contraction * euclidean_norm(size, term) / max(euclidean_norm(size, y), 1e-300)
         # The Frobenius norms prove what the estimates suggest: the powers decay, so the solution is unique.
-        if missing * contraction <= eps and joint_norm(series, True, y) < 0.5:
-            if missing > eps:  # one more term at this power costs less than a squaring
+        if joint_norm(series, True, y) < 0.5:
+            if missing <= eps:
+                return True
+            # A few more terms at this power cost less than a squaring and its term.
+            if has_single_tail and missing <= LARGEST_SINGLE_TAIL and missing * contraction ** 3 <= eps:
+                add_tail(series, term, y, <scalar *>scratch.temp,
+                         1 + (missing * contraction > eps) + (missing * contraction ** 2 > eps))
+                return True
+            if missing * contraction <= eps:
                 sandwich(series, 1, term, <scalar *>scratch.temp, term)
                 combine(size, 1, y, 1, term, y)
-            return True
+                return True
         square_powers(series, <scalar *>series.spare)
     return False
 
 
-cdef bint has_small_residual(const Factors *factors, Series *series, scalar *y, scalar *c,
+cdef bint has_small_residual(const Factors *factors, Series *series, const scalar *y, scalar *c,
                              scalar *temp, scalar *product) noexcept nogil:
     """Replace the right side c by its residual, and judge that."""
     cdef Py_ssize_t m = series.m, n = series.n
@@ -261,7 +315,7 @@ cdef bint has_small_residual(const Factors *factors, Series *series, scalar *y, 
 
 
 cdef Outcome solve_by_doubling(Factors *factors, const Scratch *scratch, bint hermitian, scalar *y) noexcept nogil:
-    """Replace the right side y by the solution, with at most one step of refinement. The caller checks a refined one."""
+    """Replace the right side y by the solution. One that needed a step of refinement is for the caller to check."""
     cdef Series series
     cdef scalar *c = <scalar *>scratch.spare
     series.m, series.n, series.sides = factors.sides[0].n, factors.sides[factors.right].n, factors.right + 1

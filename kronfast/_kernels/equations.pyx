@@ -20,7 +20,7 @@ from kronfast._kernels.hammarling cimport hammarling_bytes
 from kronfast._kernels.hessenberg_schur cimport solve_by_hessenberg
 from kronfast._kernels.lapack cimport blocked_work
 from kronfast._kernels.packed cimport solve_packed
-from kronfast._kernels.paths cimport SMALLEST_DOUBLING, SMALLEST_THREADED_SCHUR, choose_path, largest_block
+from kronfast._kernels.paths cimport SMALLEST_DOUBLING, SMALLEST_THREADED_SCHUR, choose_path, largest_block, takes_lu
 from kronfast._kernels.reduction cimport (
     carve_side, conjugate_side, is_hermitian, prepare_side, reduce_side, reduction_bytes,
 )
@@ -81,7 +81,8 @@ cdef void carve_solver(Solver *solver, Arena *arena, const Problem *problem, Py_
     scratch.y, scratch.temp = take(arena, m * n * size), take(arena, m * n * size)
     scratch.extra, scratch.spare = take(arena, m * n * size), take(arena, m * n * size)
     arena.used = max(arena.used, rooting.used)
-    scratch.square = take(arena, max(m, n) * max(m, n) * size)
+    scratch.square = take(arena, max(m, n) * max(m, n) * (
+        sizeof(complex128) if takes_lu(problem.kind, max(m, n), min(m, n)) else size))
     arena.used = max(arena.used, reducing.used)
 
 

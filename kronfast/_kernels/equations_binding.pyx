@@ -147,7 +147,8 @@ cdef class Worker:
                                           self.coefficients[2].first, self.coefficients[3].first)
         problem.require_stable, problem.reused = require_stable or root, reused
         self.adjoint, self.root = adjoint, root
-        self.owners = coefficients, q, x, factored, start_solver(&self.solver, &problem, self.q.first.cols if root else -1)
+        workspace = start_solver(&self.solver, &problem, self.q.first.cols if root else -1)
+        self.owners = coefficients, q, x, factored, workspace
         if factored is not None:
             self.borrowed, self.solver.factors = factored.factors, &self.borrowed
             if root and self.borrowed.status >= OK and not factored.stable:
@@ -172,7 +173,9 @@ cdef class Worker:
         raise_interruption()
 
     cdef const Factors *last_used(self) noexcept:
-        return &self.solver.own if self.solver.own.sides[0].reduced else self.solver.factors
+        if self.solver.own.sides[0].reduced:
+            return &self.solver.own
+        return self.solver.factors
 
     @property
     def condition(self):

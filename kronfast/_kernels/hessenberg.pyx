@@ -21,11 +21,11 @@ cdef enum:
 cdef inline void reflect_trailing(Py_ssize_t size, Py_ssize_t cols, const scalar *v, double tau, scalar *a,
                                   Py_ssize_t ld) noexcept nogil:
     """A = (I − τ v vᴴ) A."""
-    cdef Py_ssize_t width = vector_width(a), whole = size // width * width, i, j
+    cdef Py_ssize_t width = vector_width(a), whole = size // width * width, i
     cdef scalar lanes[8]
     cdef scalar total, one = 1
     cdef Vector totals
-    for j in range(cols):
+    for _ in range(cols):
         total, i = 0, 0
         if whole and not is_complex(kind_of(a)):
             totals = times_each(load_vector(v), load_vector(a), a)

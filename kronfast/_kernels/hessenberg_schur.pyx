@@ -2,18 +2,26 @@
 
 With the large side on the left, each eigenvalue of the small one gives a system (αH + β) y = c. They are solved in
 complex arithmetic, so a real 2×2 block is first rotated to a triangle. The large side's matrix is overwritten.
+For very few eigenvalues, an LU factorization for each is cheaper than even the Hessenberg form.
 """
 
-from libc.math cimport hypot
+from blas_integer cimport blas_int
+from libc.math cimport NAN, hypot
 
+from kronfast._kernels.blas cimport trsm
 from kronfast._kernels.conditioning cimport PROBE_MARGIN, operator_norm
 from kronfast._kernels.core cimport adjoint_of, column_major
 from kronfast._kernels.dense cimport euclidean_norm, load, multiply, set_identity, set_probe
 from kronfast._kernels.equation cimport CONTINUOUS, GAVE_UP, UNCHECKED, Factors, Outcome, Scratch, Side
-from kronfast._kernels.lapack cimport blocked_work, gehrd, unmhr
+from kronfast._kernels.lapack cimport blocked_work, gehrd, getrf, unmhr
+from kronfast._kernels.paths cimport takes_lu
 from kronfast._kernels.scalars cimport (
-    abs1, complex128, complex_scalar, condition_limit, conj, imag_part, kind_of, real_part, scalar,
+    abs1, complex128, complex_scalar, condition_limit, conj, imag_part, is_complex, kind_of, real_part, scalar,
 )
+
+ctypedef fused wide_scalar:
+    double
+    complex128
 
 # H Y (h₀ + h₁ T)ᴴ + Y (i₀ + i₁ T)ᴴ = C, for a Hessenberg H of order m and a Schur form T of order n.
 cdef struct Shifted:
@@ -23,6 +31,9 @@ cdef struct Shifted:
     double h0, h1, i0, i1
     void *product  # room for two columns
     double *work   # room for five complex columns
+    void *lu       # room for a complex LU factorization where H is left full, and else null
+    blas_int *pivots
+    complex128 factored  # the eigenvalue for which `lu` holds
 
 
 cdef inline complex128 entry(const double *x, Py_ssize_t m, Py_ssize_t i) noexcept nogil:
@@ -86,16 +97,57 @@ cdef void solve_shifted(Py_ssize_t m, const scalar *h, complex128 alpha, complex
     set_entry(c, m, m - 1, x)
 
 
-cdef void times_hessenberg(Py_ssize_t m, const scalar *h, const scalar *y, scalar *out) noexcept nogil:
-    cdef Py_ssize_t i, j
+cdef void solve_full(Shifted *system, const scalar *h, complex128 value, double *c, wide_scalar *lu) noexcept nogil:
+    """The same by LAPACK's LU factors, which are kept for the next call. For real H they also serve conj(value)."""
+    cdef Py_ssize_t m = system.m, i
+    cdef wide_scalar *x = <wide_scalar *>(system.work + 4 * m)
+    cdef complex128 alpha = system.h0 + system.h1 * value, beta = system.i0 + system.i1 * value
+    cdef bint mirrored = not is_complex(kind_of(h)) and value.imag != 0 and conj(value) == system.factored
+    if value != system.factored and not mirrored:
+        for i in range(m * m):
+            lu[i] = narrowed(<complex128>(alpha * h[i]), lu)
+        for i in range(m):
+            lu[i + i * m] = lu[i + i * m] + narrowed(beta, lu)
+        getrf(m, lu, m, system.pivots)
+        system.factored = value
+    for i in range(m):
+        x[i] = narrowed(conj(entry(c, m, i)) if mirrored else entry(c, m, i), lu)
+    for i in range(m):
+        x[i], x[system.pivots[i] - 1] = x[system.pivots[i] - 1], x[i]
+    trsm(c'L', c'L', c'N', c'U', m, 1, lu, m, x, m)
+    trsm(c'L', c'U', c'N', c'N', m, 1, lu, m, x, m)
+    for i in range(m):
+        set_entry(c, m, i, <complex128>(conj(x[i]) if mirrored else x[i]))
+
+
+cdef inline wide_scalar narrowed(complex128 x, const wide_scalar *like) noexcept nogil:
+    if wide_scalar is double:
+        return x.real
+    else:
+        return x
+
+
+cdef void solve_for(Shifted *system, const scalar *h, complex128 value, double *c) noexcept nogil:
+    """Replace c by the solution of the system for one eigenvalue of the small side's adjoint."""
+    if system.lu == NULL:
+        solve_shifted(system.m, h, system.h0 + system.h1 * value, system.i0 + system.i1 * value, c,
+                      system.work + 4 * system.m)
+    elif is_complex(kind_of(h)) or value.imag != 0:
+        solve_full(system, h, value, c, <complex128 *>system.lu)
+    else:
+        solve_full(system, h, value, c, <double *>system.lu)
+
+
+cdef void times_large(const Shifted *system, const scalar *y, scalar *out) noexcept nogil:
+    cdef Py_ssize_t m = system.m, i, j
     for i in range(m):
         out[i] = 0
     for j in range(m):
-        for i in range(min(j + 2, m)):
-            out[i] = out[i] + h[i + j * m] * y[j]
+        for i in range(min(j + 2, m) if system.lu == NULL else m):
+            out[i] = out[i] + (<const scalar *>system.h)[i + j * m] * y[j]
 
 
-cdef void solve_pair(const Shifted *system, Py_ssize_t j, const scalar *t, scalar *y) noexcept nogil:
+cdef void solve_pair(Shifted *system, Py_ssize_t j, const scalar *t, scalar *y) noexcept nogil:
     """Columns j and j + 1 of a real equation. With G = [g, g⊥] and g an eigenvector, GᴴTG = [[λ, τ], [0, conj λ]]."""
     cdef Py_ssize_t m = system.m, n = system.n, i, k
     cdef const scalar *h = <const scalar *>system.h
@@ -110,80 +162,81 @@ cdef void solve_pair(const Shifted *system, Py_ssize_t j, const scalar *t, scala
     for i in range(m):
         set_entry(first, m, i, cosine * y[i] + imaginary * y[m + i])
         set_entry(second, m, i, imaginary * y[i] + cosine * y[m + i])
-    solve_shifted(m, h, system.h0 + system.h1 * value, system.i0 + system.i1 * value, second, system.work + 4 * m)
+    solve_for(system, h, value, second)
     for k in range(2 if system.h1 else 0):
         for i in range(m):
             y[i] = <scalar>second[k * m + i]
-        times_hessenberg(m, h, y, product + k * m)
+        times_large(system, y, product + k * m)
     for i in range(2 * m):
         first[i] -= (b + c) * (system.i1 * second[i] + (system.h1 * real_part(product[i]) if system.h1 else 0))
     value = conj(value)
-    solve_shifted(m, h, system.h0 + system.h1 * value, system.i0 + system.i1 * value, first, system.work + 4 * m)
+    solve_for(system, h, value, first)
     for i in range(m):
         y[i] = <scalar>(cosine * first[i] + imaginary.imag * second[m + i])
         y[m + i] = <scalar>(cosine * second[i] + imaginary.imag * first[m + i])
 
 
-cdef void solve_columns(const Shifted *system, scalar *y) noexcept nogil:
-    cdef Py_ssize_t m = system.m, n = system.n, j = n, size, i
+cdef void solve_block(Shifted *system, Py_ssize_t j, Py_ssize_t size, scalar *y) noexcept nogil:
+    """Solve for one or two columns from j on, and take them out of the columns before."""
+    cdef Py_ssize_t m = system.m, n = system.n, i
     cdef const scalar *t = <const scalar *>system.small.t[0]
-    cdef const scalar *h = <const scalar *>system.h
     cdef scalar *product = <scalar *>system.product
-    cdef complex128 value
-    while j:
-        size = 2 if j > 1 and t[j - 1 + (j - 2) * n] != 0 else 1
-        j -= size
-        if size == 2:
-            solve_pair(system, j, t, y + j * m)
-        else:
-            value = conj(system.small.eigenvalues[2 * j])
-            for i in range(m):
-                set_entry(system.work, m, i, y[i + j * m])
-            solve_shifted(m, h, system.h0 + system.h1 * value, system.i0 + system.i1 * value, system.work,
-                          system.work + 4 * m)
-            for i in range(m):
-                if scalar in complex_scalar:
-                    y[i + j * m] = <scalar>entry(system.work, m, i)
-                else:
-                    y[i + j * m] = <scalar>system.work[i]
-        if system.i1:
-            multiply(c'N', c'C', m, j, size, -system.i1, y + j * m, m, t + j * n, n, 1, y, m)
-        if system.h1 and j:
-            for i in range(size):
-                times_hessenberg(m, h, y + (j + i) * m, product + i * m)
-            multiply(c'N', c'C', m, j, size, -system.h1, product, m, t + j * n, n, 1, y, m)
+    if size == 2:
+        solve_pair(system, j, t, y + j * m)
+    else:
+        for i in range(m):
+            set_entry(system.work, m, i, y[i + j * m])
+        solve_for(system, <const scalar *>system.h, conj(system.small.eigenvalues[2 * j]), system.work)
+        for i in range(m):
+            if scalar in complex_scalar:
+                y[i + j * m] = <scalar>entry(system.work, m, i)
+            else:
+                y[i + j * m] = <scalar>system.work[i]
+    if system.i1:
+        multiply(c'N', c'C', m, j, size, -system.i1, y + j * m, m, t + j * n, n, 1, y, m)
+    if system.h1 and j:
+        for i in range(size):
+            times_large(system, y + (j + i) * m, product + i * m)
+        multiply(c'N', c'C', m, j, size, -system.h1, product, m, t + j * n, n, 1, y, m)
 
 
 cdef Outcome solve_by_hessenberg(Factors *factors, const Scratch *scratch, scalar *y) noexcept nogil:
     """Replace the right side y by the solution. The smaller side must be reduced, and the larger only prepared."""
     cdef int large = factors.sides[1].n > factors.sides[0].n
     cdef const Side *small = &factors.sides[1 - large]
-    cdef Py_ssize_t m = factors.sides[large].n, n = small.n
+    cdef Py_ssize_t m = factors.sides[large].n, n = small.n, j = n, size
     cdef scalar *h = <scalar *>factors.sides[large].t[0]
     cdef scalar *tau = <scalar *>factors.sides[large].eigenvalues
     cdef scalar *work = <scalar *>scratch.linear
     cdef scalar *c = <scalar *>scratch.extra
-    cdef Shifted system = Shifted(m, n, h, small, 0, 0, 0, 0, work, <double *>(work + 2 * m))
+    cdef Shifted system = Shifted(m, n, h, small, 0, 0, 0, 0, work, <double *>(work + 2 * m), NULL, NULL, NAN)
     if factors.problem.form == CONTINUOUS:
         system.h0, system.i1 = factors.weight[large], factors.weight[1 - large]
     else:
         system.h1, system.i0 = factors.weight[0], factors.weight[1]
-    gehrd(m, h, m, tau, work, blocked_work(m))
-
-    # With no eigenvalues to watch, the probe alone speaks for the condition, so it gets twice the usual margin.
-    set_probe(m * n, c)
-    solve_columns(&system, c)
-    if not 2 * PROBE_MARGIN * operator_norm(factors) * euclidean_norm(m * n, c) < condition_limit(kind_of(y)):
-        return GAVE_UP
+    if takes_lu(kind_of(y), m, n):
+        system.lu, system.pivots = scratch.square, <blas_int *>tau
+    else:
+        gehrd(m, h, m, tau, work, blocked_work(m))
     # The adjoint of the whole equation puts a large right side on the left.
     load(adjoint_of(column_major(y, kind_of(y), n, m, n)) if large else column_major(y, kind_of(y), m, n, m), c, m, 0)
     if not small.has_basis:
         set_identity(n, <scalar *>small.u, n)
-    unmhr(c'C', m, n, h, tau, c, work, blocked_work(m))
+    if system.lu == NULL:
+        unmhr(c'C', m, n, h, tau, c, work, blocked_work(m))
     multiply(c'N', c'N', m, n, n, 1, c, m, <scalar *>small.u, n, 0, y, m)
-    solve_columns(&system, y)
+    set_probe(m * n, c)
+    while j:
+        size = 2 if j > 1 and (<scalar *>small.t[0])[j - 1 + (j - 2) * n] != 0 else 1
+        j -= size
+        solve_block(&system, j, size, y)
+        solve_block(&system, j, size, c)
+    # With no eigenvalues to watch, the probe alone speaks for the condition, so it gets twice the usual margin.
+    if not 2 * PROBE_MARGIN * operator_norm(factors) * euclidean_norm(m * n, c) < condition_limit(kind_of(y)):
+        return GAVE_UP
     multiply(c'N', c'C', m, n, n, 1, y, m, <scalar *>small.u, n, 0, c, m)
-    unmhr(c'N', m, n, h, tau, c, work, blocked_work(m))
+    if system.lu == NULL:
+        unmhr(c'N', m, n, h, tau, c, work, blocked_work(m))
     load(adjoint_of(column_major(c, kind_of(y), m, n, m)) if large else column_major(c, kind_of(y), m, n, m), y,
          n if large else m, 0)
     return UNCHECKED

@@ -133,7 +133,7 @@ cdef void lsqr_step(Iteration *iteration, scalar *u) noexcept nogil:
     # The recurrences only propose a stop. Past the level of rounding they no longer describe x at all.
     cdef double eps = epsilon(system.op.kind)
     cdef double gradient = iteration.phi * iteration.alpha * fabs(cosine) / iteration.operator_norm
-    cdef double rounding = eps * (system.f_norm + iteration.operator_norm * euclidean_norm(size, x))
+    cdef double rounding = 4 * eps * (system.f_norm + iteration.operator_norm * euclidean_norm(size, x))
     if iteration.phi <= rounding or gradient <= 4 * eps * iteration.phi or (
             iteration.residual <= iteration.caution * iteration.rtol * system.f_norm) or (
             has_stalled(iteration) and gradient <= iteration.caution * iteration.rtol * iteration.residual):

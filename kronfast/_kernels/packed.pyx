@@ -39,7 +39,8 @@ cdef inline void assemble(Py_ssize_t n, const Factors *factors, const scalar *y,
                 row[unknown(i, j)] = factors.weight[1]
                 for k in range(n):
                     for other in range(n):
-                        row[unknown(k, other)] += factors.weight[0] * real_part(a[i + k * n]) * real_part(a[j + other * n])
+                        row[unknown(k, other)] += (factors.weight[0] * real_part(a[i + k * n])
+                                                   * real_part(a[j + other * n]))
 
 
 cdef inline Outcome solve_order(Py_ssize_t n, const Factors *factors, scalar *y) noexcept nogil:

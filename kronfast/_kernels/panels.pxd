@@ -51,5 +51,6 @@ cdef inline void gather(Panel panel, Py_ssize_t n, Py_ssize_t after, const scala
     move_panel(panel, n, after, <scalar *>tensor, tile, True)
 
 
-cdef inline void scatter(Panel panel, Py_ssize_t n, Py_ssize_t after, const scalar *tile, scalar *tensor) noexcept nogil:
+cdef inline void scatter(Panel panel, Py_ssize_t n, Py_ssize_t after, const scalar *tile,
+                         scalar *tensor) noexcept nogil:
     move_panel(panel, n, after, tensor, <scalar *>tile, False)

@@ -3,7 +3,7 @@
 
 from kronfast._kernels.equation cimport CHOOSE, DOUBLING, HESSENBERG, PACKED, SCHUR, Factors, Path, Side
 from kronfast._kernels.packed cimport LARGEST_PACKED
-from kronfast._kernels.scalars cimport is_complex
+from kronfast._kernels.scalars cimport Kind, is_complex, is_single
 
 cdef enum:
     # Doubling passes our own Schur form at about order 20, but only from here is a failed attempt under 15% of it.
@@ -11,6 +11,9 @@ cdef enum:
     # The shifted solves for n columns cost what the QR iteration on the large side does at about n = m/4.
     NARROW_RATIO = 8
     SMALLEST_HESSENBERG = 16
+    # A Hessenberg form costs six real LU factorizations or two complex ones, and a conjugate pair shares one.
+    MOST_LU_SHIFTS = 3
+    SMALLEST_LU_ORDER = 100
     # Two Schur forms side by side save the start of a thread from this order on.
     SMALLEST_THREADED_SCHUR = 40
 
@@ -20,6 +23,11 @@ cdef inline Py_ssize_t largest_block(const Side *side) noexcept nogil:
     for i in range(1, side.blocks):
         size = max(size, side.block_ends[i] - side.block_ends[i - 1])
     return size
+
+
+cdef inline bint takes_lu(Kind kind, Py_ssize_t large, Py_ssize_t narrow) noexcept nogil:
+    """Whether the narrow path factors the large side for each shift, which it does in double precision."""
+    return not is_single(kind) and narrow <= MOST_LU_SHIFTS and large >= SMALLEST_LU_ORDER
 
 
 cdef inline Path choose_path(const Factors *factors, bint hermitian, bint large_is_hermitian) noexcept nogil:

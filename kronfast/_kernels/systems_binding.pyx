@@ -63,8 +63,7 @@ cdef class LinearSystem:
         table = allocate(&arena, len(terms) * sizeof(Term))
         op[0] = Operator(rhs.kind, len(terms), unknown_size, rhs.rows, <Term *>arena.base, NULL)
         for i, (left, right, unknown, equation, transpose, conjugate) in enumerate(terms):
-            op.terms[i] = Term(coefficient_of(left), coefficient_of(right), unknown, equation, transpose,
-                                     conjugate)
+            op.terms[i] = Term(coefficient_of(left), coefficient_of(right), unknown, equation, transpose, conjugate)
             scratch = max(scratch, scratch_entries(&op.terms[i]) * item_size(rhs.kind))
         self.axb.system.f, self.axb.system.f_norm = rhs.data, f_norm
         arena = counting_arena()

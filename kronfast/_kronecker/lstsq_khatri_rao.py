@@ -138,7 +138,7 @@ def _at_size_one(factors: Sequence[Array]) -> tuple[list[Array], int]:
     """Factors of the same product over a power of two. Size moves within a column, so no Gram matrix underflows."""
     sizes = [np.maximum(np.abs(x.real), np.abs(x.imag)).max(0, initial=0) for x in factors]
     powers = [np.frexp(size)[1] for size in sizes]
-    totals, nonzero = sum(powers), np.all(sizes, axis=0)
+    totals, nonzero = np.sum(powers, axis=0), np.all(sizes, axis=0)
     exponent = int(totals[nonzero].max()) if nonzero.any() else 0
     powers[0] = powers[0] + np.where(nonzero, exponent - totals, 0)
     scaled = [np.empty_like(x) for x in factors]

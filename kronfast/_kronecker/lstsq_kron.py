@@ -100,8 +100,8 @@ class KronLeastSquares:
         """Solve for a right side of the factors' type."""
         on_grid, trailing = read_grid(b, self.rows)
         shape = grid_shape(self.cols, on_grid, trailing)
-        if not (b.size and prod(shape)):
-            if constraint is not None and prod(shape):
+        if 0 in (b.size, *shape):
+            if constraint is not None and 0 not in shape:
                 raise ValueError("constraint needs factors of full column rank, but they have no rows")
             return rank.filled_result(shape, b.dtype, 0, frobenius(b))
         if not (self.finite and is_finite(b)):

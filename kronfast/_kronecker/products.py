@@ -58,7 +58,7 @@ def kron(a: ArrayLike, b: ArrayLike, *more: ArrayLike, out: Array | None = None)
     """
     factors: Sequence[Any] = (a, b, *more)
     if not more and out is None and are_ready(factors) and factors[0].ndim == factors[1].ndim == 2:
-        return _kron_pair(*factors, out=None)
+        return _kron_pair(factors[0], factors[1], out=None)
     factors = [as_array(name, x) if is_sparse(x) else np.asanyarray(x) for name, x in _named(factors).items()]
     axes = max(x.ndim for x in factors)
     shape = tuple(map(prod, zip(*((1,) * (axes - x.ndim) + x.shape for x in factors), strict=True)))

@@ -98,7 +98,7 @@ def filter_rows(
 
 
 def apply_filter(values: Sequence[Array], y: Array, exponent: int, options: Options, cut: float) -> int:
-    """Filter all of y, warn if that is ill-conditioned, and return the power of two by which y is still to be scaled."""
+    """Filter all of y, warn if that is ill-conditioned, and return the power of two that y still lacks."""
     filter_rows(values, [slice(None)] * len(values), y, exponent, options, cut)
     exponent, condition = filter_scale(values, exponent, options, cut)
     warn_if_ill_conditioned(condition, y.dtype)

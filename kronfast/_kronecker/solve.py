@@ -223,7 +223,7 @@ def solve_hadamard(a: ArrayLike, b: ArrayLike, c: ArrayLike, *, check_finite: bo
 
 def count_columns(factors: Sequence[Matrix], b: Array) -> int:
     """Check that the factors are square and fit b, and return the number of right sides."""
-    orders = []
+    orders: list[int] = []
     for factor in factors:
         rows, cols = factor.shape
         if rows != cols:

@@ -12,7 +12,7 @@ from kronfast._common.inputs import as_matrix, require_shape, require_square
 from kronfast._common.progress import progress_bar
 from kronfast._common.types import Array
 from kronfast._ode.flows import norm_bound
-from kronfast._ode.problem import Problem, read_times
+from kronfast._ode.problem import Problem, read_times, require_feasible
 from kronfast._ode.riccati import coupling_scale
 
 #: ‖H‖h of one step. Its columns then draw apart by at most e⁴, which costs under two digits before each QR.
@@ -95,11 +95,16 @@ def _sweep(h: Array, times: Array, progress: bool) -> tuple[list[Array], list[Ar
     with progress_bar(progress, len(times) - 1, "sweep") as advance_bar:
         for span in np.diff(times)[::-1]:
             count = max(ceil(min(norm * abs(span) / _STEP_NORM, 1e18)), 1)
-            backward, basis, transfer = expm(h * (-span / count)), bases[-1], np.eye(n, dtype=h.dtype)
+            backward, basis, transfer = (
+                expm(h * (-span / max(norm * abs(span) / _STEP_NORM, count))),
+                bases[-1],
+                np.eye(n, dtype=h.dtype),
+            )
             for done in range(count):
+                require_feasible(done, count - done)
                 moved, steps = product(backward, basis), steps + 1
                 inside = product(adjoint(basis), moved)
-                if frobenius(moved - product(basis, inside)) <= 2 * epsilon(h.dtype) * frobenius(moved):
+                if frobenius(moved - product(basis, inside)) <= (4 + n**0.5) * epsilon(h.dtype) * frobenius(moved):
                     with np.errstate(all="ignore"):  # the basis is invariant, so every later step is the same
                         transfer = product(transfer, np.linalg.matrix_power(inv(inside), count - done))
                     break

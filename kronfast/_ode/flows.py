@@ -13,6 +13,7 @@ from scipy.linalg import toeplitz
 from kronfast._common.dense import adjoint, exponent_of, frobenius, product, scaled_number, shifted
 from kronfast._common.types import Array
 from kronfast._kronecker.products import multiply_axis
+from kronfast._ode.problem import require_feasible
 
 _EPS = float(np.finfo(float).eps)
 #: With ‖L‖h ≤ 1, the Taylor series of the exponential is below eps from this term on.
@@ -60,6 +61,7 @@ class MatrixFreeFlow:
     def advance(self, x: Array, h: float, forcing: Array, constant: bool) -> Array:
         count = max(ceil(min(self._norm * abs(h), 1e18)), 1)
         for i in range(count):
+            require_feasible(i, count - i, patience=0)
             local = _combine(_shift_matrix(len(forcing), i / count), forcing) if len(forcing) > 1 else forcing
 
             def derivative(k: int, local: Array = local) -> Array | None:
@@ -72,7 +74,7 @@ class MatrixFreeFlow:
 
 
 class _Exponential:
-    """e^{Ah} over a power of two, as h doubles. While it is near I it is kept as e^{Ah} − I, which spares slow modes."""
+    """e^{Ah} over a power of two, as h doubles. Near I it is kept as e^{Ah} − I, which spares slow modes."""
 
     def __init__(self, a: Array, h: float) -> None:
         self._identity = np.eye(len(a), dtype=a.dtype)
@@ -128,8 +130,8 @@ class SylvesterFlow:
         return sum((x for x in self._sides(self._a, self._b, rows) if x is not None), np.zeros_like(rows))
 
     def _propagate(self, propagator: _Propagator, rows: Array) -> Array:
-        for sides in ((propagator.left, None), (None, propagator.right)):
-            rows = next((x for x in self._sides(*sides, rows) if x is not None), rows)
+        for left, right in ((propagator.left, None), (None, propagator.right)):
+            rows = next((x for x in self._sides(left, right, rows) if x is not None), rows)
         return shifted(rows, max(min(propagator.exponent, _EXPONENT_LIMIT), -_EXPONENT_LIMIT))
 
     def _step(self, h: float, forcing: Array) -> tuple[_Propagator, Array]:

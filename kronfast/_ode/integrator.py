@@ -8,7 +8,7 @@ import numpy as np
 
 from kronfast._common.progress import progress_bar
 from kronfast._common.types import Array
-from kronfast._ode.problem import Problem, blow_up
+from kronfast._ode.problem import Problem, blow_up, require_feasible
 
 #: LSODA factors a dense Jacobian, which pays up to about this many real unknowns.
 _LARGEST_IMPLICIT = 800
@@ -65,7 +65,8 @@ class _Integration:
             now = np.abs(solver.y).max()
             if solver.status == "failed" or solver.t == self._time or not now < self._ceiling:
                 raise blow_up(solver.t)
-            self._time, self._y = solver.t, solver.y
+            self._time, self._y, self._steps = solver.t, solver.y, self._steps + 1
+            require_feasible(self._steps, abs(end - solver.t) / solver.step_size if self._steps % 5000 == 0 else 0)
             if not stiff:
                 self._note_step(solver.h_abs)
             if not size / 100 <= now <= 100 * size:
@@ -73,7 +74,7 @@ class _Integration:
 
     def _note_step(self, step: float) -> None:
         """Steps that stay short mean stiffness. Those that keep shrinking mean a pole."""
-        self._steps, self._step = self._steps + 1, step
+        self._step = step
         if self._steps % _STEPS_BEFORE_SWITCH == 0 and len(self._y) <= _LARGEST_IMPLICIT:
             far_to_go = step * _STEPS_THAT_MEAN_STIFF < abs(self._horizon - self._time)
             self._stiff, self._earlier_step = bool(far_to_go and step > self._earlier_step / 4 > 0), step

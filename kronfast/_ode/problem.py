@@ -14,6 +14,8 @@ from kronfast._common.inputs import as_array, blas_type, is_finite, nonnegative,
 from kronfast._common.memory import require_memory
 from kronfast._common.types import Array, DType, Shape
 
+_MOST_STEPS = 1e8
+
 
 def read_times(t: Any) -> Array:
     times = as_array("t", t)
@@ -32,6 +34,12 @@ def read_times(t: Any) -> Array:
 
 def blow_up(time: float, what: str = "escapes to infinity near") -> LinAlgError:
     return LinAlgError(f"the solution {what} t = {time:.8g}")
+
+
+def require_feasible(done: int, remaining: float, patience: int = 1000) -> None:
+    """Give up on a march that has not settled after `patience` steps, and would take hours to finish."""
+    if done >= patience and not remaining < _MOST_STEPS:
+        raise LinAlgError(f"the equation is too stiff for this horizon: it would take {remaining:.2g} more steps")
 
 
 class Problem:

@@ -13,7 +13,7 @@ from kronfast._common.inputs import as_matrix, require_shape, require_square
 from kronfast._common.types import Array
 from kronfast._ode.flows import norm_bound
 from kronfast._ode.integrator import integrate_backward, record_backward
-from kronfast._ode.problem import Problem, blow_up, hermitian_part, read_times
+from kronfast._ode.problem import Problem, blow_up, hermitian_part, read_times, require_feasible
 
 Coefficient: TypeAlias = ArrayLike | Callable[[float], ArrayLike]
 
@@ -121,11 +121,12 @@ def _exact_steps(a: Array, s: Array, q: Array, x: Array, times: Array, hermitian
     kept: tuple[float, Callable[[Array], Array], int] | None = None
     for time, span in zip(times[:0:-1], np.abs(np.diff(times))[::-1], strict=True):
         if not set.intersection(*signs):
-            x = _watch_for_poles(h, x, span, lambda done, time=time: time - direction * done)
+            x = _watch_for_poles(h, x, span, time, direction)
         else:
             if kept is None or abs(kept[0] - span) > 4 * _EPS * min(abs(times[-1] - times[0]), 100 * span):
                 kept = span, *_doubled_step(h, span)
-            for _ in range(kept[2]):
+            for done in range(kept[2]):
+                require_feasible(done, min(kept[2], 1e300))
                 with np.errstate(all="ignore"):
                     x, last = kept[1](x), x
                     if not frobenius(x - last) > 2 * _EPS * frobenius(x):
@@ -158,16 +159,17 @@ def _doubled_step(h: Array, span: float) -> tuple[Callable[[Array], Array], int]
     return lambda x: hermitian_part(p + product(adjoint(e), x, _solve(identity + product(g, x), e))), 2**doublings
 
 
-def _watch_for_poles(h: Array, x: Array, span: float, time_after: Callable[[float], float]) -> Array:
-    """Cross the span in steps so short that U stays near I. Towards a pole they shrink to nothing, and never pass it."""
+def _watch_for_poles(h: Array, x: Array, span: float, time: float, direction: int) -> Array:
+    """Cross the span in steps so short that U stays near I. Towards a pole they shrink, and never pass it."""
     n, norm, done = len(x), norm_bound(h), 0.0
-    step, transition = 0.0, h
+    step, transition, steps = 0.0, h, 0
     while done < span:
         # U′ = (S X − A) U, so that rate bounds the step.
         with np.errstate(all="ignore"):
             rate = max(norm, norm_bound(h[:n, :n] + product(h[:n, n:], x)))
-        if not rate * done * _EPS < 0.01:
-            raise blow_up(time_after(done))
+        if not (rate * done * _EPS < 0.01 and rate < np.inf):
+            raise blow_up(time - direction * done)
+        require_feasible(steps := steps + 1, (span - done) * norm)
         if (length := min(2.0 ** -(frexp(rate)[1] + 1), span - done) if rate else span) != step:
             step, transition = length, expm(h * length)
         with np.errstate(all="ignore"):

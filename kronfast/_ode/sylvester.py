@@ -80,10 +80,13 @@ def solve_sylvester_ode(
     left, right = sides.get("a"), sides.get("b")
     if diagonal:
         left, right = np.diag(sum((x.diagonal() for x in sides.values()), np.zeros(m, problem.working))), None
-    elif left is not None and right is not None and m == n and problem.finite:
-        if frobenius(right - adjoint(left)) <= 2 * epsilon(problem.dtype) * frobenius(left):
-            right, state.hermitian = adjoint(left), is_hermitian(state.x0.reshape(m, m).astype(problem.dtype))
+    elif left is not None and right is not None and m == n and problem.finite and _are_adjoint(left, right, problem):
+        right, state.hermitian = adjoint(left), is_hermitian(state.x0.reshape(m, m).astype(problem.dtype))
     return state.march(lambda: transposed_flow(left, right, (m, n)), progress)[0]
+
+
+def _are_adjoint(a: Array, b: Array, problem: Problem) -> bool:
+    return frobenius(b - adjoint(a)) <= 2 * epsilon(problem.dtype) * frobenius(a)
 
 
 def transposed_flow(a: Array | None, b: Array | None, shape: tuple[int, int]) -> SylvesterFlow:

@@ -50,7 +50,7 @@ class GridOperator(LinearOperator):
 
     def _freeze(self, dtype: DType, shape: tuple[int, int], **fields: Any) -> None:
         super().__init__(dtype, shape)
-        vars(self).update(fields, _frozen=True)
+        self.__dict__.update(fields, _frozen=True)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "_frozen" in vars(self):

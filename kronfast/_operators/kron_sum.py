@@ -1,7 +1,7 @@
 """The Kronecker sum as an operator."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from math import prod
 from typing import Any
 
@@ -112,7 +112,7 @@ class KronSum(SquareStructured):
 
     def diagonal(self) -> Array:
         """Return the diagonal."""
-        return sum(combined([x.diagonal() for x in term], np.multiply) for term in self._terms())
+        return reduce(np.add, (combined([x.diagonal() for x in term], np.multiply) for term in self._terms()))
 
     def expm(self) -> Kron:
         """Return the exponential, which is the `Kron` of the factors' exponentials."""

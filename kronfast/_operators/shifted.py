@@ -83,7 +83,7 @@ class ShiftedSystem:
         return [t.astype(self.dtype) for t in merged]
 
     def scaled(self, shift: complex) -> tuple[float, complex, int]:
-        """K + shift·I = 2^e·(weight·T + shift′), with the larger of the two at size one. Return weight, shift′ and e."""
+        """K + shift·I = 2^e·(weight·T + shift′), the larger of the two at size one. Return weight, shift′ and e."""
         size = max(abs(shift.real), abs(shift.imag))
         exponent = self.exponent if self.norm else frexp(size)[1]
         exponent = max(exponent, frexp(size)[1]) if size else exponent
@@ -162,7 +162,7 @@ class ShiftedSystem:
             solved = product(weight * t[i : i + 1, i + 1 :], slabs[i + 1 :]).reshape(slab.shape)
             slab -= solved if self.is_sum else apply_to_columns(rest, solved)
             inner = (weight, shift + weight * corner) if self.is_sum else (weight * corner, shift)
-            if (status := self._substitute(rest, *inner, slab)) < 0:
+            if (status := self._substitute(rest, inner[0], inner[1], slab)) < 0:
                 return status
         return errors.OK
 

@@ -135,7 +135,7 @@ def _solve_directly(terms: Sequence[Placed], f: Array, shapes: Sequence[Shape]) 
     given: list[list[Any]] = [[term.a, term.b] for term in terms]
     filled = [[eye if y is None else y for y, eye in zip(pair, identities, strict=True)] for pair in given]
     if len(terms) == 1:
-        AxbBatch(*filled[0], f, x).run(0, 1, status)
+        AxbBatch(filled[0][0], filled[0][1], f, x).run(0, 1, status)
     else:
         form, coefficients = family.GENERALIZED, [filled[0][0], filled[1][0], filled[0][1], filled[1][1]]
         for first, second in [(0, 1), (1, 0)]:

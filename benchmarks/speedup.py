@@ -1,0 +1,59 @@
+"""Plot the speed-up over SciPy and SLICOT against the order: PYTHONPATH=tests python benchmarks/speedup.py FILE."""
+
+import sys
+import time
+from functools import partial
+
+import matplotlib.pyplot as plt
+import numpy as np
+import scipy.linalg
+from peers import coefficient, slicot_lyapunov, slicot_sylvester
+from support import normal
+
+import kronfast as kf
+
+ORDERS = [2, 4, 8, 16, 32, 64, 128, 256, 512, 1000, 2000]
+SOLVERS = {
+    "Lyapunov": (
+        kf.solve_continuous_lyapunov,
+        {"SciPy": scipy.linalg.solve_continuous_lyapunov, "SLICOT": slicot_lyapunov},
+    ),
+    "Sylvester": (kf.solve_sylvester, {"SciPy": scipy.linalg.solve_sylvester, "SLICOT": slicot_sylvester}),
+}
+
+
+def best_time(call):
+    time.sleep(0.1)  # lets the last library's BLAS threads stop spinning
+    times = []
+    while sum(times) < 0.15:
+        started = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def main(path):
+    rng = np.random.default_rng(0)
+    figure, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
+    for ax, (name, (ours, peers)) in zip(axes, SOLVERS.items(), strict=True):
+        # SciPy's Sylvester solver takes half a minute at the largest order.
+        orders = ORDERS if name == "Lyapunov" else ORDERS[:-1]
+        for color, spectrum in enumerate(["stable", "barely", "mixed"]):
+            ratios = []
+            for n in orders:
+                q = normal(rng, (n, n))
+                arguments = [coefficient(rng, n, spectrum) for _ in range(1 + (name == "Sylvester"))] + [q + q.T]
+                seconds, *others = (best_time(partial(solve, *arguments)) for solve in (ours, *peers.values()))
+                ratios.append(np.array(others) / seconds)
+            for peer, line, style in zip(peers, np.transpose(ratios), ["--", "-"], strict=True):
+                ax.loglog(orders, line, style, color=f"C{color}", label=f"{spectrum}, over {peer}")
+                print(f"{name:10}{spectrum:7}{peer:7}", *(f"{ratio:5.1f}" for ratio in line), flush=True)
+        ax.axhline(1, color="gray")
+        ax.set(title=name, xlabel="n", yticks=[1, 2, 3, 5, 10, 20], yticklabels=[1, 2, 3, 5, 10, 20])
+    axes[0].set_ylabel("speed-up")
+    axes[1].legend(ncols=2, fontsize="small")
+    figure.savefig(path, dpi=90)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

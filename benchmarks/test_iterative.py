@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+from peers import beside
+from scipy.integrate import solve_ivp
+from scipy.sparse.linalg import LinearOperator, lsqr
+from support import normal
+
+import kronfast as kf
+
+
+def planted(rng, n, count):
+    x = normal(rng, (n, n))
+    return x, [(a, b.T, a @ x @ b.T) for a, b in normal(rng, (count, 2, 2 * n, n))]
+
+
+@beside("numpy")
+@pytest.mark.parametrize("method", ["gi", "lsi"])
+@pytest.mark.parametrize("n", [4, 200])
+def test_fifty_steps(race, rng, n, method):
+    equations, mu = planted(rng, n, 2)[1], 1 if method == "lsi" else 0.01 / n**2
+
+    def loop():
+        x = np.zeros((n, n))
+        left, right = (
+            np.linalg.inv(sum(a.T @ a for a, _, _ in equations)),
+            np.linalg.inv(sum(b @ b.T for _, b, _ in equations)),
+        )
+        for _ in range(50):
+            step = sum(a.T @ (f - a @ x @ b) @ b.T for a, b, f in equations)
+            x += mu * (left @ step @ right if method == "lsi" else step)
+        return x
+
+    race(
+        loop(), kronfast=lambda: kf.solve_axb_system(equations, method=method, mu=mu, rtol=0, maxiter=50).x, numpy=loop
+    )
+
+
+@beside("scipy")
+@pytest.mark.parametrize("count", [2, 4])
+def test_system(race, rng, count, n=150):
+    x, equations = planted(rng, n, count)
+    operator = LinearOperator(
+        (4 * count * n * n, n * n),
+        lambda y: np.ravel([a @ y.reshape(n, n) @ b for a, b, _ in equations]),
+        lambda r: sum(
+            a.T @ part @ b.T for (a, b, _), part in zip(equations, r.reshape(count, 2 * n, 2 * n), strict=True)
+        ),
+        dtype=float,
+    )
+    f = np.ravel([f for *_, f in equations])
+    race(x, kronfast=lambda: kf.solve_axb_system(equations).x, scipy=lambda: lsqr(operator, f, atol=0, btol=1e-10)[0])
+
+
+@beside("solve_ivp")
+@pytest.mark.parametrize("equation", ["sylvester", "riccati"])
+@pytest.mark.parametrize("stiffness", [3, 300])
+def test_ode(race, stiffness, equation, n=50):
+    a, eye, t = stiffness * (np.eye(n, k=1) + 1.1 * np.eye(n, k=-1) - 2.2 * np.eye(n)), np.eye(n), np.linspace(0, 1, 21)
+
+    def slope(_, y):
+        x = y.reshape(n, n)
+        return (a.T @ x + x @ a + eye - (x @ x if equation == "riccati" else 0)).ravel()
+
+    def general():
+        return solve_ivp(slope, (0, 1), np.zeros(n * n), t_eval=t, rtol=1e-8, atol=1e-11).y.T
+
+    def ours():
+        if equation == "riccati":
+            return kf.solve_riccati_ode(a, eye, eye, 0 * eye, t)[::-1]
+        return kf.solve_sylvester_ode(a.T, a, 0 * eye, t, forcing=eye)
+
+    race(general(), kronfast=ours, solve_ivp=general)

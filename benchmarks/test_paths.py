@@ -1,0 +1,27 @@
+"""Each path of the Sylvester and Lyapunov driver forced in turn, at sizes around the thresholds that choose it."""
+
+import pytest
+from equations import forced
+from peers import coefficient
+from support import normal
+
+import kronfast as kf
+
+
+@pytest.mark.parametrize("library", ["choose", "schur", "lapack", "doubling", "packed"])
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("n", [4, 16, 64, 150, 400])
+def test_square_paths(race, rng, library, n, dtype):
+    a, x = coefficient(rng, n, "stable", dtype), normal(rng, (n, n))
+    q = a @ (x + x.T) + (x + x.T) @ a.conj().T
+    with forced(library):
+        race(x + x.T, **{library: lambda: kf.solve_continuous_lyapunov(a, q)})
+
+
+@pytest.mark.parametrize("library", ["choose", "schur", "hessenberg"])
+@pytest.mark.parametrize("n", [2, 10, 50, 100])
+def test_narrow_paths(race, rng, library, n):
+    a, b, x = coefficient(rng, 400, "mixed"), coefficient(rng, n, "mixed"), normal(rng, (400, n))
+    q = a @ x + x @ b
+    with forced(library):
+        race(x, **{library: lambda: kf.solve_sylvester(a, b, q)})

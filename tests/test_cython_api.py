@@ -1,0 +1,187 @@
+"""The C-level exports, through the function pointers that a cimport would bind."""
+
+import ctypes
+import re
+
+import numpy as np
+import pytest
+from equations import FAMILIES, backward_error, problem
+from support import ROOT, assert_close, build_embedding_example, each_type, explicit, h, normal, stable
+
+import kronfast as kf
+from kronfast import cython_api
+
+OK, ILL_CONDITIONED, SINGULAR, OVERFLOW, NONFINITE, NO_CONVERGENCE, NOT_STABLE, BAD_ARGUMENT = (
+    0,
+    1,
+    -1,
+    -2,
+    -3,
+    -5,
+    -6,
+    -7,
+)
+C_TYPES = {
+    "Py_ssize_t": ctypes.c_ssize_t,
+    "size_t": ctypes.c_size_t,
+    "int": ctypes.c_int,
+    "bint": ctypes.c_int,
+    "char": ctypes.c_char,
+    "double": ctypes.c_double,
+}
+DECLARATIONS = {
+    name: (result, parameters)
+    for result, name, parameters in re.findall(
+        r"cdef (\w+) (\w+)\((.*?)\)", (ROOT / "kronfast" / "cython_api.pxd").read_text(), re.S
+    )
+}
+capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
+
+
+def export(dtype, name):
+    name = "sdcz"["fdFD".index(np.dtype(dtype).char)] + name
+    capsule, (result, parameters) = cython_api.__pyx_capi__[name], DECLARATIONS[name]
+    types = [ctypes.c_void_p if "*" in text else C_TYPES[text.split()[0]] for text in parameters.split(",")]
+    return ctypes.CFUNCTYPE(C_TYPES[result], *types)(capsule_pointer(capsule, capsule_name(capsule)))
+
+
+def padded(a, extra=2):
+    """A column-major copy with NaN beyond each column."""
+    out = np.full((len(a) + extra, a.shape[1]), np.nan, a.dtype, order="F")[: len(a)]
+    out[...] = a
+    return out
+
+
+def c_arguments(arguments):
+    for x in arguments:
+        if isinstance(x, np.ndarray):
+            yield from (x.ctypes.data, x.strides[1] // x.itemsize) if x.ndim == 2 else (x.ctypes.data,)
+        elif isinstance(x, list) and isinstance(x[0], np.ndarray):
+            yield (ctypes.c_void_p * len(x))(*(y.ctypes.data for y in x))
+            yield (ctypes.c_ssize_t * len(x))(*(y.strides[1] // y.itemsize for y in x))
+        else:
+            yield (ctypes.c_ssize_t * len(x))(*x) if isinstance(x, list) else x
+
+
+@pytest.fixture(params=["given", "allocated"])
+def call(request):
+    """Call an export as call(dtype, name, options, sizes, arrays), and see that it stays inside its workspace."""
+
+    def run(dtype, name, options, sizes, arrays):
+        size = export(dtype, f"{name}_work")(*c_arguments(sizes))
+        work = np.full(size + 256, 0xFF, np.uint8)
+        status = export(dtype, name)(
+            *c_arguments([*options, *sizes, *arrays, work if request.param == "given" else None])
+        )
+        assert (work[size:] == 0xFF).all()
+        return status
+
+    return run
+
+
+@each_type
+@pytest.mark.parametrize("extra", [0, 2])
+def test_kronecker_exports(rng, call, dtype, extra):
+    a, b = padded(normal(rng, (4, 3), dtype)), padded(normal(rng, (5, 3), dtype))
+    for name, sizes, expected in [
+        ("kron", [4, 3, 5, 3], np.kron(a, b)),
+        ("khatri_rao", [4, 5, 3], kf.khatri_rao(a, b)),
+    ]:
+        out = padded(0 * expected, extra)
+        assert call(dtype, name, [], sizes, [a, b, out]) == OK
+        assert_close(out, expected, 4)
+    x, out = padded(normal(rng, (9, 3), dtype), extra), padded(np.zeros((20, 3), dtype), extra)
+    assert call(dtype, "kron_matmul", [], [2, [4, 5], [3, 3], 3], [[a, b], x, out]) == OK
+    assert_close(out, explicit([a, b]) @ x, 10)
+    factors = [padded(y @ h(y)) for y in (stable(rng, 4, dtype), stable(rng, 5, dtype))]
+    for name, options, matrix in [
+        ("kron_solve", [b"G"], explicit(factors)),
+        ("kron_solve", [b"P"], explicit(factors)),
+        ("kron_solve_triangular", [b"LU", b"C", b"N"], h(explicit([np.tril(factors[0]), np.triu(factors[1])]))),
+    ]:
+        y = padded((matrix @ out).astype(dtype), extra)
+        assert call(dtype, name, options, [2, [4, 5], 3], [factors, y]) == OK
+        assert_close(y, out, 200)
+
+
+@each_type
+@pytest.mark.parametrize("method", ["gi", "lsi"])
+def test_axb_iterate(rng, call, dtype, method):
+    x = normal(rng, (3, 2), dtype)
+    a, b = [padded(normal(rng, (p, 3), dtype)) for p in (7, 2)], [padded(normal(rng, (2, q), dtype)) for q in (6, 3)]
+    f = [padded(left @ x @ right) for left, right in zip(a, b, strict=True)]
+    mu = kf.axb_step_sizes(list(zip(a, b, f, strict=True)), method=method).optimal
+    for maxiter, status in [(2, NO_CONVERGENCE), (5000, OK)]:
+        y, steps, norms = padded(0 * x), np.zeros(1, np.intp), np.zeros(maxiter + 1)
+        assert (
+            call(
+                dtype,
+                "axb_iterate",
+                [method[0].upper().encode()],
+                [2, 3, 2, [7, 2], [6, 3]],
+                [a, b, f, y, mu, 1e-5, maxiter, steps, norms],
+            )
+            == status
+        )
+    assert norms[steps[0]] <= 1e-5 * norms[0]
+    assert np.abs(y - x).max() <= 1e-3
+
+
+@each_type
+@pytest.mark.parametrize(("m", "n"), [(4, 3), (70, 66), (40, 2)])
+@pytest.mark.parametrize("name", FAMILIES)
+def test_equation_exports(rng, call, dtype, m, n, name):
+    family = FAMILIES[name]
+    a, b, e, f = map(padded, problem(rng, family, m, n, dtype))
+    q = normal(rng, (m, len(b)), dtype)
+    x = padded(q)
+    if not family.square:
+        assert call(dtype, name, [], [m, n], [a, f, e, b, x] if "generalized" in name else [a, b, x]) == OK
+        assert backward_error(family.terms(a, b, e, f), x, q) <= 1
+        return
+    mass, terms = [e] if "generalized" in name else [None, 0], family.terms(h(a), b, h(e), f)
+    assert call(dtype, "discrete_lyapunov" if family.discrete else "lyapunov", [b"C"], [m], [a, *mass, x]) == OK
+    assert backward_error(terms, x, q) <= 1
+    a, inputs = padded(a / 2), padded(q[:, :2])
+    assert call(dtype, "lyapunov_cholesky", [b"C", family.discrete], [m, 2], [a, *mass, inputs, x]) == OK
+    assert (
+        backward_error(family.terms(h(a), b, h(e), f), x @ h(x), inputs @ h(inputs) * (1 if family.discrete else -1))
+        <= 1
+    )
+
+
+def test_statuses(call):
+    def one(value):
+        return np.full((1, 1), float(value))
+
+    for a, b, q, status in [
+        (1, -1, 1, SINGULAR),
+        (1, -1, 0, ILL_CONDITIONED),
+        (1e-300, 0, 1e300, OVERFLOW),
+        (np.nan, 1, 1, NONFINITE),
+    ]:
+        assert call(float, "sylvester", [], [1, 1], [one(a), one(b), one(q)]) == status
+    assert call(float, "lyapunov_cholesky", [b"N", False], [1, 1], [one(1), None, 0, one(1), one(1)]) == NOT_STABLE
+    assert call(float, "sylvester", [], [0, 1], [None, 0, one(1), None, 0]) == OK
+    x = one(1)
+    for name, options, sizes, arrays in [
+        ("sylvester", [], [-1, 1], [x, x, x]),
+        ("sylvester", [], [2, 1], [x, x, x]),
+        ("sylvester", [], [2**40, 1], [x.ctypes.data, 2**40, x, x.ctypes.data, 2**40]),
+        ("sylvester", [], [1, 1], [None, 1, x, x]),
+        ("lyapunov", [b"X"], [1], [x, None, 0, x]),
+        ("kron", [], [1, 1, 2, 1], [x, x, x]),
+        ("kron_solve", [b"G"], [0, [1], 1], [[x], x]),
+        ("kron_matmul", [], [1, [2], [1], 1], [[x], x, x]),
+    ]:
+        assert call(float, name, options, sizes, arrays) == BAD_ARGUMENT
+
+
+def test_an_outside_package_builds_and_runs(rng, tmp_path):
+    a, x = stable(rng, 4, batch=(50,)), normal(rng, (50, 4, 4))
+    q = a @ x + x @ h(a)
+    assert build_embedding_example(tmp_path).solve_in_place(a, q) == 0
+    assert_close(q, x, 50)

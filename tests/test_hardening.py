@@ -1,0 +1,201 @@
+"""Odd input to every public function, threads, forks, Ctrl-C and leaks."""
+
+import gc
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+import tracemalloc
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.linalg import LinAlgError, LinAlgWarning
+from support import generators, layouts, normal, stable, types
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import kronfast as kf
+
+T = [0, 0.5]
+# Each takes three square matrices of one order, and the keyword check_finite.
+CALLS = {
+    "kron": lambda a, b, c, **_: kf.kron(a, b, c),
+    "khatri_rao": lambda a, b, c, **_: kf.khatri_rao(a, b, c),
+    "kron_matmul": lambda a, b, c, **_: kf.kron_matmul([a, b], c),
+    "vectorization": lambda a, b, c, **_: (
+        kf.unvec(kf.vec(a), a.shape),
+        kf.vecd(b),
+        kf.selection_matrix(len(a)).data,
+        kf.perfect_shuffle(*a.shape).data,
+    ),
+    "solve_kron": lambda a, b, c, **k: kf.solve_kron([a, b], c, **k),
+    "solve_kron_triangular": lambda a, b, c, **k: kf.solve_kron_triangular([a, b], c, **k),
+    "solve_axb": kf.solve_axb,
+    "solve_hadamard": kf.solve_hadamard,
+    "lstsq_kron": lambda a, b, c, **k: kf.lstsq_kron([a, b], c, **k).x,
+    "lstsq_kron_constrained": lambda a, b, c, **k: (
+        kf.lstsq_kron([a, b], c, constraint=([b[:1], c[:1]], a[:1, :1]), **k).x
+    ),
+    "lstsq_khatri_rao": lambda a, b, c, **k: kf.lstsq_khatri_rao([a, b], c, **k).x,
+    "lstsq_pair": lambda a, b, c, **k: kf.lstsq_pair(a, b, c, a, c, **k).x,
+    "solve_sylvester": kf.solve_sylvester,
+    "solve_discrete_sylvester": kf.solve_discrete_sylvester,
+    "solve_generalized_sylvester": lambda a, b, c, **k: kf.solve_generalized_sylvester(a, b, b, c, c, **k),
+    "solve_continuous_lyapunov": lambda a, b, c, **k: kf.solve_continuous_lyapunov(a, c, e=b, **k),
+    "solve_discrete_lyapunov": lambda a, b, c, **k: kf.solve_discrete_lyapunov(a, c, **k),
+    "lyapunov_cholesky": lambda a, b, c, **k: kf.lyapunov_cholesky(a, c, **k),
+    "lyapunov_lowrank": lambda a, b, c, **k: kf.lyapunov_lowrank(a, c, maxiter=30, **k).x,
+    "lyapunov_stability": lambda a, b, c, **k: kf.lyapunov_stability(a, **k).p,
+    "factor_sylvester": lambda a, b, c, **k: (
+        kf.factor_sylvester(a, b, **k).solve(c, **k),
+        kf.factor_sylvester(a, b, **k).rcond(),
+    ),
+    "factor_lyapunov": lambda a, b, c, **k: kf.factor_lyapunov(a, e=b, discrete=True, **k).cholesky(c, **k),
+    "axb_direct": lambda a, b, c, **k: kf.solve_axb_system([(a, b, c), (b, c, a)], **k).x,
+    "axb_krylov": lambda a, b, c, **k: kf.solve_axb_system([(a, b, c), (b, c, a), (c, a, b)], maxiter=50, **k).x,
+    "axb_lsi": lambda a, b, c, **k: kf.solve_axb_system([(a, b, c), (b, c, a)], method="lsi", x0=c, maxiter=50, **k).x,
+    "axb_step_sizes": lambda a, b, c, **k: min(kf.axb_step_sizes([(a, b, c)], **k).limit, 1),
+    "solve_coupled": lambda a, b, c, **k: (
+        kf.solve_coupled([[kf.Term(a), kf.Term(b=b, trans="H")]], [c], maxiter=50, **k).x
+    ),
+    "solve_sylvester_ode": lambda a, b, c, **k: kf.solve_sylvester_ode(a, b, c, T, forcing=c, **k),
+    "solve_pair_ode": lambda a, b, c, **k: kf.solve_pair_ode(a, b, b, None, c, c, T, **k),
+    "solve_coupled_ode": lambda a, b, c, **k: kf.solve_coupled_ode([[kf.Term(a, trans="T")]], [c], T, **k),
+    "solve_canonical_bvp": lambda a, b, c, **k: kf.solve_canonical_bvp(a, b, b, c, T, **k),
+    "solve_riccati_ode": lambda a, b, c, **k: kf.solve_riccati_ode(a, b, b, c, T, **k),
+    "solve_nash_riccati_ode": lambda a, b, c, **k: kf.solve_nash_riccati_ode(a, [b], [c], [[b]], [c], T, **k),
+    "Kron": lambda a, b, c, **k: kf.Kron(a, b).solve(c, shift=1, **k),
+    "KronSum": lambda a, b, c, **k: kf.KronSum(a, b).solve(c, **k),
+    "KronSum_mass": lambda a, b, c, **k: kf.KronSum(a, b, mass=(b, a)).solve(c, **k),
+    "KhatriRao": lambda a, b, c, **k: kf.KhatriRao(a, b).lstsq(c, method="svd", **k).x,
+}
+PRODUCTS = ("kron", "khatri_rao", "kron_matmul", "vectorization")
+oddities = st.sampled_from(["plain", "plain", "plain", "zero", "ones", "nan", "inf", "huge", "tiny", "alias"])
+
+
+@pytest.mark.parametrize("name", CALLS)
+@settings(max_examples=settings().max_examples // 2)
+@given(
+    generators, st.sampled_from([0, 1, 2, 3, 5]), types, layouts, st.tuples(oddities, oddities, oddities), st.booleans()
+)
+def test_odd_input_gives_a_finite_result_or_a_message(name, rng, n, dtype, layout, kinds, check_finite):
+    arrays, top = [], np.finfo(dtype).maxexp - 8
+    for kind in kinds:
+        x = stable(rng, n, dtype) * dtype({"zero": 0, "huge": 2.0**top, "tiny": 2.0**-top}.get(kind, 1))
+        x.flat[: n and (n * n if kind == "ones" else kind in ("nan", "inf"))] = (
+            1 if kind == "ones" else np.nan if kind == "nan" else np.inf
+        )
+        arrays.append(arrays[0] if kind == "alias" and arrays else layout(x))
+    before, finite = [x.tobytes() for x in arrays], all(np.isfinite(x).all() for x in arrays)
+    with warnings.catch_warnings(record=True) as caught:
+        for category in (LinAlgWarning, kf.ConvergenceWarning):
+            warnings.simplefilter("always", category)
+        try:
+            result = CALLS[name](*arrays, check_finite=check_finite)
+        except LinAlgError:
+            result = None
+        except ValueError as error:
+            assert "x0 is too large" in str(error) or (
+                check_finite and not finite and "contains NaN or Inf" in str(error)
+            )
+            result = None
+    assert [x.tobytes() for x in arrays] == before
+    if result is not None and finite and name not in PRODUCTS and not caught:
+        assert all(np.isfinite(x).all() for x in (result if isinstance(result, tuple) else [result]))
+
+
+def test_eight_threads_on_shared_inputs_and_factorizations(rng):
+    a, b, q = stable(rng, 50), stable(rng, 50), normal(rng, (50, 50))
+    factored, operator = kf.factor_lyapunov(a), kf.KronSum(a, b)
+
+    def work(_):
+        return np.array(
+            [
+                factored.solve(q),
+                factored.cholesky(q),
+                operator.solve(q),
+                kf.solve_sylvester(a, b, q),
+                kf.solve_kron([a, b], q),
+            ]
+        )
+
+    with ThreadPoolExecutor(8) as pool:
+        results = list(pool.map(work, range(32)))
+    assert all(np.array_equal(result, results[0]) for result in results)
+
+
+def threaded_work():
+    rng = np.random.default_rng(1)
+    a, b = normal(rng, (90, 90)), normal(rng, (90, 90))
+    batch = kf.solve_continuous_lyapunov(stable(rng, 5, batch=(2000,)), np.eye(5))
+    return np.array([batch.sum(), kf.solve_sylvester(a, b, a).sum(), kf.solve_kron([a, b, a], np.ones(90**3)).sum()])
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="the system has no fork")
+def test_a_forked_child_gives_the_same_bits_after_threads_were_used():
+    expected = threaded_work()
+    child = multiprocessing.get_context("fork").Process(
+        target=lambda: sys.exit(not np.allclose(threaded_work(), expected, 1e-9, 0))
+    )
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0
+    assert np.array_equal(threaded_work(), expected)
+
+
+def test_the_blas_limit_is_obeyed_and_restored(monkeypatch):
+    before = threadpool_info()
+    threaded_work()
+    assert threadpool_info() == before
+    monkeypatch.setattr(threading.Thread, "start", lambda _: pytest.fail("a thread was started"))
+    with threadpool_limits(1):
+        threaded_work()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda a: kf.solve_axb_system([(a, a, a)], method="gi", mu=1e-9, rtol=0, maxiter=10**9),
+        lambda a: kf.solve_coupled([[kf.Term(a), kf.Term(trans="T")]], [a], rtol=0, maxiter=10**9),
+        lambda a: kf.solve_continuous_lyapunov(a * np.linspace(1, 2, 4000)[:, None, None], a, e=a.T),
+    ],
+)
+def test_ctrl_c_ends_a_long_call(rng, call):
+    previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    limits, started = threadpool_info(), time.monotonic()
+    try:
+        signal.setitimer(signal.ITIMER_REAL, 0.3)
+        with pytest.raises(KeyboardInterrupt):
+            call(normal(rng, (60, 60)))
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)
+    assert time.monotonic() - started < 5
+    assert threadpool_info() == limits
+
+
+def test_memory_is_flat_over_many_calls(rng):
+    a, zero, nan = stable(rng, 3), np.zeros((3, 3)), np.full((3, 3), np.nan)
+    calls = [CALLS[name] for name in ("solve_sylvester", "solve_kron", "lyapunov_cholesky", "solve_axb", "kron")]
+
+    def run(rounds):
+        for _ in range(rounds):
+            for call in calls:
+                for first in (a, a, a, zero, nan):
+                    with suppress(ValueError):
+                        call(first, first, a)
+        gc.collect()
+        return tracemalloc.get_traced_memory()[0]
+
+    tracemalloc.start()
+    try:
+        assert -run(100) + run(4000) < 50_000
+    finally:
+        tracemalloc.stop()

@@ -1,0 +1,90 @@
+"""What released programs and stored pickles rely on. Lines may be added to interface.txt, and never changed."""
+
+import inspect
+import pickle
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import ROOT, assert_close, run_python
+
+import kronfast as kf
+import kronfast.dask
+
+
+def signature(name, function):
+    parameters = [x.replace(annotation=x.empty) for x in inspect.signature(function).parameters.values()]
+    return f"{name}{inspect.Signature(parameters)}"
+
+
+def public_interface():
+    objects = {name: getattr(kf, name) for name in kf.__all__ if name != "__version__"}
+    objects |= {f"dask.{name}": getattr(kronfast.dask, name) for name in kronfast.dask.__all__}
+    classes = {"factor_sylvester()": type(kf.factor_sylvester(1, 1)), "factor_lyapunov()": type(kf.factor_lyapunov(1))}
+    for name, x in objects.items():
+        if not inspect.isclass(x):
+            yield signature(name, x)
+        elif issubclass(x, Exception):
+            yield f"{name}: {x.__base__.__name__}"
+        else:
+            yield signature(name, x.__init__)
+            classes[name] = x
+    for owner, x in classes.items():
+        for name, method in inspect.getmembers(x, inspect.isfunction):
+            if not name.startswith("_") and method.__module__.startswith("kronfast"):
+                yield signature(f"{owner}.{name}", method)
+    declarations = Path(kf.get_include(), "kronfast", "cython_api.pxd").read_text()
+    yield from re.findall(r"KF_\w+ = -?\d+", declarations)
+    yield from (" ".join(text.split()) for text in re.findall(r"^cdef (\w+ \w+\(.*?nogil)", declarations, re.S | re.M))
+
+
+def test_signatures_are_pinned():
+    assert sorted(public_interface()) == (ROOT / "tests" / "interface.txt").read_text().splitlines()
+    assert {name for name in vars(kf) if not name.startswith("_")} <= {*kf.__all__, "dask", "cython_api"}
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: kf.Kron(2, 3),
+        lambda: kf.Kron(2, 3).pinv(),
+        lambda: kf.KronSum(2, 3, mass=(1, 1)).inv(),
+        lambda: kf.KhatriRao(2, 3).H,
+        lambda: kf.factor_sylvester(2, 3),
+        lambda: kf.factor_lyapunov(2, e=3),
+        lambda: kf.Term(2),
+        lambda: kf.lstsq_kron([2], 3),
+        lambda: kf.lyapunov_stability(-1),
+        lambda: kf.solve_coupled([[kf.Term(2)]], [3]),
+        lambda: kf.axb_step_sizes([(1, 2, 3)]),
+    ],
+)
+def test_pickles_name_only_public_objects(make):
+    stored = pickle.dumps(make())
+    assert b"kronfast._" not in stored
+    assert repr(pickle.loads(stored)) == repr(make())
+
+
+def test_a_pickle_of_the_first_release_opens():
+    stored = b"cfunctools\npartial\n(ckronfast\nKronSum\ntR(F2\nF3\ntR."
+    assert_close(pickle.loads(stored).solve(10), np.array(2), 2)
+
+
+def test_import_is_light_and_obeys_the_choice_of_kernels(tmp_path):
+    code = (
+        "import sys, scipy.linalg; before = set(sys.modules); import kronfast; "
+        "print(*{'scipy.sparse.linalg', 'scipy.integrate', 'threadpoolctl'} & set(sys.modules) - before, '|'); "
+        "kronfast.show_config()"
+    )
+    output = run_python(tmp_path, "-c", code, KRONFAST_BASELINE="1")
+    assert output.startswith(f"|\nkronfast {kf.__version__}")
+    assert "kernels: baseline" in output
+    cpu = Path("/proc/cpuinfo").read_text().split() if Path("/proc/cpuinfo").exists() else []
+    if "avx2" in cpu and "fma" in cpu:
+        assert "kernels: avx2" in run_python(tmp_path, "-c", code, KRONFAST_BASELINE="0")
+
+
+def test_the_version_is_one_everywhere():
+    assert f'version = "{kf.__version__}"' in (ROOT / "pyproject.toml").read_text()
+    assert f"version: '{kf.__version__}'" in (ROOT / "meson.build").read_text()
