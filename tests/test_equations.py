@@ -222,3 +222,30 @@ def test_slicot_examples(name, shapes, solve):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_members_bits_do_not_depend_on_its_place_in_the_batch(rng):
+    a, b, q = stable(rng, 24, batch=(40,)), stable(rng, 2), normal(rng, (24, 2))
+    assert np.array_equal(kf.solve_sylvester(a, b, q), kf.solve_sylvester(a[::-1], b, q)[::-1])
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("n", [3, 4, 9])
+def test_the_bound_holds_in_the_tail_of_many_small_trials(rng, dtype, n):
+    u = np.linalg.qr(normal(rng, (20_000 // n, n, n), dtype))[0]
+    a, q = u @ (np.eye(n, k=1) - 2 * np.eye(n)) @ h(u) / 20, normal(rng, u.shape, dtype)
+    x = kf.solve_discrete_lyapunov(a, q)
+    residual, a_norm, x_norm, q_norm = np.linalg.norm([a @ x @ h(a) - x + q, a, x, q], axis=(2, 3))
+    assert (residual <= 10 * eps(dtype) * ((a_norm**2 + 1) * x_norm + q_norm)).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("structure", [*STRUCTURES, "orthogonal", "nilpotent"])
+def test_early_deflation(rng, dtype, structure):
+    a, q = coefficient(rng, 210, dtype, structure), normal(rng, (210, 2), dtype)
+    if structure in ("orthogonal", "nilpotent"):
+        u = np.linalg.qr(q @ q.T + a)[0]
+        a = u if structure == "orthogonal" else u @ np.eye(210, k=2, dtype=dtype) @ u.T
+    b = np.eye(2, dtype=dtype) * dtype(-40)
+    with forced("schur"), tolerating_ill_conditioning():
+        assert backward_error([(1, a, None), (1, None, b)], kf.solve_sylvester(a, b, q), q) <= 1

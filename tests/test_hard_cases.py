@@ -26,7 +26,10 @@ def identity_like(a):
         kf.solve_continuous_lyapunov,
         lambda a, q: kf.solve_continuous_lyapunov(a, q, e=identity_like(a)),
         lambda a, q: kf.solve_sylvester(a, np.conj(a).T, q),
-        lambda a, q: kf.solve_generalized_sylvester(a, identity_like(a) * 2, identity_like(a), 2 * np.conj(a).T, q) * 2,
+        lambda a, q: (
+            kf.solve_generalized_sylvester(a, identity_like(a) * 2, identity_like(a), np.conj(a).T + np.conj(a).T, q)
+            * 2
+        ),
         lambda a, q: kf.factor_lyapunov(np.conj(a).T).solve(q, adjoint=True),
     ],
     ids=["lyapunov", "pencil", "sylvester", "generalized", "adjoint"],

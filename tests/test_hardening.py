@@ -139,7 +139,7 @@ def threaded_work():
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="the system has no fork")
-def test_a_forked_child_gives_the_same_bits_after_threads_were_used():
+def test_threads_repeat_their_bits_and_a_forked_child_still_solves():
     expected = threaded_work()
     child = multiprocessing.get_context("fork").Process(
         target=lambda: sys.exit(not np.allclose(threaded_work(), expected, 1e-9, 0))

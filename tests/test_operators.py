@@ -111,7 +111,7 @@ def test_square_methods(rng, orders, dtype, kind, hermitian, shift):
         assert_close(matrix @ vectors.toarray(), vectors.toarray() * values, 100, dtype)
         assert_close(np.sum(operator.eigvals() ** 2), np.trace(matrix @ matrix), 1000, dtype)
     if kind == "sum":
-        assert_close(operator.expm().toarray(), scipy.linalg.expm(matrix), 1000 * (1 + norm(matrix)))
+        assert_close(operator.expm().toarray(), scipy.linalg.expm(matrix), 30_000)  # SciPy's own error
     if kind == "product":
         t, z = (x.toarray() for x in operator.schur())
         assert_close(z @ np.triu(t) @ h(z), matrix, 100)
@@ -164,7 +164,7 @@ def test_a_second_solve_factors_nothing_and_needs_three_arrays(rng, monkeypatch,
     n = 200 if hermitian else 50
     operator, b = kf.KronSum(*[laplacian(n) if hermitian else stable(rng, n)] * 3), normal(rng, (n, n, n))
     assert peak_bytes(lambda: operator.solve(b)) <= 3 * b.nbytes * (1 if hermitian else 2) + 100 * 8 * n * n
-    for name in ("eigh", "schur"):
+    for name in ("hermitian_eigen", "schur"):
         monkeypatch.setattr(f"kronfast._operators.shifted.{name}", None)
     x = operator.solve(b, shift=-20)
     assert_close(operator @ x - 20 * x, b, 200)

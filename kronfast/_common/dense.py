@@ -4,7 +4,7 @@ from collections.abc import Callable
 from math import frexp, inf
 
 import numpy as np
-from scipy.linalg import get_blas_funcs, get_lapack_funcs, svd
+from scipy.linalg import eigh, get_blas_funcs, get_lapack_funcs, svd
 
 from kronfast._common.errors import overflowed
 from kronfast._common.inputs import blas_vector, is_finite
@@ -126,9 +126,14 @@ def thin_svd(a: Array) -> tuple[Array, Array, Array]:
 
 
 def thin_qr(a: Array) -> tuple[Array, Array]:
-    """The economy Q and R of a nonempty matrix. Recursive panels take half the time of scipy.linalg.qr."""
+    """The economy Q and R of a nonempty matrix. Recursive panels keep the work in gemm, unlike scipy.linalg.qr."""
     geqrt, gemqrt = get_lapack_funcs(("geqrt", "gemqrt"), (a,))
     k = min(a.shape)
     reflectors, blocks, _ = geqrt(min(k, _QR_BLOCK), a)
     q = gemqrt(reflectors[:, :k], blocks, np.eye(len(a), k, dtype=a.dtype, order="F"), overwrite_c=True)[0]
     return q, np.triu(reflectors[:k])
+
+
+def hermitian_eigen(a: Array) -> tuple[Array, Array]:
+    """Rising eigenvalues and their vectors, by divide and conquer, which SciPy 1.13 cannot run at order 1."""
+    return eigh(a, check_finite=False, driver="evd" if len(a) > 1 else "ev")

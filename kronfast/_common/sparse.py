@@ -41,7 +41,7 @@ def sparse_lu(matrix: Matrix, *, pivot: bool = True, reorder: bool = True, symme
     try:
         if not symmetric:
             return splu(matrix)
-        # On finite-element matrices, minimum degree on A + Aᵀ gives half the fill of the default ordering.
+        # The default ordering is for the pattern of AᵀA, which has far more fill than a symmetric A.
         ordering = "MMD_AT_PLUS_A" if reorder else "NATURAL"
         return splu(matrix, ordering, diag_pivot_thresh=_PIVOT_THRESHOLD * pivot, options={"SymmetricMode": True})
     except RuntimeError as error:

@@ -22,6 +22,9 @@ GENERALIZED: Final = 2
 
 #: Up to this order the Python layer is a large part of a call, and solving again to explain a failure costs little.
 _LARGEST_QUICK_ORDER = 32
+#: Those of _kernels/paths.pxd and _kernels/conditioning.pxd, for the solvers that stay in Python.
+PROBE_MARGIN: Final = 256
+NARROW_RATIO: Final = 8
 
 
 class Equation(NamedTuple):
@@ -90,7 +93,13 @@ def solve(
     named, m, n = read_arguments(equation, arguments)
     last = next(reversed(named))
     require_shape(last, named[last], (m, named[last].shape[-1] if root else n), "a and b" if equation.roles[2] else "a")
-    distinct = prod(named["a" if m >= n else "b"].shape[:-2])
+    # A side that the batch shares is factored once, unless it is so small that the other's fast path matters more.
+    sides = [(equation.roles[:2], m), (equation.roles[2:], n)][: 2 if equation.roles[2] else 1]
+    distinct = min(
+        max(prod(named[role].shape[:-2]) for role in roles if role in named)
+        for roles, order in sides
+        if NARROW_RATIO * order > max(m, n) or not m * n
+    )
     batch, named = broadcast(named)
     x = empty((*batch, m, n), named["a"].dtype)
     order = max(m, n)

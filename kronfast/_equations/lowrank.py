@@ -12,10 +12,10 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.linalg import eig, eigh, lstsq, qr
+from scipy.linalg import eig, lstsq, qr
 
 from kronfast._common import errors
-from kronfast._common.dense import adjoint, frobenius, normalized, product, restored, shifted
+from kronfast._common.dense import adjoint, frobenius, hermitian_eigen, normalized, product, restored, shifted
 from kronfast._common.errors import ConvergenceWarning, SingularEquationError
 from kronfast._common.inputs import (
     as_columns,
@@ -184,7 +184,7 @@ class _Adi:
 
     def _choose_shift(self) -> complex:
         """The Ritz value that would leave the least residual in the projected equation."""
-        directions = eigh(_gram(self._w), check_finite=False)[1][:, -_DIRECTIONS:]
+        directions = hermitian_eigen(_gram(self._w))[1][:, -_DIRECTIONS:]
         w = product(self._w, directions)
         columns = [product(v, directions) for v in self._recent] or [self._a @ w]
         basis = qr(np.hstack([w, *columns]), mode="economic", overwrite_a=True, check_finite=False)[0]
@@ -250,7 +250,7 @@ class _Adi:
         if z.shape[1] > len(z):
             z = adjoint(qr(adjoint(z), mode="economic", check_finite=False)[1])
         if z.size:
-            z = product(z, eigh(_gram(z), check_finite=False, driver="evd")[1][:, ::-1])
+            z = product(z, hermitian_eigen(_gram(z))[1][:, ::-1])
             parts = 2 * _column_norms(self._a @ z) * _column_norms(self._e @ z)
             tails = np.cumsum(parts[::-1])[::-1]
             kept = int(np.count_nonzero(tails > budget))

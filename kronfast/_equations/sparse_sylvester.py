@@ -13,21 +13,19 @@ from kronfast._common.inputs import as_stack, choose, is_finite, promote, requir
 from kronfast._common.memory import PHYSICAL_MEMORY
 from kronfast._common.sparse import has_symmetric_pattern, one_norm, sparse_lu
 from kronfast._common.types import Array, Matrix
+from kronfast._equations.family import NARROW_RATIO, PROBE_MARGIN
 
-#: From about these, n sparse factorizations of a 2-D stencil cost less than the dense Hessenberg-Schur method.
+#: Below this order the dense solver takes a few milliseconds, and it also balances.
 _SMALLEST_SPARSE_SIDE = 300
-_NARROW_RATIO = 8
 #: A doubtful equation up to this order is left to the dense solver, which balances and knows the eigenvalues.
 _LARGEST_DENSE_FALLBACK = 1500
-#: PROBE_MARGIN of _kernels/conditioning.pxd.
-_PROBE_MARGIN = 256
 
 
 def solve_if_narrow(a: Any, b: Any, q: Any, check_finite: bool, on_error: str) -> Array | None:
     """The solution, or None where the dense solver should have the problem."""
     orders = [x.shape[0] if sparse.issparse(x) else (np.shape(x) or (1,))[-1] for x in (a, b)]
     large = int(orders[1] > orders[0])
-    if not sparse.issparse((a, b)[large]) or orders[large] < max(_SMALLEST_SPARSE_SIDE, _NARROW_RATIO * min(orders)):
+    if not sparse.issparse((a, b)[large]) or orders[large] < max(_SMALLEST_SPARSE_SIDE, NARROW_RATIO * min(orders)):
         return None
     arguments = {"a": a, "b": b, "q": q}
     named = {
@@ -71,7 +69,7 @@ def _solve(a: Matrix, b: Array, q: Array, names: str) -> tuple[Array, Exception 
         return rhs, SingularEquationError(f"the equation is singular: {pair}")
     norm, limit = one_norm(a) + float(np.abs(b).sum(1).max()), errors.condition_limit(q.dtype)
     growth = frobenius(y[1])
-    if not _PROBE_MARGIN * norm * growth < limit and np.isfinite(growth):
+    if not PROBE_MARGIN * norm * growth < limit and np.isfinite(growth):
         # One step of the power method, on the adjoint: Aᴴ Z + Z Tᴴ = Y, whose columns are solved from the last.
         z = (y[1:, :, ::-1] / growth).copy()
         _sweep(a.conj().T.tocsc(), adjoint(t)[::-1, ::-1], z, real=q.dtype.kind != "c")

@@ -11,7 +11,7 @@ import numpy as np
 from kronfast._common.memory import empty
 
 cdef enum:
-    # From this many bytes NumPy's allocator asks for huge pages. Below, a bytearray is four times quicker to make.
+    # From this many bytes NumPy's allocator asks for huge pages. Below, a bytearray is quicker to make.
     SMALLEST_ARRAY = 1 << 22
 
 cdef object BYTE = np.dtype(np.uint8)

@@ -16,7 +16,7 @@ cdef enum:
     LANES = 16
     # The side of the squares in which a matrix is transposed. Two of them stay in the level-1 cache.
     TILE = 16
-    # Up to this size of every dimension, the loops here beat the 100 ns that a BLAS call spends on its buffers.
+    # Up to this size of every dimension, a BLAS call would spend much of its time on locking and packing buffers.
     SMALL_PRODUCT = 12
     # Below this order, the half of a product that multiply_upper would save costs more in calls than in arithmetic.
     SMALLEST_HALVED_PRODUCT = 96

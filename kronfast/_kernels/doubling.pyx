@@ -24,14 +24,14 @@ from kronfast._kernels.scalars cimport (
 )
 
 cdef enum:
-    # Arnoldi steps that outline a spectrum, and power steps that then check the rate. Both cost 2% of a Schur form.
+    # Arnoldi steps that outline a spectrum, and power steps that then check the rate. Each is one product with a vector.
     RITZ_VALUES = 16
     POWER_STEPS = 48
     # A Schur form costs as much as 10 to 20 doublings. An attempt must promise fewer, and ends two after that.
     MOST_PROMISED_DOUBLINGS = 10
     # Powers that first grow beyond this lose too many digits to cancellation.
     LARGEST_HUMP = 1000
-    # The accepted residual in units of eps·(c‖X‖ + ‖Q‖). The Schur path leaves 0.3 to 2.
+    # The accepted residual in units of eps·(c‖X‖ + ‖Q‖). The promise is at least 10.
     ACCEPTED_ULPS = 2
 
 # Single precision errs by a few times 1e-7 of a term. Below this share of X, that is under one eps of double.
@@ -116,7 +116,7 @@ cdef bint choose_shift(const Factors *factors, Series *series, scalar *work) noe
 
 cdef double power_rate(Py_ssize_t n, const scalar *a, double scale, double diagonal, scalar *work) noexcept nogil:
     """The rate at which the powers of scale·A + diagonal·I shrink a vector, once the faster parts are gone."""
-    cdef double size, later = 0
+    cdef double size, total = 0, later = 0
     cdef int step
     set_probe(n, work)
     combine(n, 1 / euclidean_norm(n, work), work, 0, work, work)
@@ -124,8 +124,9 @@ cdef double power_rate(Py_ssize_t n, const scalar *a, double scale, double diago
         memcpy(work + n, work, n * sizeof(scalar))
         gemv(c'N', n, n, <scalar>scale, a, n, work + n, <scalar>diagonal, work)
         size = euclidean_norm(n, work)
-        if size < epsilon(kind_of(a)):
-            return size
+        total += log(size)
+        if total < log(1e-6):  # a slower part would have shown by now, having started at about 1/√n
+            return exp(total / (step + 1))
         combine(n, 1 / size, work, 0, work, work)
         later += log(size) if 3 * step >= 2 * POWER_STEPS else 0
     return exp(3 * later / POWER_STEPS)
@@ -259,7 +260,6 @@ cdef bint sum_series(const Factors *factors, Series *series, const Scratch *scra
     cdef Py_ssize_t size = series.m * series.n
     cdef scalar *term = <scalar *>scratch.extra
     cdef double eps = epsilon(kind_of(y)), contraction, missing
-    cdef bint has_single_tail = not is_single(kind_of(y))
     series.spare = scratch.square
     if not start_series(factors, series, scratch, y):
         return False
@@ -273,11 +273,11 @@ cdef bint sum_series(const Factors *factors, Series *series, const Scratch *scra
         combine(size, 1, y, 1, term, y)
         missing = contraction * euclidean_norm(size, term) / max(euclidean_norm(size, y), 1e-300)
         # The Frobenius norms prove what the estimates suggest: the powers decay, so the solution is unique.
-        if joint_norm(series, True, y) < 0.5:
+        if missing * min(contraction, 1) ** 3 <= eps and joint_norm(series, True, y) < 0.5:
             if missing <= eps:
                 return True
             # A few more terms at this power cost less than a squaring and its term.
-            if has_single_tail and missing <= LARGEST_SINGLE_TAIL and missing * contraction ** 3 <= eps:
+            if not is_single(kind_of(y)) and missing <= LARGEST_SINGLE_TAIL:
                 add_tail(series, term, y, <scalar *>scratch.temp,
                          1 + (missing * contraction > eps) + (missing * contraction ** 2 > eps))
                 return True

@@ -107,7 +107,8 @@ cdef bint sides_match(const Problem *problem, bint conjugate, scalar *like) noex
 
 cdef inline bint is_current(const Factors *factors, int k) noexcept nogil:
     """Whether a side is still the reduction of the problem's pencil, as in a batch that shares it."""
-    return (factors.sides[k].reduced and factors.sides[k].source[0] == factors.problem.pencils[k][0].data
+    return (factors.problem.reused and factors.sides[k].reduced
+            and factors.sides[k].source[0] == factors.problem.pencils[k][0].data
             and factors.sides[k].source[1] == factors.problem.pencils[k][1].data)
 
 
@@ -305,8 +306,6 @@ cdef bint try_fast_path(Factors *factors, RightSide *rhs, const Scratch *scratch
     cdef Side *side = &factors.sides[large]
     cdef Reduction job = Reduction(factors, scratch)
     cdef Outcome outcome = GAVE_UP
-    if factors.sides[0].reduced or factors.sides[factors.right].reduced:
-        return False
     cdef Path path = choose_path(factors, rhs.hermitian,
                                  side.n >= SMALLEST_DOUBLING and is_hermitian(side.n, <scalar *>side.t[0], 4))
     if path == SCHUR:

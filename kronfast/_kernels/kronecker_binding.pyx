@@ -20,9 +20,9 @@ import numpy as np
 cdef object ndarray = np.ndarray, empty = np.empty
 
 cdef enum:
-    # Doubles of workspace that a call keeps on its stack, which saves a small solve a tenth of its time.
+    # Doubles of workspace that a call keeps on its stack, which spares a small solve an allocation.
     SMALL_WORK = 1024
-    # Beyond this many entries, the general wrapper is under 1% of a product.
+    # Beyond this many entries, the general wrapper costs nothing beside the product.
     LARGEST_QUICK_PRODUCT = 1 << 18
 
 

@@ -1,7 +1,7 @@
 from kronfast._kernels.scalars cimport scalar
 
 cdef enum:
-    LEAF = 16  # the largest side of a leaf: 24 and 32 were no faster
+    LEAF = 16  # the largest side of a leaf, whose six matrices then fit the level-1 cache in every type
 
 # Σₖ weight[k] · op(left[k]) Y op(right[k])ᴴ = C, with null for an identity and op the adjoint or nothing.
 cdef struct Terms:

@@ -19,9 +19,9 @@ from kronfast._kernels.scalars cimport (
 from kronfast._kernels.schur cimport schur_form
 
 cdef enum:
-    # From this order on, the Hermitian eigensolver is faster than our own QR iteration on a Hermitian matrix.
+    # Up to order 25 LAPACK's Hermitian eigensolver is only a QR iteration, with more overhead than ours.
     SMALLEST_HEEVD = 32
-    # Beyond this order, 10⁵ trials never took a continuous equation past half of its promised residual.
+    # Unpolished, a continuous equation reached 1.2 times its promised residual at order 3, but only 0.42 at order 9.
     LARGEST_POLISHED = 8
 
 

@@ -15,7 +15,7 @@ from kronfast._common.types import Array, Shape
 from kronfast._ode.flows import Flow
 from kronfast._ode.problem import Problem, hermitian_part
 
-#: At this degree a sine needs about ten steps a period for 1e-8, and the monomial form still costs under one digit.
+#: The error of a fit falls 2⁸-fold with each halving of the step, and the monomial form is still well-conditioned.
 _DEGREE = 8
 #: Chebyshev's extreme points, which include both ends and so see a jump anywhere between two steps.
 _NODES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2

@@ -152,7 +152,7 @@ class Kron(SquareStructured):
     def trace(self) -> Any:
         """Return the sum of the diagonal, for square factors."""
         self._require_square()
-        return prod(x.diagonal().sum() for x in self.factors)
+        return self.dtype.type(prod(x.diagonal().sum() for x in self.factors))
 
     def diagonal(self) -> Array:
         """Return the diagonal, for square factors."""

@@ -108,7 +108,7 @@ class KronSum(SquareStructured):
 
     def trace(self) -> Any:
         """Return the sum of the diagonal."""
-        return sum(prod(x.diagonal().sum() for x in term) for term in self._terms())
+        return self.dtype.type(sum(prod(x.diagonal().sum() for x in term) for term in self._terms()))
 
     def diagonal(self) -> Array:
         """Return the diagonal."""

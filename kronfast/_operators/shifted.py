@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
-from scipy.linalg import eigh, matrix_balance, rsf2csf, schur
+from scipy.linalg import matrix_balance, rsf2csf, schur
 
 from kronfast._common import errors
-from kronfast._common.dense import adjoint, epsilon, frobenius, is_hermitian, product, scaled_number
+from kronfast._common.dense import adjoint, epsilon, frobenius, hermitian_eigen, is_hermitian, product, scaled_number
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.grids import blocks_of
 from kronfast._common.types import Array
@@ -19,9 +19,8 @@ from kronfast._kronecker.products import apply_to_columns
 
 #: Small triangles are merged up to this order, so that each compiled leaf outweighs the Python call around it.
 _MERGED_ORDER = 64
-#: IMBALANCE of _kernels/balancing.pyx and PROBE_MARGIN of _kernels/conditioning.pxd.
+#: IMBALANCE of _kernels/balancing.pyx.
 _IMBALANCE = 32
-_PROBE_MARGIN = 256
 
 
 class Reduced(NamedTuple):
@@ -37,7 +36,7 @@ class Reduced(NamedTuple):
 def reduce_factor(a: Array, keep_real: bool) -> Reduced:
     """By eigenvectors where A is Hermitian, and else by a Schur form, which `keep_real` lets have 2×2 blocks."""
     if is_hermitian(a):
-        values, vectors = eigh(a, check_finite=False, driver="evd")
+        values, vectors = hermitian_eigen(a)
         return Reduced(values, values, vectors, adjoint(vectors), True)
     balanced, (scale, _) = matrix_balance(a, permute=False, separate=True)
     unitary = scale.max() <= _IMBALANCE * scale.min()
@@ -113,7 +112,7 @@ class ShiftedSystem:
             y = np.random.default_rng(0).standard_normal((prod(map(len, self.values)), 1)).astype(self.dtype)
             self._substitute(self.triangles, weight, scaled, y)
             growth = frobenius(y)
-            if np.isfinite(growth) and _PROBE_MARGIN * norm * growth >= limit:
+            if np.isfinite(growth) and family.PROBE_MARGIN * norm * growth >= limit:
                 # A step of the power method. Reversed, the adjoint is upper triangular too.
                 y = y[::-1] / growth
                 self._substitute([adjoint(t)[::-1, ::-1] for t in self.triangles], weight, scaled.conjugate(), y)

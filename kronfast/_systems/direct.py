@@ -3,9 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh, get_lapack_funcs, svd
+from scipy.linalg import get_lapack_funcs, svd
 
-from kronfast._common.dense import adjoint, epsilon, frobenius, product, thin_qr, thin_svd, triangular_rcond
+from kronfast._common.dense import (
+    adjoint,
+    epsilon,
+    frobenius,
+    hermitian_eigen,
+    product,
+    thin_qr,
+    thin_svd,
+    triangular_rcond,
+)
 from kronfast._common.types import Array
 from kronfast._kronecker.lstsq_kron import KronLeastSquares
 from kronfast._kronecker.rank import Options, warn_if_ill_conditioned
@@ -64,7 +73,7 @@ def _diagonalize(first: Array, second: Array, cut: float) -> _Pair:
     if rotation.size:
         # The Gram matrix resolves only sizes that are not small. Each half is therefore finished by the SVD of the
         # part that is small on it, split in the widest gap of the middle.
-        squares, rotation = eigh(product(adjoint(parts[0]), parts[0]), check_finite=False, driver="evd")
+        squares, rotation = hermitian_eigen(product(adjoint(parts[0]), parts[0]))
         split = int(np.argmax(np.diff(np.clip(np.concatenate([[0], squares, [1]]), 0.25, 0.75))))
         halves, least = (rotation[:, :split], rotation[:, split:]), (squares[0], 1 - squares[-1])
         for part, half, square in zip(parts, halves, least, strict=True):

@@ -7,7 +7,7 @@ from kronfast._common.dense import epsilon, frobenius
 from kronfast._common.types import Array
 from kronfast._kernels.systems_binding import LinearSystem
 
-#: Up to this many unknowns or equations, the SVD of the explicit matrix takes about as long as the Lanczos process.
+#: Up to this many unknowns or equations, the SVD of the explicit matrix takes milliseconds, and is exact.
 _LARGEST_EXPLICIT = 200
 _MOST_LANCZOS_STEPS = 2000
 _STEPS_BETWEEN_CHECKS = 8
