@@ -58,7 +58,7 @@ docs: $(VENV)/.extra-docs
 
 dist: $(VENV)/.tools
 	rm -rf dist
-	$(RUN) -m build --no-isolation
+	$(RUN) -m build
 
 # The tests on a build with bounds checks, AddressSanitizer and UBSan. Python itself leaks by design.
 SANITIZED := .venv-sanitize

@@ -97,7 +97,7 @@ def test_sylvester_with_one_matrix_on_both_sides(rng, dtype, mirror):
 
 @pytest.mark.parametrize(
     ("path", "family", "m", "n"),
-    [("doubling", name, 70, 66) for name in ("sylvester", "discrete_sylvester", "lyapunov", "stein")]
+    [("doubling", name, 90, 83) for name in ("sylvester", "discrete_sylvester", "lyapunov", "stein")]
     + [
         ("hessenberg", name, *shape)
         for name in ("sylvester", "discrete_sylvester")

@@ -18,7 +18,7 @@ cdef enum:
     TILE = 16
     # Up to this size of every dimension, a BLAS call would spend much of its time on locking and packing buffers.
     SMALL_PRODUCT = 12
-    # Below this order, the half of a product that multiply_upper would save costs more in calls than in arithmetic.
+    # multiply_upper stops halving below this order. Stopping at 200 was no faster.
     SMALLEST_HALVED_PRODUCT = 96
 
 

@@ -27,7 +27,7 @@ cdef enum:
     # Arnoldi steps that outline a spectrum, and power steps that then check the rate. Each is one product with a vector.
     RITZ_VALUES = 16
     POWER_STEPS = 48
-    # A Schur form costs as much as 10 to 20 doublings. An attempt must promise fewer, and ends two after that.
+    # At order 1000 the Schur path costs as much as 13 doublings. An attempt must promise fewer, and ends two after that.
     MOST_PROMISED_DOUBLINGS = 10
     # Powers that first grow beyond this lose too many digits to cancellation.
     LARGEST_HUMP = 1000

@@ -13,7 +13,7 @@ from kronfast._kernels.simd cimport (
 )
 
 cdef enum:
-    # The orders up to which the loops here beat gehrd and orghr, whose calls to BLAS are then too short.
+    # Up to these orders gehrd and orghr are unblocked, and their calls to BLAS short. Complex sums are not vectorized.
     LARGEST_OWN_REAL = 96
     LARGEST_OWN_COMPLEX = 24
 

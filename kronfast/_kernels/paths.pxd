@@ -6,15 +6,15 @@ from kronfast._kernels.packed cimport LARGEST_PACKED
 from kronfast._kernels.scalars cimport Kind, is_complex, is_single
 
 cdef enum:
-    # Doubling passes our own Schur form at about order 20, but only from here is a failed attempt under 15% of it.
-    SMALLEST_DOUBLING = 64
-    # The shifted solves for n columns cost what the QR iteration on the large side does at about n = m/4.
+    # Doubling passes our own Schur form at about order 30, but a failed attempt adds 12 to 19% at 64, and 2% at 130.
+    SMALLEST_DOUBLING = 80
+    # At m = 400 and n = m/8, Hessenberg-Schur takes 0.4 of the Schur path's time, which is about doubling's.
     NARROW_RATIO = 8
     SMALLEST_HESSENBERG = 16
-    # A Hessenberg form costs six real LU factorizations or two complex ones, and a conjugate pair shares one.
+    # A Hessenberg form costs as much as six real LU factorizations, and a conjugate pair shares one.
     MOST_LU_SHIFTS = 3
     SMALLEST_LU_ORDER = 100
-    # Two Schur forms side by side save the start of a thread from this order on.
+    # From this order a Schur form takes 0.2 ms, which repays starting a thread and lowering BLAS.
     SMALLEST_THREADED_SCHUR = 40
 
 

@@ -13,10 +13,10 @@ from kronfast._kernels.qr_iteration cimport Shifts, double_shift_sweep, hessenbe
 from kronfast._kernels.scalars cimport complex_scalar, epsilon, kind_of, real_scalar, scalar, smallest_normal
 
 cdef enum:
-    # The orders up to which our own iterations beat hseqr (benchmarks/test_paths.py).
-    LARGEST_OWN_REAL = 1600
+    # Against hseqr, a whole solve takes 0.4 of the time at order 130 and 0.8 to 1 at 1000; complex, 0.55 at 150.
+    LARGEST_OWN_REAL = 1200
     LARGEST_OWN_COMPLEX = 150
-    # Early deflation pays on an unreduced block of this order. It looks at a window of an eighth of it, up to a limit.
+    # Early deflation looks at a window of an eighth of the order, which needs 16 rows to find much.
     SMALLEST_EARLY_DEFLATION = 130
     WIDEST_WINDOW = 80
     # Rounds without a deflation after which the plain iteration, with its exceptional shifts, takes the block.
