@@ -1,7 +1,7 @@
 """Dense helpers on SciPy's BLAS. NumPy's `@` has a thread pool of its own, and alternating makes the two fight."""
 
 from collections.abc import Callable
-from math import frexp, inf
+from math import copysign, frexp, inf, ldexp
 
 import numpy as np
 from scipy.linalg import eigh, get_blas_funcs, get_lapack_funcs, svd
@@ -9,7 +9,7 @@ from scipy.linalg import eigh, get_blas_funcs, get_lapack_funcs, svd
 from kronfast._common.errors import overflowed
 from kronfast._common.inputs import blas_vector, is_finite
 from kronfast._common.types import Array, DType, Shape
-from kronfast._kernels.dense_binding import euclidean_norm, largest
+from kronfast._kernels.dense_binding import euclidean_norm, largest, shift
 
 _QR_BLOCK = 32
 
@@ -45,14 +45,14 @@ def exponent_of(a: Array) -> int:
 
 
 def shifted(a: Array, exponent: int, *, in_place: bool = False) -> Array:
-    """a·2^exponent, exactly. What overflows becomes Inf in silence."""
+    """a·2^exponent, exactly, for an aligned array of a BLAS type. What overflows becomes Inf in silence."""
     out = a if in_place else np.empty_like(a)
-    with np.errstate(all="ignore"):
-        if abs(exponent) < 126:
-            return np.multiply(a, a.dtype.type(2.0**exponent), out=out)
-        np.ldexp(a.real, exponent, out=out.real)
-        if a.dtype.kind == "c":
-            np.ldexp(a.imag, exponent, out=out.imag)
+    if a.ndim in (1, 2):
+        shift(a, out, exponent)
+    else:
+        flat = a.flatten()
+        shift(flat, flat, exponent)
+        out[...] = flat.reshape(a.shape)
     return out
 
 
@@ -106,7 +106,10 @@ def restored(x: Array, exponent: int) -> Array:
 
 def scaled_number(value: float, exponent: int) -> float:
     """value·2^exponent, and Inf where that overflows."""
-    return float(shifted(np.array(value, float), exponent))
+    try:
+        return ldexp(value, exponent)
+    except OverflowError:
+        return copysign(inf, value)
 
 
 def triangular_rcond(r: Array) -> float:

@@ -6,7 +6,7 @@ from math import frexp, prod
 
 import numpy as np
 
-from kronfast._common.dense import shifted
+from kronfast._common.dense import scaled_number
 from kronfast._common.memory import require_memory
 from kronfast._common.types import Array
 
@@ -40,4 +40,4 @@ def blocks_of(vectors: Sequence[Array], operation: np.ufunc) -> Iterator[tuple[s
 def safe_product(values: Sequence[float]) -> float:
     """A product of real numbers that overflows only if its result does."""
     parts = [frexp(value) for value in values]
-    return float(shifted(np.array(prod(part[0] for part in parts)), sum(part[1] for part in parts)))
+    return scaled_number(prod(part[0] for part in parts), sum(part[1] for part in parts))

@@ -1,4 +1,4 @@
-"""One pass over a contiguous vector of a BLAS type, where NumPy would take several."""
+"""One pass over an aligned array of a BLAS type, where NumPy would take several."""
 
 from kronfast._kernels cimport dense
 from kronfast._kernels.buffers cimport view_of
@@ -16,6 +16,7 @@ def largest(x):
 
 
 def euclidean_norm(x):
+    """Of a contiguous vector."""
     cdef View view = view_of(x)
     cdef Py_ssize_t size = view.rows * (1 + is_complex(view.kind))
     cdef double norm
@@ -25,3 +26,10 @@ def euclidean_norm(x):
         else:
             norm = dense.euclidean_norm(size, <double *>view.data)
     return norm
+
+
+def shift(x, out, int exponent):
+    """out = x·2^exponent, for vectors or matrices of one shape, which may be the same array."""
+    cdef View source = view_of(x), target = view_of(out)
+    with nogil:
+        dense.copy(source, target, exponent)

@@ -6,7 +6,7 @@ diagonals. It is faster because it inlines its reflectors and applies a run of t
 
 from libc.math cimport copysign, fabs, hypot, sqrt
 
-from kronfast._kernels.reflectors cimport reflect_columns, reflect_rows, reflect_three, reflect_two
+from kronfast._kernels.reflectors cimport reflect_all, reflect_three, reflect_two
 from kronfast._kernels.scalars cimport (
     abs1, abs2, complex128, complex_scalar, conj, epsilon, exponent_of, kind_of, real_scalar, scalar, shifted,
     smallest_normal, times,
@@ -23,7 +23,7 @@ cdef enum:
     EXCEPTIONAL_PERIOD = 10
     MOST_SWEEPS = 60
     # Reflectors that are gathered before they are applied away from the diagonal.
-    CHUNK = 12
+    CHUNK = 20
     # The least distance at which two bulges do not meet.
     BULGE_SPACING = 4
 
@@ -161,9 +161,9 @@ cdef void chase(Py_ssize_t n, real_scalar *h, Py_ssize_t ld, real_scalar *z, Py_
         else:
             reflect_two(reach - k, h + k + k * ld, 1, ld, reflector)
             reflect_two(last + 1 - start, h + start + k * ld, ld, 1, reflector)
-    reflect_rows(stop - start, stop == last, reflectors, n - reach, h + start + reach * ld, ld)
-    reflect_columns(stop - start, stop == last, reflectors, start, h + start * ld, ld)
-    reflect_columns(stop - start, stop == last, reflectors, n, z + start * ldz, ldz)
+    reflect_all(stop - start, stop == last, reflectors, n - reach, h + start + reach * ld, 1, ld)
+    reflect_all(stop - start, stop == last, reflectors, start, h + start * ld, ld, 1)
+    reflect_all(stop - start, stop == last, reflectors, n, z + start * ldz, ldz, 1)
 
 
 cdef void double_shift_sweep(Py_ssize_t n, real_scalar *h, Py_ssize_t ld, real_scalar *z, Py_ssize_t ldz,

@@ -2,7 +2,7 @@
 # from the last. `ends` says that the last of them has only two entries.
 
 from kronfast._kernels.scalars cimport real_scalar
-from kronfast._kernels.simd cimport Vector, load_vector, minus_scaled, plus_scaled, store_vector, vector_width
+from kronfast._kernels.simd cimport Vector, load_strided, minus_scaled, plus_scaled, store_strided, vector_width
 
 cdef enum:
     # Independent chains of updates, which hide the latency of each. Three vectors for each fill the registers.
@@ -30,36 +30,36 @@ cdef inline void reflect_two(Py_ssize_t count, real_scalar *x, Py_ssize_t within
 
 
 cdef inline void reflect_strip(Py_ssize_t chains, Py_ssize_t count, bint ends, const real_scalar *reflector,
-                               real_scalar *x, Py_ssize_t ld) noexcept nogil:
-    """Apply all to `chains` vectors of rows. Two columns stay in registers, so each is loaded and stored once."""
+                               real_scalar *x, Py_ssize_t within, Py_ssize_t between) noexcept nogil:
+    """Apply all to `chains` vectors of lines. Two entries of each stay in registers, so each is loaded and stored once."""
     cdef Vector first[CHAINS]
     cdef Vector second[CHAINS]
     cdef Vector third, total
-    cdef Py_ssize_t width = vector_width(x), c
+    cdef Py_ssize_t step = vector_width(x) * between, c
     cdef real_scalar tau, v1, v2
     for c in range(chains):
-        first[c], second[c] = load_vector(x + c * width), load_vector(x + ld + c * width)
+        first[c], second[c] = load_strided(x + c * step, between), load_strided(x + within + c * step, between)
     for _ in range(count - ends):
         tau, v1, v2 = reflector[0], reflector[1], reflector[2]
         for c in range(chains):
-            third = load_vector(x + 2 * ld + c * width)
+            third = load_strided(x + 2 * within + c * step, between)
             total = plus_scaled(plus_scaled(first[c], v2, third), v1, second[c])
-            store_vector(x + c * width, minus_scaled(first[c], tau, total))
+            store_strided(x + c * step, between, minus_scaled(first[c], tau, total))
             first[c], second[c] = minus_scaled(second[c], tau * v1, total), minus_scaled(third, tau * v2, total)
-        x, reflector = x + ld, reflector + 3
+        x, reflector = x + within, reflector + 3
     if ends:
         for c in range(chains):
             total = plus_scaled(first[c], reflector[1], second[c])
             first[c] = minus_scaled(first[c], reflector[0], total)
             second[c] = minus_scaled(second[c], reflector[0] * reflector[1], total)
     for c in range(chains):
-        store_vector(x + c * width, first[c])
-        store_vector(x + ld + c * width, second[c])
+        store_strided(x + c * step, between, first[c])
+        store_strided(x + within + c * step, between, second[c])
 
 
 cdef inline void reflect_lines(Py_ssize_t lines, Py_ssize_t count, bint ends, const real_scalar *reflector,
                                real_scalar *x, Py_ssize_t within, Py_ssize_t between) noexcept nogil:
-    """The same as reflect_strip, one number at a time and with any strides."""
+    """The same as reflect_strip, one number at a time."""
     cdef real_scalar first[CHAINS]
     cdef real_scalar second[CHAINS]
     cdef real_scalar third, total, tau, v1, v2
@@ -80,32 +80,21 @@ cdef inline void reflect_lines(Py_ssize_t lines, Py_ssize_t count, bint ends, co
         reflect_two(lines, x, within, between, reflector)
 
 
-cdef inline void reflect_columns(Py_ssize_t count, bint ends, const real_scalar *reflectors, Py_ssize_t rows,
-                                 real_scalar *x, Py_ssize_t ld) noexcept nogil:
-    """X = X P₁ ⋯ P_count."""
+cdef inline void reflect_all(Py_ssize_t count, bint ends, const real_scalar *reflectors, Py_ssize_t lines,
+                             real_scalar *x, Py_ssize_t within, Py_ssize_t between) noexcept nogil:
+    """Apply all to rows or columns that start `between` apart, and have their entries `within` apart."""
     cdef Py_ssize_t width = vector_width(x), i = 0
-    while i + CHAINS * width <= rows:
-        reflect_strip(CHAINS, count, ends, reflectors, x + i, ld)
+    while between == 1 and i + CHAINS * width <= lines:
+        reflect_strip(CHAINS, count, ends, reflectors, x + i, within, 1)
         i += CHAINS * width
-    if i + 2 * width <= rows:
-        reflect_strip(2, count, ends, reflectors, x + i, ld)
+    while i + 2 * width <= lines:
+        reflect_strip(2, count, ends, reflectors, x + i * between, within, between)
         i += 2 * width
-    if i + width <= rows:
-        reflect_strip(1, count, ends, reflectors, x + i, ld)
+    if i + width <= lines:
+        reflect_strip(1, count, ends, reflectors, x + i * between, within, between)
         i += width
-    while i + 2 <= rows:
-        reflect_lines(2, count, ends, reflectors, x + i, ld, 1)
+    while i + 2 <= lines:
+        reflect_lines(2, count, ends, reflectors, x + i * between, within, between)
         i += 2
-    if i < rows:
-        reflect_lines(1, count, ends, reflectors, x + i, ld, 1)
-
-
-cdef inline void reflect_rows(Py_ssize_t count, bint ends, const real_scalar *reflectors, Py_ssize_t cols,
-                              real_scalar *x, Py_ssize_t ld) noexcept nogil:
-    """X = P_count ⋯ P₁ X."""
-    cdef Py_ssize_t j = 0
-    while j + CHAINS <= cols:
-        reflect_lines(CHAINS, count, ends, reflectors, x + j * ld, 1, ld)
-        j += CHAINS
-    for j in range(j, cols):
-        reflect_lines(1, count, ends, reflectors, x + j * ld, 1, ld)
+    if i < lines:
+        reflect_lines(1, count, ends, reflectors, x + i * between, within, between)

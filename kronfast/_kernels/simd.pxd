@@ -1,6 +1,6 @@
 # One vector register of any of the four types, for the loops that a compiler does not keep in registers unaided.
 
-from kronfast._kernels.scalars cimport complex64, scalar
+from kronfast._kernels.scalars cimport complex64, real_scalar, scalar
 
 cdef extern from * nogil:
     """
@@ -14,6 +14,8 @@ cdef extern from * nogil:
     typedef float kf_floats __attribute__((vector_size(KF_VECTOR_BYTES)));
     static inline kf_doubles kf_load(const void *p) { kf_doubles x; memcpy(&x, p, sizeof x); return x; }
     static inline void kf_store(void *p, kf_doubles x) { memcpy(p, &x, sizeof x); }
+    #define kf_lane_d(x, i) ((x)[i])
+    #define kf_lane_s(x, i) (((kf_floats)(x))[i])
     #define kf_times_d(w, x) ((w) * (x))
     #define kf_times_s(w, x) ((kf_doubles)((w) * (kf_floats)(x)))
     #define kf_each_s(x, y) ((kf_doubles)((kf_floats)(x) * (kf_floats)(y)))
@@ -22,6 +24,9 @@ cdef extern from * nogil:
     #define kf_minus_d(x, y) ((x) - (y))
     #define kf_minus_s(x, y) ((kf_doubles)((kf_floats)(x) - (kf_floats)(y)))
     #if KF_VECTOR_BYTES == 32
+    #define kf_gather_d(p, s) ((kf_doubles){(p)[0], (p)[s], (p)[2 * (s)], (p)[3 * (s)]})
+    #define kf_gather_s(p, s) ((kf_doubles)(kf_floats){(p)[0], (p)[s], (p)[2 * (s)], (p)[3 * (s)], \\
+                                                       (p)[4 * (s)], (p)[5 * (s)], (p)[6 * (s)], (p)[7 * (s)]})
     static inline kf_doubles kf_turn_d(kf_doubles x) {
         return (kf_doubles){x[1], x[0], x[3], x[2]} * (kf_doubles){-1, 1, -1, 1};
     }
@@ -30,6 +35,8 @@ cdef extern from * nogil:
         return (kf_doubles)(swapped * (kf_floats){-1, 1, -1, 1, -1, 1, -1, 1});
     }
     #else
+    #define kf_gather_d(p, s) ((kf_doubles){(p)[0], (p)[s]})
+    #define kf_gather_s(p, s) ((kf_doubles)(kf_floats){(p)[0], (p)[s], (p)[2 * (s)], (p)[3 * (s)]})
     static inline kf_doubles kf_turn_d(kf_doubles x) { return (kf_doubles){-x[1], x[0]}; }
     static inline kf_doubles kf_turn_s(kf_doubles y) {
         kf_floats x = (kf_floats)y;
@@ -43,6 +50,10 @@ cdef extern from * nogil:
         pass
     Vector load_vector "kf_load"(const void *source)
     void store_vector "kf_store"(void *target, Vector x)
+    Vector kf_gather_d(const double *source, Py_ssize_t stride)
+    Vector kf_gather_s(const float *source, Py_ssize_t stride)
+    double kf_lane_d(Vector x, Py_ssize_t i)
+    float kf_lane_s(Vector x, Py_ssize_t i)
     Vector kf_times_d(double w, Vector x)
     Vector kf_times_s(float w, Vector x)
     Vector kf_each_d "kf_times_d"(Vector x, Vector y)
@@ -57,6 +68,27 @@ cdef extern from * nogil:
 
 cdef inline Py_ssize_t vector_width(const scalar *x) noexcept nogil:
     return VECTOR_BYTES // sizeof(scalar)
+
+
+cdef inline Vector load_strided(const real_scalar *x, Py_ssize_t stride) noexcept nogil:
+    if stride == 1:
+        return load_vector(x)
+    if real_scalar is float:
+        return kf_gather_s(x, stride)
+    else:
+        return kf_gather_d(x, stride)
+
+
+cdef inline void store_strided(real_scalar *x, Py_ssize_t stride, Vector value) noexcept nogil:
+    cdef Py_ssize_t i
+    if stride == 1:
+        store_vector(x, value)
+        return
+    for i in range(vector_width(x)):
+        if real_scalar is float:
+            x[i * stride] = kf_lane_s(value, i)
+        else:
+            x[i * stride] = kf_lane_d(value, i)
 
 
 cdef inline Vector scaled(scalar w, Vector x) noexcept nogil:

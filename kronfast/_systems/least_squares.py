@@ -17,6 +17,8 @@ from kronfast._systems.spectrum import explicit_matrix
 #: The SVD of the explicit matrix takes a few milliseconds up to the first of these, and a few seconds up to the second.
 _QUICK_EXPLICIT_WORK = 2e7
 _LARGEST_EXPLICIT_WORK = 2e10
+#: Rounding in the compression alone leaves a relative residual of 4 to 7 eps, so no more steps would lower this.
+_ROUNDING_ULPS = 12
 
 
 def solve(
@@ -42,7 +44,9 @@ def solve(
     # The preconditioner changes which of several solutions is found, so it needs there to be only one.
     if unique or (rows >= cols > 0 and _recovers_planted(equations, options.maxiter)):
         system.precondition()
-    tight = options._replace(rtol=epsilon(system.dtype)) if method == "auto" and to_rounding else options
+    tight = (
+        options._replace(rtol=_ROUNDING_ULPS * epsilon(system.dtype)) if method == "auto" and to_rounding else options
+    )
     norms = iteration.run(system, 0, x0, unknowns, tight, "krylov")
     if (
         system.status != errors.OK
