@@ -24,10 +24,10 @@ from kronfast._kernels.scalars cimport (
 )
 
 cdef enum:
-    # Arnoldi steps that outline a spectrum, and power steps that then check the rate. Each is one product with a vector.
+    # Arnoldi steps that outline a spectrum, and power steps that then check the rate. Each is one gemv.
     RITZ_VALUES = 16
     POWER_STEPS = 48
-    # At order 1000 the Schur path costs as much as 13 doublings. An attempt must promise fewer, and ends two after that.
+    # At order 1000 the Schur path costs about 13 doublings. An attempt must promise fewer, and ends two after that.
     MOST_PROMISED_DOUBLINGS = 10
     # Powers that first grow beyond this lose too many digits to cancellation.
     LARGEST_HUMP = 1000

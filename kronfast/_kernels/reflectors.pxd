@@ -31,7 +31,7 @@ cdef inline void reflect_two(Py_ssize_t count, real_scalar *x, Py_ssize_t within
 
 cdef inline void reflect_strip(Py_ssize_t chains, Py_ssize_t count, bint ends, const real_scalar *reflector,
                                real_scalar *x, Py_ssize_t within, Py_ssize_t between) noexcept nogil:
-    """Apply all to `chains` vectors of lines. Two entries of each stay in registers, so each is loaded and stored once."""
+    """Apply all to `chains` vectors of lines. Two entries of each stay in registers, so each is loaded once."""
     cdef Vector first[CHAINS]
     cdef Vector second[CHAINS]
     cdef Vector third, total
