@@ -24,5 +24,6 @@ def main() -> None:
 
 if __name__ == "__main__":
     # For a real cluster, pass its scheduler's address instead.
-    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
+    any_port = {"dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=any_port):
         main()

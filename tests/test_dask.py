@@ -21,6 +21,8 @@ CHUNKS = ((3, 1, 5), (6, 2), (2, 5), (1, 2))
 @pytest.fixture(scope="module")
 def client():
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    # Even without a dashboard the scheduler serves HTTP, on a fixed port unless it is told otherwise.
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**options, silence_logs=50) as cluster, Client(cluster) as connected:
         yield connected
 
