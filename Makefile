@@ -4,8 +4,10 @@ PYTHON ?= python3
 VENV ?= $(if $(WHEEL),.venv-wheel,.venv)
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 export PYTHONSAFEPATH := 1
+# Installing is quicker without byte code, and the first import then writes the little that is needed.
+unexport PYTHONDONTWRITEBYTECODE
 RUN := $(VENV)/bin/python
-PIP := $(RUN) -m pip install --quiet
+PIP := $(RUN) -m pip install --quiet --no-compile
 
 .PHONY: install demo test bench lint docs dist sanitize clean
 
@@ -58,7 +60,7 @@ docs: $(VENV)/.extra-docs
 
 dist: $(VENV)/.tools
 	rm -rf dist
-	$(RUN) -m build
+	$(RUN) -m build --no-isolation --skip-dependency-check
 
 # The tests on a build with bounds checks, AddressSanitizer and UBSan. Python itself leaks by design.
 SANITIZED := .venv-sanitize

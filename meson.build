@@ -29,8 +29,9 @@ blas_integer = configure_file(
 )
 
 checked = get_option('boundscheck').to_string('True', 'False')
+# Cython takes a third less time without the garbage collector.
 cythonize = [
-  cy.cmd_array(), '-3', '--depfile',
+  py, '-c', 'import gc; gc.disable(); from Cython.Compiler.Main import main; main(command_line=1)', '-3', '--depfile',
   '-I', meson.project_source_root(), '-I', meson.project_build_root(),
   '-X', f'boundscheck=@checked@,initializedcheck=@checked@,wraparound=False,cdivision=True,auto_pickle=False',
   '@INPUT@', '-o', '@OUTPUT@',

@@ -180,6 +180,7 @@ def test_statuses(call):
         assert call(float, name, options, sizes, arrays) == BAD_ARGUMENT
 
 
+@pytest.mark.slow
 def test_an_outside_package_builds_and_runs(rng, tmp_path):
     a, x = stable(rng, 4, batch=(50,)), normal(rng, (50, 4, 4))
     q = a @ x + x @ h(a)

@@ -12,9 +12,12 @@ from support import assert_close, conditioned, h, low_rank, normal, stable
 import kronfast as kf
 import kronfast.dask as kd
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::ResourceWarning", "ignore::DeprecationWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings(
+        "ignore::ResourceWarning", "ignore::DeprecationWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+    ),
+]
 CHUNKS = ((3, 1, 5), (6, 2), (2, 5), (1, 2))
 
 

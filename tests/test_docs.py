@@ -33,6 +33,7 @@ def test_page(page):
     assert run_examples(text.replace("\n```\n", "\n\n"), page.name, {}) >= text.count("```pycon")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_example(script, tmp_path):
     assert run_python(tmp_path, script, MPLBACKEND="Agg") or list(tmp_path.glob("*.png"))

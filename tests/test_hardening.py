@@ -181,6 +181,7 @@ def test_ctrl_c_ends_a_long_call(rng, call):
     assert threadpool_info() == limits
 
 
+@pytest.mark.slow
 def test_memory_is_flat_over_many_calls(rng):
     a, zero, nan = stable(rng, 3), np.zeros((3, 3)), np.full((3, 3), np.nan)
     calls = [CALLS[name] for name in ("solve_sylvester", "solve_kron", "lyapunov_cholesky", "solve_axb", "kron")]
