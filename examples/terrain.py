@@ -1,7 +1,7 @@
 """Krige and deblur a real elevation model of 138,632 points: Jacksboro fault, from the sample data of matplotlib."""
 
 from collections.abc import Callable
-from timeit import repeat
+from time import perf_counter
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -23,13 +23,20 @@ def blur(n: int, width: float) -> np.ndarray:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
+def timed(call: Callable[[], np.ndarray]) -> tuple[np.ndarray, str]:
+    """The result, and the best time of as many calls as start within half a second."""
+    times: list[float] = []
+    while sum(times) < 0.5:
+        started = perf_counter()
+        result = call()
+        times.append(perf_counter() - started)
+    return result, f"{1e3 * min(times):.1f} ms"
+
+
 def compare(ours: Callable[[], np.ndarray], plain: Callable[[], np.ndarray], entries: int) -> np.ndarray:
-    result = ours()
-    np.testing.assert_allclose(result, plain(), atol=1e-4)
-    times = [1e3 * min(repeat(call, number=1, repeat=3)) for call in (ours, plain)]
-    print(
-        f"  kronfast {times[0]:.1f} ms, NumPy {times[1]:.1f} ms; the explicit matrix would take {entries * 8e-9:.0f} GB"
-    )
+    (result, our_time), (expected, plain_time) = timed(ours), timed(plain)
+    np.testing.assert_allclose(result, expected, atol=1e-4)
+    print(f"  kronfast {our_time}, NumPy {plain_time}; the explicit matrix would take {entries * 8e-9:.0f} GB")
     return result
 
 

@@ -193,10 +193,15 @@ def test_memory_is_flat_over_many_calls(rng):
                     with suppress(ValueError):
                         call(first, first, a)
         gc.collect()
-        return tracemalloc.get_traced_memory()[0]
 
+    # Counting live objects costs nothing, so that covers 10⁵ calls. Tracing bytes makes a call five times as slow.
+    run(100)
+    blocks = sys.getallocatedblocks()
+    run(4000)
+    assert sys.getallocatedblocks() - blocks < 1000
     tracemalloc.start()
     try:
-        assert -run(100) + run(4000) < 50_000
+        run(200)
+        assert tracemalloc.get_traced_memory()[0] < 20_000
     finally:
         tracemalloc.stop()

@@ -78,7 +78,7 @@ def test_triangular_reads_only_its_triangle(rng, orders, dtype, layout, storage,
 
 
 @each_type
-@pytest.mark.parametrize("orders", [[3] * 11, [131, 290], [300], [37, 2, 41, 30], [5, 300, 70]])
+@pytest.mark.parametrize("orders", [[3] * 11, [2, 4, 3] * 4, [131, 290], [300], [37, 2, 41, 30], [5, 300, 70]])
 def test_large_and_threaded_solves_recover_a_planted_grid(rng, dtype, orders):
     factors = [conditioned(rng, n, n, 1.2, dtype) for n in orders]
     if eps(dtype) > 1e-10:  # the 1-norm condition numbers of dense factors multiply past single precision
@@ -144,9 +144,22 @@ def test_input_types():
         kf.solve_kron([a, [[1, 2]]], [1, 1])
 
 
-def test_a_solve_needs_two_arrays(rng):
-    factors, b = [stable(rng, 60)] * 3, normal(rng, (60, 60, 60)).T
-    assert peak_bytes(lambda: kf.solve_kron(factors, b)) <= 2 * b.nbytes
+@pytest.mark.parametrize("orders", [[60] * 3, [300, 300], [4] * 9])
+def test_a_solve_needs_two_arrays(rng, orders):
+    factors, b = [stable(rng, n) for n in orders], normal(rng, orders).T
+    assert peak_bytes(lambda: kf.solve_kron(factors, b)) <= 2 * b.nbytes + 1.1 * sum(x.nbytes for x in factors)
+
+
+@pytest.mark.parametrize("shape", [(4**9,), (4**2, 4**7)])
+@pytest.mark.parametrize("place", [0, 3 * 4**8, -1])
+def test_every_thread_looks_for_nan_and_overflow(shape, place):
+    factors, b = [np.diag([1e-200, 1, 1, 1e-200])] * (9 if len(shape) == 1 else 2), np.zeros(shape)
+    b.flat[place] = np.nan
+    with pytest.raises(ValueError, match="b contains NaN"):
+        kf.solve_kron(factors, b)
+    b.flat[place] = 1
+    with pytest.raises(LinAlgError, match="overflows"):
+        kf.solve_kron(factors, b)
 
 
 @each_type

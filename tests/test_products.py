@@ -113,7 +113,16 @@ def test_kron_matmul_is_a_product_along_each_axis(rng, shapes, trailing, dtype, 
 
 
 @each_type
-@pytest.mark.parametrize("shapes", [[(2, 2)] * 12, [(2, 3), (3, 2)] * 4, [(30, 20), (3, 4), (40, 41)], [(3, 2)] * 7])
+@pytest.mark.parametrize(
+    "shapes",
+    [
+        [(2, 2)] * 18,
+        [(2, 3), (3, 2)] * 4,
+        [(30, 20), (3, 4), (40, 41)],
+        [(3, 2)] * 7,
+        [(71, 71), (37, 37), (19, 19), (3, 3)],
+    ],
+)
 def test_kron_matmul_on_a_separable_grid(rng, dtype, shapes):
     factors = [normal(rng, shape, dtype) for shape in shapes]
     vectors = [normal(rng, n, dtype) for _, n in shapes]

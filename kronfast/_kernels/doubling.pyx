@@ -33,9 +33,12 @@ cdef enum:
     LARGEST_HUMP = 1000
     # The accepted residual in units of eps·(c‖X‖ + ‖Q‖). The promise is at least 10.
     ACCEPTED_ULPS = 2
+    # The residual is first measured on this many pseudo-random vectors, which saves a twelfth of the path. From order
+    # 80 the promise is 13 times what is accepted, and the odds that the vectors show that little of it are under 1e-15.
+    PROBES = 16
 
-# Single precision errs by a few times 1e-7 of a term. Below this share of X, that is under one eps of double.
-cdef double LARGEST_SINGLE_TAIL = 1e-9
+# Single precision rounds a term of this share of X by no more than double precision rounds X.
+cdef double LARGEST_SINGLE_TAIL = 2.0 ** -29
 
 ctypedef fused single_scalar:
     float
@@ -200,6 +203,17 @@ cdef double joint_norm(const Series *series, bint frobenius, scalar *work) noexc
     return total
 
 
+cdef double probe_sandwich(const Series *series, const scalar *x, scalar *v) noexcept nogil:
+    """An estimate of ‖P X P′ᴴ‖. `v` holds 2·PROBES·max(m, n) entries."""
+    cdef Py_ssize_t m = series.m, n = series.n
+    cdef scalar *w = v + PROBES * max(m, n)
+    set_probe(PROBES * n, v)
+    multiply(c'C', c'N', n, PROBES, n, 1, <const scalar *>series.powers[series.sides - 1], n, v, n, 0, w, n)
+    multiply(c'N', c'N', m, PROBES, n, 1, x, m, w, n, 0, v, m)
+    multiply(c'N', c'N', m, PROBES, m, 1, <const scalar *>series.powers[0], m, v, m, 0, w, m)
+    return euclidean_norm(PROBES * m, w) / sqrt(<double>PROBES)
+
+
 cdef bint start_series(const Factors *factors, Series *series, const Scratch *scratch, scalar *y) noexcept nogil:
     """Form P and P′, and turn the right side into X₀, unless the series promises to be too slow."""
     cdef scalar *work = <scalar *>scratch.linear
@@ -259,7 +273,7 @@ cdef bint sum_series(const Factors *factors, Series *series, const Scratch *scra
     """Replace the right side by the solution. After X += P X P′ᴴ, what is missing is about P (that term) P′ᴴ."""
     cdef Py_ssize_t size = series.m * series.n
     cdef scalar *term = <scalar *>scratch.extra
-    cdef double eps = epsilon(kind_of(y)), contraction, missing
+    cdef double eps = epsilon(kind_of(y)), contraction, missing, y_norm
     series.spare = scratch.square
     if not start_series(factors, series, scratch, y):
         return False
@@ -271,7 +285,11 @@ cdef bint sum_series(const Factors *factors, Series *series, const Scratch *scra
             return False
         sandwich(series, 1, y, <scalar *>scratch.temp, term)
         combine(size, 1, y, 1, term, y)
-        missing = contraction * euclidean_norm(size, term) / max(euclidean_norm(size, y), 1e-300)
+        y_norm = max(euclidean_norm(size, y), 1e-300)
+        missing = contraction * euclidean_norm(size, term) / y_norm
+        # For a dense non-normal P that bound is ten to a hundred times too large, which near the end costs a step.
+        if eps < missing < 100 * LARGEST_SINGLE_TAIL:
+            missing = min(missing, probe_sandwich(series, term, <scalar *>scratch.linear) / y_norm)
         # The Frobenius norms prove what the estimates suggest: the powers decay, so the solution is unique.
         if missing * min(contraction, 1) ** 3 <= eps and joint_norm(series, True, y) < 0.5:
             if missing <= eps:
@@ -289,14 +307,40 @@ cdef bint sum_series(const Factors *factors, Series *series, const Scratch *scra
     return False
 
 
-cdef bint has_small_residual(const Factors *factors, Series *series, const scalar *y, scalar *c,
-                             scalar *temp, scalar *product) noexcept nogil:
-    """Replace the right side c by its residual, and judge that."""
+cdef double accepted_residual(const Factors *factors, const Series *series, const scalar *y,
+                              const scalar *c) noexcept nogil:
+    cdef Py_ssize_t m = series.m, n = series.n
+    cdef double a_norm = euclidean_norm(m * m, <const scalar *>factors.sides[0].t[0])
+    cdef double b_norm = euclidean_norm(n * n, <const scalar *>factors.sides[1].t[0]) if factors.right else a_norm
+    cdef double coefficients = factors.weight[0] * a_norm + factors.weight[1] * b_norm
+    if not series.shift:  # two Frobenius norms overstate what rounding does by the square root of the order
+        coefficients = -factors.weight[0] * a_norm * b_norm / sqrt(<double>min(m, n)) + factors.weight[1]
+    return ACCEPTED_ULPS * epsilon(kind_of(y)) * (coefficients * euclidean_norm(m * n, y) + euclidean_norm(m * n, c))
+
+
+cdef double probe_residual(const Factors *factors, const Series *series, const scalar *y, const scalar *c,
+                           scalar *v) noexcept nogil:
+    """‖R V‖/√PROBES, whose square has the mean ‖R‖². `v` holds 2·PROBES·(m + n) entries."""
+    cdef Py_ssize_t m = series.m, n = series.n
+    cdef scalar *yv = v + 2 * PROBES * n  # Y V, and then Y Bᴴ V
+    cdef scalar *under_a = yv if series.shift else yv + PROBES * m
+    cdef scalar *rv = yv + PROBES * m if series.shift else yv
+    set_probe(PROBES * n, v)
+    multiply(c'C', c'N', n, PROBES, n, 1, <const scalar *>factors.sides[factors.right].t[0], n, v, n, 0,
+             v + PROBES * n, n)
+    multiply(c'N', c'N', m, 2 * PROBES, n, 1, y, m, v, n, 0, yv, m)
+    multiply(c'N', c'N', m, PROBES, m, factors.weight[0], <const scalar *>factors.sides[0].t[0], m, under_a, m,
+             factors.weight[1], rv, m)
+    multiply(c'N', c'N', m, PROBES, n, 1, c, m, v, n, -1, rv, m)
+    return euclidean_norm(PROBES * m, rv) / sqrt(<double>PROBES)
+
+
+cdef double form_residual(const Factors *factors, Series *series, const scalar *y, scalar *c, scalar *temp,
+                          scalar *product) noexcept nogil:
+    """Replace the right side c by its residual, and return the norm of that."""
     cdef Py_ssize_t m = series.m, n = series.n
     cdef const scalar *a = <const scalar *>factors.sides[0].t[0]
     cdef const scalar *b = <const scalar *>factors.sides[factors.right].t[0]
-    cdef double a_norm = euclidean_norm(m * m, a), b_norm = euclidean_norm(n * n, b), c_norm = euclidean_norm(m * n, c)
-    cdef double coefficients = factors.weight[0] * a_norm + factors.weight[1] * b_norm
     if series.shift:
         multiply(c'N', c'N', m, n, m, factors.weight[0], a, m, y, m, 0, product, m)
         if series.hermitian:
@@ -307,11 +351,8 @@ cdef bint has_small_residual(const Factors *factors, Series *series, const scala
         series.powers[0], series.powers[series.sides - 1] = <void *>a, <void *>b
         sandwich(series, factors.weight[0], y, temp, product)
         combine(m * n, 1, product, factors.weight[1], y, product)
-        # Two Frobenius norms overstate what rounding does by the square root of the order.
-        coefficients = -factors.weight[0] * a_norm * b_norm / sqrt(<double>min(m, n)) + factors.weight[1]
     combine(m * n, 1, c, -1, product, c)
-    return euclidean_norm(m * n, c) <= ACCEPTED_ULPS * epsilon(kind_of(y)) * (
-        coefficients * euclidean_norm(m * n, y) + c_norm)
+    return euclidean_norm(m * n, c)
 
 
 cdef Outcome solve_by_doubling(Factors *factors, const Scratch *scratch, bint hermitian, scalar *y) noexcept nogil:
@@ -325,7 +366,9 @@ cdef Outcome solve_by_doubling(Factors *factors, const Scratch *scratch, bint he
     memcpy(c, y, series.m * series.n * sizeof(scalar))
     if not sum_series(factors, &series, scratch, y):
         return GAVE_UP
-    if has_small_residual(factors, &series, y, c, <scalar *>scratch.temp, <scalar *>scratch.extra):
+    cdef double accepted = accepted_residual(factors, &series, y, c)
+    if (probe_residual(factors, &series, y, c, <scalar *>scratch.linear) <= accepted
+            or form_residual(factors, &series, y, c, <scalar *>scratch.temp, <scalar *>scratch.extra) <= accepted):
         return SOLVED
     if not sum_series(factors, &series, scratch, c):
         return GAVE_UP

@@ -29,11 +29,18 @@ cdef enum:
     SLABS_PER_THREAD = 8
     # This many entries stay in the level-2 cache.
     CACHED_ENTRIES = 32768
+    # Memory bounds a copy, so more threads than this do not speed it up.
+    MOST_COPYING_THREADS = 8
 
 cdef struct Factoring:
     KronFactors *product
     const View *matrices
     const Structure *structures
+
+# A copy that finds the largest entry of each thread's rows on the way.
+cdef struct Copying:
+    View source, target
+    double tops[MOST_COPYING_THREADS]
 
 # Substitution along one axis, of shape (before, n, after), and unless it goes by lanes along all later ones too.
 cdef struct Sweep:
@@ -42,6 +49,7 @@ cdef struct Sweep:
     void *tiles
     Py_ssize_t tile, axis, before, after
     bint by_lanes
+    bint overflowed  # set by any thread that has finished slabs which are not finite
 
 
 cdef void carve_factors(KronFactors *product, Arena *arena, Py_ssize_t count, const View *matrices) noexcept nogil:
@@ -233,16 +241,42 @@ cdef size_t solve_work(Py_ssize_t count, const View *matrices, Py_ssize_t column
     cdef Py_ssize_t size = columns, longest = 0, i
     for i in range(count):
         size, longest = size * matrices[i].rows, max(longest, matrices[i].rows)
-    return threads * substitution_tile(longest, size) * item_size(matrices[0].kind)
+    return threads * substitution_tile(longest, size, threads) * item_size(matrices[0].kind)
 
 
-cdef void substitute_share(const Sweep *sweep, scalar *x, int member, int members) noexcept nogil:
+cdef void copy_share(void *argument, int member, int members) noexcept nogil:
+    cdef Copying *job = <Copying *>argument
+    cdef Py_ssize_t start = share_start(job.source.rows, member, members)
+    cdef Py_ssize_t stop = share_start(job.source.rows, member + 1, members)
+    cdef View source = job.source, target = job.target
+    cdef double top = 0, candidate
+    while start < stop:
+        source.rows = target.rows = min(max(CACHED_ENTRIES // source.cols, 16), stop - start)
+        source.data = job.source.data + start * source.row_stride
+        target.data = job.target.data + start * target.row_stride
+        copy(transposed(source), transposed(target), 0)
+        candidate = largest(transposed(target))
+        top = max(top, candidate) if isfinite(candidate) else INFINITY
+        start += source.rows
+    job.tops[member] = top
+
+
+cdef double copy_and_measure(View source, View target, int threads) noexcept nogil:
+    """Copy, and return the largest entry, or Inf unless all are finite."""
+    cdef Copying job
+    cdef int members = min(threads, MOST_COPYING_THREADS)
+    job.source, job.target = source, target
+    run_team(copy_share, &job, members)
+    return largest_of(members, &job.tops[0])
+
+
+cdef void substitute_share(Sweep *sweep, scalar *x, int member, int members) noexcept nogil:
     cdef const Triangles *factor = &sweep.product.factors[sweep.axis]
     cdef scalar *tile = <scalar *>sweep.tiles + member * sweep.tile
     cdef Py_ssize_t total = sweep.after if sweep.by_lanes else sweep.before, i, before, after
     cdef Py_ssize_t start = share_start(total, member, members), stop = share_start(total, member + 1, members)
     if sweep.by_lanes:
-        substitute_axis(factor, sweep.before, sweep.after, stop - start, x + start, tile)
+        substitute_axis(factor, sweep.before, sweep.after, stop - start, x + start, tile, sweep.tile)
         return
     # Slabs are independent along every later axis, so a group of them is finished while it is in cache.
     cdef Py_ssize_t slab = factor.n * sweep.after, group = max(CACHED_ENTRIES // slab, LANES // sweep.after, 1)
@@ -250,13 +284,15 @@ cdef void substitute_share(const Sweep *sweep, scalar *x, int member, int member
         before, after = min(group, stop - start), slab
         for i in range(sweep.axis, sweep.product.count):
             after //= sweep.product.factors[i].n
-            substitute_axis(&sweep.product.factors[i], before, after, after, x + start * slab, tile)
+            substitute_axis(&sweep.product.factors[i], before, after, after, x + start * slab, tile, sweep.tile)
             before *= sweep.product.factors[i].n
+        if not isfinite(largest_of(before * after, x + start * slab)):
+            sweep.overflowed = True
         start += group
 
 
 cdef void sweep_share(void *argument, int member, int members) noexcept nogil:
-    cdef const Sweep *sweep = <Sweep *>argument
+    cdef Sweep *sweep = <Sweep *>argument
     if sweep.product.kind == FLOAT32:
         substitute_share(sweep, <float *>sweep.x, member, members)
     elif sweep.product.kind == FLOAT64:
@@ -273,18 +309,20 @@ cdef Status solve_factored(const KronFactors *product, View b, void *x, Py_ssize
     cdef Py_ssize_t size = slabs * product.order * columns, longest = 0, i
     if size == 0:
         return OK
-    cdef double top = largest(b)
+    cdef View result = column_major(x, product.kind, b.cols, b.rows, b.cols)
+    cdef double top = copy_and_measure(b, transposed(result), threads)
     cdef int exponent = 0, early
     if not isfinite(top):
         return NONFINITE
     for i in range(product.count):
         exponent, longest = exponent - product.factors[i].exponent, max(longest, product.factors[i].n)
-    # The factors' exponents are applied while b is copied, unless that would take it out of the safe range.
+    # The factors' exponents are applied first, unless that would take b out of the safe range.
     early = exponent if abs(exponent_of(top) + exponent) <= safe_exponent(product.kind) else -exponent_of(top)
-    cdef View result = column_major(x, product.kind, b.cols, b.rows, b.cols)
-    copy(transposed(b), result, early)
+    if early:
+        copy(result, result, early)
 
-    cdef Sweep sweep = Sweep(product, x, work, substitution_tile(longest, size), 0, slabs, size // slabs, True)
+    cdef Sweep sweep = Sweep(product, x, work, substitution_tile(longest, size, threads), 0, slabs, size // slabs,
+                             True, False)
     while sweep.by_lanes and sweep.axis < product.count:
         sweep.after //= product.factors[sweep.axis].n
         sweep.by_lanes = sweep.before < SLABS_PER_THREAD * threads and sweep.after > sweep.before and threads > 1
@@ -292,4 +330,6 @@ cdef Status solve_factored(const KronFactors *product, View b, void *x, Py_ssize
         sweep.before, sweep.axis = sweep.before * product.factors[sweep.axis].n, sweep.axis + 1
     if exponent != early:
         copy(result, result, exponent - early)
-    return OK if isfinite(largest(result)) else OUT_OF_RANGE
+    if exponent != early or sweep.by_lanes:
+        sweep.overflowed = not isfinite(largest(result))
+    return OUT_OF_RANGE if sweep.overflowed else OK

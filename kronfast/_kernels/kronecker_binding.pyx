@@ -55,15 +55,15 @@ def khatri_rao(a, b, out):
             products.khatri_rao(member(&left, i), member(&right, i), member(&result, i))
 
 
-def kron_matmul(factors, b, out, Py_ssize_t columns):
+def kron_matmul(factors, b, out, Py_ssize_t columns, int threads=1):
     """out = (A₁⊗…⊗A_d) b, for C-contiguous b and out."""
     cdef View views[MOST_FACTORS]
     cdef Py_ssize_t count = read_factors(factors, views)
     cdef View source = view_of(b), target = view_of(out)
     cdef Arena work
-    _owner = allocate(&work, modes.kron_matmul_work(count, views, 1, columns))
+    _owner = allocate(&work, modes.kron_matmul_work(count, views, 1, columns, threads))
     with nogil:
-        modes.kron_matmul(count, views, 1, columns, source.data, target.data, work.base)
+        modes.kron_matmul(count, views, 1, columns, source.data, target.data, work.base, threads)
 
 
 def mode_product(factor, x, out, Py_ssize_t before, Py_ssize_t after):

@@ -3,7 +3,7 @@ from kronfast._kernels.core cimport View
 cdef enum:
     MOST_FACTORS = 256
 
-cdef size_t kron_matmul_work(Py_ssize_t count, const View *factors, Py_ssize_t slabs,
-                             Py_ssize_t columns) noexcept nogil
+cdef size_t kron_matmul_work(Py_ssize_t count, const View *factors, Py_ssize_t slabs, Py_ssize_t columns,
+                             int threads=*) noexcept nogil
 cdef void kron_matmul(Py_ssize_t count, const View *factors, Py_ssize_t slabs, Py_ssize_t columns, const void *b,
-                      void *out, void *work) noexcept nogil
+                      void *out, void *work, int threads=*) noexcept nogil

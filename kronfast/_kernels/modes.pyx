@@ -6,7 +6,10 @@ from kronfast._kernels.core cimport View, column_major, fits_blas, is_row_major,
 from kronfast._kernels.dense cimport load, multiply
 from kronfast._kernels.panels cimport FEWEST_LANES, Panel, gather, next_panel, scatter
 from kronfast._kernels.products cimport kron
-from kronfast._kernels.scalars cimport COMPLEX64, FLOAT32, FLOAT64, complex64, complex128, item_size, scalar
+from kronfast._kernels.scalars cimport (
+    COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, item_size, kind_of, scalar,
+)
+from kronfast._kernels.team cimport run_team, share_start
 
 cdef enum:
     # Neighbouring factors are merged up to this side. A pass of 2×2 products is bound by memory, one of 16×16 is not.
@@ -27,7 +30,17 @@ cdef struct Plan:
     Py_ssize_t count
     Stage stages[MOST_FACTORS]
     unsigned char order[MOST_FACTORS]
-    Py_ssize_t result, matrix, tile, spill  # entries of the result, and of the three parts of the workspace
+    Py_ssize_t result, matrix, tile, spill  # entries of the result, and of the parts of the workspace
+
+# One stage at work. `at` is the transpose of its matrix, and each thread has a tile of `tile` entries.
+cdef struct Pass:
+    Kind kind
+    const Stage *stage
+    const void *at
+    const void *source
+    void *target
+    void *tiles
+    Py_ssize_t tile
 
 
 cdef inline Py_ssize_t panel_width(const Stage *stage) noexcept nogil:
@@ -105,15 +118,22 @@ cdef const scalar *stage_matrix(const Stage *stage, const View *factors, scalar 
     return <const scalar *>product.data
 
 
-cdef void mode_product(const Stage *stage, const scalar *at, const scalar *source, scalar *target,
-                       scalar *tile) noexcept nogil:
-    """Multiply every fibre by the matrix whose transpose is `at`. The target may be the source."""
+cdef void mode_product(const Pass *job, scalar *target, int member, int members) noexcept nogil:
+    """Multiply a member's share of the fibres by the stage's matrix. The target may be the source."""
+    cdef const Stage *stage = job.stage
+    cdef const scalar *at = <const scalar *>job.at
+    cdef const scalar *source = <const scalar *>job.source
+    cdef scalar *tile = <scalar *>job.tiles + member * job.tile
     cdef Py_ssize_t m = stage.rows, n = stage.cols, after = stage.after, lanes, ld
+    cdef Py_ssize_t start = share_start(stage.before * after, member, members)
+    cdef Py_ssize_t stop = share_start(stage.before * after, member + 1, members)
     cdef bint direct = lanes_are_direct(stage), in_place = source == target
-    cdef Py_ssize_t width = (1 << 30) if direct and not in_place else panel_width(stage)
+    cdef Py_ssize_t width = (1 << 30) if direct and not in_place and members == 1 else panel_width(stage)
     cdef Panel walk = Panel(0, 0, 0, 0), panel
     cdef const scalar *fibres
     while next_panel(&walk, stage.before, after, width):
+        if not start <= walk.slab * after + walk.lane < stop:
+            continue
         panel, lanes = walk, walk.slabs * walk.lanes
         if m > n:  # a tensor that grows in place must be written from its end
             panel.slab = stage.before - walk.slab - walk.slabs
@@ -134,36 +154,50 @@ cdef void mode_product(const Stage *stage, const scalar *at, const scalar *sourc
             scatter(panel, m, after, tile + n * lanes, target)
 
 
-cdef void run_plan(const Plan *plan, const View *factors, const scalar *b, scalar *out, scalar *work) noexcept nogil:
-    cdef scalar *target
-    cdef const Stage *stage
+cdef void pass_share(void *argument, int member, int members) noexcept nogil:
+    cdef const Pass *job = <Pass *>argument
+    if job.kind == FLOAT32:
+        mode_product(job, <float *>job.target, member, members)
+    elif job.kind == FLOAT64:
+        mode_product(job, <double *>job.target, member, members)
+    elif job.kind == COMPLEX64:
+        mode_product(job, <complex64 *>job.target, member, members)
+    else:
+        mode_product(job, <complex128 *>job.target, member, members)
+
+
+cdef void run_plan(const Plan *plan, const View *factors, const scalar *b, scalar *out, scalar *work,
+                   int threads) noexcept nogil:
+    cdef Pass job = Pass(kind_of(b), NULL, NULL, b, NULL, work + plan.spill + plan.matrix, plan.tile)
     cdef Py_ssize_t step
     for step in range(plan.count):
-        stage = &plan.stages[plan.order[step]]
-        target = work if plan.spill and step < plan.count - 1 else out
-        mode_product(stage, stage_matrix(stage, factors, work + plan.spill + plan.tile), b, target, work + plan.spill)
-        b = target
+        job.stage = &plan.stages[plan.order[step]]
+        job.at = stage_matrix(job.stage, factors, work + plan.spill)
+        job.target = work if plan.spill and step < plan.count - 1 else out
+        # Where a tensor changes its shape in place, the panels must be taken in order.
+        run_team(pass_share, &job, threads if job.stage.rows == job.stage.cols or job.source != job.target else 1)
+        job.source = job.target
 
 
-cdef size_t kron_matmul_work(Py_ssize_t count, const View *factors, Py_ssize_t slabs,
-                             Py_ssize_t columns) noexcept nogil:
+cdef size_t kron_matmul_work(Py_ssize_t count, const View *factors, Py_ssize_t slabs, Py_ssize_t columns,
+                             int threads=1) noexcept nogil:
     """Bytes of workspace for kron_matmul. Only the shapes, strides and type of the factors are read."""
     cdef Plan plan
     make_plan(&plan, count, factors, slabs, columns)
-    return (plan.spill + plan.tile + plan.matrix) * item_size(factors[0].kind)
+    return (plan.spill + plan.matrix + threads * plan.tile) * item_size(factors[0].kind)
 
 
 cdef void kron_matmul(Py_ssize_t count, const View *factors, Py_ssize_t slabs, Py_ssize_t columns, const void *b,
-                      void *out, void *work) noexcept nogil:
+                      void *out, void *work, int threads=1) noexcept nogil:
     """out = (A₁⊗…⊗A_d) b for 1 ≤ d ≤ MOST_FACTORS, on each slab of a C-ordered b of shape (slabs, N, columns)."""
     cdef Plan plan
     if not make_plan(&plan, count, factors, slabs, columns):
         memset(out, 0, plan.result * item_size(factors[0].kind))
     elif factors[0].kind == FLOAT32:
-        run_plan(&plan, factors, <const float *>b, <float *>out, <float *>work)
+        run_plan(&plan, factors, <const float *>b, <float *>out, <float *>work, threads)
     elif factors[0].kind == FLOAT64:
-        run_plan(&plan, factors, <const double *>b, <double *>out, <double *>work)
+        run_plan(&plan, factors, <const double *>b, <double *>out, <double *>work, threads)
     elif factors[0].kind == COMPLEX64:
-        run_plan(&plan, factors, <const complex64 *>b, <complex64 *>out, <complex64 *>work)
+        run_plan(&plan, factors, <const complex64 *>b, <complex64 *>out, <complex64 *>work, threads)
     else:
-        run_plan(&plan, factors, <const complex128 *>b, <complex128 *>out, <complex128 *>work)
+        run_plan(&plan, factors, <const complex128 *>b, <complex128 *>out, <complex128 *>work, threads)

@@ -24,7 +24,7 @@ cdef struct Triangles:
     double norm, condition
     bint estimated     # whether `condition` is LAPACK's estimate rather than a cheap upper bound
 
-cdef Py_ssize_t substitution_tile(Py_ssize_t n, Py_ssize_t size) noexcept nogil
+cdef Py_ssize_t substitution_tile(Py_ssize_t n, Py_ssize_t size, int threads) noexcept nogil
 cdef void substitute_axis(const Triangles *factor, Py_ssize_t before, Py_ssize_t after, Py_ssize_t lanes, scalar *x,
-                          scalar *tile) noexcept nogil
+                          scalar *tile, Py_ssize_t room) noexcept nogil
 cdef double inverse_norm_bound(const Triangles *factor, const scalar *entries, double *work) noexcept nogil

@@ -4,8 +4,10 @@ from libc.math cimport INFINITY, isfinite
 
 from kronfast._kernels.dense cimport multiply
 from kronfast._kernels.panels cimport Panel, gather, next_panel, scatter
-from kronfast._kernels.scalars cimport abs1, modulus, scalar
-from kronfast._kernels.simd cimport Vector, load_vector, minus_scaled, scaled, store_vector, vector_width
+from kronfast._kernels.scalars cimport abs1, modulus, real_scalar, scalar
+from kronfast._kernels.simd cimport (
+    Vector, load_strided, load_vector, minus_scaled, scaled, store_strided, store_vector, vector_width,
+)
 
 cdef enum:
     # Rows and vectors of a block of running sums: twelve registers, which leaves four for the operands.
@@ -127,17 +129,83 @@ cdef void solve_panel(const Triangles *factor, Py_ssize_t lanes, scalar *x, Py_s
                     x[i * ldx + lane], x[other * ldx + lane] = x[other * ldx + lane], x[i * ldx + lane]
 
 
-cdef Py_ssize_t substitution_tile(Py_ssize_t n, Py_ssize_t size) noexcept nogil:
-    """Entries of the tile for a factor of order n and a tensor of `size` entries."""
-    return min(n * LANES, size)
+cdef inline void solve_fibres(Py_ssize_t n, const real_scalar *t, const Py_ssize_t *targets, real_scalar *x,
+                              Py_ssize_t along, Py_ssize_t between) noexcept nogil:
+    """Solve one vector of fibres in registers, for a constant n. `t` holds L and then U, with inverted diagonals."""
+    cdef Vector rows[BLOCK_ROWS]
+    cdef Py_ssize_t i, j
+    for i in range(n):
+        rows[i] = load_strided(x + i * along, between)
+        for j in range(n):  # square loops unroll where triangular ones do not
+            if j < i:
+                rows[i] = minus_scaled(rows[i], t[i * n + j], rows[j])
+        rows[i] = scaled(t[i * n + i], rows[i])
+    for i in range(n - 1, -1, -1):
+        for j in range(n - 1, -1, -1):
+            if j > i:
+                rows[i] = minus_scaled(rows[i], t[(n + i) * n + j], rows[j])
+        rows[i] = scaled(t[(n + i) * n + i], rows[i])
+        store_strided(x + targets[i], between, rows[i])
+
+
+cdef inline void substitute_order(Py_ssize_t n, const Triangles *factor, Py_ssize_t before, Py_ssize_t after,
+                                 Py_ssize_t lanes, real_scalar *x) noexcept nogil:
+    """substitute_axis in one pass, for a constant n and a whole number of vectors of lanes, or else of slabs."""
+    cdef const real_scalar *entries = <const real_scalar *>factor.entries
+    cdef real_scalar t[2 * BLOCK_ROWS * BLOCK_ROWS]
+    cdef Py_ssize_t targets[BLOCK_ROWS]
+    cdef Py_ssize_t width = vector_width(x), i, j, slab
+    for i in range(n):
+        targets[i] = i * after
+        for j in range(n):
+            t[i * n + j] = entries[i * n + j] if j < i and factor.lower != ABSENT else 0
+            t[(n + i) * n + j] = entries[i * n + j] if j > i and factor.upper != ABSENT else 0
+        t[i * n + i] = (<const real_scalar *>factor.reciprocals)[i] if factor.lower == GENERAL else 1
+        t[(n + i) * n + i] = (<const real_scalar *>factor.reciprocals)[i] if factor.upper == GENERAL else 1
+    for i in range(n - 1 if factor.pivots != NULL else 0):
+        j = factor.pivots[i] - 1
+        targets[i], targets[j] = targets[j], targets[i]
+    if lanes % width == 0:
+        for slab in range(before):
+            for j in range(lanes // width):
+                solve_fibres(n, t, targets, x + slab * n * after + j * width, after, 1)
+    else:
+        for slab in range(before // width):
+            for j in range(lanes):
+                solve_fibres(n, t, targets, x + slab * width * n * after + j, after, n * after)
+
+
+cdef void substitute_tiny(const Triangles *factor, Py_ssize_t before, Py_ssize_t after, Py_ssize_t lanes,
+                           real_scalar *x) noexcept nogil:
+    if before == 0 or lanes == 0:
+        return
+    if factor.n == 2:
+        substitute_order(2, factor, before, after, lanes, x)
+    elif factor.n == 3:
+        substitute_order(3, factor, before, after, lanes, x)
+    else:
+        substitute_order(4, factor, before, after, lanes, x)
+
+
+cdef Py_ssize_t substitution_tile(Py_ssize_t n, Py_ssize_t size, int threads) noexcept nogil:
+    """Entries of each thread's tile, for a tensor of `size` entries whose longest axis is n."""
+    return n * min(LANES, (size // n + threads - 1) // threads) if size else 0
 
 
 cdef void substitute_axis(const Triangles *factor, Py_ssize_t before, Py_ssize_t after, Py_ssize_t lanes, scalar *x,
-                          scalar *tile) noexcept nogil:
+                          scalar *tile, Py_ssize_t room) noexcept nogil:
     """Apply the factor's inverse, less its exponent, to x[:, :, :lanes], for x of shape (before, n, after)."""
-    cdef Py_ssize_t n = factor.n, width
+    cdef Py_ssize_t n = factor.n, width, slab
     cdef Panel panel = Panel(0, 0, 0, 0)
-    while next_panel(&panel, before, lanes, LANES):
+    cdef Py_ssize_t whole_lanes = lanes - lanes % vector_width(x), whole_slabs = before - before % vector_width(x)
+    if scalar in real_scalar:
+        if 2 <= n <= BLOCK_ROWS:
+            substitute_tiny(factor, before, after, whole_lanes, x)
+            substitute_tiny(factor, whole_slabs, after, lanes - whole_lanes, x + whole_lanes)
+            for slab in range(whole_slabs, before if whole_lanes < lanes else 0):
+                solve_panel(factor, lanes - whole_lanes, x + slab * n * after + whole_lanes, after)
+            return
+    while next_panel(&panel, before, lanes, min(LANES, room // n)):
         width = panel.slabs * panel.lanes
         if panel.slabs == 1 and (n <= LARGEST_UNGATHERED or width == after):
             solve_panel(factor, width, x + panel.slab * n * after + panel.lane, after)

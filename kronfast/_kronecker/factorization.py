@@ -24,8 +24,8 @@ UNIT_UPPER: Final = 5
 
 #: No right side with fewer entries takes a millisecond.
 _SMALLEST_THREADED_SIZE = 20_000
-#: Each thread has a tile of this many lanes (see _kernels/substitution.pxd), and together they must not outgrow b.
-_LANES = 264
+#: A thread with fewer fibres than this spends as long on reading a factor as on solving with it.
+_FEWEST_FIBRES = 48
 
 
 def explain(status: int, name: str, condition: float, dtype: DType) -> Exception:
@@ -60,7 +60,7 @@ def factor(factors: Sequence[Matrix], structures: Sequence[int], thread_count: i
     return KronFactorization(factors, structures, thread_count)
 
 
-def team_size(factors: Sequence[Matrix], b: Array) -> int:
+def team_size(factors: Sequence[Matrix], b: Array, *, factoring: bool) -> int:
     """How many threads should share the substitution, in place of BLAS's own.
 
     They pay from a millisecond of work. Where the factorization is the larger part, BLAS keeps its threads.
@@ -68,18 +68,18 @@ def team_size(factors: Sequence[Matrix], b: Array) -> int:
     if any(type(factor) is not np.ndarray for factor in factors):
         return 1
     orders = [len(factor) for factor in factors]
-    seconds = b.size * sum(5e-10 + 3e-11 * n for n in orders)
+    seconds = b.size * sum(5e-10 + 3e-11 * n for n in orders) + factoring * sum(5e-11 * n**3 for n in orders)
     if seconds < threads.SHORTEST_THREADED_SECONDS or max(orders) ** 2 > 3 * b.size:
         return 1
     return min(
-        threads.team_size(), int(2 * seconds / threads.SHORTEST_THREADED_SECONDS), b.size // (_LANES * max(orders)) + 1
+        threads.team_size(), int(2 * seconds / threads.SHORTEST_THREADED_SECONDS), b.size // (_FEWEST_FIBRES * max(orders)) + 1
     )
 
 
 def factor_and_solve(
     factors: Sequence[Matrix], structures: Sequence[int], b: Array, columns: int, check_finite: bool
 ) -> Array:
-    thread_count = 1 if b.size < _SMALLEST_THREADED_SIZE else team_size(factors, b)
+    thread_count = 1 if b.size < _SMALLEST_THREADED_SIZE else team_size(factors, b, factoring=True)
     if thread_count == 1:
         return solve_with(factor(factors, structures), b, columns, check_finite)
     with threads.serial_blas():
@@ -88,7 +88,7 @@ def factor_and_solve(
 
 def solve_kept(factored: Factored, factors: Sequence[Matrix], b: Array, columns: int, check_finite: bool) -> Array:
     """The same with a factorization that was kept."""
-    thread_count = 1 if b.size < _SMALLEST_THREADED_SIZE else team_size(factors, b)
+    thread_count = 1 if b.size < _SMALLEST_THREADED_SIZE else team_size(factors, b, factoring=False)
     with threads.serial_blas() if thread_count > 1 else nullcontext():
         return solve_with(factored, b, columns, check_finite, thread_count)
 

@@ -28,6 +28,8 @@ from kronfast._kernels import kronecker_binding as kernels
 
 #: One core writes this many bytes of a product in about a millisecond, page faults included.
 _SMALLEST_THREADED_BYTES = 12 * 2**20
+#: The two tiles that each thread has in _kernels/modes.pyx. All of them together must not outgrow b.
+_ENTRIES_PER_THREAD, _LANES_PER_THREAD = 2 * 32768, 2 * 256
 
 
 def kron(a: ArrayLike, b: ArrayLike, *more: ArrayLike, out: Array | None = None) -> Array:
@@ -154,8 +156,21 @@ def apply_factors(factors: Sequence[Matrix], b: Array, shape: Shape, columns: in
         if type(factor) is not np.ndarray:
             return _apply_in_turn(factors, b, columns).reshape(shape)
     out = empty(shape, b.dtype)
-    kernels.kron_matmul(factors, b.ravel(), out, columns)
+    thread_count = 1 if b.size < 2 * _ENTRIES_PER_THREAD else _team_size(factors, b)
+    if thread_count == 1:
+        kernels.kron_matmul(factors, b.ravel(), out, columns)
+    else:
+        with threads.serial_blas():
+            kernels.kron_matmul(factors, b.ravel(), out, columns, thread_count)
     return out
+
+
+def _team_size(factors: Sequence[Array], b: Array) -> int:
+    """Small square factors make many small products, which threads of our own share better than BLAS splits each."""
+    if any(factor.shape[0] != factor.shape[1] for factor in factors):
+        return 1
+    each = max(_ENTRIES_PER_THREAD, _LANES_PER_THREAD * max(map(len, factors)))
+    return max(min(threads.team_size(), b.size // each), 1)
 
 
 def apply_to_columns(factors: Sequence[Matrix], b: Array) -> Array:
