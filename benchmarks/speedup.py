@@ -24,8 +24,8 @@ SOLVERS = {
 
 def best_time(call):
     time.sleep(0.1)  # lets the last library's BLAS threads stop spinning
-    times = []
-    while sum(times) < 0.15:
+    times, end = [], time.perf_counter() + 0.2
+    while time.perf_counter() < end:
         started = time.perf_counter()
         call()
         times.append(time.perf_counter() - started)
@@ -36,7 +36,7 @@ def main(path):
     rng = np.random.default_rng(0)
     figure, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
     for ax, (name, (ours, peers)) in zip(axes, SOLVERS.items(), strict=True):
-        # SciPy's Sylvester solver takes half a minute at the largest order.
+        # SciPy's Sylvester solver takes minutes at the largest order.
         orders = ORDERS if name == "Lyapunov" else ORDERS[:-1]
         for color, spectrum in enumerate(["stable", "barely", "mixed"]):
             ratios = []

@@ -53,6 +53,7 @@ def client(benchmark):
         memory_limit="500MB",
         host="127.0.0.1",
         dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
         silence_logs=40,
     ) as connected:
         workers = set(connected.nthreads())

@@ -17,6 +17,7 @@ from support import (
     stable,
     tolerating_ill_conditioning,
     types,
+    wide,
 )
 
 import kronfast as kf
@@ -118,6 +119,16 @@ def test_each_fast_path_is_taken_where_it_should_be(rng, dtype, path, family, m,
     assert np.array_equal(results["choose"], results[path])
     assert np.array_equal(results["schur"], results[path]) == (path == "packed" and np.dtype(dtype).kind == "c")
     assert_close(results[path], results["schur"], 200)
+
+
+@each_type
+def test_doubling_is_accurate_wherever_its_series_ends(rng, dtype):
+    a, b, x = normal(rng, (90, 90), dtype), normal(rng, (83, 83), dtype), normal(rng, (90, 83), dtype)
+    a, b = (y / np.abs(np.linalg.eigvals(y)).max() for y in (a, b))
+    # Over these radii the sum ends at a squaring, and after one to three further terms, in either precision.
+    for radius in np.linspace(0.1, 0.8, 29, dtype=x.real.dtype):
+        q = (x - wide(radius * a) @ x @ wide(radius * b)).astype(dtype)
+        assert_close(kf.solve_discrete_sylvester(radius * a, radius * b, q), x, 5)
 
 
 @pytest.mark.parametrize("eigenvalue", [1e-3, 0, 4])

@@ -186,3 +186,13 @@ def test_memory(rng, solve, cols, method):
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         kf.lstsq_kron([1], 1, **options)
+
+
+@each_type
+@pytest.mark.parametrize("share", [0, 0.3, 0.45, 0.5, 0.55, 0.6, 0.9, 1.2])
+def test_a_tall_factor_has_an_accurate_qr_on_both_sides_of_the_cholesky_limit(rng, dtype, share):
+    a = conditioned(rng, 520, 40, eps(dtype) ** -share, dtype)
+    q, r = (wide(x.toarray()) for x in kf.Kron(a).qr())
+    assert not np.tril(r, -1).any()
+    assert_close(h(q) @ q, np.eye(40), 10, dtype)
+    assert_close(q @ r, a, 10, dtype)

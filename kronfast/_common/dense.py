@@ -12,6 +12,8 @@ from kronfast._common.types import Array, DType, Shape
 from kronfast._kernels.dense_binding import euclidean_norm, largest, shift
 
 _QR_BLOCK = 32
+#: From this many entries, and four rows a column, two Cholesky passes take 0.5 to 0.7 of Householder's time.
+_SMALLEST_CHOLESKY_QR = 20_000
 
 
 def epsilon(dtype: DType) -> float:
@@ -130,11 +132,32 @@ def thin_svd(a: Array) -> tuple[Array, Array, Array]:
 
 def thin_qr(a: Array) -> tuple[Array, Array]:
     """The economy Q and R of a nonempty matrix. Recursive panels keep the work in gemm, unlike scipy.linalg.qr."""
+    if a.size >= _SMALLEST_CHOLESKY_QR and len(a) >= 4 * a.shape[1] and (factors := _cholesky_qr(a)):
+        return factors
     geqrt, gemqrt = get_lapack_funcs(("geqrt", "gemqrt"), (a,))
     k = min(a.shape)
     reflectors, blocks, _ = geqrt(min(k, _QR_BLOCK), a)
     q = gemqrt(reflectors[:, :k], blocks, np.eye(len(a), k, dtype=a.dtype, order="F"), overwrite_c=True)[0]
     return q, np.triu(reflectors[:k])
+
+
+def _cholesky_qr(a: Array) -> tuple[Array, Array] | None:
+    """Divide twice by the Cholesky factor of the Gram matrix, or return None where A is too ill-conditioned.
+
+    Triangular solves keep A = Q R to rounding. The second pass makes Q orthonormal to rounding if the first came near.
+    """
+    gram_of, trsm, trmm = get_blas_funcs(("herk" if a.dtype.kind == "c" else "syrk", "trsm", "trmm"), (a,))
+    potrf = get_lapack_funcs("potrf", (a,))
+    q, r = np.array(a, order="F"), None
+    for _ in range(2):
+        gram = gram_of(1, q, trans=2)
+        if r is not None and not frobenius(gram - np.eye(len(r), dtype=a.dtype)) < 0.25:
+            return None
+        step, failed = potrf(gram, overwrite_a=True)
+        if failed:
+            return None
+        q, r = trsm(1, step, q, side=1, overwrite_b=True), step if r is None else trmm(1, step, r)
+    return q, r
 
 
 def hermitian_eigen(a: Array) -> tuple[Array, Array]:

@@ -12,8 +12,8 @@ from kronfast._kernels.dense cimport (
 )
 from kronfast._kernels.lapack cimport gecon, getrf, pocon, potrf, trcon
 from kronfast._kernels.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, abs1, complex64, complex128, condition_limit, epsilon, exponent_of, fast_modulus,
-    excess_exponent, item_size, kind_of, safe_exponent, scalar,
+    COMPLEX64, FLOAT32, FLOAT64, Kind, abs1, complex64, complex128, condition_limit, epsilon, excess_exponent,
+    exponent_of, fast_modulus, item_size, kind_of, safe_exponent, scalar,
 )
 from kronfast._kernels.substitution cimport (
     ABSENT, GENERAL, LANES, UNIT, Triangles, inverse_norm_bound, substitute_axis, substitution_tile,
@@ -170,7 +170,7 @@ cdef Status factor_one(KronFactors *product, Py_ssize_t index, View matrix, Stru
     return factor_as(factor, <complex128 *>factor.storage, matrix, structure, product.count)
 
 
-cdef void estimate_condition(Triangles *factor, scalar *work) noexcept nogil:
+cdef void estimate_as(Triangles *factor, scalar *work) noexcept nogil:
     cdef const scalar *entries = <const scalar *>factor.entries
     cdef Py_ssize_t n = factor.n
     cdef void *extra = <char *>work + 4 * n * sizeof(scalar)
@@ -183,6 +183,17 @@ cdef void estimate_condition(Triangles *factor, scalar *work) noexcept nogil:
         rcond = trcon(c'L' if factor.lower == ABSENT else c'U', c'U' if UNIT in (factor.lower, factor.upper) else c'N',
                       n, entries, work, extra)
     factor.condition, factor.estimated = 1 / rcond if rcond > 0 else INFINITY, True
+
+
+cdef void estimate_condition(Triangles *factor, Kind kind) noexcept nogil:
+    if kind == FLOAT32:
+        estimate_as(factor, <float *>factor.scratch)
+    elif kind == FLOAT64:
+        estimate_as(factor, <double *>factor.scratch)
+    elif kind == COMPLEX64:
+        estimate_as(factor, <complex64 *>factor.scratch)
+    else:
+        estimate_as(factor, <complex128 *>factor.scratch)
 
 
 cdef Status assess_factors(KronFactors *product, bint always_estimate=False) noexcept nogil:
@@ -203,21 +214,19 @@ cdef Status assess_factors(KronFactors *product, bint always_estimate=False) noe
             return OK
         if loosest == NULL:
             return ILL_CONDITIONED
-        if product.kind == FLOAT32:
-            estimate_condition(loosest, <float *>loosest.scratch)
-        elif product.kind == FLOAT64:
-            estimate_condition(loosest, <double *>loosest.scratch)
-        elif product.kind == COMPLEX64:
-            estimate_condition(loosest, <complex64 *>loosest.scratch)
-        else:
-            estimate_condition(loosest, <complex128 *>loosest.scratch)
+        estimate_condition(loosest, product.kind)
 
 
 cdef void factor_share(void *argument, int member, int members) noexcept nogil:
     cdef Factoring *job = <Factoring *>argument
     cdef Py_ssize_t count = job.product.count, i
+    cdef Triangles *factor
     for i in range(share_start(count, member, members), share_start(count, member + 1, members)):
-        job.product.factors[i].status = factor_one(job.product, i, job.matrices[i], job.structures[i])
+        factor = &job.product.factors[i]
+        factor.status = factor_one(job.product, i, job.matrices[i], job.structures[i])
+        # A bound that passes the limit by itself will need its estimate, and here the threads share those.
+        if factor.status == OK and factor.condition >= condition_limit(job.product.kind):
+            estimate_condition(factor, job.product.kind)
 
 
 cdef Status factor_all(KronFactors *product, const View *matrices, const Structure *structures,

@@ -72,7 +72,9 @@ def team_size(factors: Sequence[Matrix], b: Array, *, factoring: bool) -> int:
     if seconds < threads.SHORTEST_THREADED_SECONDS or max(orders) ** 2 > 3 * b.size:
         return 1
     return min(
-        threads.team_size(), int(2 * seconds / threads.SHORTEST_THREADED_SECONDS), b.size // (_FEWEST_FIBRES * max(orders)) + 1
+        threads.team_size(),
+        int(2 * seconds / threads.SHORTEST_THREADED_SECONDS),
+        b.size // (_FEWEST_FIBRES * max(orders)) + 1,
     )
 
 
