@@ -19,6 +19,7 @@ from support import (
     types,
     wide,
 )
+from threadpoolctl import threadpool_limits
 
 import kronfast as kf
 
@@ -87,6 +88,24 @@ def test_larger_problems(rng, family, dtype, m, n, structure):
     with tolerating_ill_conditioning() as caught:
         assert backward_error(family.terms(*coefficients), family.solve(*coefficients, q), q) <= 1
     assert structure == "light" or not caught
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("threads", [1, None])
+@pytest.mark.parametrize("kind", ["dense", "cycle", "split", "graded"])
+def test_early_deflation_with_and_without_its_second_thread(rng, dtype, threads, kind, n=263):
+    a = normal(rng, (n, n)) / n**0.5
+    if kind == "cycle":  # every shift is equally poor
+        a = np.roll(np.eye(n), 1, 0)
+    elif kind == "split":  # the Hessenberg form falls into two blocks, though no permutation shows them
+        a = np.triu(a, -1) + np.diag(np.ones(n - 1), -1)
+        a[100, 99] = 1e-30
+    elif kind == "graded":
+        a *= np.geomspace(1, 1e-6, n)
+    a, q = (a - 3 * np.eye(n)).astype(dtype), normal(rng, (n, n), dtype)
+    with threadpool_limits(threads), forced("schur"):
+        x = kf.solve_continuous_lyapunov(a, q)
+    assert backward_error([(1, a, None), (1, None, a.T)], x, q) <= 0.2
 
 
 @each_type

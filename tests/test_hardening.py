@@ -134,7 +134,9 @@ def threaded_work():
     rng = np.random.default_rng(1)
     a, b = normal(rng, (90, 90)), normal(rng, (90, 90))
     batch = kf.solve_continuous_lyapunov(stable(rng, 5, batch=(2000,)), np.eye(5))
-    return np.array([batch.sum(), kf.solve_sylvester(a, b, a).sum(), kf.solve_kron([a, b, a], np.ones(90**3)).sum()])
+    grid = kf.solve_kron([a, b, a], kf.kron_matmul([b, a, b], np.ones(90**3)))
+    root = kf.lyapunov_cholesky(stable(rng, 260), np.ones(260))
+    return np.array([batch.sum(), kf.solve_sylvester(a, b, a).sum(), grid.sum(), root[:, 0].sum()])
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")

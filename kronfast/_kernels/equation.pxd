@@ -3,6 +3,7 @@
 
 from kronfast._kernels.core cimport Status, View
 from kronfast._kernels.scalars cimport Kind, complex128
+from kronfast._kernels.team cimport LowerBlas
 
 cdef enum Form:
     CONTINUOUS   # A X Fᴴ + E X Bᴴ
@@ -31,8 +32,7 @@ cdef struct Problem:
     bint lyapunov       # the right pencil is the left one
     bint require_stable
     bint reused         # more right sides follow, so a Schur form pays whatever the spectrum
-    # Null where no thread may be started. With True it lowers BLAS to one thread, or says no; False undoes that.
-    bint (*lower_blas)(bint lower) noexcept nogil
+    LowerBlas lower_blas
     Path path           # tests force a path, and a size for the leaves of the recursion; zero chooses
     int leaf
 

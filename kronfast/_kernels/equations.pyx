@@ -28,7 +28,7 @@ from kronfast._kernels.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, complex64, complex128, conj, epsilon, excess_exponent, is_complex, is_single,
     item_size, scalar, shifted,
 )
-from kronfast._kernels.team cimport run_team
+from kronfast._kernels.team cimport LowerBlas, run_team
 from kronfast._kernels.triangular cimport solve_triangular
 
 cdef enum:
@@ -144,20 +144,23 @@ cdef Status prepare(Factors *factors, bint may_balance, scalar *work) noexcept n
 cdef void reduce_share(void *argument, int member, int members) noexcept nogil:
     cdef Reduction *job = <Reduction *>argument
     cdef bint lapack_only = job.factors.problem.path == LAPACK_SCHUR, discrete = job.factors.problem.form == DISCRETE
+    cdef LowerBlas lower_blas = NULL
     cdef Side *side
     cdef int k
+    if members == 1:
+        lower_blas = job.factors.problem.lower_blas
     for k in range(member, job.factors.right + 1 if members == 1 else member + 1):
         side = &job.factors.sides[k]
         if side.reduced:
             continue
         if job.factors.problem.kind == FLOAT32:
-            side.status = reduce_side(side, lapack_only, discrete, <float *>job.scratch.reduction[k])
+            side.status = reduce_side(side, lapack_only, discrete, lower_blas, <float *>job.scratch.reduction[k])
         elif job.factors.problem.kind == FLOAT64:
-            side.status = reduce_side(side, lapack_only, discrete, <double *>job.scratch.reduction[k])
+            side.status = reduce_side(side, lapack_only, discrete, lower_blas, <double *>job.scratch.reduction[k])
         elif job.factors.problem.kind == COMPLEX64:
-            side.status = reduce_side(side, lapack_only, discrete, <complex64 *>job.scratch.reduction[k])
+            side.status = reduce_side(side, lapack_only, discrete, lower_blas, <complex64 *>job.scratch.reduction[k])
         else:
-            side.status = reduce_side(side, lapack_only, discrete, <complex128 *>job.scratch.reduction[k])
+            side.status = reduce_side(side, lapack_only, discrete, lower_blas, <complex128 *>job.scratch.reduction[k])
 
 
 cdef Status reduce_and_assess(Factors *factors, const Scratch *scratch, scalar *y) noexcept nogil:

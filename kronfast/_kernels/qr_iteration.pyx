@@ -6,7 +6,9 @@ diagonals. It is faster because it inlines its reflectors and applies a run of t
 
 from libc.math cimport copysign, fabs, hypot, sqrt
 
-from kronfast._kernels.reflectors cimport reflect_all, reflect_three, reflect_two
+from kronfast._kernels.core cimport View, column_major
+from kronfast._kernels.dense cimport copy, load, set_zero
+from kronfast._kernels.reflectors cimport CHAINS, reflect_all, reflect_strip, reflect_three, reflect_two
 from kronfast._kernels.scalars cimport (
     abs1, abs2, complex128, complex_scalar, conj, epsilon, exponent_of, kind_of, real_scalar, scalar, shifted,
     smallest_normal, times,
@@ -135,10 +137,9 @@ cdef inline double make_reflector(double x, double y, double z, real_scalar *ref
     return shifted(beta, exponent) if exponent else beta
 
 
-cdef void chase(Py_ssize_t n, real_scalar *h, Py_ssize_t ld, real_scalar *z, Py_ssize_t ldz, Py_ssize_t first,
-                Py_ssize_t last, Shifts shifts, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+cdef void chase(Py_ssize_t n, real_scalar *h, Py_ssize_t ld, Py_ssize_t first, Py_ssize_t last, Shifts shifts,
+                Py_ssize_t start, Py_ssize_t stop, real_scalar *reflectors) noexcept nogil:
     """Move one bulge from `start` to `stop`. Only the neighbourhood of the diagonal is kept current on the way."""
-    cdef real_scalar reflectors[3 * CHUNK]
     cdef real_scalar *reflector
     cdef real_scalar *bulge
     cdef double v[3]
@@ -163,19 +164,47 @@ cdef void chase(Py_ssize_t n, real_scalar *h, Py_ssize_t ld, real_scalar *z, Py_
             reflect_two(last + 1 - start, h + start + k * ld, ld, 1, reflector)
     reflect_all(stop - start, stop == last, reflectors, n - reach, h + start + reach * ld, 1, ld)
     reflect_all(stop - start, stop == last, reflectors, start, h + start * ld, ld, 1)
-    reflect_all(stop - start, stop == last, reflectors, n, z + start * ldz, ldz, 1)
 
 
 cdef void double_shift_sweep(Py_ssize_t n, real_scalar *h, Py_ssize_t ld, real_scalar *z, Py_ssize_t ldz,
-                             Py_ssize_t first, Py_ssize_t last, Py_ssize_t count, const Shifts *shifts) noexcept nogil:
-    """Chase `count` bulges down the window. Each follows the last closely, and finds its columns still in cache."""
-    cdef Py_ssize_t lead = first, start, i
+                             Py_ssize_t first, Py_ssize_t last, Shifts shifts) noexcept nogil:
+    cdef real_scalar reflectors[3 * CHUNK]
+    cdef Py_ssize_t start = first, stop
+    while start < last:
+        stop = min(start + CHUNK, last)
+        chase(n, h, ld, first, last, shifts, start, stop, reflectors)
+        reflect_all(stop - start, stop == last, reflectors, n, z + start * ldz, ldz, 1)
+        start = stop
+
+
+cdef void record_sweep(real_scalar *h, Py_ssize_t ld, Py_ssize_t first, Py_ssize_t last, Py_ssize_t count,
+                       const Shifts *shifts, real_scalar *record) noexcept nogil:
+    """Chase `count` bulges through H up to column `last`, and keep the last − first reflectors of each in turn.
+
+    Each bulge follows the one before closely, and finds its columns still in cache.
+    """
+    cdef Py_ssize_t lead = first, start, stop, i
     while lead - BULGE_SPACING * (count - 1) < last:
         for i in range(count):
-            start = lead - BULGE_SPACING * i
-            if first < start + CHUNK and start < last:
-                chase(n, h, ld, z, ldz, first, last, shifts[i], max(start, first), min(start + CHUNK, last))
+            start, stop = max(lead - BULGE_SPACING * i, first), min(lead - BULGE_SPACING * i + CHUNK, last)
+            if start < stop:
+                chase(last + 1, h, ld, first, last, shifts[i], start, stop,
+                      record + 3 * (i * (last - first) + start - first))
         lead += CHUNK
+
+
+cdef void replay_sweep(View x, Py_ssize_t count, const real_scalar *record, real_scalar *strip) noexcept nogil:
+    """Apply recorded reflectors to the columns of X. `strip` holds 32 of its rows, which stay in cache for all."""
+    cdef Py_ssize_t height = CHAINS * vector_width(strip), left = x.rows, i
+    while left > 0:
+        x.rows = min(height, left)
+        if x.rows < height:
+            set_zero(height, x.cols, strip, height)
+        load(x, strip, height, 0)
+        for i in range(count):
+            reflect_strip(CHAINS, x.cols - 1, True, record + 3 * i * (x.cols - 1), strip, height, 1)
+        copy(column_major(strip, x.kind, x.rows, x.cols, height), x, 0)
+        x.data, left = x.data + x.rows * x.row_stride, left - x.rows
 
 
 cdef inline void rotate_columns(Py_ssize_t rows, complex_scalar *x, complex_scalar *y, double cosine,
@@ -231,7 +260,6 @@ cdef bint hessenberg_qr(Py_ssize_t n, scalar *h, Py_ssize_t ldh, scalar *z, Py_s
                         Py_ssize_t last) noexcept nogil:
     """Reduce rows top … last of a Hessenberg matrix in the safe range. Return False where that stalls."""
     cdef Py_ssize_t first
-    cdef Shifts shifts
     cdef int sweeps = 0
     while last > top:
         first = window_start(h, ldh, last)
@@ -247,8 +275,7 @@ cdef bint hessenberg_qr(Py_ssize_t n, scalar *h, Py_ssize_t ldh, scalar *z, Py_s
             standardize(n, h, ldh, z, ldz, first)
             last, sweeps = last - 2, 0
         else:
-            shifts = corner_shifts(h, ldh, first, last, sweeps)
-            double_shift_sweep(n, h, ldh, z, ldz, first, last, 1, &shifts)
+            double_shift_sweep(n, h, ldh, z, ldz, first, last, corner_shifts(h, ldh, first, last, sweeps))
     return True
 
 

@@ -17,6 +17,7 @@ from kronfast._kernels.scalars cimport (
     Kind, abs1, complex128, complex_scalar, conj, epsilon, excess_exponent, is_single, item_size, kind_of, scalar,
 )
 from kronfast._kernels.schur cimport schur_form
+from kronfast._kernels.team cimport LowerBlas
 
 cdef enum:
     # Up to order 25 LAPACK's Hermitian eigensolver is only a QR iteration, with more overhead than ours.
@@ -138,7 +139,8 @@ cdef bint diagonalize(Py_ssize_t n, scalar *a, scalar *u, Py_ssize_t ld, scalar 
     return True
 
 
-cdef bint reduce_block(Side *side, Py_ssize_t start, Py_ssize_t stop, bint lapack_only, scalar *work) noexcept nogil:
+cdef bint reduce_block(Side *side, Py_ssize_t start, Py_ssize_t stop, bint lapack_only, LowerBlas lower_blas,
+                       scalar *work) noexcept nogil:
     cdef Py_ssize_t n = side.n, size = stop - start, after = n - stop
     cdef scalar *t = <scalar *>side.t[0] + start * (n + 1)
     cdef scalar *u = <scalar *>side.u + start * (n + 1)
@@ -146,7 +148,7 @@ cdef bint reduce_block(Side *side, Py_ssize_t start, Py_ssize_t stop, bint lapac
     if size >= SMALLEST_HEEVD and fits_blas(3 * size * size):
         load(column_major(t, kind_of(t), size, size, n), work, size, 0)
         done = is_hermitian(size, work, 4) and diagonalize(size, t, u, n, work)
-    if not (done or schur_form(size, t, u, n, lapack_only, work)):
+    if not (done or schur_form(size, t, u, n, lapack_only, lower_blas, work)):
         return False
     if start:
         load(column_major(t - start, kind_of(t), start, size, n), work, start, 0)
@@ -208,9 +210,9 @@ cdef void polish_basis(Py_ssize_t n, scalar *u, scalar *work) noexcept nogil:
     combine(n * n, 1, u, 1, work + n * n, u)
 
 
-cdef Status reduce_side(Side *side, bint lapack_only, bint discrete, scalar *work) noexcept nogil:
+cdef Status reduce_side(Side *side, bint lapack_only, bint discrete, LowerBlas lower_blas, scalar *work) noexcept nogil:
     """Make a prepared side triangular. Each diagonal block that the permutation exposed is reduced by itself."""
-    cdef Py_ssize_t n = side.n, start = 0, i
+    cdef Py_ssize_t n = side.n, start = 0, stop, i
     cdef const scalar *t = <scalar *>side.t[0]
     cdef bint coupled = False
     side.has_basis = side.blocks < n
@@ -223,9 +225,10 @@ cdef Status reduce_side(Side *side, bint lapack_only, bint discrete, scalar *wor
         if side.has_basis and side.blocks > 1:
             set_identity(n, <scalar *>side.u, n)
         for i in range(side.blocks):
-            if side.block_ends[i] - start > 1 and not reduce_block(side, start, side.block_ends[i], lapack_only, work):
+            stop = side.block_ends[i]
+            if stop - start > 1 and not reduce_block(side, start, stop, lapack_only, lower_blas, work):
                 return NO_CONVERGENCE
-            start = side.block_ends[i]
+            start = stop
         # The promised residual allows for the coefficients' norms, which in a small or a discrete equation can be
         # too little to cover a basis that is several eps from unitary.
         if side.has_basis and (n <= LARGEST_POLISHED or discrete):

@@ -7,6 +7,8 @@ cdef extern from "<pthread.h>" nogil:
     int pthread_join(pthread_t thread, void **result)
 
 ctypedef void (*Task)(void *job, int member, int members) noexcept nogil
+# With True it lowers BLAS to one thread, or says no. False undoes that. It is null where no thread may be started.
+ctypedef bint (*LowerBlas)(bint lower) noexcept nogil
 
 cdef struct Share:
     Task task
