@@ -149,7 +149,7 @@ cdef inline void solve_fibres(Py_ssize_t n, const real_scalar *t, const Py_ssize
 
 
 cdef inline void substitute_order(Py_ssize_t n, const Triangles *factor, Py_ssize_t before, Py_ssize_t after,
-                                 Py_ssize_t lanes, real_scalar *x) noexcept nogil:
+                                  Py_ssize_t lanes, real_scalar *x) noexcept nogil:
     """substitute_axis in one pass, for a constant n and a whole number of vectors of lanes, or else of slabs."""
     cdef const real_scalar *entries = <const real_scalar *>factor.entries
     cdef real_scalar t[2 * BLOCK_ROWS * BLOCK_ROWS]
@@ -176,7 +176,7 @@ cdef inline void substitute_order(Py_ssize_t n, const Triangles *factor, Py_ssiz
 
 
 cdef void substitute_tiny(const Triangles *factor, Py_ssize_t before, Py_ssize_t after, Py_ssize_t lanes,
-                           real_scalar *x) noexcept nogil:
+                          real_scalar *x) noexcept nogil:
     if before == 0 or lanes == 0:
         return
     if factor.n == 2:
