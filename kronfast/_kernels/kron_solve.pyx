@@ -284,6 +284,8 @@ cdef void substitute_share(Sweep *sweep, scalar *x, int member, int members) noe
     cdef scalar *tile = <scalar *>sweep.tiles + member * sweep.tile
     cdef Py_ssize_t total = sweep.after if sweep.by_lanes else sweep.before, i, before, after
     cdef Py_ssize_t start = share_start(total, member, members), stop = share_start(total, member + 1, members)
+    if start == stop:
+        return
     if sweep.by_lanes:
         substitute_axis(factor, sweep.before, sweep.after, stop - start, x + start, tile, sweep.tile)
         return
