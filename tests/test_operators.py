@@ -11,6 +11,7 @@ from scipy.sparse.linalg import cg, eigsh, gmres, lsqr
 from support import (
     assert_close,
     conditioned,
+    each_type,
     eps,
     explicit,
     generators,
@@ -198,6 +199,21 @@ def test_mixed_units_and_extreme_scales(rng):
     assert_close(
         kf.KronSum(m + 1000 * np.eye(3), m - 1000 * np.eye(3)).expm().toarray(), kf.KronSum(m, m).expm().toarray(), 1e4
     )
+
+
+@each_type
+@pytest.mark.parametrize("sign", [1, -1])
+def test_spectra_at_extreme_scales(dtype, sign):
+    scale = 2.0 ** (sign * (np.finfo(dtype).maxexp - 12))
+    a, one = (scale * np.array([[1, 2], [-8, 1]])).astype(dtype), np.ones((1, 1), dtype)
+    for operator in (kf.Kron(a, one), kf.KronSum(a, 0 * one)):
+        for values in (operator.eigvals(), operator.eig()[0], kf.Kron(a).schur()[0].diagonal()):
+            assert_close(sorted(values / scale, key=np.imag), [1 - 4j, 1 + 4j], 10, dtype)
+    hermitian = kf.Kron(a + a.T, one)
+    assert_close(np.sort(hermitian.eigh()[0] / scale), [-4, 8], 10, dtype)
+    assert_close(np.sort(hermitian.svd()[1] / scale), [4, 8], 10, dtype)
+    x = kf.KronSum(a, a / dtype(scale), one).solve(np.ones(4, dtype))
+    assert_close(dense_sum([wide(a), wide(a) / scale, one]) @ x, np.ones(4), 50, dtype)
 
 
 def test_a_singular_mass_matrix(rng):

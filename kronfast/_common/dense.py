@@ -4,7 +4,7 @@ from collections.abc import Callable
 from math import copysign, frexp, inf, ldexp
 
 import numpy as np
-from scipy.linalg import eigh, get_blas_funcs, get_lapack_funcs, svd
+from scipy.linalg import eig, eigh, get_blas_funcs, get_lapack_funcs, svd
 
 from kronfast._common.errors import overflowed
 from kronfast._common.inputs import blas_vector, is_finite
@@ -163,3 +163,33 @@ def _cholesky_qr(a: Array) -> tuple[Array, Array] | None:
 def hermitian_eigen(a: Array) -> tuple[Array, Array]:
     """Rising eigenvalues and their vectors, by divide and conquer, which SciPy 1.13 cannot run at order 1."""
     return eigh(a, check_finite=False, driver="evd" if len(a) > 1 else "ev")
+
+
+def general_eigen(a: Array, *, vectors: bool) -> tuple[Array, Array]:
+    """The eigenvalues of a finite matrix, and its eigenvectors or else none of their columns.
+
+    It is brought to size one first, because SciPy 1.17 scales a huge or tiny matrix and leaves the eigenvalues so.
+    """
+    if not a.size:
+        return a.diagonal().astype(np.result_type(a, np.complex64)), a
+    a, exponent = normalized(a)
+    values, basis = eig(a, check_finite=False) if vectors else (eig(a, right=False, check_finite=False), a[:, :0])
+    return shifted(values.astype(np.result_type(a, np.complex64)), exponent), basis
+
+
+def complex_schur(t: Array, u: Array) -> tuple[Array, Array]:
+    """Make LAPACK's real Schur form triangular. Unlike scipy.linalg.rsf2csf, this holds for blocks of any size.
+
+    A block [[a, b], [c, a]] has the eigenvector (p, q) ∝ (sign b · √|b|, i √|c|), and [[p, q], [q, p]] is unitary.
+    """
+    first = np.flatnonzero(t.diagonal(-1))
+    if not first.size:
+        return t, u
+    second = first + 1
+    b, c = t[first, second], t[second, first]
+    p, q = np.sign(b) * np.sqrt(np.abs(b)), np.sqrt(np.abs(c))
+    p, q = p / np.hypot(p, q), 1j * (q / np.hypot(p, q))
+    t, u = t.astype(q.dtype), u.astype(q.dtype)
+    for x, sine in ((t, q), (t.T, -q), (u, q)):
+        x[:, first], x[:, second] = p * x[:, first] + sine * x[:, second], sine * x[:, first] + p * x[:, second]
+    return np.triu(t), u

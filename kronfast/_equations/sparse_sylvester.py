@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import LinAlgWarning, rsf2csf, schur
+from scipy.linalg import LinAlgWarning, schur
 
 from kronfast._common import errors
-from kronfast._common.dense import adjoint, epsilon, exponent_of, frobenius, normalized, product, shifted
+from kronfast._common.dense import adjoint, complex_schur, epsilon, exponent_of, frobenius, normalized, product, shifted
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.inputs import as_stack, choose, is_finite, promote, require_finite, require_shape, require_square
 from kronfast._common.memory import PHYSICAL_MEMORY
@@ -56,10 +56,7 @@ def _solve(a: Matrix, b: Array, q: Array, names: str) -> tuple[Array, Exception 
     exponent = max(exponent_of(a.data), exponent_of(b))
     a, b, (rhs, q_exponent) = sparse.csc_array(a, copy=True), shifted(b, -exponent), normalized(q)
     a.data = shifted(a.data, -exponent)
-    t, u = schur(b, check_finite=False)
-    if t.diagonal(-1).any():
-        t, u = rsf2csf(t, u, check_finite=False)
-    t, u = (x.astype(np.result_type(q.dtype, np.complex64) if x.dtype.kind == "c" else q.dtype) for x in (t, u))
+    t, u = complex_schur(*schur(b, check_finite=False))
     # The right side and a probe go through the same sweep, so each factorization is dropped after its column.
     y = np.stack([product(rhs.astype(u.dtype), u), np.random.default_rng(0).standard_normal(q.shape).astype(u.dtype)])
     singular = _sweep(a, t, y, real=q.dtype.kind != "c")

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from kronfast._common import errors
-from kronfast._common.dense import adjoint, exponent_of, is_hermitian, normalized, product, shifted
+from kronfast._common.dense import adjoint, exponent_of, general_eigen, is_hermitian, normalized, product, shifted
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.grids import combined
 from kronfast._common.inputs import as_array, as_sequence, name_factors, read_grid, require_shape
@@ -121,7 +121,7 @@ class KronSum(SquareStructured):
         if not self.shape[0]:
             return Kron(*factors)
         # Multiples of I can move between the factors. Equal growth in each keeps them in range if the whole is.
-        rates = [float(linalg.eigvals(x).real.max()) for x in factors]
+        rates = [float(general_eigen(x, vectors=False)[0].real.max()) for x in factors]
         moves = [rate - np.mean(rates) for rate in rates]
         if max(map(abs, rates)) < np.finfo(self.dtype).maxexp / (4 * len(rates)):
             moves = [0.0] * len(rates)

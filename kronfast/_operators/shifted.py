@@ -6,10 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
-from scipy.linalg import matrix_balance, rsf2csf, schur
+from scipy.linalg import matrix_balance, schur
 
 from kronfast._common import errors
-from kronfast._common.dense import adjoint, epsilon, frobenius, hermitian_eigen, is_hermitian, product, scaled_number
+from kronfast._common.dense import (
+    adjoint,
+    complex_schur,
+    epsilon,
+    frobenius,
+    hermitian_eigen,
+    is_hermitian,
+    product,
+    scaled_number,
+)
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.grids import blocks_of
 from kronfast._common.types import Array
@@ -41,9 +50,7 @@ def reduce_factor(a: Array, keep_real: bool) -> Reduced:
     balanced, (scale, _) = matrix_balance(a, permute=False, separate=True)
     unitary = scale.max() <= _IMBALANCE * scale.min()
     t, u = schur(a if unitary else balanced, check_finite=False)
-    triangle, basis = t, u
-    if t.diagonal(-1).any():
-        triangle, basis = (x.astype(np.result_type(a.dtype, np.complex64)) for x in rsf2csf(t, u, check_finite=False))
+    triangle, basis = complex_schur(t, u)
     if not keep_real:
         t, u = triangle, basis
     scale = np.ones(len(a), a.real.dtype) if unitary else scale.astype(a.real.dtype)

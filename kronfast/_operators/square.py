@@ -12,7 +12,7 @@ from scipy import linalg
 from scipy.sparse.linalg import LinearOperator
 
 from kronfast._common import errors
-from kronfast._common.dense import epsilon, frobenius, in_safe_range, is_hermitian, restored, shifted
+from kronfast._common.dense import epsilon, frobenius, general_eigen, in_safe_range, is_hermitian, restored, shifted
 from kronfast._common.grids import combined
 from kronfast._common.inputs import is_finite, name_factors, read_grid, require_finite
 from kronfast._common.types import Array, Matrix
@@ -182,15 +182,11 @@ class SquareStructured(Structured):
 
     def eigvals(self) -> Array:
         """Return the complex eigenvalues, unsorted, in Kronecker order."""
-        dtype = self._type_with(1j)
-        return combined(
-            [(linalg.eigvals(x) if x.size else x[:, :0].sum(1)).astype(dtype) for x in self._spectral_factors()],
-            self._operation,
-        )
+        return combined([general_eigen(x, vectors=False)[0] for x in self._spectral_factors()], self._operation)
 
     def eig(self) -> tuple[Array, Any]:
         """Return the eigenvalues in the order of `eigvals`, and the unit eigenvectors as a `Kron`."""
-        return self._spectrum([linalg.eig(x) if x.size else (x.diagonal() + 0j, x) for x in self._spectral_factors()])
+        return self._spectrum([general_eigen(x, vectors=True) for x in self._spectral_factors()])
 
     def eigh(self) -> tuple[Array, Any]:
         """Return the real eigenvalues for Hermitian factors, unsorted, and the orthonormal eigenvectors as a `Kron`."""
