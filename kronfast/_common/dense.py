@@ -148,16 +148,16 @@ def _cholesky_qr(a: Array) -> tuple[Array, Array] | None:
     """
     gram_of, trsm, trmm = get_blas_funcs(("herk" if a.dtype.kind == "c" else "syrk", "trsm", "trmm"), (a,))
     potrf = get_lapack_funcs("potrf", (a,))
-    q, r = np.array(a, order="F"), None
-    for _ in range(2):
-        gram = gram_of(1, q, trans=2)
-        if r is not None and not frobenius(gram - np.eye(len(r), dtype=a.dtype)) < 0.25:
-            return None
-        step, failed = potrf(gram, overwrite_a=True)
-        if failed:
-            return None
-        q, r = trsm(1, step, q, side=1, overwrite_b=True), step if r is None else trmm(1, step, r)
-    return q, r
+    q = np.array(a, order="F")
+    first, failed = potrf(gram_of(1, q, trans=2), overwrite_a=True)
+    if failed:
+        return None
+    q = trsm(1, first, q, side=1, overwrite_b=True)
+    gram = gram_of(1, q, trans=2)
+    if not frobenius(gram - np.eye(len(gram), dtype=a.dtype)) < 0.25:
+        return None
+    second = potrf(gram, overwrite_a=True)[0]
+    return trsm(1, second, q, side=1, overwrite_b=True), trmm(1, second, first)
 
 
 def hermitian_eigen(a: Array) -> tuple[Array, Array]:

@@ -20,6 +20,7 @@ from kronfast._common.dense import (
     product,
     restored,
     scaled_number,
+    shifted,
     thin_svd,
 )
 from kronfast._common.grids import combined, safe_product
@@ -234,7 +235,13 @@ class Kron(SquareStructured):
     def schur(self) -> tuple["Kron", "Kron"]:
         """Return the complex Schur form T and the unitary Z with K = Z T Zᴴ."""
         self._require_square()
-        return self._decomposed(lambda x: linalg.schur(x, "complex"), 2)
+
+        def schur_of(factor: Array) -> tuple[Array, Array]:
+            factor, exponent = normalized(factor)  # LAPACK's own scaling of a huge matrix can fail to converge
+            t, z = linalg.schur(factor, "complex")
+            return shifted(t, exponent), z
+
+        return self._decomposed(schur_of, 2)
 
     def svd(self) -> tuple["Kron", Array, "Kron"]:
         """Return the economy factors U, s and Vᴴ, with s unsorted, in Kronecker order."""
