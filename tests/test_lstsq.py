@@ -194,5 +194,7 @@ def test_a_tall_factor_has_an_accurate_qr_on_both_sides_of_the_cholesky_limit(rn
     a = conditioned(rng, 520, 40, eps(dtype) ** -share, dtype)
     q, r = (wide(x.toarray()) for x in kf.Kron(a).qr())
     assert not np.tril(r, -1).any()
+    if not 0.3 < share < 0.9:  # only Cholesky's diagonal is positive throughout
+        assert (r.diagonal().real > 0).all() == (share <= 0.3)
     assert_close(h(q) @ q, np.eye(40), 10, dtype)
     assert_close(q @ r, a, 10, dtype)

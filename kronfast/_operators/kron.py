@@ -21,6 +21,7 @@ from kronfast._common.dense import (
     restored,
     scaled_number,
     shifted,
+    thin_qr,
     thin_svd,
 )
 from kronfast._common.grids import combined, safe_product
@@ -230,7 +231,7 @@ class Kron(SquareStructured):
 
     def qr(self) -> tuple["Kron", "Kron"]:
         """Return the economy factors Q and R."""
-        return self._decomposed(lambda x: linalg.qr(x, mode="economic"), 2)
+        return self._decomposed(thin_qr, 2)
 
     def schur(self) -> tuple["Kron", "Kron"]:
         """Return the complex Schur form T and the unitary Z with K = Z T Zᴴ."""
