@@ -6,10 +6,11 @@ from time import perf_counter
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.cbook import get_sample_data
+from matplotlib.colors import CenteredNorm
 
 import kronfast
 
-LSI_STEPS = 60
+LSI_STEPS = 30
 
 
 def covariance(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -92,7 +93,8 @@ def main() -> None:
         "recovered": result.x,
     }
     for ax, (title, image) in zip(axes.flat, images.items(), strict=False):
-        figure.colorbar(ax.imshow(image, cmap="RdBu" if title == "its error" else "terrain"))
+        colors = {"cmap": "RdBu", "norm": CenteredNorm()} if title == "its error" else {"cmap": "terrain"}
+        figure.colorbar(ax.imshow(image, **colors))
         ax.set_title(title)
     result.plot(axes[1, 2])
     figure.savefig("terrain.png")
