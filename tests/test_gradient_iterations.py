@@ -132,8 +132,7 @@ def test_result_plots_pickles_and_shows_progress(rng, capsys):
     restored = pickle.loads(pickle.dumps(result))
     assert repr(restored) == repr(result)
     assert np.array_equal(restored.x, result.x)
-    with pytest.raises(ValueError, match="read-only"):
-        result.x[0, 0] = 1
+    result.x[...] /= 2
 
 
 @pytest.mark.parametrize(

@@ -64,14 +64,6 @@ def normalized(a: Array) -> tuple[Array, int]:
     return shifted(a, -exponent), exponent
 
 
-def is_hermitian(a: Array) -> bool:
-    """Whether ‖A − Aᴴ‖_F ≤ 10·eps·‖A‖_F."""
-    if a.shape[0] != a.shape[-1]:
-        return False
-    a = normalized(a)[0]
-    return is_finite(a) and frobenius(a - adjoint(a)) <= 10 * epsilon(a.dtype) * frobenius(a)
-
-
 def estimate_one_norm(apply: Callable[[Array, bool], Array], shape: Shape, dtype: DType) -> float:
     """Hager's lower estimate of a square operator's 1-norm, from two fixed starts. `apply` takes x and `adjoint`."""
     best = 0.0

@@ -9,14 +9,17 @@ from kronfast._common.progress import import_extra
 from kronfast._common.types import Array
 
 
-def frozen_copy(value: Any) -> Any:
-    """A read-only copy of an array, or of each in a tuple. Anything else comes back as it is."""
+def frozen_copy(array: Array) -> Array:
+    array = array.copy()
+    array.flags.writeable = False
+    return array
+
+
+def _own_copy(value: Any) -> Any:
+    """A copy of an array, or of each in a tuple. Anything else comes back as it is."""
     if isinstance(value, tuple):
-        return tuple(frozen_copy(item) for item in value)
-    if isinstance(value, np.ndarray):
-        value = value.copy()
-        value.flags.writeable = False
-    return value
+        return tuple(map(_own_copy, value))
+    return value.copy() if isinstance(value, np.ndarray) else value
 
 
 def _brief(value: Any) -> str:
@@ -29,19 +32,15 @@ def _brief(value: Any) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Record:
-    """An immutable record that copies its arrays, and pickles as its constructor's arguments."""
+    """A record with fixed fields, which pickles as its constructor's arguments. Its arrays are the caller's own."""
 
     def __post_init__(self) -> None:
-        vars(self).update({name: frozen_copy(value) for name, value in vars(self).items()})
+        vars(self).update({name: _own_copy(value) for name, value in vars(self).items()})
 
     @classmethod
     def _adopt(cls, **values: Any) -> Any:
         """Build one around arrays that nothing else refers to, without copying them."""
         record = object.__new__(cls)
-        for value in values.values():
-            for item in value if isinstance(value, tuple) else (value,):
-                if isinstance(item, np.ndarray):
-                    item.flags.writeable = False
         vars(record).update(values)
         return record
 

@@ -6,7 +6,8 @@ from numpy.typing import ArrayLike
 from scipy.linalg import cholesky
 
 from kronfast._common import errors
-from kronfast._common.dense import adjoint, is_hermitian, normalized
+from kronfast._common.decisions import is_hermitian
+from kronfast._common.dense import adjoint, normalized
 from kronfast._common.inputs import as_columns, choose, is_finite, promote_matrices, require_shape, require_square
 from kronfast._common.results import StabilityResult
 from kronfast._common.types import Array

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from numpy.polynomial import Chebyshev, chebyshev
 
-from kronfast._common.dense import frobenius, is_hermitian, product
+from kronfast._common.decisions import is_hermitian
+from kronfast._common.dense import frobenius, product
 from kronfast._common.inputs import as_matrix, as_sequence, require_square
 from kronfast._common.progress import progress_bar
 from kronfast._common.types import Array, Shape

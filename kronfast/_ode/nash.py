@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kronfast._common import errors
-from kronfast._common.dense import adjoint, is_hermitian, product
+from kronfast._common.decisions import is_hermitian
+from kronfast._common.dense import adjoint, product
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.inputs import as_columns, as_matrix, as_sequence, name_factors, require_shape, require_square
 from kronfast._common.types import Array

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import eigvalsh, expm, get_lapack_funcs
 
-from kronfast._common.dense import adjoint, epsilon, frobenius, is_hermitian, product, scaled_number
+from kronfast._common.decisions import is_hermitian
+from kronfast._common.dense import adjoint, epsilon, frobenius, product, scaled_number
 from kronfast._common.inputs import as_matrix, require_shape, require_square
 from kronfast._common.types import Array
 from kronfast._ode.flows import norm_bound

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kronfast._common.dense import adjoint, epsilon, frobenius, is_hermitian
+from kronfast._common.decisions import is_hermitian
+from kronfast._common.dense import adjoint, epsilon, frobenius
 from kronfast._common.inputs import as_matrix, require_shape
 from kronfast._common.types import Array
 from kronfast._ode.flows import SylvesterFlow

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from kronfast._common import errors
-from kronfast._common.dense import adjoint, exponent_of, general_eigen, is_hermitian, normalized, product, shifted
+from kronfast._common.decisions import is_hermitian
+from kronfast._common.dense import adjoint, exponent_of, general_eigen, normalized, product, shifted
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.grids import combined
 from kronfast._common.inputs import as_array, as_sequence, name_factors, read_grid, require_shape

@@ -9,13 +9,13 @@ from numpy.linalg import LinAlgError
 from scipy.linalg import matrix_balance, schur
 
 from kronfast._common import errors
+from kronfast._common.decisions import is_hermitian
 from kronfast._common.dense import (
     adjoint,
     complex_schur,
     epsilon,
     frobenius,
     hermitian_eigen,
-    is_hermitian,
     product,
     scaled_number,
 )

@@ -12,7 +12,8 @@ from scipy import linalg
 from scipy.sparse.linalg import LinearOperator
 
 from kronfast._common import errors
-from kronfast._common.dense import epsilon, frobenius, general_eigen, in_safe_range, is_hermitian, restored, shifted
+from kronfast._common.decisions import is_hermitian
+from kronfast._common.dense import epsilon, frobenius, general_eigen, in_safe_range, restored, shifted
 from kronfast._common.grids import combined
 from kronfast._common.inputs import is_finite, name_factors, read_grid, require_finite
 from kronfast._common.types import Array, Matrix

@@ -8,7 +8,7 @@ import numpy as np
 
 from kronfast._common.dense import adjoint, exponent_of, frobenius, shifted
 from kronfast._common.inputs import as_array, as_matrix, as_sequence, blas_type, choose, count_of
-from kronfast._common.results import Record
+from kronfast._common.results import Record, frozen_copy
 from kronfast._common.types import Array, Shape
 from kronfast._kernels.systems_binding import LinearSystem
 
@@ -43,9 +43,8 @@ class Term(Record):
         vars(self)["unknown"] = count_of("unknown", self.unknown)
         for name in "ab":
             if (x := getattr(self, name)) is not None:
-                vars(self)[name] = matrix = as_matrix(name, as_array(name, x))
+                vars(self)[name] = matrix = frozen_copy(as_matrix(name, as_array(name, x)))
                 blas_type(name, matrix.dtype)
-        super().__post_init__()
 
 
 class Placed(NamedTuple):

@@ -1,0 +1,41 @@
+"""Changes of units. They are by powers of two, which are exact, and are kept as vectors of exponents."""
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from kronfast._common.types import Array
+
+
+def magnitudes(a: Array) -> Array:
+    """The larger of each entry's real and imaginary parts: within √2 of its modulus, and never an overflow."""
+    return np.maximum(np.abs(a.real), np.abs(a.imag)) if a.dtype.kind == "c" else np.abs(a)
+
+
+def power_of(sizes: Array) -> Array:
+    """The exponents e with 2^(e − 1) ≤ |size| < 2^e, and 0 for a zero."""
+    return np.frexp(sizes)[1]
+
+
+def times_powers(a: Array, powers: Array | int) -> Array:
+    """a·2^powers, for exponents that broadcast to the shape of `a`. What overflows becomes Inf in silence."""
+    out = np.empty_like(a)
+    with np.errstate(over="ignore"):
+        np.ldexp(a.real, powers, out=out.real)
+        if a.dtype.kind == "c":
+            np.ldexp(a.imag, powers, out=out.imag)
+    return out
+
+
+def rescaled(a: Array, rows: Array, cols: Array) -> Array:
+    """The matrix whose entry (i, j) has gained 2^(rows[i] + cols[j])."""
+    return times_powers(a, np.add.outer(rows, cols))
+
+
+def balancing_powers(a: Array) -> Array:
+    """The p for which each row of rescaled(A, −p, p) has about the norm of its column. A must be finite.
+
+    This calls LAPACK itself, because scipy.linalg.matrix_balance casts large scales to integers and warns of it.
+    """
+    if not a.size:
+        return np.zeros(len(a), np.intc)
+    return power_of(get_lapack_funcs("gebal", (a,))(a, scale=True, permute=False)[3]) - 1

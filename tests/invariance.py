@@ -1,0 +1,67 @@
+"""What the tests in properties/ share. Every solver that is not normwise by definition has two of them.
+
+Units: with states and equations rescaled by powers of two, the answer, scaled back, is the same or comes with a warning.
+Decoupling: beside a problem that is 1e12 times larger, on a block diagonal, a problem keeps its own answer.
+"""
+
+import warnings
+from functools import reduce
+
+import numpy as np
+from hypothesis import strategies as st
+from scipy.linalg import LinAlgWarning
+from support import eps, wide
+
+import kronfast as kf
+
+LARGER = 1e12
+#: How the exponents of the units run along an axis: at random, in a steady slope, or in two groups.
+gradings = st.sampled_from(["random", "ramp", "step"])
+
+
+def units(rng, n, grading, dtype=np.float64):
+    """Powers of two up to 2^±30. Single precision has the range for products of several only up to 2^±12."""
+    top = int(rng.integers(1, 31 if eps(dtype) < 1e-10 else 13))
+    if grading == "random":
+        powers = rng.integers(-top, top + 1, n)
+    elif grading == "ramp":
+        powers = np.linspace(-top, top, n).round() * rng.choice([-1, 1])
+    else:
+        powers = rng.choice([-top, top], n)
+    return (2.0**powers).astype(np.finfo(dtype).dtype)
+
+
+def grid_units(axes):
+    """The unit of each entry of a matrix or grid, from those along each axis."""
+    return reduce(np.multiply.outer, map(wide, axes))
+
+
+def banded(a, width=1):
+    """Balancing cannot find the units of such a matrix."""
+    return np.triu(np.tril(a, width), -width)
+
+
+def answer_and_warned(call):
+    """The result, and whether it came with a warning about its accuracy. Any other warning is an error."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", LinAlgWarning)
+        warnings.simplefilter("always", kf.ConvergenceWarning)
+        return call(), bool(caught)
+
+
+def assert_agrees(actual, expected, tolerance):
+    """Every entry is within `tolerance` of the largest one expected."""
+    assert np.shape(actual) == np.shape(expected)
+    assert np.abs(wide(actual) - expected).max() <= tolerance * np.abs(expected).max()
+
+
+def assert_unit_free(solve_and_scale_back, expected, dtype, may_warn=True):
+    actual, warned = answer_and_warned(solve_and_scale_back)
+    assert may_warn or not warned
+    if not warned:
+        assert_agrees(actual, expected, eps(dtype) ** 0.5)
+
+
+def assert_decoupled(solve_and_take_block, expected, tolerance):
+    """A warning about the condition is allowed, and excuses nothing."""
+    assert_agrees(answer_and_warned(solve_and_take_block)[0], expected, tolerance)
