@@ -1,35 +1,35 @@
 """Least squares with a Khatri-Rao matrix: the problem of a diagonal unknown."""
 
 from collections.abc import Sequence
-from functools import cached_property
-from math import prod
+from copy import copy
+from functools import cached_property, reduce
+from math import ceil, inf, log, prod
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import eigvalsh, get_lapack_funcs, qr_multiply, solve_triangular
+from scipy.linalg import eigvalsh, get_lapack_funcs, qr_multiply
 
-from kronfast._common.dense import (
-    adjoint,
-    epsilon,
-    frobenius,
-    in_safe_range,
-    product,
-    restored,
-    scaled_number,
-    shifted,
-    thin_qr,
-    thin_svd,
-)
+from kronfast._common import errors
+from kronfast._common.decisions import is_negligible
+from kronfast._common.dense import adjoint, epsilon, frobenius, product, scaled_number, thin_qr
 from kronfast._common.inputs import is_finite, name_factors, promote_factors, read_grid, require_finite, require_shape
 from kronfast._common.results import LstsqResult
+from kronfast._common.scaling import times_powers
 from kronfast._common.types import Array, Matrix
 from kronfast._kronecker import rank
-from kronfast._kronecker.khatri_rao_products import gram, multiply, multiply_adjoint
+from kronfast._kronecker.khatri_rao_products import equilibrated, plain_adjoint_product, plain_gram, plain_product
+from kronfast._kronecker.lstsq_factor import Factor, ratio, unit_diagonal
+from kronfast._kronecker.orthogonal import connected_groups, separating_qr
 from kronfast._kronecker.products import apply_to_columns, khatri_rao
+from kronfast._kronecker.pseudoinverse import pseudoinverse
+from kronfast._kronecker.ranges import column_sizes, columns_in_range, norm_of_difference, scaled_back
 from kronfast._kronecker.rank import Options
 
 #: Refinement of the normal equations gains a factor of about eps·cond(KᴴK) a step. Up to this it is quick and sure.
 _SLOWEST_REFINEMENT = 1e-3
+#: The gain is taken to be this much less, where steps are counted in advance.
+_CAUTION = 10
 _MOST_REFINEMENTS = 6
 #: Rows that join the running triangle at a time, in units of its order. Refactoring it then adds a quarter.
 _ROWS_PER_BLOCK = 4
@@ -40,20 +40,59 @@ def require_equal_columns(factors: Sequence[Matrix]) -> None:
         require_shape(name, factor, (factor.shape[0], factors[0].shape[1]), "factors[0]")
 
 
-class KhatriRaoLeastSquares:
-    """The factors at size one, and their Gram matrix once it has been needed."""
+class _Cholesky(NamedTuple):
+    """Of a Gram matrix at a diagonal of ones. `rcond` is a 1-norm estimate, and 0 where it is not positive definite."""
 
-    def __init__(self, factors: Sequence[Array]) -> None:
+    matrix: Array
+    norms: Array
+    triangle: Array
+    rcond: float
+
+    @classmethod
+    def of(cls, gram: Array) -> "_Cholesky":
+        matrix, norms = unit_diagonal(gram)
+        potrf, pocon = get_lapack_funcs(("potrf", "pocon"), (matrix,))
+        triangle, failed = potrf(matrix)
+        rcond = 0.0 if failed else float(pocon(triangle, np.abs(matrix).sum(0).max())[0])
+        return cls(matrix, norms[:, None], triangle, rcond)
+
+    def solve(self, rhs: Array) -> Array:
+        return get_lapack_funcs("potrs", (self.triangle,))(self.triangle, rhs / self.norms)[0] / self.norms
+
+
+class KhatriRaoLeastSquares:
+    """K = (factors[0] ⊙ factors[1] ⊙ …)·2^powers, with columns of size one, and its Gram matrix once it is needed."""
+
+    def __init__(self, factors: Sequence[Array], name: str = "the Khatri-Rao product of factors") -> None:
+        self._given, self._name = factors, name
         self.finite = all(map(is_finite, factors))
-        self.factors, self.exponent = _at_size_one(factors) if self.finite else (list(factors), 0)
+        self.factors, self.powers = equilibrated(factors)
+        # Every sum runs over the rows of one factor.
+        self._sources, self._rows = self.factors, sum(map(len, factors))
+
+    def compressed(self) -> tuple[list[Array], Self]:
+        """Orthonormal rows Qᵢᴴ, and the problem that has the same solution for the right side (Q₁ᴴ ⊗ …) b."""
+        pairs = [separating_qr(x) if len(x) > x.shape[1] else (np.eye(len(x), dtype=x.dtype), x) for x in self.factors]
+        small = copy(self)
+        small.factors = [r for _, r in pairs]
+        return [adjoint(q) for q, _ in pairs], small
 
     @cached_property
     def _gram(self) -> Array:
-        return gram(self.factors)
+        return plain_gram(self.factors)
 
     @cached_property
-    def _undamped_cholesky(self) -> tuple[Array, float]:
-        return _cholesky(self._gram)
+    def _undamped(self) -> _Cholesky:
+        return _Cholesky.of(self._gram)
+
+    @property
+    def _rounding(self) -> float:
+        return rank.rounding_level(self._rows, self.factors[0].dtype)
+
+    @property
+    def condition_bound(self) -> float:
+        """A cheap and cautious value of the condition with equilibrated columns."""
+        return _CAUTION * self._undamped.rcond**-0.5 if self._undamped.rcond > self._rounding else inf
 
     def solve(self, b: Array, options: Options, check_finite: bool) -> LstsqResult:
         """Solve for a right side of the factors' type."""
@@ -63,101 +102,104 @@ class KhatriRaoLeastSquares:
             return rank.filled_result(shape, b.dtype, 0, frobenius(b))
         if not (self.finite and is_finite(b)):
             if check_finite:
-                require_finite({**name_factors(self.factors), "b": b})
+                require_finite({**name_factors(self._given), "b": b})
             return rank.filled_result(shape, b.dtype, np.nan, np.nan)
-        b, b_exponent = in_safe_range(b.reshape(-1, prod(shape[1:])))
-        damp, exponent, kept = scaled_number(options.damp, -self.exponent), -self.exponent, n
-        moderate = damp < 1 / epsilon(b.dtype)
+        b, b_powers = columns_in_range(b.reshape(-1, prod(shape[1:])))
+        # x·2^(powers − units) is the solution. Damping that dwarfs a column is left to the SVD, which scales it.
+        units, powers = self.powers, b_powers
+        moderate = scaled_number(options.damp, -int(self.powers.min())) < 1 / epsilon(b.dtype)
         if options.method == "normal" and moderate:
-            x, kept = self._by_normal_equations(b, damp, options)
-        elif options.method != "svd" and moderate and self._is_far_from_deficient(options):
-            x = self._by_refinement(b, damp)
+            x, kept = self._by_normal_equations(b, options.damp)
+        elif moderate and self._is_far_from_deficient(options.cond):
+            x, kept = self._by_refinement(b, options.damp), n
         else:
-            x, exponent, kept = self._by_orthogonal_factors(b, options)
-        residual = shifted(multiply(self.factors, x), exponent + self.exponent, in_place=True)
-        residual -= b
+            x, units, shift, kept = self._by_orthogonal_factors(b, options)
+            powers = powers + shift
+        fit = plain_product(self.factors, times_powers(x, (self.powers - units)[:, None]))
         return LstsqResult._adopt(
-            x=restored(x, exponent + b_exponent).reshape(shape),
-            residual_norm=scaled_number(frobenius(residual), b_exponent),
+            residual_norm=norm_of_difference(fit, powers, b, b_powers),
+            x=scaled_back(x, powers - units[:, None]).reshape(shape),
             rank=kept,
         )
 
-    def _is_far_from_deficient(self, options: Options) -> bool:
-        rcond = self._undamped_cholesky[1]
-        return rcond * _SLOWEST_REFINEMENT > epsilon(self._gram.dtype) and rcond**0.5 > 10 * options.cut(self.factors)
+    def _is_far_from_deficient(self, cond: float | None) -> bool:
+        if not self._undamped.rcond * _SLOWEST_REFINEMENT > epsilon(self._gram.dtype):
+            return False
+        cut = self._rounding
+        if cond is not None:  # which is a share of σmax in the caller's units
+            norms = self._undamped.norms
+            cut = scaled_number(cond * ratio(norms.max(), norms.min()), int(np.ptp(self.powers)))
+        return self.condition_bound * cut < 1
 
-    def _damped_cholesky(self, damp: float) -> tuple[Array, float]:
+    def _damped(self, damp: float) -> tuple[_Cholesky, Array | float]:
+        """The factor of KᴴK + damp² I, and that second term's diagonal, in the units of `factors`."""
         if not damp:
-            return self._undamped_cholesky
-        return _cholesky(self._gram + damp**2 * np.eye(len(self._gram), dtype=self._gram.dtype))
+            return self._undamped, 0.0
+        squares = (np.ldexp(damp, -self.powers) ** 2).astype(self._gram.real.dtype)
+        return _Cholesky.of(self._gram + np.diag(squares)), squares[:, None]
 
-    def _by_normal_equations(self, b: Array, damp: float, options: Options) -> tuple[Array, int]:
-        factor, rcond = self._damped_cholesky(damp)
-        kept, cut = len(factor), options.cut(self.factors)
-        if not self._is_far_from_deficient(options):
+    def _by_normal_equations(self, b: Array, damp: float) -> tuple[Array, int]:
+        cholesky, kept = self._damped(damp)[0], len(self._gram)
+        if not self._is_far_from_deficient(None):
             # The Gram matrix shows no singular value below the square root of its own rounding.
-            floor = max(cut**2, cut / options.whole_over_part)
-            kept = rank.count_kept([eigvalsh(self._gram, check_finite=False)[::-1]], floor)
-        if not rcond or (kept < len(factor) and not damp):
-            raise rank.rank_deficient("the Khatri-Rao matrix", "normal")
-        rank.warn_if_ill_conditioned(1 / rcond, b.dtype)
-        return _solve_cholesky(factor, multiply_adjoint(self.factors, b)), kept
+            values = eigvalsh(self._undamped.matrix, check_finite=False)
+            kept = int(np.count_nonzero(values > self._rounding * values[-1]))
+        if not cholesky.rcond or (kept < len(self._gram) and not damp):
+            raise rank.rank_deficient(self._name, "normal")
+        if cholesky.rcond * errors.condition_limit(b.dtype) < _CAUTION:
+            values = eigvalsh(cholesky.matrix, check_finite=False)
+            rank.warn_if_ill_conditioned(ratio(values[-1], values[0]), b.dtype)
+        return cholesky.solve(plain_adjoint_product(self.factors, b)), kept
 
     def _by_refinement(self, b: Array, damp: float) -> Array:
-        """The corrected normal equations, which are as accurate as QR once the corrections stop mattering."""
-        factor, rcond = self._damped_cholesky(damp)
-        x = _solve_cholesky(factor, multiply_adjoint(self.factors, b))
-        for _ in range(_MOST_REFINEMENTS):
-            residual = multiply(self.factors, x)
+        """The corrected normal equations, which are as accurate as QR once the corrections stop mattering.
+
+        A norm of the step cannot tell when that holds for the small entries of x. So the steps that bring the error
+        to eps·cond(K) are counted in advance, and a norm may only ask for more.
+        """
+        cholesky, squares = self._damped(damp)
+        eps, rcond = epsilon(b.dtype), cholesky.rcond
+        fewest = ceil(log(eps / rcond**0.5) / log(_CAUTION * eps / rcond)) - 1
+        x = cholesky.solve(plain_adjoint_product(self.factors, b))
+        for count in range(1, _MOST_REFINEMENTS + 1):
+            residual = plain_product(self.factors, x)
             residual -= b
-            step = _solve_cholesky(factor, multiply_adjoint(self.factors, residual) + damp**2 * x)
+            step = cholesky.solve(plain_adjoint_product(self.factors, residual) + squares * x)
             x -= step
-            if frobenius(step) <= rcond * frobenius(x):  # the next would be below eps·‖x‖
+            if count >= fewest and is_negligible(step, column_sizes(x), rcond):  # the next would be below eps·‖x‖
                 break
         return x
 
-    def _by_orthogonal_factors(self, b: Array, options: Options) -> tuple[Array, int, int]:
-        r, y = _triangularize(self.factors, b)
-        u, s, vh = thin_svd(r)
-        cut = options.cut(self.factors)
-        kept = rank.count_kept([s], cut)
-        if options.method == "qr" and not options.damp:
-            if kept < r.shape[1]:
-                raise rank.rank_deficient("the Khatri-Rao matrix", "qr")
-            rank.warn_if_ill_conditioned(float(s[0]) / float(s[-1]), b.dtype)
-        if kept == r.shape[1] and options.method != "svd" and not options.damp:
-            if options.method == "auto":
-                rank.warn_if_ill_conditioned(float(s[0]) / float(s[-1]), b.dtype)
-            return solve_triangular(r, y, check_finite=False), -self.exponent, kept
-        y = product(adjoint(u), y)
-        exponent = rank.apply_filter([s], y, self.exponent, options, cut)
-        return product(adjoint(vh), y), exponent, kept
+    def _by_orthogonal_factors(self, b: Array, options: Options) -> tuple[Array, Array, int, int]:
+        """x, the exponents of its rows' units, the power of two that it lacks besides, and the rank."""
+        r, y = _triangularize_blocks(self.factors, b)
+        factor = Factor(r, self.powers, self._rows, self._name)
+        if options.method == "qr" and not options.damp and (factor.is_wide or not factor.is_whole):
+            raise rank.rank_deficient(self._name, "qr")
+        inverse = pseudoinverse([factor], options)
+        inverse.warn(self._sources)
+        x = inverse.from_projection(product(inverse.left[0], y))
+        return x, np.broadcast_to(inverse.powers[0], len(x)).astype(np.intc), inverse.shift, inverse.rank
 
 
-def _at_size_one(factors: Sequence[Array]) -> tuple[list[Array], int]:
-    """Factors of the same product over a power of two. Size moves within a column, so no Gram matrix underflows."""
-    sizes = [np.maximum(np.abs(x.real), np.abs(x.imag)).max(0, initial=0) for x in factors]
-    powers = [np.frexp(size)[1] for size in sizes]
-    totals, nonzero = np.sum(powers, axis=0), np.all(sizes, axis=0)
-    exponent = int(totals[nonzero].max()) if nonzero.any() else 0
-    powers[0] = powers[0] + np.where(nonzero, exponent - totals, 0)
-    scaled = [np.empty_like(x) for x in factors]
-    for x, out, power in zip(factors, scaled, powers, strict=True):
-        np.ldexp(x.real, -power, out=out.real)
-        if x.dtype.kind == "c":
-            np.ldexp(x.imag, -power, out=out.imag)
-    return scaled, exponent
-
-
-def _cholesky(matrix: Array) -> tuple[Array, float]:
-    """The upper factor and the reciprocal condition number, which is 0 where the matrix is not positive definite."""
-    potrf, pocon = get_lapack_funcs(("potrf", "pocon"), (matrix,))
-    factor, info = potrf(matrix)
-    return factor, 0.0 if info else float(pocon(factor, np.abs(matrix).sum(0).max())[0])
-
-
-def _solve_cholesky(factor: Array, rhs: Array) -> Array:
-    return get_lapack_funcs("potrs", (factor,))(factor, rhs)[0]
+def _triangularize_blocks(factors: Sequence[Array], b: Array) -> tuple[Array, Array]:
+    """The same as `_triangularize` for each group of columns that shares no row with the others, on its own rows."""
+    if all(x.all() for x in factors):
+        return _triangularize(factors, b)
+    n, grid = factors[0].shape[1], b.reshape(*map(len, factors), -1)
+    overlaps = [product(mask.T, mask) > 0 for mask in ((x != 0).astype(np.float32) for x in factors)]
+    blocks = []
+    for _, cols in connected_groups(reduce(np.logical_and, overlaps)):
+        rows = [np.flatnonzero(x[:, cols].any(1)) for x in factors]
+        own = b if prod(map(len, rows)) == len(b) else grid[np.ix_(*rows)].reshape(-1, b.shape[1])
+        r, y = _triangularize([x[index[:, None], cols] for x, index in zip(factors, rows, strict=True)], own)
+        placed = np.zeros((len(r), n), r.dtype)
+        placed[:, cols] = r
+        blocks.append((placed, y))
+    # Rows of zeros stand for the rank that K lacks by its pattern alone.
+    lacking = max(min(len(b), n) - sum(len(r) for r, _ in blocks), 0)
+    blocks.append((np.zeros((lacking, n), b.dtype), np.zeros((lacking, b.shape[1]), b.dtype)))
+    return np.vstack([r for r, _ in blocks]), np.vstack([y for _, y in blocks])
 
 
 def _triangularize(factors: Sequence[Array], b: Array) -> tuple[Array, Array]:
@@ -204,14 +246,14 @@ def lstsq_khatri_rao(
     damp : float
         The weight of Tikhonov's term.
     cond : float, optional
-        As for `lstsq_kron`.
+        As for `lstsq_kron`. The default treats the whole matrix as one factor of m_1 + … + m_d rows.
     check_finite : bool
         Whether NaN or Inf is an error. Otherwise the result is NaN.
 
     Returns
     -------
     LstsqResult
-        With `x` of shape (n,) or (n, k). Errors are those of `lstsq_kron`.
+        With `x` of shape (n,) or (n, k). Errors and warnings are those of `lstsq_kron`.
 
     Examples
     --------

@@ -7,23 +7,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import eigvalsh, qr, solve_triangular
+from scipy.linalg import eigvalsh
 
-from kronfast._common.dense import (
-    adjoint,
-    epsilon,
-    frobenius,
-    in_safe_range,
-    normalized,
-    product,
-    restored,
-    scaled_number,
-    shifted,
-    thin_qr,
-    thin_svd,
-    triangular_rcond,
-)
-from kronfast._common.errors import OK, SingularEquationError
+from kronfast._common.dense import adjoint, frobenius, product
+from kronfast._common.errors import SingularEquationError
 from kronfast._common.inputs import (
     as_matrix,
     as_sequence,
@@ -33,14 +20,33 @@ from kronfast._common.inputs import (
     promote,
     read_grid,
     require_finite,
-    require_shape,
 )
 from kronfast._common.results import LstsqResult
+from kronfast._common.scaling import times_powers
 from kronfast._common.types import Array
-from kronfast._kernels.kronecker_binding import KronFactorization
 from kronfast._kronecker import rank
-from kronfast._kronecker.factorization import POSITIVE_DEFINITE, UPPER, factor_and_solve, solve_with
+from kronfast._kronecker.factorization import POSITIVE_DEFINITE
+from kronfast._kronecker.lstsq_constraint import Constraint
+from kronfast._kronecker.lstsq_factor import Factor, read_factors, unit_diagonal
 from kronfast._kronecker.products import apply_to_columns
+from kronfast._kronecker.pseudoinverse import (
+    ByFactors,
+    ByFilter,
+    cuts_each_factor_alone,
+    pseudoinverse,
+    solve_quietly,
+    warn_of_conditions,
+)
+from kronfast._kronecker.ranges import (
+    Powers,
+    columns_in_range,
+    grid_powers,
+    norm_of_difference,
+    room_below,
+    scaled_back,
+    scaled_norm,
+    top_powers,
+)
 from kronfast._kronecker.rank import Options
 
 #: A residual above this share of the right side loses under two digits when it is found from ‖b‖² − ‖Qᴴb‖².
@@ -48,54 +54,50 @@ _SMALLEST_SUBTRACTED_RESIDUAL = 0.3
 
 
 class KronLeastSquares:
-    """The factors at size one, and those of their decompositions that have been needed."""
+    """The factors of a problem, and those of their decompositions that have been needed.
 
-    def __init__(self, factors: Sequence[Array]) -> None:
-        scaled = [normalized(factor) for factor in factors]
-        self.factors, self.exponent = [pair[0] for pair in scaled], sum(pair[1] for pair in scaled)
-        self.finite = all(map(is_finite, factors))
+    Messages call the factors by `names`, which are "factors[0]" and so on by default.
+    """
+
+    def __init__(self, factors: Sequence[Array], names: Sequence[str] | None = None) -> None:
+        self._named = dict(zip(names or name_factors(factors), factors, strict=True))
         self.rows, self.cols = ([factor.shape[axis] for factor in factors] for axis in (0, 1))
+        self.finite = all(map(is_finite, factors))
+        is_empty = 0 in self.rows or 0 in self.cols
+        self.factors: list[Factor] = read_factors(factors, list(self._named)) if self.finite and not is_empty else []
 
-    @cached_property
-    def qr(self) -> tuple[list[Array], list[Array]]:
-        """Each Qᴴ, and each R."""
-        pairs = [thin_qr(factor) for factor in self.factors]
-        return [adjoint(q) for q, _ in pairs], [r for _, r in pairs]
-
-    @cached_property
-    def svd(self) -> tuple[list[Array], list[Array], list[Array]]:
-        """Each Uᴴ, each s, and each V."""
-        parts = [thin_svd(r) for r in self.qr[1]]
-        left = [product(adjoint(u), qh) for (u, _, _), qh in zip(parts, self.qr[0], strict=True)]
-        return left, [s for _, s, _ in parts], [adjoint(vh) for _, _, vh in parts]
-
-    @cached_property
-    def _rcond_bound(self) -> float:
-        """A cautious value of σmin/σmax: each 1-norm estimate, less the most by which norms and estimator differ."""
-        return prod(triangular_rcond(r) / (4 * len(r)) if len(r) == r.shape[1] else 0 for r in self.qr[1])
+    @property
+    def condition_bound(self) -> float:
+        """A cheap and cautious value of the condition with equilibrated columns."""
+        return prod(factor.condition_bound for factor in self.factors)
 
     def rank(self, options: Options) -> int:
-        if not prod(self.rows) * prod(self.cols):
+        if not self.factors:
             return 0
-        cut = options.cut(self.factors)
-        return prod(self.cols) if self._rcond_bound > cut else rank.count_kept(self.svd[1], cut)
+        if cuts_each_factor_alone(self.factors, options.cond):
+            return prod(factor.rank for factor in self.factors)
+        return rank.count_kept([factor.svd[1] for factor in self.factors], options.cond or 0)[0]
 
     def check(self, options: Options, constrained: bool) -> None:
         """Raise where the options do not suit these factors, whatever the right side."""
         if options.damp and options.method not in ("auto", "svd"):
             raise ValueError(f'damp needs method "auto" or "svd", but method is {options.method!r}')
-        if options.method == "normal" and options.whole_over_part == 1 and self._normal_equations.status == OK:
-            return
-        if (constrained or options.method in ("normal", "qr")) and self.rank(options) < prod(self.cols):
-            if constrained:
-                raise SingularEquationError("constraint needs factors of full column rank")
-            ratios = [s[-1] / s[0] if len(s) == n and s[0] else 0 for s, n in zip(self.svd[1], self.cols, strict=True)]
-            worst = int(np.argmin(ratios))
-            alone = ratios[worst] <= options.cut(self.factors)
-            raise rank.rank_deficient(f"factors[{worst}]" if alone else "the product of the factors", options.method)
+        if options.method == "normal":
+            for factor, (_, values) in zip(self.factors, self._grams, strict=True):
+                if factor.is_wide or not values[0] > factor.rounding * values[-1]:
+                    raise rank.rank_deficient(factor.name, "normal")
+        elif constrained or options.method == "qr":
+            for factor in self.factors:
+                if factor.is_wide or not factor.is_whole:
+                    if not constrained:
+                        raise rank.rank_deficient(factor.name, "qr")
+                    raise SingularEquationError(
+                        f"constraint needs factors of full column rank, but {factor.name} lacks it; "
+                        "leave out its dependent columns"
+                    )
 
     def solve(
-        self, b: Array, options: Options, check_finite: bool, constraint: "Constraint | None" = None
+        self, b: Array, options: Options, check_finite: bool, constraint: Constraint | None = None
     ) -> LstsqResult:
         """Solve for a right side of the factors' type."""
         on_grid, trailing = read_grid(b, self.rows)
@@ -104,117 +106,82 @@ class KronLeastSquares:
             if constraint is not None and 0 not in shape:
                 raise ValueError("constraint needs factors of full column rank, but they have no rows")
             return rank.filled_result(shape, b.dtype, 0, frobenius(b))
-        if not (self.finite and is_finite(b)):
+        if not (self.finite and is_finite(b) and (constraint is None or constraint.finite)):
             if check_finite:
-                require_finite({**name_factors(self.factors), "b": b})
+                require_finite({**self._named, "b": b})
             return rank.filled_result(shape, b.dtype, np.nan, np.nan)
         self.check(options, constraint is not None)
-        b, b_exponent = in_safe_range(b.reshape(prod(self.rows), -1))
-        exponent, kept, residual_norm = -self.exponent, prod(self.cols), None
-        if options.method == "normal":
-            x = self._by_normal_equations(b)
-        elif (
-            options.method == "qr"
-            or constraint is not None
-            or (options.method == "auto" and not options.damp and self._rcond_bound > options.cut(self.factors))
-        ):
-            x, residual_norm = self._by_qr(b)
+        b, b_powers = columns_in_range(b.reshape(prod(self.rows), -1))
+        residual_norm = None
+        if options.method == "normal" and constraint is None:
+            x, powers, kept = self._by_normal_equations(b), b_powers, prod(self.cols)
+            matrices, units = [factor.matrix for factor in self.factors], [factor.powers for factor in self.factors]
         else:
-            x, exponent = self._apply_pseudoinverse(b, options)
-            kept = self.rank(options)
-        if constraint is not None:
-            x, shift = constraint.impose(x, exponent + b_exponent, self.qr[1])
-            exponent, residual_norm = exponent + shift, None
+            inverse = pseudoinverse(self.factors, options)
+            y = apply_to_columns(inverse.left, b)
+            if isinstance(inverse, ByFactors) and constraint is None:
+                residual_norm = _subtracted_residual_norm(b, y, b_powers)
+            x, powers = solve_projected(inverse, constraint, y, b_powers, inverse.warn())
+            matrices, units, kept = inverse.matrices, inverse.powers, inverse.rank
         if residual_norm is None:
-            residual_norm, shift = self._residual_norm(x, exponent + self.exponent, b)
+            residual_norm = norm_of_difference(apply_to_columns(matrices, x), powers, b, b_powers)
+        x = scaled_back(x, powers - grid_powers(units, self.cols))
+        return LstsqResult._adopt(x=x.reshape(shape), residual_norm=residual_norm, rank=kept)
+
+    def solve_adjoint(self, b: Array, options: Options) -> Array:
+        """Apply the adjoint of the map that `solve` is, for a right side of the factors' type. NaN gives NaN."""
+        on_grid, trailing = read_grid(b, self.cols)
+        shape = grid_shape(self.rows, on_grid, trailing)
+        if 0 in (b.size, *shape):
+            return np.zeros(shape, b.dtype)
+        if not (self.finite and is_finite(b)):
+            return np.full(shape, np.nan, b.dtype)
+        inverse = pseudoinverse(self.factors, options)
+        inverse.warn()
+        b, units = b.reshape(prod(self.cols), -1), inverse.shift - grid_powers(inverse.powers, self.cols)
+        if isinstance(units, int):
+            b, powers = columns_in_range(b)
+            powers = powers + units
         else:
-            shift = 0
-        return LstsqResult._adopt(
-            x=restored(x, exponent + b_exponent).reshape(shape),
-            residual_norm=scaled_number(residual_norm, b_exponent + shift),
-            rank=kept,
-        )
-
-    def _residual_norm(self, x: Array, exponent: int, b: Array) -> tuple[float, int]:
-        """‖K x 2^exponent − b‖ over a power of two, and that power."""
-        residual = apply_to_columns(self.factors, x)
-        shift = max(exponent, 0)
-        shifted(residual, exponent - shift, in_place=True)
-        residual -= shifted(b, -shift) if shift else b
-        return frobenius(residual), shift
-
-    def _apply_pseudoinverse(self, b: Array, options: Options) -> tuple[Array, int]:
-        left, values, right = self.svd
-        y = apply_to_columns(left, b)
-        exponent = rank.apply_filter(values, y, self.exponent, options, options.cut(self.factors))
-        return apply_to_columns(right, y), exponent
-
-    def _by_qr(self, b: Array) -> tuple[Array, float | None]:
-        y = apply_to_columns(self.qr[0], b)
-        whole, inside = frobenius(b), frobenius(y)
-        outside = max((whole - inside) * (whole + inside), 0) ** 0.5
-        x = factor_and_solve(self.qr[1], [UPPER] * len(self.rows), y, b.shape[1], False)
-        return x, outside if outside >= _SMALLEST_SUBTRACTED_RESIDUAL * whole else None
+            powers = room_below(top_powers(b, units), b.dtype)
+            b = times_powers(b, units - powers)
+        x = apply_to_columns([adjoint(left) for left in inverse.left], inverse.to_projection(b))
+        return scaled_back(x, powers).reshape(shape)
 
     @cached_property
-    def _normal_equations(self) -> KronFactorization:
-        grams = [product(adjoint(factor), factor) for factor in self.factors]
-        for i, gram in enumerate(grams):
-            values = eigvalsh(gram, check_finite=False)
-            if not values[0] > max(self.factors[i].shape) * epsilon(gram.dtype) * values[-1]:
-                raise rank.rank_deficient(f"factors[{i}]", "normal")
-        return KronFactorization(grams, [POSITIVE_DEFINITE] * len(grams))
+    def _grams(self) -> list[tuple[Array, Array]]:
+        """Each factor's Gram matrix, and the rising eigenvalues that it has with a diagonal of ones."""
+        grams = [product(adjoint(factor.matrix), factor.matrix) for factor in self.factors]
+        return [(gram, eigvalsh(unit_diagonal(gram)[0], check_finite=False)) for gram in grams]
 
     def _by_normal_equations(self, b: Array) -> Array:
-        y = apply_to_columns([adjoint(x) for x in self.factors], b)
-        return solve_with(self._normal_equations, y, b.shape[1], False)
+        warn_of_conditions(self.factors, [float(values[-1] / values[0]) for _, values in self._grams])
+        y = apply_to_columns([adjoint(factor.matrix) for factor in self.factors], b)
+        # A general product leaves a Gram matrix Hermitian only to rounding.
+        return solve_quietly([(gram + adjoint(gram)) / 2 for gram, _ in self._grams], POSITIVE_DEFINITE, y)
 
 
-class Constraint:
-    """(B₁⊗…⊗B_d) x = g, on the row spaces of the Bᵢ."""
-
-    def __init__(self, factors: Sequence[Array], g: Array, cols: Sequence[int], columns: int) -> None:
-        if len(factors) != len(cols):
-            raise ValueError(f"constraint must have {len(cols)} factors, as the problem has, but has {len(factors)}")
-        for (name, factor), n in zip(name_factors(factors, "constraint[0]").items(), cols, strict=True):
-            require_shape(name, factor, (len(factor), n), "factors")
-        trailing = read_grid(g, [len(factor) for factor in factors], "constraint[1]")[1]
-        if prod(trailing) not in (1, columns):
-            raise ValueError(f"constraint[1] must have one right side or {columns}, as b has, but has shape {g.shape}")
-        self.whole = KronLeastSquares(factors)
-        self.g, self.g_exponent = normalized(g.reshape(prod(self.whole.rows), prod(trailing)))
-
-    def impose(self, x: Array, exponent: int, triangles: Sequence[Array]) -> tuple[Array, int]:
-        """Move the free solution x·2^exponent onto the constraint, by the step that is shortest in the norm of R.
-
-        Return the new x, and the power of two that is to be added to its exponent.
-        """
-        if not self.g.size:
-            return x, 0
-        if not (self.whole.finite and is_finite(self.g)):
-            return np.full_like(x, np.nan), 0
-        g_exponent = self.g_exponent - self.whole.exponent - exponent
-        shift = max(g_exponent, 0) if self.g.any() else 0
-        x, g = shifted(x, -shift, in_place=True), shifted(self.g, g_exponent - shift)
-        cut = Options("svd", 0, None).cut(self.whole.factors)
-        steps = [_shortest_step(factor, r, cut) for factor, r in zip(self.whole.factors, triangles, strict=True)]
-        size = frobenius(x)
-        for _ in range(3):  # the later passes regain what R's condition cost the constraint
-            x += apply_to_columns(steps, g - apply_to_columns(self.whole.factors, x))
-        size = max(size, frobenius(x)) * prod(map(frobenius, self.whole.factors)) + frobenius(g)
-        if frobenius(g - apply_to_columns(self.whole.factors, x)) > 10 * cut * size:
-            raise SingularEquationError("constraint cannot be met: its right side is not in the range of its matrix")
-        return x, shift
+def solve_projected(
+    inverse: ByFactors | ByFilter, constraint: Constraint | None, y: Array, powers: Powers, warned: bool
+) -> tuple[Array, Powers]:
+    """From the projection y·2^powers to the solution in the units of `inverse`, and the powers of its columns."""
+    x, powers = inverse.from_projection(y), powers + inverse.shift
+    if constraint is None:
+        return x, powers
+    assert isinstance(inverse, ByFactors)
+    x, powers, condition = constraint.impose(x, powers, inverse.parts)
+    if not warned:
+        rank.warn_if_ill_conditioned(condition, x.dtype, "constraint[0]")
+    return x, powers
 
 
-def _shortest_step(b: Array, r: Array, cut: float) -> Array:
-    """R⁻¹ (B R⁻¹)⁺, with the rank decided on B itself."""
-    u, s, vh = thin_svd(b)
-    kept = s > cut * s[0]
-    if not kept.any():
-        return np.zeros_like(b.T)
-    q, t = qr(solve_triangular(r, adjoint(vh[kept]), trans="C"), mode="economic")
-    return solve_triangular(r, product(q, solve_triangular(t, adjoint(u[:, kept] / s[kept]), trans="C")))
+def _subtracted_residual_norm(b: Array, y: Array, powers: Powers) -> float | None:
+    """√(‖b‖² − ‖y‖²) for the projection y of b, or None where the subtraction would cancel."""
+    whole = scaled_norm(b, powers)
+    if not 0 < whole < np.inf:
+        return None
+    share = max(1 - (scaled_norm(y, powers) / whole) ** 2, 0) ** 0.5
+    return share * whole if share >= _SMALLEST_SUBTRACTED_RESIDUAL else None
 
 
 def promote_problem(
@@ -225,9 +192,9 @@ def promote_problem(
     count, extra = len(named), {}
     if constraint is not None:
         if not isinstance(constraint, tuple | list) or len(constraint) != 2:
-            raise ValueError("constraint must be a pair (factors, g)")
+            raise ValueError("constraint must be a pair (factors, g), for the product of those factors times x = g")
         if options.damp or options.cond is not None:
-            raise ValueError("constraint cannot be combined with damp or cond")
+            raise ValueError("constraint cannot be combined with damp or cond; leave those at their defaults")
         named |= name_factors(as_sequence("constraint[0]", constraint[0], "matrices"), "constraint[0]")
         extra = {"constraint[1]": constraint[1]}
     arrays = dict(zip([*named, "b", *extra], promote({**named, "b": b, **extra}), strict=True))
@@ -262,13 +229,14 @@ def lstsq_kron(
     b : array_like
         Of shape (M,), (M, k), (m_1, …, m_d) or (m_1, …, m_d, k), with M = m_1 ⋯ m_d.
     method : {"auto", "normal", "qr", "svd"}
-        "auto" is as accurate as "qr", and like "svd" gives the solution of minimum norm where there are many.
+        "auto" and "svd" are as accurate as "qr", and give the solution of minimum norm where there are many.
         "normal" squares the condition number.
     damp : float
         The weight of Tikhonov's term. It needs "auto" or "svd".
     cond : float, optional
-        Singular values of the whole product below ``cond * σmax`` count as zero. By default it is eps times the
-        largest dimension of a factor, and nothing is cut where `damp` > 0. It needs "auto" or "svd".
+        Singular values of the whole product below ``cond * σmax`` count as zero. It needs "auto" or "svd".
+        By default a factor is kept whole if it has full rank once its columns are equilibrated, and any other is cut
+        below max(10, 3√m_i)·eps of its own σmax. The default cuts nothing where `damp` > 0.
     constraint : (factors, g), optional
         Impose ``(B₁ ⊗ … ⊗ B_d) x = g``. It needs Aᵢ of full column rank, and neither `damp` nor `cond`.
     check_finite : bool
@@ -283,6 +251,12 @@ def lstsq_kron(
     ------
     SingularEquationError
         If "normal" or "qr" meets a rank-deficient problem, or the constraint cannot be met.
+
+    Warns
+    -----
+    LinAlgWarning
+        If the product of the condition numbers of what is kept, with equilibrated columns, passes working precision.
+        Also if a factor is cut only because its rows differ so much in size.
 
     Examples
     --------

@@ -1,17 +1,32 @@
-"""Al-Zhour's coupled pair of least-squares problems, decoupled by their sum and difference."""
+"""Al-Zhour's coupled pair of least-squares problems.
+
+Their sum and difference are two problems of half the size. Where forming those would round away something that
+matters, the pair is solved as one problem, whose first factor is [[A, B], [B, A]].
+"""
 
 from math import hypot
 
 import numpy as np
+from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
-from kronfast._common.dense import exponent_of, frobenius, restored, scaled_number, shifted
+from kronfast._common import errors
+from kronfast._common.decisions import ROUNDING_ULPS
+from kronfast._common.dense import epsilon
 from kronfast._common.inputs import is_finite, promote_matrices, require_shape
 from kronfast._common.results import LstsqResult
+from kronfast._common.scaling import magnitudes
 from kronfast._common.types import Array
 from kronfast._kronecker import rank
 from kronfast._kronecker.lstsq_khatri_rao import KhatriRaoLeastSquares
 from kronfast._kronecker.lstsq_kron import KronLeastSquares
+from kronfast._kronecker.ranges import column_sizes
+from kronfast._kronecker.rank import Options
+
+#: A column of A ± B that cancels by no more than this has less rounding than the default cut allows for.
+_HARMLESS_CANCELLATION = 4
+#: A sum costs the smaller of two parts that differ by less than this at most two digits.
+_WIDEST_SHARED_SCALE = 2.0**7
 
 
 def lstsq_pair(
@@ -27,8 +42,9 @@ def lstsq_pair(
 ) -> LstsqResult:
     """Solve ``A X Cᵀ + B Y Cᵀ ≈ E`` and ``B X Cᵀ + A Y Cᵀ ≈ F`` together, in the least-squares sense.
 
-    The solution is unique where C, A + B and A − B have full column rank. It costs two `lstsq_kron`, or two
-    `lstsq_khatri_rao`. The transposes are plain ones, also on complex data.
+    The solution is unique where C, A + B and A − B have full column rank. A column of A + B or A − B that is only the
+    rounding of its terms counts as zero. It costs two `lstsq_kron`, or two `lstsq_khatri_rao`, and up to three times
+    that where X and Y differ widely in size. The transposes are plain ones, also on complex data.
 
     Parameters
     ----------
@@ -60,28 +76,79 @@ def lstsq_pair(
         require_shape(name, named[name], (len(left), len(right)), "a and c")
     if diagonal:
         require_shape("c", right, (len(right), left.shape[1]), "a and diagonal unknowns")
-    (coefficients, exponent), (sides, side_exponent) = (
-        _sum_and_difference(named[x], named[y]) for x, y in ("ab", "ef")
-    )
-    c_exponent = exponent_of(right)
-    sizes, halves = [frobenius(x) for x in coefficients], []
-    for matrix, side, size in zip(coefficients, sides, sizes, strict=True):
-        problem = (KhatriRaoLeastSquares if diagonal else KronLeastSquares)([matrix, shifted(right, -c_exponent)])
-        halves.append(
-            problem.solve(side.ravel(), options._replace(whole_over_part=max(sizes) / size if size else 1), False)
-        )
-    shape = left.shape[1:] if diagonal else (left.shape[1], right.shape[1])
-    unknowns = [(halves[0].x + sign * halves[1].x).reshape(shape) for sign in (1, -1)]
-    exponent = side_exponent - exponent - c_exponent - 1
-    return LstsqResult._adopt(
-        x=tuple(restored(x, exponent) if is_finite(x) else x for x in unknowns),
-        residual_norm=scaled_number(hypot(*(half.residual_norm for half in halves)) / 2**0.5, side_exponent),
-        rank=halves[0].rank + halves[1].rank,
-    )
+    problem = (left, named["b"], right, named["e"], named["f"], diagonal, options)
+    return _by_halves(*problem) or _as_one_problem(*problem)
 
 
-def _sum_and_difference(x: Array, y: Array) -> tuple[list[Array], int]:
-    exponent = max((exponent_of(z) for z in (x, y) if z.any()), default=0)
-    x, y = shifted(x, -exponent), shifted(y, -exponent)
-    with np.errstate(invalid="ignore"):
-        return [x + y, x - y], exponent
+def _problem(left: Array, name: str, c: Array, diagonal: bool) -> KronLeastSquares | KhatriRaoLeastSquares:
+    if diagonal:
+        return KhatriRaoLeastSquares([left, c], f"the Khatri-Rao product of {name} and c")
+    return KronLeastSquares([left, c], [name, "c"])
+
+
+def _by_halves(
+    a: Array, b: Array, c: Array, e: Array, f: Array, diagonal: bool, options: Options
+) -> LstsqResult | None:
+    """(A ± B)(X ± Y) Cᵀ ≈ E ± F, or None where those are out of range or lose too much to rounding."""
+    with np.errstate(all="ignore"):
+        halves = [(a + b, "a + b", e + f), (a - b, "a - b", e - f)]
+    if not (a.size and c.size and is_finite(c) and all(is_finite(x) and is_finite(side) for x, _, side in halves)):
+        return None
+    terms, results = np.maximum(magnitudes(a), magnitudes(b)), []
+    caught: list[Warning] = []
+    with errors.warnings_sent_to(caught.append):
+        for matrix, name, side in halves:
+            if (result := _solve_half(matrix, terms, name, c, side, diagonal, options)) is None:
+                return None
+            results.append(result)
+    plus, minus = results
+    x, y = (plus.x / 2 + sign * minus.x / 2 for sign in (1, -1))
+    if _differ_in_scale(x, y) and _differ_in_scale(e, f):
+        return None
+    if caught:
+        errors.warn(caught[0])
+    residual_norm = hypot(plus.residual_norm / 2**0.5, minus.residual_norm / 2**0.5)
+    return LstsqResult._adopt(x=(x, y), residual_norm=residual_norm, rank=plus.rank + minus.rank)
+
+
+def _solve_half(
+    matrix: Array, terms: Array, name: str, c: Array, side: Array, diagonal: bool, options: Options
+) -> LstsqResult | None:
+    """`terms` holds the size of the larger term of each entry. A column that is only their rounding is left out."""
+    sizes, eps = magnitudes(matrix), epsilon(matrix.dtype)
+    cols = np.flatnonzero((sizes > ROUNDING_ULPS * eps * terms).any(0))
+    x = np.zeros(matrix.shape[1:] if diagonal else (matrix.shape[1], c.shape[1]), matrix.dtype)
+    if len(cols) < len(x) and options.method in ("normal", "qr"):
+        raise rank.rank_deficient(name, options.method)
+    problem = _problem(matrix[:, cols], name, c[:, cols] if diagonal else c, diagonal)
+    # Cancellation raises the level of rounding, which then must not come near the smallest singular value.
+    cancellation = float((column_sizes(terms)[cols].astype(float) / column_sizes(sizes)[cols]).max(initial=1))
+    level = cancellation * rank.rounding_level(2 * len(matrix), matrix.dtype)
+    if cancellation > _HARMLESS_CANCELLATION and not level * problem.condition_bound < 1:
+        return None
+    try:
+        result = problem.solve(side.ravel(), options, False)
+    except errors.SingularEquationError:
+        raise
+    except LinAlgError:  # X ± Y overflows, which X and Y need not
+        return None
+    x[cols] = result.x.reshape(len(cols), *x.shape[1:])
+    return LstsqResult._adopt(x=x, residual_norm=result.residual_norm, rank=result.rank)
+
+
+def _differ_in_scale(x: Array, y: Array) -> bool:
+    """Whether some row or column of one is far smaller than that of the other."""
+    x, y = np.atleast_2d(x, y)
+    for first, second in ((x, y), (x.T, y.T)):
+        sizes = column_sizes(first), column_sizes(second)
+        if (np.minimum(*sizes) < np.maximum(*sizes) / _WIDEST_SHARED_SCALE).any():
+            return True
+    return False
+
+
+def _as_one_problem(a: Array, b: Array, c: Array, e: Array, f: Array, diagonal: bool, options: Options) -> LstsqResult:
+    shape = a.shape[1:] if diagonal else (a.shape[1], c.shape[1])
+    problem = _problem(np.block([[a, b], [b, a]]), "[[a, b], [b, a]]", np.hstack([c, c]) if diagonal else c, diagonal)
+    whole = problem.solve(np.vstack([e, f]).ravel(), options, False)
+    unknowns = tuple(x.reshape(shape).copy() for x in np.split(whole.x, 2))
+    return LstsqResult._adopt(x=unknowns, residual_norm=whole.residual_norm, rank=whole.rank)

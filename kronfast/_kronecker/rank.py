@@ -1,32 +1,29 @@
-"""What the least-squares solvers share: their options, the cut of singular values, and the filter that follows."""
+"""What the least-squares solvers share: their options, their complaints, and the count of singular values kept."""
 
 from collections.abc import Sequence
-from math import frexp, prod
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import LinAlgWarning
 
 from kronfast._common import errors
-from kronfast._common.dense import epsilon, scaled_number
+from kronfast._common.dense import epsilon
 from kronfast._common.errors import SingularEquationError
-from kronfast._common.grids import blocks_of
 from kronfast._common.inputs import choose, nonnegative
 from kronfast._common.results import LstsqResult
-from kronfast._common.types import Array, DType, Matrix, Shape
+from kronfast._common.types import Array, DType, Shape
+
+#: Half of a count by meeting in the middle may hold this many products, which take about 2 GB and 5 s to sort.
+_MOST_PRODUCTS = 2**25
+#: Beyond this many, products that agree to the factors' precision are merged. No right side has its square of entries.
+_MOST_EXACT_PRODUCTS = 2**17
 
 
 class Options(NamedTuple):
     method: str
     damp: float
     cond: float | None
-    #: How much larger than this problem is the one that it is part of. The default cut is relative to that one.
-    whole_over_part: float = 1.0
-
-    def cut(self, factors: Sequence[Matrix]) -> float:
-        """The share of σmax below which a singular value does not count."""
-        if self.cond is not None:
-            return self.cond
-        return epsilon(factors[0].dtype) * max(max(factor.shape) for factor in factors) * self.whole_over_part
 
 
 def read_options(method: Any, damp: Any, cond: Any) -> Options:
@@ -36,15 +33,33 @@ def read_options(method: Any, damp: Any, cond: Any) -> Options:
     return Options(method, nonnegative("damp", damp), None if cond is None else nonnegative("cond", cond))
 
 
+def rounding_level(rows: int, dtype: DType) -> float:
+    """The share of σmax that rounding can make of a zero singular value. Errors in a sum grow as its length's root."""
+    return max(10, 3 * rows**0.5) * epsilon(dtype)
+
+
 def rank_deficient(subject: str, method: str) -> SingularEquationError:
     return SingularEquationError(
         f'{subject} lacks full column rank to the precision of method "{method}"; "svd" and "auto" allow that'
     )
 
 
-def warn_if_ill_conditioned(condition: float, dtype: DType) -> None:
-    if condition >= errors.condition_limit(dtype):
-        errors.warn(errors.ill_conditioned("the least-squares problem", condition))
+def warn_if_ill_conditioned(condition: float, dtype: DType, worst: str = "") -> bool:
+    """Return whether it warned. `worst` names the matrix that has the largest share in the condition."""
+    if not condition >= errors.condition_limit(dtype):
+        return False
+    verdict = errors.ill_conditioned("the least-squares problem", condition, worst and f", and worst in {worst}")
+    errors.warn(LinAlgWarning(f"{verdict}; regularize it, or leave out what is nearly dependent"))
+    return True
+
+
+def warn_of_cut_by_row_units(subject: str) -> None:
+    errors.warn(
+        LinAlgWarning(
+            f"{subject} is rank-deficient to working precision only because its rows differ so much in size, and was "
+            "cut, so the result may be inaccurate; bring the rows, and those of the right side, to closer sizes"
+        )
+    )
 
 
 def filled_result(shape: Shape, dtype: DType, value: float, residual_norm: float) -> LstsqResult:
@@ -52,54 +67,68 @@ def filled_result(shape: Shape, dtype: DType, value: float, residual_norm: float
     return LstsqResult._adopt(x=np.full(shape, value, dtype), residual_norm=residual_norm, rank=0)
 
 
-def count_kept(values: Sequence[Array], cut: float) -> int:
-    """The rank of a Kronecker product whose factors have these descending singular values."""
-    floor = cut * prod(float(s[0]) if len(s) else 0 for s in values)
-    return sum(int(np.count_nonzero(block > floor)) for _, block in blocks_of(_wide(values), np.multiply))
+def shares_of_largest(values: Array) -> Array:
+    """Descending singular values over the first, in double precision."""
+    return values.astype(float) / (float(values[0]) or 1)
 
 
-def _wide(values: Sequence[Array]) -> list[Array]:
-    return [s.astype(float) for s in values]
+def floor_of(cond: float, factor_count: int) -> float:
+    """The share of σmax to exceed. A product that ties with `cond` is cut, in whatever order it was rounded."""
+    return cond * (1 + 2 * factor_count * epsilon(np.dtype(float)))
 
 
-def _floor(values: Sequence[Array], options: Options, cut: float) -> float:
-    return cut * prod(float(s[0]) for s in values) if options.cond is not None or not options.damp else 0
+def count_kept(values: Sequence[Array], cond: float) -> tuple[int, float]:
+    """How many products of the factors' descending singular values exceed cond·σmax, and the least, over σmax.
 
-
-def _damping(exponent: int, options: Options) -> tuple[int, float, float]:
-    """Where the damping is the larger it sets the scale. Return by what power of two, and σ's weight and damp then."""
-    excess = max(frexp(options.damp)[1] - exponent, 0) if options.damp else 0
-    return excess, scaled_number(1, -excess), scaled_number(options.damp, -exponent - excess)
-
-
-def filter_scale(values: Sequence[Array], exponent: int, options: Options, cut: float) -> tuple[int, float]:
-    """The power of two that filter_rows leaves out, and the condition number of what it keeps."""
-    top, floor = prod(float(s[0]) for s in values), _floor(values, options, cut)
-    excess, weight, damp = _damping(exponent, options)
-    smallest = min(
-        float(block.min(where=block > floor, initial=top)) for _, block in blocks_of(_wide(values), np.multiply)
-    )
-    return -exponent - 2 * excess, weight * top / max(weight * smallest, damp) if top else 1
-
-
-def filter_rows(
-    values: Sequence[Array], parts: Sequence[slice], y: Array, exponent: int, options: Options, cut: float
-) -> None:
-    """Multiply the rows of y by σ/(σ² + damp²), or by zero where σ is cut.
-
-    σ·2^exponent runs over the products of those parts of the factors' descending singular values.
+    The factors are dealt into two halves. Only the distinct products of each half are listed, and those of one are
+    looked up among those of the other.
     """
-    floor, (_, weight, damp) = _floor(values, options, cut), _damping(exponent, options)
-    for rows, block in blocks_of([s[part] for s, part in zip(_wide(values), parts, strict=True)], np.multiply):
-        kept = block > floor
-        size = np.hypot(weight * block, damp, out=np.ones_like(block), where=kept)
-        with np.errstate(over="ignore", invalid="ignore"):
-            y[rows] *= (kept * (block / size) / size).astype(y.real.dtype)[:, None]
+    floor = floor_of(cond, len(values))
+    shares = [s[s > floor] for s in map(shares_of_largest, values)]
+    total = prod(map(len, shares))
+    if not total:
+        return 0, 1.0
+    least = prod(float(s[-1]) for s in shares)
+    if least > floor or not floor:
+        return total, least
+    halves = [_Products(np.ones(1), np.ones(1, np.int64 if total < 2**63 else object), frozenset())] * 2
+    for i in sorted(range(len(shares)), key=lambda i: -len(shares[i])):
+        halves.sort(key=lambda half: len(half.values))
+        halves[0] = halves[0].joined_by(i, shares, floor, values[0].dtype)
+    first, second = halves
+    starts = np.searchsorted(second.values, floor / first.values, side="right")
+    found = starts < len(second.values)
+    counts_from = np.cumsum(second.counts[::-1])[::-1]
+    return (
+        int((first.counts[found] * counts_from[starts[found]]).sum()),
+        float((first.values[found] * second.values[starts[found]]).min(initial=1)),
+    )
 
 
-def apply_filter(values: Sequence[Array], y: Array, exponent: int, options: Options, cut: float) -> int:
-    """Filter all of y, warn if that is ill-conditioned, and return the power of two that y still lacks."""
-    filter_rows(values, [slice(None)] * len(values), y, exponent, options, cut)
-    exponent, condition = filter_scale(values, exponent, options, cut)
-    warn_if_ill_conditioned(condition, y.dtype)
-    return exponent
+class _Products(NamedTuple):
+    """The distinct products of some factors' shares, rising, with how often each occurs."""
+
+    values: Array
+    counts: Array
+    members: frozenset[int]
+
+    def joined_by(self, member: int, shares: Sequence[Array], floor: float, precision: DType) -> "_Products":
+        own, repeats = np.unique(shares[member], return_counts=True)
+        if len(own) * len(self.values) > _MOST_PRODUCTS:
+            raise MemoryError(
+                "the factors have too many distinct products of singular values near cond * σmax to count them; "
+                "with cond=None each factor is judged alone"
+            )
+        members = self.members | {member}
+        values = np.outer(own, self.values).ravel()
+        counts = np.outer(repeats.astype(self.counts.dtype), self.counts).ravel()
+        if len(values) > _MOST_EXACT_PRODUCTS:
+            fractions, powers = np.frexp(values)
+            values = np.ldexp(fractions.astype(precision).astype(float), powers)
+        # No share exceeds one, so a product at the floor is lost. Those that stay above it with the least shares of
+        # all other factors are kept whatever follows, and the smallest of them stands for them all.
+        safe = values * prod(float(s[-1]) for i, s in enumerate(shares) if i not in members) > floor
+        values[safe] = values.min(where=safe, initial=1)
+        order = np.argsort(values, kind="stable")[np.count_nonzero(values <= floor) :]
+        values, starts = np.unique(values[order], return_index=True)
+        return _Products(values, np.add.reduceat(counts[order], starts), members)

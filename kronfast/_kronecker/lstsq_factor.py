@@ -1,0 +1,212 @@
+"""One factor of a least-squares problem: its rank, condition and decompositions, in any units of its columns."""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigvalsh, get_lapack_funcs, svdvals
+
+from kronfast._common.dense import adjoint, epsilon, product, scaled_number, thin_svd, triangular_rcond
+from kronfast._common.scaling import power_of, rescaled, times_powers
+from kronfast._common.types import Array
+from kronfast._kronecker import rank
+from kronfast._kronecker.orthogonal import is_graded, separating_qr, stiff_qr, svd_by_blocks, unit_columns
+from kronfast._kronecker.ranges import Powers, column_sizes, harmless_power, scaled
+
+#: LAPACK's estimate of a 1-norm condition is seldom low by more than this, and the 2-norm's is at most n times it.
+_ESTIMATOR_SLACK = 4
+#: An eigenvalue of a Gram matrix that is this far above the level of rounding is beyond doubt.
+_CLEAR_MARGIN = 100
+
+
+class Decomposition(NamedTuple):
+    """A = matrix·2^powers, column by column, and A⁺ = 2^−powers·right·triangle⁻¹·left. `left` has orthonormal rows."""
+
+    matrix: Array
+    powers: Powers
+    left: Array
+    triangle: Array
+    #: None stands for the identity.
+    right: Array | None
+
+
+class Factor:
+    """The nonempty, finite matrix·2^powers, where `matrix` is of size one and no column of it is near underflow.
+
+    Each decomposition is made on first use. `rows` is the length of the sums behind the entries.
+    """
+
+    def __init__(self, matrix: Array, powers: Powers, rows: int, name: str) -> None:
+        self.matrix, self.powers, self.name = matrix, powers, name
+        self.exponent = powers if isinstance(powers, int) else int(powers.max())
+        self.rounding = rank.rounding_level(rows, matrix.dtype)
+        self.is_wide = len(matrix) < matrix.shape[1]
+
+    def _at_one_scale(self, a: Array) -> Array:
+        return a if isinstance(self.powers, int) else times_powers(a, self.powers - self.exponent)
+
+    @cached_property
+    def plain(self) -> Array:
+        """The factor over 2^exponent, with its columns in the caller's proportions."""
+        return self._at_one_scale(self.matrix)
+
+    @cached_property
+    def _qr(self) -> tuple[Array, Array]:
+        """Qᴴ and R, which is no taller than it is wide."""
+        q, r = separating_qr(self.matrix)
+        return adjoint(q), r
+
+    @cached_property
+    def svd(self) -> tuple[Array, Array, Array]:
+        """Uᴴ, s and V of `plain`."""
+        u, s, vh = thin_svd(self.plain if self.is_wide else self._at_one_scale(self._qr[1]))
+        return adjoint(u) if self.is_wide else product(adjoint(u), self._qr[0]), s, adjoint(vh)
+
+    @cached_property
+    def norms(self) -> Array:
+        """The norm of each column of `matrix`."""
+        return np.linalg.norm(self.matrix if self.is_wide else self._qr[1], axis=0)
+
+    @cached_property
+    def _equilibrated(self) -> Array:
+        """A matrix with the singular values that the factor has once its columns are of norm one."""
+        return (self.matrix if self.is_wide else self._qr[1]) / np.where(self.norms > 0, self.norms, 1)
+
+    @cached_property
+    def _equilibrated_values(self) -> Array:
+        return svdvals(self._equilibrated, check_finite=False)
+
+    @cached_property
+    def spread(self) -> float:
+        """A bound on the ratio of two columns' norms in the caller's units."""
+        return ratio(self.norms.max(), self.norms.min()) * scaled_number(1, int(np.ptp(self.powers)))
+
+    @cached_property
+    def _has_graded_columns(self) -> bool:
+        norms = self._at_one_scale(self.norms)[self.norms > 0]
+        return not norms.all() or is_graded(norms)
+
+    @cached_property
+    def condition_bound(self) -> float:
+        """A cheap and cautious value of the equilibrated condition. It is Inf without full column rank."""
+        if self.is_wide:
+            return inf
+        return ratio(_ESTIMATOR_SLACK * len(self.norms), triangular_rcond(self._equilibrated))
+
+    @cached_property
+    def is_whole(self) -> bool:
+        """Whether the factor has full rank once its columns are equilibrated, so that none of it is cut."""
+        if not self.is_wide:
+            if self.condition_bound * self.rounding < 1:
+                return True
+            # Equilibration gains at most the spread, and a factor that is cut needs its SVD anyway.
+            values = self.svd[1]
+            if not self.norms.all() or float(values[-1]) * self.spread < self.rounding * float(values[0]) / 2:
+                return False
+        values = self._equilibrated_values
+        return bool(values[-1] > self.rounding * values[0]) and not (self.is_wide and self._of_wide is None)
+
+    @cached_property
+    def rank(self) -> int:
+        return min(self.matrix.shape) if self.is_whole else len(self._cut.triangle)
+
+    @cached_property
+    def condition(self) -> float:
+        """The 2-norm condition of what is kept, in the units in which its rank was judged."""
+        if not self.is_whole:
+            values = self._cut.triangle.diagonal().real
+            return ratio(values[0], values[-1]) if len(values) else 1.0
+        values, parts = self._equilibrated_values, self._of_wide if self.is_wide else None
+        if parts is None or not self._has_graded_columns:
+            return ratio(values[0], values[-1])
+        # The solution of minimum norm leans on the large columns, which may be worse conditioned than all together.
+        assert parts.right is not None
+        inverse = get_lapack_funcs("trtri", (parts.triangle,))(parts.triangle)[0]
+        gains = product(self.norms[:, None] * parts.right, inverse)
+        return float(values[0]) * float(svdvals(gains, check_finite=False)[0]) if np.isfinite(gains).all() else inf
+
+    @cached_property
+    def decomposition(self) -> Decomposition:
+        """That of the default cut."""
+        if not self.is_whole:
+            return self._cut
+        return (self._of_wide if self.is_wide else self._of_tall) or self._cut
+
+    @cached_property
+    def _of_tall(self) -> Decomposition:
+        n = self.matrix.shape[1]
+        # Heavy rows do harm only by making the factor ill-conditioned. Until a quarter of the digits is at stake,
+        # they are not looked for.
+        if self.condition_bound > _ESTIMATOR_SLACK * n * epsilon(self.matrix.dtype) ** -0.25:
+            powers = power_of(self.norms)
+            even = times_powers(self.matrix, -powers)
+            if is_graded(column_sizes(even.T)):
+                q, r, order = stiff_qr(even)
+                permutation = np.eye(n, dtype=r.dtype)[:, order]
+                return Decomposition(self.matrix, self.powers, adjoint(q), times_powers(r, powers[order]), permutation)
+        return Decomposition(self.matrix, self.powers, *self._qr, None)
+
+    @cached_property
+    def _of_wide(self) -> Decomposition | None:
+        """From Aᴴ P = Z Δ T with a diagonal Δ, as A⁺ = Z Δ⁻¹ T⁻ᴴ Pᵀ. It is None where the columns outrange the type."""
+        m = len(self.matrix)
+        if self._has_graded_columns or is_graded(column_sizes(self.matrix.T)):
+            z, t, order = stiff_qr(adjoint(self.plain))
+        else:
+            (z, t), order = separating_qr(adjoint(self.plain)), np.arange(m)
+        if np.abs(t.diagonal()).min() < np.finfo(t.dtype).tiny:
+            return None
+        pivots = power_of(np.abs(t.diagonal()))
+        right = rescaled(z, np.broadcast_to(self.powers - self.exponent, len(z)), -pivots)
+        lower = adjoint(times_powers(t, -pivots[:, None]))
+        # In reverse order a lower triangle is an upper one.
+        left = np.eye(m, dtype=t.dtype)[order[::-1]]
+        return Decomposition(self.matrix, self.powers, left, lower[::-1, ::-1].copy(), right[:, ::-1].copy())
+
+    @cached_property
+    def _cut(self) -> Decomposition:
+        blocks = svd_by_blocks(self.plain)
+        left, values, right = self.svd if blocks is None else (adjoint(blocks[0]), blocks[1], adjoint(blocks[2]))
+        kept = np.count_nonzero(values > self.rounding * values[0])
+        triangle = np.diag(values[:kept]).astype(left.dtype)
+        return Decomposition(self.plain, self.exponent, left[:kept], triangle, right[:, :kept])
+
+    def is_cut_by_row_units(self, sources: Sequence[Array]) -> bool:
+        """Whether the factor, which stands for the Khatri-Rao product of `sources`, is cut only for its rows' units."""
+        if self.rank == min(self.matrix.shape):
+            return False
+        even = [unit_columns(x) for x in sources]
+        if not any(is_graded(column_sizes(x.T)) for x in even):
+            return False
+        even = [unit_columns(unit_columns(x.T).T) for x in even]
+        if len(even) == 1 and self.is_wide:
+            even = [even[0].T]
+        values = eigvalsh(reduce(np.multiply, [product(adjoint(x), x) for x in even]), check_finite=False)
+        return bool(values[-min(self.matrix.shape)] > _CLEAR_MARGIN * self.rounding * values[-1])
+
+
+def ratio(large: float, small: float) -> float:
+    return float(large) / float(small) if small > 0 else inf
+
+
+def unit_diagonal(gram: Array) -> tuple[Array, Array]:
+    """The Gram matrix of the same columns at norm one, and their norms, with 1 for a zero column."""
+    norms = np.sqrt(gram.diagonal().real)
+    norms[norms == 0] = 1
+    return gram / np.outer(norms, norms), norms
+
+
+def read_factors(matrices: Sequence[Array], names: Sequence[str]) -> list[Factor]:
+    """The nonempty, finite factors of a Kronecker product.
+
+    A QR factorization rounds each column against its own norm. So columns need exponents of their own only where
+    those of the product would come near the ends of the range.
+    """
+    sizes = [column_sizes(matrix) for matrix in matrices]
+    # A zero column takes the largest exponent, so that it widens no spread.
+    columns = [power_of(np.where(size > 0, size, size.max())) for size in sizes]
+    alike = sum(int(p.max() - p.min()) for p in columns) <= harmless_power(matrices[0].dtype)
+    powers: Sequence[Powers] = [int(p.max()) for p in columns] if alike else columns
+    return [Factor(scaled(x, -p), p, len(x), name) for x, p, name in zip(matrices, powers, names, strict=True)]

@@ -1,0 +1,84 @@
+"""QR factors and SVDs that keep the large parts of a problem out of its small ones.
+
+A reflector mixes the rows on which its column lies with its pivot row. If that row belongs to another block of the
+matrix, or is far lighter than those below it, then its part of the right side drowns in the rounding of theirs.
+"""
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs, qr
+
+from kronfast._common.dense import thin_qr, thin_svd
+from kronfast._common.scaling import magnitudes, power_of, times_powers
+from kronfast._common.types import Array
+from kronfast._kronecker.ranges import column_sizes
+
+#: In a matrix of size one, a smaller diagonal entry may be foreign to its column's block. Few are so by chance.
+_WEAKEST_PIVOT = 2.0**-12
+#: Rows or columns whose sizes differ by less than this cost an unpivoted QR at most two digits.
+_WIDEST_EVEN_SPREAD = 2.0**7
+
+
+def is_graded(sizes: Array) -> bool:
+    """Whether the sizes that are not zero differ enough to be taken for different units."""
+    return bool(sizes.min(where=sizes > 0, initial=np.inf) < sizes.max(initial=0) / _WIDEST_EVEN_SPREAD)
+
+
+def unit_columns(a: Array) -> Array:
+    """The matrix with each column brought to size one."""
+    return times_powers(a, -power_of(column_sizes(a)))
+
+
+def pivot_columns(a: Array) -> Array:
+    """The columns in the order in which each adds the most to those before it."""
+    return qr(a, mode="raw", pivoting=True, check_finite=False)[-1]
+
+
+def separating_qr(a: Array) -> tuple[Array, Array]:
+    """The economy Q and R of a matrix of size one. Independent blocks of full column rank stay exactly apart."""
+    return thin_qr(a) if magnitudes(a.diagonal()).min() > _WEAKEST_PIVOT else _row_pivoted_qr(a)
+
+
+def stiff_qr(a: Array) -> tuple[Array, Array, Array]:
+    """Q, R and the order with A[:, order] = Q R, to the rounding of each row however the rows differ in size.
+
+    That takes pivots among both the columns and the rows (Powell and Reid).
+    """
+    order = pivot_columns(a[np.argsort(-column_sizes(a.T), kind="stable")])
+    return *_row_pivoted_qr(a[:, order]), order
+
+
+def _row_pivoted_qr(a: Array) -> tuple[Array, Array]:
+    """LAPACK's QR has no row pivots, so it is given those of Gaussian elimination."""
+    getrf, laswp = get_lapack_funcs(("getrf", "laswp"), (a,))
+    swaps = getrf(a)[1]
+    q, r = thin_qr(laswp(a, swaps))
+    return laswp(q, swaps, inc=-1, overwrite_a=True), r
+
+
+def connected_groups(pattern: Array) -> list[tuple[Array, Array]]:
+    """The rows and columns of each independent block of a boolean matrix. Empty rows and columns are in none."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    m, n = pattern.shape
+    rows, cols = (index.astype(np.intc) for index in np.nonzero(pattern))
+    graph = coo_array((np.ones(len(rows), bool), (rows, cols + m)), shape=(m + n, m + n))
+    labels = connected_components(graph, directed=False)[1]
+    return [(np.flatnonzero(labels[:m] == k), np.flatnonzero(labels[m:] == k)) for k in np.unique(labels[rows])]
+
+
+def svd_by_blocks(a: Array) -> tuple[Array, Array, Array] | None:
+    """U, s and Vᴴ with each singular vector inside one independent block, or None where all of A is one block."""
+    if a[:, 0].all() and a[0].all():
+        return None
+    groups = connected_groups(a != 0)
+    if not groups or tuple(map(len, groups[0])) == a.shape:
+        return None
+    count, start = sum(min(map(len, group)) for group in groups), 0
+    u, s, vh = np.zeros((len(a), count), a.dtype), np.empty(count, a.real.dtype), np.zeros((count, a.shape[1]), a.dtype)
+    for rows, cols in groups:
+        own = slice(start, start + min(len(rows), len(cols)))
+        u[rows, own], s[own], vh[own, cols] = thin_svd(a[rows[:, None], cols])
+        start = own.stop
+    order = np.argsort(-s, kind="stable")
+    return u[:, order], s[order], vh[order]

@@ -1,0 +1,148 @@
+"""The map from right sides to least-squares solutions of a Kronecker product, from its factors' decompositions.
+
+Each kind projects on orthonormal bases, works on the small result, and leaves x in units of its own.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from math import frexp, prod
+
+import numpy as np
+
+from kronfast._common import errors
+from kronfast._common.dense import adjoint, scaled_number
+from kronfast._common.grids import blocks_of
+from kronfast._common.types import Array
+from kronfast._kronecker import rank
+from kronfast._kronecker.factorization import LOWER, UPPER, factor_and_solve
+from kronfast._kronecker.lstsq_factor import Factor, ratio
+from kronfast._kronecker.products import apply_to_columns, multiply_axis
+from kronfast._kronecker.ranges import Powers
+from kronfast._kronecker.rank import Options
+
+
+def solve_quietly(matrices: Sequence[Array], structure: int, y: Array) -> Array:
+    """A square solve whose condition has been judged already."""
+    with errors.warnings_sent_to(lambda _: None):
+        return factor_and_solve(matrices, [structure] * len(matrices), y, y.shape[1], False)
+
+
+def warn_of_conditions(factors: Sequence[Factor], conditions: Sequence[float]) -> bool:
+    worst = factors[int(np.argmax(conditions))]
+    return rank.warn_if_ill_conditioned(prod(conditions), worst.matrix.dtype, worst.name)
+
+
+class ByFactors:
+    """A₁⁺ ⊗ … ⊗ A_d⁺, where each factor has its own cut."""
+
+    #: The solution lacks this power of two, besides the units of its axes.
+    shift = 0
+
+    def __init__(self, factors: Sequence[Factor]) -> None:
+        self._factors = factors
+        self.parts = [factor.decomposition for factor in factors]
+        self.matrices = [part.matrix for part in self.parts]
+        self.powers: list[Powers] = [part.powers for part in self.parts]
+        self.left = [part.left for part in self.parts]
+        self.rank = prod(map(len, self.left))
+
+    def warn(self, sources: Sequence[Array] | None = None) -> bool:
+        """Give one warning if any is due, and return whether it was.
+
+        A lone factor may stand for the Khatri-Rao product of `sources`.
+        """
+        if not self.rank:
+            return False
+        if prod(factor.condition_bound for factor in self._factors) < errors.condition_limit(self.left[0].dtype):
+            return False
+        for factor in self._factors:
+            if factor.is_cut_by_row_units(sources or [factor.matrix]):
+                rank.warn_of_cut_by_row_units(factor.name)
+                return True
+        return warn_of_conditions(self._factors, [factor.condition for factor in self._factors])
+
+    def from_projection(self, y: Array) -> Array:
+        x = solve_quietly([part.triangle for part in self.parts], UPPER, y)
+        return _times_some([part.right for part in self.parts], x, [len(left) for left in self.left])
+
+    def to_projection(self, x: Array) -> Array:
+        """The adjoint of `from_projection`."""
+        rights = [None if part.right is None else adjoint(part.right) for part in self.parts]
+        y = _times_some(rights, x, [matrix.shape[1] for matrix in self.matrices])
+        return solve_quietly([adjoint(part.triangle) for part in self.parts], LOWER, y)
+
+
+def _times_some(factors: Sequence[Array | None], x: Array, sizes: Sequence[int]) -> Array:
+    """A Kronecker product with the columns of x, where None is the identity."""
+    if not any(factor is None for factor in factors):
+        return apply_to_columns(factors, x)
+    shape, columns = list(sizes), x.shape[1]
+    for axis, factor in enumerate(factors):
+        if factor is not None:
+            x = multiply_axis(factor, x.reshape(prod(shape[:axis]), shape[axis], prod(shape[axis + 1 :]) * columns), 1)
+            shape[axis] = len(factor)
+    return x.reshape(prod(shape), columns)
+
+
+class ByFilter:
+    """V f(Σ) Uᴴ, with f(σ) = σ/(σ² + damp²), or zero where σ is below a given cond·σmax."""
+
+    def __init__(self, factors: Sequence[Factor], options: Options) -> None:
+        self._factors, self._cond = factors, options.cond
+        self.matrices = [factor.plain for factor in factors]
+        self.powers: list[Powers] = [factor.exponent for factor in factors]
+        self.left, self._values, self.right = ([factor.svd[i] for factor in factors] for i in range(3))
+        exponent = sum(factor.exponent for factor in factors)
+        # Where the damping is larger than σmax, it sets the scale.
+        excess = max(frexp(options.damp)[1] - exponent, 0) if options.damp else 0
+        self.shift = -2 * excess
+        self._weight, self._damp = scaled_number(1, -excess), scaled_number(options.damp, -exponent - excess)
+        self._top = prod(float(s[0]) for s in self._values)
+
+    @cached_property
+    def _kept(self) -> tuple[int, float]:
+        return rank.count_kept(self._values, self._cond or 0)
+
+    @property
+    def rank(self) -> int:
+        return prod(factor.rank for factor in self._factors) if self._cond is None else self._kept[0]
+
+    def warn(self, sources: Sequence[Array] | None = None) -> bool:
+        """Warn if what is kept is ill-conditioned, after the damping."""
+        largest = self._weight * self._top
+        condition = ratio(largest, max(largest * self._kept[1], self._damp)) if largest else 1
+        return rank.warn_if_ill_conditioned(condition, self.left[0].dtype)
+
+    def filter_rows(self, y: Array, parts: Sequence[slice]) -> Array:
+        """Apply f in place to the rows of y, which belong to these parts of the factors' singular values."""
+        floor = rank.floor_of(self._cond or 0, len(parts))
+        shares = [rank.shares_of_largest(s)[part] for s, part in zip(self._values, parts, strict=True)]
+        for rows, block in blocks_of(shares, np.multiply):
+            kept, values = block > floor, self._top * block
+            size = np.hypot(self._weight * values, self._damp, out=np.ones_like(block), where=kept)
+            with np.errstate(all="ignore"):
+                y[rows] *= (kept * (values / size) / size).astype(y.real.dtype)[:, None]
+        return y
+
+    def from_projection(self, y: Array) -> Array:
+        return apply_to_columns(self.right, self.filter_rows(y, [slice(None)] * len(self.right)))
+
+    def to_projection(self, x: Array) -> Array:
+        """The adjoint of `from_projection`."""
+        y = apply_to_columns([adjoint(v) for v in self.right], x)
+        return self.filter_rows(y, [slice(None)] * len(self.right))
+
+
+def cuts_each_factor_alone(factors: Sequence[Factor], cond: float | None) -> bool:
+    """Whether `cond` is the default, or surely keeps everything as the default does."""
+    if cond is None:
+        return True
+    if cond and not cond * prod(factor.condition_bound * factor.spread for factor in factors) < 1:
+        return False
+    return all(factor.is_whole for factor in factors)
+
+
+def pseudoinverse(factors: Sequence[Factor], options: Options) -> ByFactors | ByFilter:
+    if not options.damp and cuts_each_factor_alone(factors, options.cond):
+        return ByFactors(factors)
+    return ByFilter(factors, options)

@@ -1,0 +1,98 @@
+"""Powers of two that keep columns, and products of factors, within the range of their type."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from kronfast._common.dense import exponent_of, frobenius, restored, scaled_number, shifted
+from kronfast._common.grids import combined
+from kronfast._common.inputs import is_sparse
+from kronfast._common.scaling import magnitudes, power_of, times_powers
+from kronfast._common.types import Array, DType, Matrix
+
+#: Exponents that broadcast against an array, or one for all of it, which is quicker to apply.
+Powers: TypeAlias = Array | int
+
+#: The exponent of zero: below that of any product, and still safe to add to another.
+_ZERO_POWER = -(2**24)
+#: NumPy takes maxima down fewer C-ordered columns than this more slowly than it transposes them.
+_FEWEST_COLUMNS = 16
+
+
+def harmless_power(dtype: DType) -> int:
+    """A few numbers within this power of two of one can be multiplied, and then squared."""
+    return np.finfo(dtype).maxexp // 8
+
+
+def column_sizes(a: Matrix) -> Array:
+    """The largest magnitude in each column."""
+    if is_sparse(a):
+        entries, sizes = a.tocoo(), np.zeros(a.shape[1], a.real.dtype)
+        np.fmax.at(sizes, entries.col, magnitudes(entries.data))
+        return sizes
+    return magnitudes(a if a.shape[1] >= _FEWEST_COLUMNS else np.asfortranarray(a)).max(0, initial=0)
+
+
+def top_powers(a: Array, powers: Powers) -> Array:
+    """The exponent of each column of a·2^powers, which need not be in range, and a very low one for zeros."""
+    return (power_of(magnitudes(a)) + powers).max(0, where=a != 0, initial=_ZERO_POWER)
+
+
+def room_below(tops: Array, dtype: DType) -> Array:
+    """The exponents to take out of columns with these `top_powers`, which leave most of the range to small entries."""
+    return np.where(tops > _ZERO_POWER, tops - harmless_power(dtype), 0).astype(np.intc)
+
+
+def scaled(a: Matrix, powers: Powers) -> Matrix:
+    """A copy of a·2^powers. A sparse matrix takes one exponent, or one for each column."""
+    if is_sparse(a):
+        a = a.tocsr(copy=True)
+        a.data = scaled(a.data, powers if isinstance(powers, int) else powers[a.indices])
+        return a
+    return shifted(a, powers) if isinstance(powers, int) else times_powers(a, powers)
+
+
+def scaled_back(x: Array, powers: Powers) -> Array:
+    """x·2^powers for a solution, which may be overwritten. Raise if it does not fit."""
+    return restored(x, powers) if isinstance(powers, int) else restored(times_powers(x, powers), 0)
+
+
+def scaled_norm(a: Array, powers: Powers) -> float:
+    """The Frobenius norm of a·2^powers."""
+    if isinstance(powers, int):
+        return scaled_number(frobenius(a), powers)
+    top = int(top_powers(a, powers).max())
+    return scaled_number(frobenius(times_powers(a, powers - top)), top)
+
+
+def norm_of_difference(fit: Array, powers: Powers, b: Array, b_powers: Powers) -> float:
+    """‖fit·2^powers − b·2^b_powers‖, with exponents for the columns. It may overwrite `fit`."""
+    if not np.array_equal(powers, b_powers):
+        both = isinstance(powers, int) and isinstance(b_powers, int)
+        common = max(powers, b_powers) if both else np.maximum(powers, b_powers)
+        fit, b, powers = scaled(fit, powers - common), scaled(b, b_powers - common), common
+    fit -= b
+    return scaled_norm(fit, powers)
+
+
+def grid_powers(axes: Sequence[Powers], sizes: Sequence[int]) -> Powers:
+    """The exponent of each row of a flattened grid, as a column, from those along each axis."""
+    if all(isinstance(powers, int) for powers in axes):
+        return sum(axes)
+    vectors = [np.broadcast_to(powers, size).astype(np.intc) for powers, size in zip(axes, sizes, strict=True)]
+    return combined(vectors, np.add)[:, None]
+
+
+def columns_in_range(b: Array) -> tuple[Array, Powers]:
+    """Right sides with room for a solve, and the exponents that restore them.
+
+    Each column has its own, and a huge one is lowered no further than it must be, so that its small entries survive.
+    """
+    harmless = harmless_power(b.dtype)
+    if -harmless <= exponent_of(b) <= 2 * harmless:
+        return b, 0
+    powers = power_of(column_sizes(b))
+    powers -= np.clip(powers, 0, 2 * harmless)
+    common = int(powers[0]) if (powers == powers[0]).all() else powers
+    return scaled(b, -common), common
