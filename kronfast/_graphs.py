@@ -2,42 +2,41 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from math import isnan, prod
+from math import prod
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cholesky, lu
 
 from kronfast._common import batches, errors
-from kronfast._common.dense import adjoint, frobenius, restored, thin_qr
-from kronfast._common.inputs import as_array, cast, is_finite, name_factors, require_finite
+from kronfast._common.dense import frobenius, shifted
+from kronfast._common.inputs import cast, is_finite, is_sparse, name_factors, require_finite
+from kronfast._common.lazy import da, token
 from kronfast._common.progress import import_extra
 from kronfast._common.results import LstsqResult
-from kronfast._common.types import Array, DType, Matrix, Shape
-from kronfast._kernels.kronecker_binding import KronFactorization
-from kronfast._kronecker import factorization, khatri_rao_products, rank
-from kronfast._kronecker.products import apply_to_columns, multiply_axis
+from kronfast._common.types import Array, Matrix, Shape
+from kronfast._kronecker import factorization, khatri_rao_products
+from kronfast._kronecker.lstsq_constraint import Constraint
+from kronfast._kronecker.lstsq_factor import Decomposition
+from kronfast._kronecker.lstsq_khatri_rao import KhatriRaoLeastSquares
+from kronfast._kronecker.lstsq_kron import solve_projected
+from kronfast._kronecker.products import along_axis, apply_to_columns, multiply_axis
+from kronfast._kronecker.pseudoinverse import ByFactors, ByFilter
+from kronfast._kronecker.ranges import Powers, columns_in_range, evenly_sized, grid_powers, scaled_back
+from kronfast._kronecker.rank import Options
 
-da = import_extra("dask.array", "dask")
 _delayed = import_extra("dask", "dask").delayed
+_manipulation = import_extra("dask.graph_manipulation", "dask")
+
+#: What is done to a block along one of its axes.
+Step = Callable[[Array, int], Array]
 
 #: Tasks on smaller blocks cost the scheduler more than they cost the workers.
 _SMALLEST_BLOCK_BYTES = 2**20
 
 
-def as_dask(name: str, x: Any) -> Any:
-    x = x if isinstance(x, da.Array) else da.from_array(as_array(name, x))
-    if any(map(isnan, x.shape)):
-        raise ValueError(f"{name} has unknown chunk sizes; call its compute_chunk_sizes() first")
-    return x
-
-
-def as_grid(b: Any, sizes: Sequence[int], dtype: DType) -> Any:
-    if b.shape[: len(sizes)] != tuple(sizes) or b.ndim > len(sizes) + 1:
-        raise ValueError(
-            f"b must have shape {tuple(sizes)} to fit the factors, with at most one more axis, but has shape {b.shape}"
-        )
-    return b.astype(dtype)
+def _shared(value: Any, name: str) -> Any:
+    """One object for all tasks. `name` is a token of what it was made from."""
+    return _delayed(value, name=f"kronfast-factors-{name}", traverse=False)
 
 
 def block_bytes(x: Any) -> int:
@@ -45,16 +44,16 @@ def block_bytes(x: Any) -> int:
     return max(prod(x.chunksize) * x.itemsize, _SMALLEST_BLOCK_BYTES)
 
 
-def _plain(block: Any) -> Array:
-    block = as_array("b", block)
+def _plain(block: Matrix) -> Matrix:
+    """What has crossed the network may be misaligned."""
     return cast(block, block.dtype)
 
 
-def along_axes(steps: Sequence[Callable[[Array, int], Array]], lengths: Sequence[int], x: Any) -> Any:
+def along_axes(steps: Sequence[Step], name: str, lengths: Sequence[int], x: Any) -> Any:
     """Apply steps[axis] along each axis, which takes it to lengths[axis], once that axis is in one chunk."""
     if not x.size or not prod(lengths):
         return da.zeros((*lengths, *x.shape[len(lengths) :]), dtype=x.dtype)
-    limit, shared, left = block_bytes(x), _delayed(tuple(steps), traverse=False), set(range(len(steps)))
+    limit, shared, left = block_bytes(x), _shared(list(steps), name), set(range(len(steps)))
     while left:
         # Axes that grow go last, and among equals those that need no rechunk go first.
         axis = min(left, key=lambda i: (lengths[i] > x.shape[i], x.numblocks[i] > 1, lengths[i] / x.shape[i], i))
@@ -67,39 +66,62 @@ def along_axes(steps: Sequence[Callable[[Array, int], Array]], lengths: Sequence
     return x
 
 
-def _run_step(block: Array, steps: Sequence[Callable[[Array, int], Array]], axis: int) -> Array:
+def _run_step(block: Array, steps: Sequence[Step], axis: int) -> Array:
     return steps[axis](_plain(block), axis)
 
 
-def multiply(factors: Sequence[Matrix], x: Any) -> Any:
-    return along_axes(
-        [partial(multiply_axis, factor) for factor in factors], [factor.shape[0] for factor in factors], x
-    )
+def multiply(factors: Sequence[Matrix], name: str, x: Any) -> Any:
+    steps = [partial(multiply_axis, factor) for factor in factors]
+    return along_axes(steps, name, [factor.shape[0] for factor in factors], x)
 
 
-def triangles(a: Array, definite: bool) -> tuple[Array, Array, Array]:
-    """(order, L, U) with A[order] = L U."""
-    if definite:
-        low = cholesky(a, lower=True, check_finite=False)
-        return np.arange(len(a)), np.ascontiguousarray(low), np.ascontiguousarray(adjoint(low))
-    rows, low, up = lu(a, p_indices=True, check_finite=False)
-    return np.argsort(rows), np.ascontiguousarray(low), np.ascontiguousarray(up)
+def multiply_in_range(factors: Sequence[Matrix], x: Any) -> Any:
+    """The same for factors of any sizes."""
+    even, exponent = evenly_sized(factors)
+    y = multiply(even, token("multiply", even), x)
+    return y.map_blocks(partial(_shift_block, exponent), meta=y._meta) if exponent else y
 
 
-def substitute(
-    order: Array, low: Array, up: Array, exponent: int, check_finite: bool, block: Array, axis: int
-) -> Array:
-    x = np.ascontiguousarray(np.take(block, order, axis))
-    flat = x.reshape(-1)
-    for triangle, structure in [(low, factorization.LOWER), (up, factorization.UPPER)]:
-        status = KronFactorization([triangle], [structure]).solve(
-            flat, flat, prod(x.shape[axis + 1 :]), 1, prod(x.shape[:axis])
-        )
-        if status == errors.NONFINITE and not check_finite:
-            return np.full_like(x, np.nan)
-        if status != errors.OK:
+def _shift_block(exponent: int, block: Array) -> Array:
+    return shifted(_plain(block), exponent)
+
+
+class AxisSolver:
+    """Solves with one factor, whose condition has been judged already.
+
+    No factorization pickles, so each worker makes its own. A dense one is kept. SuperLU frees its memory only on the
+    thread that took it, so a sparse one lives for one task.
+    """
+
+    def __init__(self, matrix: Matrix, structure: int, check_finite: bool) -> None:
+        self._matrix, self._structure, self._check_finite = matrix, structure, check_finite
+        self._kept: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._matrix, self._structure, self._check_finite)
+
+    def __call__(self, block: Array, axis: int) -> Array:
+        if is_sparse(self._matrix):
+            return along_axis(self._solve_sparse, block, axis)
+        if self._kept is None:
+            self._kept = factorization.factor([_plain(self._matrix)], [self._structure])
+        x = np.empty(block.size, block.dtype)
+        status = self._kept.solve(block.ravel(), x, prod(block.shape[axis + 1 :]), slabs=prod(block.shape[:axis]))
+        return self._checked(status, x).reshape(block.shape)
+
+    def _solve_sparse(self, b: Array) -> Array:
+        x = np.empty(b.shape, b.dtype)
+        if not b.size:
+            return x
+        status = factorization.factor([_plain(self._matrix)], [self._structure]).solve(b, x, b.shape[1])
+        return self._checked(status, x)
+
+    def _checked(self, status: int, x: Array) -> Array:
+        if status == errors.NONFINITE and not self._check_finite:
+            x.fill(np.nan)
+        elif status < errors.OK:
             raise factorization.explain(status, "b", 1, x.dtype)
-    return restored(x, -exponent)
+        return x
 
 
 def checked(b: Any, check_finite: bool) -> Any:
@@ -111,8 +133,21 @@ def _require_finite_block(block: Array) -> Array:
     return block
 
 
-def restore_block(exponent: int, check_finite: bool, block: Array) -> Array:
-    return restored(block.copy(), exponent) if check_finite or is_finite(block) else block
+def restored(x: Any, powers: Sequence[Powers], check_finite: bool) -> Any:
+    """A solution times the powers of two that belong to its leading axes."""
+    return x.map_blocks(partial(_restore_block, list(powers), check_finite), meta=x._meta)
+
+
+def _restore_block(powers: Sequence[Powers], check_finite: bool, block: Array, block_info: Any = None) -> Array:
+    if not (block.size and (check_finite or is_finite(block))):
+        return block
+    own = [p if isinstance(p, int) else p[part] for p, part in zip(powers, _location(block_info), strict=False)]
+    sizes = block.shape[: len(own)]
+    return scaled_back(block.copy().reshape(prod(sizes), -1), grid_powers(own, sizes)).reshape(block.shape)
+
+
+def _location(block_info: Any) -> list[slice]:
+    return [slice(*bounds) for bounds in block_info[0]["array-location"]]
 
 
 def trivial(factors: Sequence[Array], b: Any, shape: Shape, check_finite: bool) -> LstsqResult | None:
@@ -126,38 +161,81 @@ def trivial(factors: Sequence[Array], b: Any, shape: Shape, check_finite: bool) 
     return LstsqResult._adopt(x=da.full(shape, np.nan, dtype=b.dtype), residual_norm=da.full((), np.nan), rank=0)
 
 
-def project(
-    factors: Sequence[Array], b: Any, options: rank.Options, check_finite: bool
-) -> tuple[Any, list[Array], rank.Options]:
-    """Qᴴb, each R, and options with the cut of the original problem."""
-    bases, triangles = zip(*map(thin_qr, factors), strict=True)
-    options = options._replace(
-        whole_over_part=options.cut(factors) / options.cut(triangles) if options.cond is None else 1
-    )
-    return multiply([adjoint(q) for q in bases], checked(b, check_finite)), list(triangles), options
+def _as_one_block(x: Any) -> Any:
+    """Given the array itself, `delayed` would copy its graph under random keys."""
+    return x.rechunk(-1).to_delayed(optimize_graph=False).ravel()[0]
 
 
-def in_one_task(solve: Callable[[Array], LstsqResult], y: Any, axes: int, shape: Shape) -> Any:
-    task = _delayed(_solve_projection)(_delayed(solve, traverse=False), y.rechunk(-1), prod(y.shape[axes:]), shape)
+def in_one_task(solve: Callable[[Array], Array], name: str, y: Any, axes: int, shape: Shape) -> Any:
+    task = _delayed(_solve_projection, pure=True)(_shared(solve, name), _as_one_block(y), axes, shape)
     return da.from_delayed(task, shape, y.dtype)
 
 
-def _solve_projection(solve: Callable[[Array], LstsqResult], y: Array, columns: int, shape: Shape) -> Array:
-    with errors.warnings_sent_to(_warn_the_caller):
-        return solve(y.reshape(-1, columns)).x.reshape(shape).copy()
+def _solve_projection(solve: Callable[[Array], Array], y: Array, axes: int, shape: Shape) -> Array:
+    return solve(_plain(y).reshape(prod(y.shape[:axes]), prod(y.shape[axes:]))).reshape(shape)
 
 
-def filter_block(
-    values: Sequence[Array], exponent: int, options: rank.Options, cut: float, block: Array, block_info: Any = None
+def solve_kron_projection(
+    inverse: ByFactors | ByFilter, constraint: Constraint | None, warned: bool, check_finite: bool, y: Array
 ) -> Array:
-    rows = [slice(*bounds) for bounds in block_info[0]["array-location"]]
-    y = block.copy()
-    rank.filter_rows(values, rows[: len(values)], y.reshape(prod(y.shape[: len(values)]), -1), exponent, options, cut)
-    return y
+    cols = [matrix.shape[1] for matrix in inverse.matrices]
+    if _is_lost(y, check_finite) or not (constraint is None or constraint.finite):
+        return np.full((prod(cols), y.shape[1]), np.nan, y.dtype)
+    with errors.warnings_sent_to(_warn_the_caller):
+        x, powers = solve_projected(inverse, constraint, *columns_in_range(y.copy()), warned)
+    return scaled_back(x, powers - grid_powers(inverse.powers, cols))
+
+
+def solve_khatri_rao_projection(
+    problem: KhatriRaoLeastSquares, options: Options, check_finite: bool, y: Array
+) -> Array:
+    _is_lost(y, check_finite)
+    with errors.warnings_sent_to(lambda _: None):  # the caller had them when the graph was built
+        return problem.solve(y, options, False).x
+
+
+def _is_lost(y: Array, check_finite: bool) -> bool:
+    """Whether a projection is not finite. Where b was checked, that is an overflow."""
+    if is_finite(y):
+        return False
+    if check_finite:
+        raise np.linalg.LinAlgError(f"the norm of b overflows {y.dtype}; scale b down")
+    return True
+
+
+def solve_distributed(inverse: ByFactors | ByFilter, name: str, b: Any, check_finite: bool) -> Any:
+    """The least-squares solution where even the projection is larger than a block."""
+    if isinstance(inverse, ByFactors):
+        steps = [
+            partial(_invert_axis, part, AxisSolver(part.triangle, factorization.UPPER, check_finite))
+            for part in inverse.parts
+        ]
+        x = along_axes(steps, token("invert", name), [matrix.shape[1] for matrix in inverse.matrices], b)
+    else:
+        y = multiply(inverse.left, token("left", name), b)
+        y = y.map_blocks(_filter_block, _shared(inverse, token("filter", name)), meta=y._meta)
+        x = multiply(inverse.right, token("right", name), y)
+    first, *others = inverse.powers
+    return restored(x, [inverse.shift - first, *(-powers for powers in others)], check_finite)
+
+
+def _invert_axis(part: Decomposition, solve: Step, block: Array, axis: int) -> Array:
+    if not len(part.left):
+        return np.zeros((*block.shape[:axis], part.matrix.shape[1], *block.shape[axis + 1 :]), block.dtype)
+    x = solve(multiply_axis(part.left, block, axis), axis)
+    return x if part.right is None else multiply_axis(part.right, x, axis)
+
+
+def _filter_block(block: Array, inverse: ByFilter, block_info: Any = None) -> Array:
+    axes = len(inverse.left)
+    y = block.copy().reshape(prod(block.shape[:axes]), prod(block.shape[axes:]))
+    return inverse.filter_rows(y, _location(block_info)[:axes]).reshape(block.shape)
 
 
 def kron_block(factors: Sequence[Array], x: Array) -> Array:
-    return apply_to_columns(factors, x.reshape(prod(factor.shape[1] for factor in factors), -1))
+    even, exponent = evenly_sized(factors)
+    y = apply_to_columns(even, x.reshape(prod(factor.shape[1] for factor in factors), -1))
+    return shifted(y, exponent, in_place=True) if exponent else y
 
 
 def khatri_rao_block(factors: Sequence[Array], x: Array) -> Array:
@@ -165,21 +243,34 @@ def khatri_rao_block(factors: Sequence[Array], x: Array) -> Array:
 
 
 def residual_norm(fit: Callable[[Sequence[Array], Array], Array], factors: Sequence[Array], x: Any, b: Any) -> Any:
-    """The second pass, for an x in one block: each block of b meets its own rows of the factors."""
-    shared, whole = _delayed(tuple(factors), traverse=False), x.to_delayed(optimize_graph=False).ravel()[0]
-    return norm(b.map_blocks(partial(_residual_block, fit), shared, whole, meta=b._meta))
+    """The second pass, for an x in one block: each block of b meets its own rows of the factors.
+
+    It reads b again, under keys of its own and once x is known. Otherwise all of b would wait in memory for x.
+    """
+    shared = _shared([factor.copy() for factor in factors], token("residual", factors))
+    known = da.from_delayed(_delayed(_pair, pure=True)(shared, _as_one_block(x)), (), object)
+    again = _manipulation.bind(b, known, seed=known.name)
+    return norm(again.map_blocks(partial(_residual_block, fit), known, meta=b._meta))
+
+
+def distributed_residual_norm(factors: Sequence[Array], x: Any, b: Any) -> Any:
+    """The same for an x in many blocks."""
+    return norm(_manipulation.clone(b, seed=x.name) - multiply_in_range(factors, x).rechunk(b.chunks))
+
+
+def _pair(factors: Sequence[Array], x: Array) -> tuple[Sequence[Array], Array]:
+    return factors, x
 
 
 def _residual_block(
     fit: Callable[[Sequence[Array], Array], Array],
     block: Array,
-    factors: Sequence[Array],
-    x: Array,
+    known: tuple[Sequence[Array], Array],
     block_info: Any = None,
 ) -> Array:
     if not block.size:
         return block
-    rows = [slice(*bounds) for bounds in block_info[0]["array-location"]]
+    (factors, x), rows = known, _location(block_info)
     x = x[..., rows[-1]] if len(rows) > len(factors) else x
     return block - fit([factor[part] for factor, part in zip(factors, rows, strict=False)], _plain(x)).reshape(
         block.shape

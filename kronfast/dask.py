@@ -1,27 +1,29 @@
 """Kronecker problems on Dask arrays that are larger than one machine's memory.
 
-Results are lazy. The factors are small: they are checked and factored at once, and reach the tasks as one object.
+Results are lazy. The factors are small: they are checked at once, and reach the tasks as one object. In place of a Dask
+array, a store that is read by slicing will do, such as a Zarr or HDF5 array. The tasks then read it in chunks.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
 from math import prod
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kronfast import _graphs as graphs
-from kronfast._common import batches, errors
-from kronfast._common.dense import normalized
-from kronfast._common.inputs import choose, name_factors, promote_factors, require_square
+from kronfast._common import batches, errors, lazy
+from kronfast._common.inputs import choose, name_factors, promote, promote_factors, require_square
+from kronfast._common.lazy import da
 from kronfast._common.results import LstsqResult
 from kronfast._common.types import Array
-from kronfast._graphs import da
-from kronfast._kernels.kronecker_binding import KronFactorization
 from kronfast._kronecker import factorization, rank
 from kronfast._kronecker.lstsq_khatri_rao import KhatriRaoLeastSquares, require_equal_columns
 from kronfast._kronecker.lstsq_kron import KronLeastSquares, promote_problem
+from kronfast._kronecker.pseudoinverse import pseudoinverse
+from kronfast._kronecker.ranges import evenly_sized
 
 __all__ = ["kron_matmul", "lstsq_khatri_rao", "lstsq_kron", "map_equations", "solve_kron"]
 
@@ -47,9 +49,9 @@ def kron_matmul(factors: Sequence[ArrayLike], b: Any) -> Any:
     >>> kronfast.dask.kron_matmul([[[1, 1]], [[1, 2]]], da.ones((2, 2), chunks=1)).compute()
     array([[6.]])
     """
-    b = graphs.as_dask("b", b)
+    b = lazy.as_dask("b", b)
     matrices, sample = promote_factors(factors, np.empty(0, b.dtype), keep_sparse=True)
-    return graphs.multiply(matrices, graphs.as_grid(b, [x.shape[1] for x in matrices], sample.dtype))
+    return graphs.multiply_in_range(matrices, lazy.as_grid(b, [x.shape[1] for x in matrices], sample.dtype))
 
 
 def solve_kron(factors: Sequence[ArrayLike], b: Any, *, assume_a: str = "gen", check_finite: bool = True) -> Any:
@@ -60,6 +62,7 @@ def solve_kron(factors: Sequence[ArrayLike], b: Any, *, assume_a: str = "gen", c
     Parameters
     ----------
     factors : sequence of (n_i, n_i) array_like
+        Small enough for every worker. Sparse ones stay sparse, and are factored anew in each task.
     b : dask.array.Array
         Of shape (n_1, …, n_d) or (n_1, …, n_d, k).
     assume_a, check_finite
@@ -77,25 +80,23 @@ def solve_kron(factors: Sequence[ArrayLike], b: Any, *, assume_a: str = "gen", c
     array([0.5 , 0.25])
     """
     definite = choose("assume_a", assume_a, ("gen", "pos")) == "pos"
-    b = graphs.as_dask("b", b)
-    matrices, sample = promote_factors(factors, np.empty(0, b.dtype))
-    grid = graphs.as_grid(b, [require_square(name, x) for name, x in name_factors(matrices).items()], sample.dtype)
+    b = lazy.as_dask("b", b)
+    matrices, sample = promote_factors(factors, np.empty(0, b.dtype), keep_sparse=True)
+    grid = lazy.as_grid(b, [require_square(name, x) for name, x in name_factors(matrices).items()], sample.dtype)
     if not grid.size:
         return grid
     structure = factorization.POSITIVE_DEFINITE if definite else factorization.UNSTRUCTURED
-    whole = KronFactorization(matrices, [structure] * len(matrices))
-    if whole.status == errors.NONFINITE and not check_finite:
-        return grid * np.nan
-    if whole.status != errors.OK:
-        errors.report(factorization.explain(whole.status, f"factors[{whole.culprit}]", whole.condition, grid.dtype))
-    scaled = [normalized(x) for x in matrices]
-    # Each factor takes an even share of the whole scale, so that a partial solution lies between b and x in size.
-    share, left_over = divmod(sum(exponent for _, exponent in scaled), len(scaled))
-    steps = [
-        partial(graphs.substitute, *graphs.triangles(x, definite), share + (i < left_over), check_finite)
-        for i, (x, _) in enumerate(scaled)
-    ]
-    return graphs.along_axes(steps, grid.shape[: len(steps)], grid)
+    status, culprit, condition = attrgetter("status", "culprit", "condition")(
+        factorization.factor(matrices, [structure] * len(matrices))
+    )
+    if status == errors.NONFINITE and not check_finite:
+        return da.full_like(grid, np.nan)
+    if status != errors.OK:
+        errors.report(factorization.explain(status, f"factors[{culprit}]", condition, grid.dtype))
+    even, exponent = evenly_sized(matrices)
+    steps = [graphs.AxisSolver(x, structure, check_finite) for x in even]
+    x = graphs.along_axes(steps, lazy.token("solve", even, structure, check_finite), grid.shape[: len(steps)], grid)
+    return graphs.restored(x, [-exponent], check_finite) if exponent else x
 
 
 def lstsq_kron(
@@ -111,7 +112,8 @@ def lstsq_kron(
     """Solve the problem of `kronfast.lstsq_kron` lazily, which describes the arguments.
 
     One pass projects `b` on the factors' thin bases, and a second takes the residual. A projection that fits one
-    block, or has a constraint, is solved in one task. A larger one stays distributed, and goes by the SVD.
+    block, or has a constraint, is solved in one task. A larger one stays distributed. The normal equations are
+    never formed, so "normal" raises where it would on one machine, and is otherwise as accurate as "qr".
 
     Parameters
     ----------
@@ -132,40 +134,25 @@ def lstsq_kron(
     >>> kronfast.dask.lstsq_kron([np.ones((4, 1)), np.ones((6, 1))], da.full((4, 6), 3, chunks=2)).x.compute()
     array([[3.]])
     """
-    options, b = rank.read_options(method, damp, cond), graphs.as_dask("b", b)
+    options, b = rank.read_options(method, damp, cond), lazy.as_dask("b", b)
     matrices, sample, imposed = promote_problem(factors, np.empty(0, b.dtype), constraint, options, check_finite, b)
-    grid = graphs.as_grid(b, [len(x) for x in matrices], sample.dtype)
+    grid = lazy.as_grid(b, [len(x) for x in matrices], sample.dtype)
     problem, shape = KronLeastSquares(matrices), (*(x.shape[1] for x in matrices), *grid.shape[len(matrices) :])
     if (trivial := graphs.trivial(matrices, grid, shape, check_finite)) is not None:
         return trivial
     problem.check(options, imposed is not None)
+    inverse = pseudoinverse(problem.factors, options)
+    warned, checked = inverse.warn(), graphs.checked(grid, check_finite)
+    name = lazy.token("lstsq_kron", matrices, options, check_finite, imposed and [imposed.factors, imposed.g])
     if imposed is not None or prod(shape) * grid.itemsize <= graphs.block_bytes(grid):
-        y, triangles, options = graphs.project(matrices, grid, options, check_finite)
-        x = graphs.in_one_task(
-            partial(KronLeastSquares(triangles).solve, options=options, check_finite=False, constraint=imposed),
-            y,
-            len(matrices),
-            shape,
-        )
+        y = graphs.multiply(inverse.left, lazy.token("left", name), checked)
+        solve = partial(graphs.solve_kron_projection, inverse, imposed, warned, check_finite)
+        x = graphs.in_one_task(solve, name, y, len(matrices), shape)
+        residual_norm = graphs.residual_norm(graphs.kron_block, matrices, x, grid)
     else:
-        left, values, right = problem.svd
-        exponent, condition = rank.filter_scale(values, problem.exponent, options, options.cut(matrices))
-        rank.warn_if_ill_conditioned(condition, grid.dtype)
-        y = graphs.multiply(left, graphs.checked(grid, check_finite))
-        y = y.map_blocks(
-            partial(graphs.filter_block, values, problem.exponent, options, options.cut(matrices)), meta=y._meta
-        )
-        x = graphs.multiply(right, y).map_blocks(partial(graphs.restore_block, exponent, check_finite), meta=y._meta)
-        return LstsqResult._adopt(
-            x=x,
-            residual_norm=graphs.norm(grid - graphs.multiply(matrices, x).rechunk(grid.chunks)),
-            rank=problem.rank(options),
-        )
-    return LstsqResult._adopt(
-        x=x,
-        residual_norm=graphs.residual_norm(graphs.kron_block, matrices, x, grid),
-        rank=problem.rank(rank.read_options(method, damp, cond)),
-    )
+        x = graphs.solve_distributed(inverse, name, checked, check_finite)
+        residual_norm = graphs.distributed_residual_norm(matrices, x, grid)
+    return LstsqResult._adopt(x=x, residual_norm=residual_norm, rank=inverse.rank)
 
 
 def lstsq_khatri_rao(
@@ -201,18 +188,20 @@ def lstsq_khatri_rao(
     >>> kronfast.dask.lstsq_khatri_rao([np.eye(2), np.eye(2)], da.eye(2, chunks=1) * 5).x.compute()
     array([5., 5.])
     """
-    options, b = rank.read_options(method, damp, cond), graphs.as_dask("b", b)
+    options, b = rank.read_options(method, damp, cond), lazy.as_dask("b", b)
     matrices, sample = promote_factors(factors, np.empty(0, b.dtype))
     require_equal_columns(matrices)
-    grid = graphs.as_grid(b, [len(x) for x in matrices], sample.dtype)
+    grid = lazy.as_grid(b, [len(x) for x in matrices], sample.dtype)
     shape = (matrices[0].shape[1], *grid.shape[len(matrices) :])
     if (trivial := graphs.trivial(matrices, grid, shape, check_finite)) is not None:
         return trivial
-    y, triangles, options = graphs.project(matrices, grid, options, check_finite)
-    problem = KhatriRaoLeastSquares(triangles)
-    # Neither the rank nor a rank-deficient problem's error depends on the right side.
-    kept = problem.solve(np.zeros(prod(map(len, triangles)), grid.dtype), options, False).rank
-    x = graphs.in_one_task(partial(problem.solve, options=options, check_finite=False), y, len(matrices), shape)
+    bases, problem = KhatriRaoLeastSquares(matrices).compressed()
+    # The rank does not depend on the right side, and neither does an error or a warning about it.
+    kept = problem.solve(np.zeros(prod(map(len, bases)), grid.dtype), options, False).rank
+    name = lazy.token("lstsq_khatri_rao", matrices, options, check_finite)
+    y = graphs.multiply(bases, lazy.token("left", name), graphs.checked(grid, check_finite))
+    solve = partial(graphs.solve_khatri_rao_projection, problem, options, check_finite)
+    x = graphs.in_one_task(solve, name, y, len(matrices), shape)
     return LstsqResult._adopt(
         x=x, residual_norm=graphs.residual_norm(graphs.khatri_rao_block, matrices, x, grid), rank=kept
     )
@@ -244,10 +233,19 @@ def map_equations(solver: Callable[..., Array], *arrays: Any, **options: Any) ->
     >>> kronfast.dask.map_equations(kronfast.solve_continuous_lyapunov, a, -4).compute().ravel()
     array([2., 1.])
     """
-    keywords = [name for name, x in options.items() if np.ndim(x) > 2 or isinstance(x, da.Array)]
+    keywords = [name for name, x in options.items() if isinstance(x, da.Array) or lazy.is_store(x) or np.ndim(x) > 2]
     named = {f"arrays[{i}]": x for i, x in enumerate(arrays)} | {name: options.pop(name) for name in keywords}
-    stacks = [graphs.as_dask(name, x) for name, x in named.items()]
+    if not named:
+        raise ValueError("arrays is empty; give the solver's matrices after the solver")
+    given = {name: lazy.as_dask(name, x) for name, x in named.items()}
+    # All take the common precision. A real array stays real, because a solver may make use of that.
+    precision = promote({name: np.empty(0, x.dtype) for name, x in given.items()})[0].real.dtype
+    stacks = [
+        lazy.conformed(name, x, np.result_type(precision, np.complex64) if x.dtype.kind == "c" else precision)
+        for name, x in given.items()
+    ]
     stacks = [x if x.ndim >= 2 else x.reshape(-1, 1) for x in stacks]
+    options = {name: x.copy() if isinstance(x, np.ndarray) else x for name, x in options.items()}
     call = partial(graphs.call_solver, solver, keywords, options)
     # An empty batch has the solver check everything but the values, and shows the result's shape and type.
     sample = call(*(np.empty((0, *x.shape[-2:]), x.dtype) for x in stacks))
@@ -264,6 +262,7 @@ def map_equations(solver: Callable[..., Array], *arrays: Any, **options: Any) ->
     return da.map_blocks(
         partial(graphs.solve_block, call),
         *stacks,
+        name=f"map_equations-{lazy.token(solver, keywords, sorted(options.items()), stacks)}",
         chunks=(*chunks, *((size,) for size in sample.shape[-2:])),
         meta=meta,
     )

@@ -6,6 +6,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from scipy import sparse
 from scipy.linalg import LinAlgWarning
 from support import assert_close, conditioned, h, low_rank, normal, stable
 
@@ -42,6 +43,7 @@ def test_products_and_solves(client, rng, dtype, columns):
     assert_close(kd.kron_matmul(factors, lazy).compute(), kf.kron_matmul(factors, b), 50)
     factors = [rng.permutation(stable(rng, n, dtype)) for n in (9, 8, 7)]
     assert_close(kd.solve_kron(factors, lazy).compute(), kf.solve_kron(factors, b), 50)
+    assert_close(kd.solve_kron([*map(sparse.csr_array, factors)], lazy).compute(), kf.solve_kron(factors, b), 50)
     factors = [x @ h(x) for x in factors]
     assert_close(kd.solve_kron(factors, lazy, assume_a="pos").compute(), kf.solve_kron(factors, b), 500)
 
@@ -66,14 +68,22 @@ def test_least_squares(client, rng, name, options):
     assert (residual_norm, result.rank) == (pytest.approx(expected.residual_norm), expected.rank)
 
 
-def test_least_squares_with_a_projection_that_stays_distributed(client, rng):
+@pytest.mark.parametrize("cond", [None, 1e-9])
+def test_least_squares_with_a_projection_that_stays_distributed(client, rng, cond):
     factors, b = [low_rank(rng, 70, 60, 50), normal(rng, (61, 55)), normal(rng, (60, 58))], normal(rng, (70, 61, 60))
     result, expected = (
-        kd.lstsq_kron(factors, da.from_array(b, (30, 40, 50)), cond=1e-9),
-        kf.lstsq_kron(factors, b, cond=1e-9),
+        kd.lstsq_kron(factors, da.from_array(b, (30, 40, 50)), cond=cond),
+        kf.lstsq_kron(factors, b, cond=cond),
     )
     assert_close(result.x.compute(), expected.x, 1e4)
     assert (result.residual_norm.compute(), result.rank) == (pytest.approx(expected.residual_norm), expected.rank)
+
+
+def test_the_second_pass_reads_a_persisted_array(client, rng):
+    b, lazy = grid(rng)
+    factors = [conditioned(rng, m, 3, 3) for m in (9, 8, 7)]
+    residual_norm = kd.lstsq_kron(factors, lazy.persist()).residual_norm.compute()
+    assert residual_norm == pytest.approx(kf.lstsq_kron(factors, b).residual_norm)
 
 
 def test_map_equations(client, rng):

@@ -155,10 +155,10 @@ def _rows_agree(eliminations: Sequence[_Elimination], matrices: Sequence[Array],
         before *= len(b)
         if not len(each.dependent):
             continue
-        explained, allowed = 0, size[:, each.dependent]
+        excess, allowed = miss[:, each.dependent], size[:, each.dependent]
         if len(each.independent):
-            explained = multiply_axis(each.weights, miss[:, each.independent], 1)
+            excess = excess - multiply_axis(each.weights, miss[:, each.independent], 1)
             allowed = allowed + multiply_axis(np.abs(each.weights), size[:, each.independent], 1)
-        if not is_negligible(miss[:, each.dependent] - explained, allowed, tolerance):
+        if not is_negligible(excess, allowed, tolerance):
             return False
     return True

@@ -96,3 +96,30 @@ def columns_in_range(b: Array) -> tuple[Array, Powers]:
     powers -= np.clip(powers, 0, 2 * harmless)
     common = int(powers[0]) if (powers == powers[0]).all() else powers
     return scaled(b, -common), common
+
+
+def evenly_sized(factors: Sequence[Matrix]) -> tuple[list[Matrix], int]:
+    """Copies of a Kronecker product's factors that share its size evenly, and the exponent that they still lack.
+
+    A partial product or solution then lies between the right side and the result in size. A factor moves only as far
+    as all of its rows and columns stay in range.
+    """
+    info = np.finfo(factors[0].dtype)
+    spans = [_span(factor) for factor in factors]
+    # A factor whose rows or columns lie on both sides of one is as good as of size one.
+    sizes = [min(max(0, low), high) for low, high in spans]
+    if sum(map(abs, sizes)) <= harmless_power(info.dtype):
+        return [factor.copy() for factor in factors], 0
+    share, left_over = divmod(sum(sizes), len(sizes))
+    shifts = [
+        min(max(share + (i < left_over) - size, min(info.minexp + info.nmant - low, 0)), info.maxexp - high)
+        for i, (size, (low, high)) in enumerate(zip(sizes, spans, strict=True))
+    ]
+    return [scaled(factor, shift) for factor, shift in zip(factors, shifts, strict=True)], -sum(shifts)
+
+
+def _span(a: Matrix) -> tuple[int, int]:
+    """The least and the greatest exponent among the rows and columns that are not zero."""
+    sizes = np.concatenate([column_sizes(a), column_sizes(a.T)])
+    powers = power_of(sizes[sizes > 0])
+    return (int(powers.min()), int(powers.max())) if len(powers) else (0, 0)
