@@ -1,9 +1,11 @@
 """Exact preparations of a matrix or pencil: scaling by powers of two, and permutation to block triangular form."""
 
+from libc.limits cimport INT_MIN
 from libc.math cimport log2, lround
 
 from kronfast._kernels.dense cimport sum_of_moduli
-from kronfast._kernels.scalars cimport abs1, exponent_of, scalar, shifted
+from kronfast._kernels.scalars cimport abs1, exponent_of, magnitude, scalar, shifted
+from kronfast._kernels.units cimport apply_powers, find_maxima
 
 cdef enum:
     # Balancing obliges a check of the residual. It is worth that only where a row and its column differ by this much.
@@ -56,8 +58,8 @@ cdef bint balance_matrix(Py_ssize_t n, scalar *a, int *rows, int *cols, double *
 
 
 cdef double weighted_sums(Py_ssize_t n, const scalar *a, const double *left, const double *right, bint by_row,
-                          double *sums, double *part) noexcept nogil:
-    """Add the row or column sums of diag(left) |A| diag(right) to `sums`, as shares of their total. Return that."""
+                          double mass, double *sums, double *part) noexcept nogil:
+    """Add the row or column sums of diag(left) |A| diag(right) to `sums`, as shares of `mass`. Return their total."""
     cdef Py_ssize_t i, j
     cdef double total = 0
     for i in range(n):
@@ -68,19 +70,31 @@ cdef double weighted_sums(Py_ssize_t n, const scalar *a, const double *left, con
     for i in range(n):
         total += part[i]
     for i in range(n if total else 0):
-        sums[i] += part[i] / total
+        sums[i] += mass * (part[i] / total)
     return total
+
+
+cdef double filled_share(Py_ssize_t n, const scalar *a, double *work) noexcept nogil:
+    """The share of the rows that are not zero, or of the columns if that is less."""
+    cdef Py_ssize_t rows = 0, cols = 0, i
+    find_maxima(n, n, a, work, work + n)
+    for i in range(n):
+        rows, cols = rows + (work[i] != 0), cols + (work[n + i] != 0)
+    return <double>min(rows, cols) / n
 
 
 cdef bint balance_pencil(Py_ssize_t n, scalar *a, scalar *e, int *rows, int *cols, double *work) noexcept nogil:
     """Scale rows and columns until |A|/‖A‖ + |E|/‖E‖ has even sums, which minimizes ‖A‖·‖E‖ (Sinkhorn's iteration).
 
-    `work` holds 4n doubles. The scaling is applied only where it lowers that product by more than IMBALANCE.
+    Each matrix counts by its share of nonzero lines. Otherwise no scaling evens the sums where half of E's rows are
+    zero, and the iteration drifts off. `work` holds 4n doubles.
+    The scaling is applied only where it lowers that product by more than IMBALANCE.
     """
     cdef double *sums = work + 2 * n
     cdef double *scales
     cdef double size = 0, first = 0, last, total_a, total_e
-    cdef Py_ssize_t i, j, sweep
+    cdef double mass_a = filled_share(n, a, work), mass_e = filled_share(n, e, work)
+    cdef Py_ssize_t i, sweep
     for i in range(n):
         work[i] = work[n + i] = 1
         rows[i] = cols[i] = 0
@@ -88,29 +102,45 @@ cdef bint balance_pencil(Py_ssize_t n, scalar *a, scalar *e, int *rows, int *col
         scales, last = work + sweep % 2 * n, size
         for i in range(n):
             sums[i] = 0
-        total_a = weighted_sums(n, a, work, work + n, sweep % 2 == 0, sums, work + 3 * n)
-        total_e = weighted_sums(n, e, work, work + n, sweep % 2 == 0, sums, work + 3 * n)
+        total_a = weighted_sums(n, a, work, work + n, sweep % 2 == 0, mass_a, sums, work + 3 * n)
+        total_e = weighted_sums(n, e, work, work + n, sweep % 2 == 0, mass_e, sums, work + 3 * n)
         if not (0 < total_a < 1e300 and 0 < total_e < 1e300):
             return False
         # The logarithm of ‖A‖·‖E‖ at scalings of determinant one.
-        size = log2(total_a) + log2(total_e)
+        size = mass_a * log2(total_a) + mass_e * log2(total_e)
         for i in range(2 * n):
-            size -= 2 * log2(work[i]) / n
+            size -= (mass_a + mass_e) * log2(work[i]) / n
         first = first if sweep else size
         if sweep > 1 and size > last - 0.02:
             break
         for i in range(n):
             if sums[i]:
-                scales[i] = min(max(scales[i] * 2 / (n * sums[i]), 1e-150), 1e150)
+                scales[i] = min(max(scales[i] * (mass_a + mass_e) / (n * sums[i]), 1e-150), 1e150)
     if first - size < log2(IMBALANCE):
         return False
     for i in range(n):
         rows[i], cols[i] = lround(log2(work[i])), lround(log2(work[n + i]))
-    for j in range(n):
-        for i in range(n):
-            a[i + j * n] = shifted(a[i + j * n], rows[i] + cols[j])
-            e[i + j * n] = shifted(e[i + j * n], rows[i] + cols[j])
+    apply_powers(n, a, rows, cols)
+    apply_powers(n, e, rows, cols)
     return True
+
+
+cdef void impose_units(Py_ssize_t n, scalar *a, scalar *e, int *rows, int *cols, bint rows_given) noexcept nogil:
+    """Scale by the given powers on one side, and on the other by those that keep the lines of E at size one."""
+    cdef int *given = rows if rows_given else cols
+    cdef int *found = cols if rows_given else rows
+    cdef Py_ssize_t line, k
+    cdef int top
+    cdef double size
+    for line in range(n):
+        top = given[line] if e == NULL else INT_MIN
+        for k in range(0 if e == NULL else n):
+            size = magnitude(e[k + line * n] if rows_given else e[line + k * n])
+            top = max(top, exponent_of(size) + given[k]) if size else top
+        found[line] = 0 if top == INT_MIN else -top
+    apply_powers(n, a, rows, cols)
+    if e != NULL:
+        apply_powers(n, e, rows, cols)
 
 
 cdef inline bint couples(Py_ssize_t at, const scalar *a, const scalar *e) noexcept nogil:

@@ -66,3 +66,29 @@ cdef inline void gemv(char trans, Py_ssize_t m, Py_ssize_t n, scalar alpha, cons
         blas.cgemv(&trans, &m_, &n_, &alpha, <complex64 *>a, &lda_, <complex64 *>x, &step, &beta, y, &step)
     else:
         blas.zgemv(&trans, &m_, &n_, &alpha, <complex128 *>a, &lda_, <complex128 *>x, &step, &beta, y, &step)
+
+
+cdef inline void trmv(char uplo, char trans, char diag, Py_ssize_t n, const scalar *a, scalar *x) noexcept nogil:
+    """x = op(A) x, for a triangular A."""
+    cdef blas_int n_ = n, step = 1
+    if scalar is float:
+        blas.strmv(&uplo, &trans, &diag, &n_, <float *>a, &n_, x, &step)
+    elif scalar is double:
+        blas.dtrmv(&uplo, &trans, &diag, &n_, <double *>a, &n_, x, &step)
+    elif scalar is complex64:
+        blas.ctrmv(&uplo, &trans, &diag, &n_, <complex64 *>a, &n_, x, &step)
+    else:
+        blas.ztrmv(&uplo, &trans, &diag, &n_, <complex128 *>a, &n_, x, &step)
+
+
+cdef inline void trsv(char uplo, char trans, char diag, Py_ssize_t n, const scalar *a, scalar *x) noexcept nogil:
+    """x = op(A)⁻¹ x, for a triangular A."""
+    cdef blas_int n_ = n, step = 1
+    if scalar is float:
+        blas.strsv(&uplo, &trans, &diag, &n_, <float *>a, &n_, x, &step)
+    elif scalar is double:
+        blas.dtrsv(&uplo, &trans, &diag, &n_, <double *>a, &n_, x, &step)
+    elif scalar is complex64:
+        blas.ctrsv(&uplo, &trans, &diag, &n_, <complex64 *>a, &n_, x, &step)
+    else:
+        blas.ztrsv(&uplo, &trans, &diag, &n_, <complex128 *>a, &n_, x, &step)

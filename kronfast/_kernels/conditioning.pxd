@@ -7,6 +7,6 @@ cdef enum:
     PROBE_MARGIN = 256
 
 cdef double operator_norm(const Factors *factors) noexcept nogil
-cdef double spectral_norm(Py_ssize_t n, const scalar *a, int steps, scalar *work) noexcept nogil
-cdef Status assess_condition(Factors *factors, scalar *y, scalar *work) noexcept nogil
+cdef double spectral_norm(Py_ssize_t n, const scalar *a, Py_ssize_t lda, int steps, scalar *work) noexcept nogil
+cdef Status assess_condition(Factors *factors, scalar *y, scalar *temp, double *work) noexcept nogil
 cdef Status assess_stability(Factors *factors, scalar *work) noexcept nogil

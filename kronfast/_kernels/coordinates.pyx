@@ -1,6 +1,6 @@
 """Between the caller's coordinates and those of the reduced equation, and the residual in the caller's."""
 
-from libc.limits cimport INT_MIN
+from libc.limits cimport INT_MAX, INT_MIN
 from libc.math cimport sqrt
 from libc.string cimport memcpy
 
@@ -10,8 +10,11 @@ from kronfast._kernels.dense cimport (
 )
 from kronfast._kernels.equation cimport Factors, Scratch, Side, right_index, term_sign
 from kronfast._kernels.scalars cimport (
-    epsilon, excess_exponent, exponent_of, imag_part, kind_of, real_part, scalar, shifted,
+    Kind, conj, epsilon, excess_exponent, exponent_of, is_single, kind_of, magnitude, scalar, shifted,
 )
+
+# The share of the promised residual that a checked solution may have. The rest is for the rounding of the check.
+cdef double ACCEPTED_SHARE = 0.5
 
 
 cdef Indexing indexing_of(const Side *side, bint equations) noexcept nogil:
@@ -36,35 +39,67 @@ cdef inline int power(Indexing indexing, Py_ssize_t i) noexcept nogil:
     return 0 if indexing.exponents == NULL else indexing.exponents[i]
 
 
-cdef int scattered_exponent(Py_ssize_t m, Py_ssize_t n, const scalar *y, Indexing rows, Indexing cols) noexcept nogil:
-    """The exponent of the largest entry once the indexings' powers are applied, which no float may be able to hold."""
+cdef int scattered_exponent(Py_ssize_t m, Py_ssize_t n, const scalar *y, Indexing rows, Indexing cols,
+                            int *bottom) noexcept nogil:
+    """The exponent of the largest entry once the indexings' powers are applied, which no float may be able to hold.
+
+    That of the smallest nonzero entry goes to `bottom`, unless that is null.
+    """
     cdef Py_ssize_t i, j
-    cdef int top = INT_MIN
+    cdef int highest = INT_MIN, lowest = INT_MAX, exponent
     for j in range(n):
         for i in range(m):
             if y[i + j * m] != 0:
-                top = max(top, power(rows, i) + power(cols, j) + exponent_of(
-                    max(abs(real_part(y[i + j * m])), abs(imag_part(y[i + j * m])))))
-    return 0 if top == INT_MIN else top
+                exponent = power(rows, i) + power(cols, j) + exponent_of(magnitude(y[i + j * m]))
+                highest, lowest = max(highest, exponent), min(lowest, exponent)
+    if bottom != NULL:
+        bottom[0] = 0 if highest == INT_MIN else lowest
+    return 0 if highest == INT_MIN else highest
 
 
-cdef int gather(View source, double top, Indexing rows, Indexing cols, int target_exponent, scalar *y) noexcept nogil:
-    """Copy a matrix whose largest entry is `top` to y·2^e, and return e. y is in the safe range, or at the target."""
+cdef inline int placement(Kind kind, int span, int attempt) noexcept nogil:
+    """The exponent to which the largest entry of a right side is brought, whose exponents have this span."""
+    # A solve may multiply by the reciprocal of two safe coefficients and by the condition. It may divide by as much.
+    cdef int headroom = 72 if is_single(kind) else 700
+    # Just above underflow, with the digits of the largest entries intact.
+    cdef int lowest = -96 if is_single(kind) else -960
+    return min(max(span - headroom, 0), headroom) if attempt == 0 else 0 if attempt == 1 else lowest
+
+
+cdef void reorder(View source, Indexing rows, Indexing cols, scalar *y) noexcept nogil:
     cdef Py_ssize_t m = source.rows, i, j
-    cdef int exponent = exponent_of(top) - target_exponent if target_exponent else excess_exponent(top, source.kind)
-    if is_plain(rows, cols):
-        load(source, y, m, -exponent)
-        return exponent
+    cdef scalar x
+    if rows.order == NULL and cols.order == NULL:
+        load(source, y, m, 0)
+        return
     for j in range(source.cols):
         for i in range(m):
-            y[i + j * m] = (<scalar *>(source.data + place(rows, i) * source.row_stride
-                                       + place(cols, j) * source.col_stride))[0]
-    if rows.exponents != NULL or cols.exponents != NULL:
-        exponent = scattered_exponent(m, source.cols, y, rows, cols) - target_exponent
-    for j in range(source.cols):
+            x = (<scalar *>(source.data + place(rows, i) * source.row_stride + place(cols, j) * source.col_stride))[0]
+            y[i + j * m] = conj(x) if source.conjugate else x
+
+
+cdef void rescale(Py_ssize_t m, Py_ssize_t n, Indexing rows, Indexing cols, int exponent, scalar *y) noexcept nogil:
+    cdef Py_ssize_t i, j
+    for j in range(n if exponent or rows.exponents != NULL or cols.exponents != NULL else 0):
         for i in range(m):
-            y[i + j * m] = shifted(y[i + j * m], power(rows, i) + power(cols, j) - exponent)
+            y[i + j * m] = shifted(y[i + j * m], power(rows, i) + power(cols, j) + exponent)
+
+
+cdef int gather(View source, double top, Indexing rows, Indexing cols, int attempt, scalar *y) noexcept nogil:
+    """Copy a matrix whose largest entry is `top` to y·2^e, and return e. Each later attempt makes y smaller."""
+    cdef int exponent = 0, bottom = 0
+    reorder(source, rows, cols, y)
+    if attempt or excess_exponent(top, source.kind) or rows.exponents != NULL or cols.exponents != NULL:
+        exponent = scattered_exponent(source.rows, source.cols, y, rows, cols, &bottom)
+        exponent -= placement(source.kind, exponent - bottom, attempt)
+        rescale(source.rows, source.cols, rows, cols, -exponent, y)
     return exponent
+
+
+cdef void load_coefficient(const Side *side, View source, int k, scalar *a) noexcept nogil:
+    """Matrix k of a side's pencil, as it was prepared and before it was reduced."""
+    reorder(source, indexing_of(side, True), indexing_of(side, False), a)
+    rescale(side.n, side.n, indexing_of(side, True), indexing_of(side, False), -side.exponent[k], a)
 
 
 cdef void scatter(const scalar *y, Indexing rows, Indexing cols, int exponent, View target) noexcept nogil:
@@ -101,11 +136,11 @@ cdef void change_basis(const Factors *factors, bint adjoint, bint entering, bint
         memcpy(y, temp, m * n * sizeof(scalar))
 
 
-cdef double backward_error(const Factors *factors, bint adjoint, const scalar *x, int x_exponent, View q,
-                           int q_exponent, const Scratch *scratch, int *residual_exponent) noexcept nogil:
-    """The residual of X = x·2^x_exponent over the bound that is promised for it. Q is q·2^q_exponent.
+cdef bint meets_bound(const Factors *factors, bint adjoint, const scalar *x, int x_exponent, View q, int q_exponent,
+                      const Scratch *scratch) noexcept nogil:
+    """Whether the residual of X = x·2^x_exponent has the norm that is promised for it. Q is q·2^q_exponent.
 
-    The residual is left in scratch.spare, over 2^residual_exponent. scratch.temp and scratch.square are overwritten.
+    scratch.spare, scratch.temp and scratch.square are overwritten.
     """
     cdef Py_ssize_t m = q.rows, n = q.cols
     cdef scalar *residual = <scalar *>scratch.spare
@@ -145,6 +180,5 @@ cdef double backward_error(const Factors *factors, bint adjoint, const scalar *x
         else:
             combine(m * n, 1, residual, -weight, partial, residual)
         size += term_norm
-    residual_exponent[0] = common
     size *= max(10, 3 * sqrt(<double>max(m, n))) * epsilon(kind_of(x))
-    return euclidean_norm(m * n, residual) / size if size else 0
+    return euclidean_norm(m * n, residual) <= ACCEPTED_SHARE * size

@@ -3,7 +3,7 @@
 from libc.limits cimport INT_MAX
 from libc.stdlib cimport abort
 
-from kronfast._kernels.scalars cimport Kind, is_complex, item_size
+from kronfast._kernels.scalars cimport Kind, is_complex, item_size, real_kind
 
 cdef extern from *:
     const bint KF_CHECKED
@@ -36,6 +36,11 @@ cdef struct Arena:
     size_t used, capacity
 
 
+cdef inline Status worse(Status first, Status second) noexcept nogil:
+    """A failure before a warning, and a warning before success."""
+    return min(first, second) if min(first, second) < OK else max(first, second)
+
+
 cdef inline View column_major(const void *data, Kind kind, Py_ssize_t rows, Py_ssize_t cols,
                               Py_ssize_t ld) noexcept nogil:
     return View(<char *>data, rows, cols, item_size(kind), ld * item_size(kind), kind, False)
@@ -48,6 +53,14 @@ cdef inline View transposed(View a) noexcept nogil:
 cdef inline View adjoint_of(View a) noexcept nogil:
     a.conjugate = is_complex(a.kind) and not a.conjugate
     return transposed(a)
+
+
+cdef inline View part_of(View a, bint imaginary) noexcept nogil:
+    """The real or imaginary parts of a complex matrix, as they are stored."""
+    a.kind, a.conjugate = real_kind(a.kind), False
+    if imaginary and a.data != NULL:
+        a.data += item_size(a.kind)
+    return a
 
 
 cdef inline bint same_view(View a, View b) noexcept nogil:

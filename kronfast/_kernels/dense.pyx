@@ -5,7 +5,7 @@ from libc.stdint cimport int32_t, int64_t, uint32_t
 from libc.string cimport memcpy, memset
 
 from kronfast._kernels.blas cimport gemm
-from kronfast._kernels.core cimport View, column_major, transposed
+from kronfast._kernels.core cimport View, column_major, fits_blas, transposed
 from kronfast._kernels.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, abs2, complex64, complex128, complex_scalar, conj, exponent_of, is_complex,
     is_single, item_size, kind_of, modulus, real_scalar, scalar, shifted, times,
@@ -348,11 +348,40 @@ cdef void multiply_small(char transa, char transb, Py_ssize_t m, Py_ssize_t n, P
         j += 1
 
 
+cdef void multiply_in_parts(char transa, char transb, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, double alpha,
+                            const scalar *a, Py_ssize_t lda, const scalar *b, Py_ssize_t ldb, double beta, scalar *c,
+                            Py_ssize_t ldc) noexcept nogil:
+    """Halve a dimension that is too long, or that steps by too much. A single column needs no leading dimension."""
+    cdef bint plain_a = transa == c'N', plain_b = transb == c'N'
+    cdef Py_ssize_t half
+    if not fits_blas(m) or (m > 1 and not plain_a and not fits_blas(lda)):
+        half = m // 2
+        multiply(transa, transb, half, n, k, alpha, a, lda, b, ldb, beta, c, ldc)
+        multiply(transa, transb, m - half, n, k, alpha, a + half * (1 if plain_a else lda), lda, b, ldb, beta, c + half,
+                 ldc)
+    elif not fits_blas(n) or (n > 1 and not fits_blas(ldc | (ldb if plain_b else 0))):
+        half = n // 2
+        multiply(transa, transb, m, half, k, alpha, a, lda, b, ldb, beta, c, ldc)
+        multiply(transa, transb, m, n - half, k, alpha, a, lda, b + half * (ldb if plain_b else 1), ldb, beta,
+                 c + half * ldc, ldc)
+    elif not fits_blas(k) or (k > 1 and not fits_blas((lda if plain_a else 0) | (0 if plain_b else ldb))):
+        half = k // 2
+        multiply(transa, transb, m, n, half, alpha, a, lda, b, ldb, beta, c, ldc)
+        multiply(transa, transb, m, n, k - half, alpha, a + half * (lda if plain_a else 1), lda,
+                 b + half * (1 if plain_b else ldb), ldb, 1, c, ldc)
+    else:
+        multiply(transa, transb, m, n, k, alpha, a, lda if fits_blas(lda) else m if plain_a else k, b,
+                 ldb if fits_blas(ldb) else k if plain_b else n, beta, c, ldc if fits_blas(ldc) else m)
+
+
 cdef void multiply(char transa, char transb, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, double alpha, const scalar *a,
                    Py_ssize_t lda, const scalar *b, Py_ssize_t ldb, double beta, scalar *c,
                    Py_ssize_t ldc) noexcept nogil:
-    """C = α op(A) op(B) + β C, as gemm, but for any dimensions down to zero."""
+    """C = α op(A) op(B) + β C, as gemm, but for any dimensions, from zero to beyond the BLAS integer."""
     if m == 0 or n == 0:
+        return
+    if not fits_blas(m | n | k | lda | ldb | ldc):
+        multiply_in_parts(transa, transb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc)
         return
     if scalar in real_scalar:
         if max(m, n, k) <= SMALL_PRODUCT:

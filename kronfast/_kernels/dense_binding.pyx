@@ -1,7 +1,7 @@
 """One pass over an aligned array of a BLAS type, where NumPy would take several."""
 
-from kronfast._kernels cimport dense
-from kronfast._kernels.buffers cimport view_of
+from kronfast._kernels cimport dense, units
+from kronfast._kernels.buffers cimport entries_of, require_matrix, view_of
 from kronfast._kernels.core cimport View
 from kronfast._kernels.scalars cimport is_complex, is_single
 
@@ -20,6 +20,7 @@ def euclidean_norm(x):
     cdef View view = view_of(x)
     cdef Py_ssize_t size = view.rows * (1 + is_complex(view.kind))
     cdef double norm
+    entries_of(x, view.kind, view.rows, False)
     with nogil:
         if is_single(view.kind):
             norm = dense.euclidean_norm(size, <float *>view.data)
@@ -31,5 +32,16 @@ def euclidean_norm(x):
 def shift(x, out, int exponent):
     """out = x·2^exponent, for vectors or matrices of one shape, which may be the same array."""
     cdef View source = view_of(x), target = view_of(out)
+    require_matrix(target, source.kind, source.rows, source.cols)
     with nogil:
         dense.copy(source, target, exponent)
+
+
+def is_hermitian(a, double ulps):
+    """Whether |aᵢⱼ − conj aⱼᵢ| ≤ ulps·eps·max(√|aᵢᵢ aⱼⱼ|, |aᵢⱼ|) everywhere in a finite square matrix."""
+    cdef View view = view_of(a)
+    cdef bint hermitian
+    require_matrix(view, view.kind, view.rows, view.rows)
+    with nogil:
+        hermitian = units.is_hermitian(view, ulps)
+    return hermitian

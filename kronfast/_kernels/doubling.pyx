@@ -198,7 +198,7 @@ cdef double joint_norm(const Series *series, bint frobenius, scalar *work) noexc
         if frobenius:
             norm = euclidean_norm(n * n, <scalar *>series.powers[k])
         else:
-            norm = spectral_norm(n, <scalar *>series.powers[k], 2, work)
+            norm = spectral_norm(n, <scalar *>series.powers[k], n, 2, work)
         total *= norm if series.sides == 2 else norm * norm
     return total
 

@@ -4,7 +4,7 @@ from kronfast._kernels.cholesky cimport solve_cholesky
 from kronfast._kernels.core cimport BAD_ARGUMENT, NO_MEMORY, OK, Arena, View, adjoint_of, column_major, counting_arena
 from kronfast._kernels.embedded cimport close_workspace, is_addressable, is_matrix, is_size, open_workspace
 from kronfast._kernels.equation cimport CONTINUOUS, DISCRETE, GENERALIZED, Form, Problem
-from kronfast._kernels.equations cimport Solver, carve_solver, make_problem, solve
+from kronfast._kernels.equations cimport Solver, carve_solver, make_problem, narrow_to_real, solve
 from kronfast._kernels.scalars cimport Kind, is_complex
 
 
@@ -31,6 +31,8 @@ cdef int run(Problem *problem, Py_ssize_t inputs, View q, View x, void *work) no
     cdef Solver solver
     if x.rows == 0 or x.cols == 0:
         return OK
+    if inputs < 0:
+        narrow_to_real(problem)
     carve_solver(&solver, &arena, problem, inputs)
     if not open_workspace(&arena, work, arena.used):
         return NO_MEMORY

@@ -10,13 +10,11 @@ from kronfast._kernels.core cimport (
 )
 from kronfast._kernels.dense cimport copy, largest
 from kronfast._kernels.embedded cimport close_workspace, is_addressable, is_matrix, is_size, open_workspace
+from kronfast._kernels.factoring cimport LOWER, POSITIVE_DEFINITE, UNIT_LOWER, UNIT_UPPER, UNSTRUCTURED, UPPER, Structure
 from kronfast._kernels.iterations cimport (
     Iteration, advance, carve_iteration, measure_system, read_iterate, start_iteration,
 )
-from kronfast._kernels.kron_solve cimport (
-    LOWER, POSITIVE_DEFINITE, UNIT_LOWER, UNIT_UPPER, UNSTRUCTURED, UPPER, KronFactors, Structure, carve_factors,
-    factor_all, solve_factored, solve_work,
-)
+from kronfast._kernels.kron_solve cimport KronFactors, carve_factors, factor_all, solve_factored, solve_work
 from kronfast._kernels.modes cimport MOST_FACTORS
 from kronfast._kernels.scalars cimport Kind, item_size
 
@@ -77,9 +75,14 @@ cdef Py_ssize_t product_of(Py_ssize_t count, Sizes sizes) noexcept nogil:
 
 cdef size_t kron_matmul_work(Kind kind, Py_ssize_t count, Sizes rows, Sizes cols, Py_ssize_t k) noexcept nogil:
     cdef View views[MOST_FACTORS]
+    cdef size_t size = 0
+    cdef int shifted
     if not view_factors(views, kind, count, rows, cols, k, NULL, NULL):
         return 0
-    return max(modes.kron_matmul_work(count, views, k, 1), modes.kron_matmul_work(count, views, 1, 1))
+    for shifted in range(2):
+        size = max(size, modes.kron_matmul_work(count, views, shifted, k, 1),
+                   modes.kron_matmul_work(count, views, shifted, 1, 1))
+    return size
 
 
 cdef int kron_matmul(Kind kind, Py_ssize_t count, Sizes rows, Sizes cols, Py_ssize_t k, Pointers a, Sizes lda,
@@ -96,9 +99,11 @@ cdef int kron_matmul(Kind kind, Py_ssize_t count, Sizes rows, Sizes cols, Py_ssi
     if not open_workspace(&arena, work, kron_matmul_work(kind, count, rows, cols, k)):
         return NO_MEMORY
     cdef Py_ssize_t together = k if ldb == n and ldo == m else 1
+    cdef int powers[MOST_FACTORS]
+    cdef const int *shifts = &powers[0] if modes.find_shifts(count, views, powers) else NULL
     for j in range(k // together):
-        modes.kron_matmul(count, views, together, 1, <const char *>b + j * ldb * size, <char *>out + j * ldo * size,
-                          arena.base)
+        modes.kron_matmul(count, views, shifts, together, 1, <const char *>b + j * ldb * size,
+                          <char *>out + j * ldo * size, arena.base)
     return close_workspace(&arena, work, OK)
 
 

@@ -24,11 +24,24 @@ cdef enum Outcome:
     UNCHECKED  # solved, if the residual says so
     SOLVED
 
+# How the units of a side are chosen.
+cdef enum Scaling:
+    UNSCALED
+    BALANCED
+    BY_COLUMNS  # the side's `cols` are given, in the caller's order, and its `rows` follow from them
+    BY_ROWS     # the other way round
+
+# Why a solution comes with ILL_CONDITIONED.
+cdef enum Doubt:
+    CONDITION
+    INCONSISTENT   # the condition too, and the right side lies outside the range of the nearest singular operator
+    SMALL_ENTRIES  # it is graded, and right in norm only
+
 cdef struct Problem:
     Kind kind
     Form form
     View pencils[2][2]  # left and right. The second of a pencil has null data where it is the identity
-    bint generalized    # whether it has not
+    bint generalized    # E and F are given
     bint lyapunov       # the right pencil is the left one
     bint require_stable
     bint reused         # more right sides follow, so a Schur form pays whatever the spectrum
@@ -70,12 +83,13 @@ cdef struct Factors:
     double margin        # of stability, where that was asked for
     Status status
 
-# Scratch for one solve. `y` to `spare` hold m×n entries, `square` max(m, n)², and `linear` blocked_work(max(m, n)).
+# Scratch for one solve. `y` to `sizes` hold m×n entries, `square` max(m, n)², and `linear` blocked_work(max(m, n)).
 cdef struct Scratch:
     void *y
     void *temp
     void *extra
     void *spare
+    void *sizes
     void *square
     void *linear
     void *reduction[2]  # for each side, on top of all the others

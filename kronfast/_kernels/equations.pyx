@@ -1,20 +1,15 @@
 """The driver for every Sylvester and Lyapunov equation: Bartels and Stewart's method, behind the fast paths."""
 
 from libc.limits cimport INT_MIN
-from libc.math cimport isfinite, sqrt
+from libc.math cimport fabs, isfinite, sqrt
 
-from kronfast._kernels.conditioning cimport assess_condition, assess_stability, operator_norm
-from kronfast._kernels.coordinates cimport (
-    ACCEPTED_PERCENT, Indexing, backward_error, change_basis, gather, indexing_of, scatter, scattered_exponent,
-)
-from kronfast._kernels.core cimport (
-    ILL_CONDITIONED, NONFINITE, OK, OUT_OF_RANGE, SINGULAR, UNBALANCE, Arena, Status, View, column_major, take,
-)
-from kronfast._kernels.dense cimport add_adjoint, combine, euclidean_norm, largest, largest_of, load, shift_all
+from kronfast._kernels.conditioning cimport assess_condition, assess_stability
+from kronfast._kernels.core cimport NONFINITE, OK, UNBALANCE, Arena, Status, View, part_of, take, worse
+from kronfast._kernels.dense cimport copy, largest
 from kronfast._kernels.doubling cimport solve_by_doubling
 from kronfast._kernels.equation cimport (
-    CHOOSE, DISCRETE, DOUBLING, GAVE_UP, HESSENBERG, LAPACK_SCHUR, PACKED, SCHUR, UNCHECKED, Factors, Form, Outcome,
-    Path, Problem, Scratch, Side, right_index, term_sign,
+    BALANCED, CHOOSE, CONDITION, DISCRETE, DOUBLING, GAVE_UP, HESSENBERG, LAPACK_SCHUR, PACKED, SCHUR, UNCHECKED,
+    UNSCALED, Factors, Form, Outcome, Path, Problem, Scaling, Scratch, Side, right_index, term_sign,
 )
 from kronfast._kernels.hammarling cimport hammarling_bytes
 from kronfast._kernels.hessenberg_schur cimport solve_by_hessenberg
@@ -22,28 +17,19 @@ from kronfast._kernels.lapack cimport blocked_work
 from kronfast._kernels.packed cimport solve_packed
 from kronfast._kernels.paths cimport SMALLEST_DOUBLING, SMALLEST_THREADED_SCHUR, choose_path, largest_block, takes_lu
 from kronfast._kernels.reduction cimport (
-    carve_side, conjugate_side, is_hermitian, prepare_side, reduce_side, reduction_bytes,
+    carve_side, conjugate_side, is_hermitian_coefficient, prepare_side, reduce_side, reduction_bytes,
 )
 from kronfast._kernels.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, complex64, complex128, conj, epsilon, excess_exponent, is_complex, is_single,
-    item_size, scalar, shifted,
+    COMPLEX64, FLOAT32, FLOAT64, complex64, complex128, conj, epsilon, is_complex, is_single, item_size, real_kind,
+    real_scalar, scalar, shifted,
 )
+from kronfast._kernels.solution cimport RightSide, enter, is_acceptable, leave, solve_factored
 from kronfast._kernels.team cimport LowerBlas, run_team
-from kronfast._kernels.triangular cimport solve_triangular
-
-cdef enum:
-    MOST_REFINEMENTS = 3
+from kronfast._kernels.units cimport ROUNDING_ULPS, is_hermitian
 
 cdef struct Reduction:
     Factors *factors
     const Scratch *scratch
-
-# One right side on its way: y·2^exponent, in the coordinates of the prepared sides.
-cdef struct RightSide:
-    View q
-    double top
-    bint adjoint, hermitian
-    int exponent
 
 
 cdef Problem make_problem(Form form, View a, View e, View b, View f) noexcept nogil:
@@ -55,6 +41,21 @@ cdef Problem make_problem(Form form, View a, View e, View b, View f) noexcept no
     problem.require_stable, problem.reused, problem.path, problem.leaf = False, False, CHOOSE, 0
     problem.lower_blas = NULL
     return problem
+
+
+cdef void narrow_to_real(Problem *problem) noexcept nogil:
+    """Make one problem real if its complex coefficients are. The two parts of a right side are then solved apart."""
+    cdef View parts
+    cdef int k
+    if not is_complex(problem.kind):
+        return
+    for k in range(4):
+        parts = part_of(problem.pencils[k // 2][k % 2], True)
+        if parts.data != NULL and largest(parts) != 0:
+            return
+    for k in range(4):
+        problem.pencils[k // 2][k % 2] = part_of(problem.pencils[k // 2][k % 2], False)
+    problem.kind = real_kind(problem.kind)
 
 
 cdef void carve_factors(Factors *factors, Arena *arena, const Problem *problem) noexcept nogil:
@@ -80,6 +81,7 @@ cdef void carve_solver(Solver *solver, Arena *arena, const Problem *problem, Py_
     solver.root_work = take(&rooting, hammarling_bytes(problem.kind, m, inputs, problem.generalized) * (inputs >= 0))
     scratch.y, scratch.temp = take(arena, m * n * size), take(arena, m * n * size)
     scratch.extra, scratch.spare = take(arena, m * n * size), take(arena, m * n * size)
+    scratch.sizes = take(arena, m * n * size)
     arena.used = max(arena.used, rooting.used)
     scratch.square = take(arena, max(m, n) * max(m, n) * (
         sizeof(complex128) if takes_lu(problem.kind, max(m, n), min(m, n)) else size))
@@ -112,7 +114,7 @@ cdef inline bint is_current(const Factors *factors, int k) noexcept nogil:
             and factors.sides[k].source[1] == factors.problem.pencils[k][1].data)
 
 
-cdef Status prepare(Factors *factors, bint may_balance, scalar *work) noexcept nogil:
+cdef Status prepare(Factors *factors, Scaling scaling, scalar *work) noexcept nogil:
     """Prepare the sides that have changed, and weigh the two terms so that the larger has weight one."""
     cdef const Problem *problem = &factors.problem
     cdef Side *side
@@ -121,12 +123,12 @@ cdef Status prepare(Factors *factors, bint may_balance, scalar *work) noexcept n
     factors.right = not (problem.lyapunov or sides_match(problem, False, work))
     for k in range(factors.right + 1):
         side = &factors.sides[k]
-        if not (may_balance and is_current(factors, k)):
-            # An unbalanced side is a stopgap for one right side, and is not kept for the next.
-            side.source[0] = problem.pencils[k][0].data if may_balance else <char *>NULL
+        if not (scaling == BALANCED and is_current(factors, k)):
+            # Any other scaling is a stopgap for one right side, and is not kept for the next.
+            side.source[0] = problem.pencils[k][0].data if scaling == BALANCED else <char *>NULL
             side.source[1] = problem.pencils[k][1].data
             factors.assessed = -1
-            if prepare_side(side, problem.pencils[k], may_balance, work) != OK:
+            if prepare_side(side, problem.pencils[k], scaling, work) != OK:
                 return NONFINITE
     side, factors.exponent = &factors.sides[factors.right], INT_MIN
     for k in range(2):
@@ -185,180 +187,152 @@ cdef Status reduce_and_assess(Factors *factors, const Scratch *scratch, scalar *
         return right.status if left.reduced else left.status
     factors.status = assess_stability(factors, <scalar *>scratch.linear) if problem.require_stable else OK
     if factors.status == OK:
-        factors.status = assess_condition(factors, y, <scalar *>scratch.temp)
+        factors.status = assess_condition(factors, y, <scalar *>scratch.temp, <double *>scratch.linear)
     factors.assessed = factors.right
     return factors.status
 
 
-cdef Status factor_as(Factors *factors, const Scratch *scratch, bint may_balance, scalar *y) noexcept nogil:
-    if prepare(factors, may_balance, y) != OK:
+cdef Status factor_as(Factors *factors, const Scratch *scratch, Scaling scaling, scalar *y) noexcept nogil:
+    if prepare(factors, scaling, y) != OK:
         return NONFINITE
     return reduce_and_assess(factors, scratch, y)
 
 
-cdef Status factor(Factors *factors, const Scratch *scratch, bint may_balance) noexcept nogil:
+cdef Status factor(Factors *factors, const Scratch *scratch, Scaling scaling) noexcept nogil:
     """Reduce both sides of a nonempty problem, and judge its condition and, where asked, its stability."""
     if factors.problem.kind == FLOAT32:
-        factors.status = factor_as(factors, scratch, may_balance, <float *>scratch.y)
+        factors.status = factor_as(factors, scratch, scaling, <float *>scratch.y)
     elif factors.problem.kind == FLOAT64:
-        factors.status = factor_as(factors, scratch, may_balance, <double *>scratch.y)
+        factors.status = factor_as(factors, scratch, scaling, <double *>scratch.y)
     elif factors.problem.kind == COMPLEX64:
-        factors.status = factor_as(factors, scratch, may_balance, <complex64 *>scratch.y)
+        factors.status = factor_as(factors, scratch, scaling, <complex64 *>scratch.y)
     else:
-        factors.status = factor_as(factors, scratch, may_balance, <complex128 *>scratch.y)
+        factors.status = factor_as(factors, scratch, scaling, <complex128 *>scratch.y)
     return factors.status
 
 
-cdef void factor_unbalanced(Solver *solver) noexcept nogil:
-    """Factor the solver's own problem again without balancing. Stability is defined with it, and is not judged."""
+cdef void factor_again(Solver *solver, Scaling scaling) noexcept nogil:
+    """Factor the solver's own problem in other units. Stability is defined after balancing, and is not judged."""
     cdef bint require_stable = solver.own.problem.require_stable
     solver.own.problem.require_stable = False
-    factor(&solver.own, &solver.scratch, False)
+    factor(&solver.own, &solver.scratch, scaling)
     solver.own.problem.require_stable = require_stable
-
-
-cdef bint is_hermitian_view(const RightSide *rhs, scalar *temp) noexcept nogil:
-    load(rhs.q, temp, rhs.q.rows, -excess_exponent(rhs.top, rhs.q.kind))
-    return is_hermitian(rhs.q.rows, temp, 10)
-
-
-cdef void enter(const Factors *factors, RightSide *rhs, int target_exponent, scalar *y) noexcept nogil:
-    rhs.exponent = gather(rhs.q, rhs.top, indexing_of(&factors.sides[0], not rhs.adjoint),
-                          indexing_of(&factors.sides[factors.right], not rhs.adjoint), target_exponent,
-                          y) - factors.exponent
-    if rhs.hermitian:
-        add_adjoint(rhs.q.rows, y, rhs.q.rows, 0.5)
-
-
-cdef Status leave(const Factors *factors, const RightSide *rhs, const scalar *y, View x) noexcept nogil:
-    cdef bint balanced = factors.sides[0].balanced or factors.sides[factors.right].balanced
-    scatter(y, indexing_of(&factors.sides[0], rhs.adjoint), indexing_of(&factors.sides[factors.right], rhs.adjoint),
-            rhs.exponent, x)
-    return OK if (rhs.exponent <= 0 and not balanced) or isfinite(largest(x)) else OUT_OF_RANGE
-
-
-cdef Status solve_reduced(const Factors *factors, RightSide *rhs, scalar *y, scalar *temp) noexcept nogil:
-    """Leave the solution in y. One that overflows on the way is found again from a right side near underflow."""
-    cdef Py_ssize_t m = rhs.q.rows, n = rhs.q.cols
-    cdef double dropped, q_norm
-    cdef int attempt
-    for attempt in range(2):
-        enter(factors, rhs, attempt * (-96 if is_single(rhs.q.kind) else -960), y)
-        q_norm = euclidean_norm(m * n, y) if factors.status != OK else 0
-        change_basis(factors, rhs.adjoint, True, rhs.hermitian, y, temp)
-        dropped = solve_triangular(factors, rhs.adjoint, rhs.hermitian, y, temp)
-        change_basis(factors, rhs.adjoint, False, rhs.hermitian, y, temp)
-        if not isfinite(largest_of(m * n, y)):
-            continue
-        if dropped < 0:
-            return OK
-        # What a zero pivot left of the right side must be within the promised residual.
-        return ILL_CONDITIONED if dropped <= max(5, sqrt(<double>max(m, n))) * epsilon(rhs.q.kind) * (
-            q_norm + operator_norm(factors) * euclidean_norm(m * n, y)) else SINGULAR
-    return SINGULAR if dropped > 0 else OUT_OF_RANGE
-
-
-cdef double error_of(const Factors *factors, const RightSide *rhs, const Scratch *scratch, const scalar *y,
-                     int *residual_exponent) noexcept nogil:
-    """The backward error of y on the caller's matrices, with the residual left in scratch.spare."""
-    cdef Py_ssize_t m = rhs.q.rows, n = rhs.q.cols
-    cdef Indexing rows = indexing_of(&factors.sides[0], rhs.adjoint)
-    cdef Indexing cols = indexing_of(&factors.sides[factors.right], rhs.adjoint)
-    cdef int exponent = scattered_exponent(m, n, y, rows, cols)
-    scatter(y, rows, cols, -exponent, column_major(scratch.extra, rhs.q.kind, m, n, m))
-    return backward_error(factors, rhs.adjoint, <scalar *>scratch.extra, exponent + rhs.exponent, rhs.q, 0, scratch,
-                          residual_exponent)
-
-
-cdef bint refine(const Factors *factors, const RightSide *rhs, const Scratch *scratch, scalar *y) noexcept nogil:
-    """Correct y until its residual meets the promise for the caller's matrices, and return whether it does."""
-    cdef Py_ssize_t m = rhs.q.rows, n = rhs.q.cols
-    cdef scalar *correction = <scalar *>scratch.extra
-    cdef RightSide residual = rhs[0]
-    cdef int exponent = 0, step
-    residual.q = column_major(scratch.spare, rhs.q.kind, m, n, m)
-    for step in range(MOST_REFINEMENTS + 1):
-        if 100 * error_of(factors, rhs, scratch, y, &exponent) <= ACCEPTED_PERCENT:
-            return True
-        residual.top = largest(residual.q)
-        if step == MOST_REFINEMENTS or solve_reduced(factors, &residual, correction, <scalar *>scratch.temp) < OK:
-            break
-        shift_all(m * n, correction, correction, residual.exponent + exponent - rhs.exponent)
-        if not isfinite(4 * largest_of(m * n, correction)):
-            break
-        combine(m * n, 1, y, 1, correction, y)
-    return False
-
-
-cdef Status solve_factored(const Factors *factors, RightSide *rhs, const Scratch *scratch, View x,
-                           scalar *y) noexcept nogil:
-    cdef bint balanced = factors.sides[0].balanced or factors.sides[factors.right].balanced
-    if factors.status < OK:
-        return factors.status
-    cdef Status status = solve_reduced(factors, rhs, y, <scalar *>scratch.temp)
-    if status < OK:
-        return status
-    if balanced and not refine(factors, rhs, scratch, y):
-        return UNBALANCE
-    return leave(factors, rhs, y, x) or status or factors.status
 
 
 cdef bint try_fast_path(Factors *factors, RightSide *rhs, const Scratch *scratch, scalar *y) noexcept nogil:
     """Return whether a fast path left the solution in y. If not, the sides are prepared or reduced."""
-    cdef int large = factors.sides[factors.right].n > factors.sides[0].n, unused = 0
+    cdef int large = factors.sides[factors.right].n > factors.sides[0].n
     cdef Side *side = &factors.sides[large]
     cdef Reduction job = Reduction(factors, scratch)
     cdef Outcome outcome = GAVE_UP
     cdef Path path = choose_path(factors, rhs.hermitian,
-                                 side.n >= SMALLEST_DOUBLING and is_hermitian(side.n, <scalar *>side.t[0], 4))
+                                 side.n >= SMALLEST_DOUBLING and is_hermitian_coefficient(side.n, <scalar *>side.t[0]))
     if path == SCHUR:
         return False
     if path == HESSENBERG:
         reduce_share(&job, 1 - large, 2)
-    enter(factors, rhs, 0, y)
+    enter(factors, rhs, y)
     if path == PACKED:
         outcome = solve_packed(factors, y)
     elif path == DOUBLING:
         outcome = solve_by_doubling(factors, scratch, rhs.hermitian, y)
     elif factors.sides[1 - large].reduced:
         outcome = solve_by_hessenberg(factors, scratch, y)
-    if outcome != GAVE_UP and isfinite(largest_of(rhs.q.rows * rhs.q.cols, y)):
-        if not (outcome == UNCHECKED or factors.sides[0].balanced or factors.sides[factors.right].balanced):
-            return True
-        if 100 * error_of(factors, rhs, scratch, y, &unused) <= ACCEPTED_PERCENT:
-            return True
+    if outcome != GAVE_UP and is_acceptable(factors, rhs, outcome == UNCHECKED, scratch, y):
+        return True
     if path == HESSENBERG:
-        prepare_side(side, factors.problem.pencils[large], True, y)
+        prepare_side(side, factors.problem.pencils[large], BALANCED, y)
     return False
 
 
-cdef Status solve_as(Solver *solver, RightSide *rhs, View x, scalar *y) noexcept nogil:
+cdef inline bint has_one_side(const Solver *solver) noexcept nogil:
+    """Whether the prepared equation is a Lyapunov equation, which keeps the symmetry of its right side."""
+    return solver.factors.right == 0
+
+
+cdef Status solve_as(Solver *solver, bint adjoint, bint known_hermitian, View q, View x, scalar *y) noexcept nogil:
     cdef Factors *own = &solver.own
+    cdef const Factors *factors = solver.factors
     cdef const Scratch *scratch = &solver.scratch
-    cdef Status status
-    if solver.factors == own and prepare(own, True, y) != OK:
+    cdef RightSide rhs = RightSide(q, largest(q), adjoint, False, 0, 0, CONDITION)
+    if not isfinite(rhs.top) or (factors == own and prepare(own, BALANCED, y) != OK):
         return NONFINITE
-    rhs.hermitian = solver.factors.right == 0 and is_hermitian_view(rhs, y)
-    if solver.factors == own:
-        if not rhs.adjoint and try_fast_path(own, rhs, scratch, y):
-            return leave(own, rhs, y, x)
+    rhs.hermitian = has_one_side(solver) and (known_hermitian or is_hermitian(q, ROUNDING_ULPS))
+    if factors == own:
+        if not adjoint and try_fast_path(own, &rhs, scratch, y):
+            return leave(own, &rhs, y, x)
         own.status = reduce_and_assess(own, scratch, y)
-    status = solve_factored(solver.factors, rhs, scratch, x, y)
-    if status != UNBALANCE:
+    cdef Status status = solve_factored(factors, &rhs, scratch, y)
+    if status == UNBALANCE:
+        factor_again(solver, UNSCALED)
+        factors, rhs.doubt = own, CONDITION
+        status = solve_factored(own, &rhs, scratch, y)
+    if status < OK:
         return status
-    factor_unbalanced(solver)
-    return solve_factored(own, rhs, scratch, x, y)
+    solver.doubt = max(solver.doubt, rhs.doubt)
+    return worse(status, leave(factors, &rhs, y, x))
+
+
+cdef inline real_scalar *entry(const real_scalar *like, View a, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
+    return <real_scalar *>(a.data + i * a.row_stride + j * a.col_stride)
+
+
+cdef bint has_skew_imaginary_part(View q, const real_scalar *like) noexcept nogil:
+    """Whether the symmetric part of Im Q is only the rounding of its skew part, and not a complex step."""
+    cdef View parts = part_of(q, True)
+    cdef double limit = sqrt(epsilon(q.kind)) * largest(parts)
+    cdef Py_ssize_t i, j
+    for j in range(q.cols):
+        for i in range(j + 1):
+            if fabs(<double>entry(like, parts, i, j)[0] + entry(like, parts, j, i)[0]) > limit:
+                return False
+    return True
+
+
+cdef void make_skew(View x, const real_scalar *like) noexcept nogil:
+    cdef Py_ssize_t i, j
+    cdef real_scalar value
+    for j in range(x.cols):
+        for i in range(j + 1):
+            value = entry(like, x, i, j)[0] / 2 - entry(like, x, j, i)[0] / 2
+            entry(like, x, j, i)[0] = -value
+            entry(like, x, i, j)[0] = value
+
+
+cdef Status solve_parts(Solver *solver, bint adjoint, View q, View x, real_scalar *y) noexcept nogil:
+    """A complex right side of a real equation. Neither part's rounding reaches the other, however small that is."""
+    cdef Factors *own = &solver.own
+    cdef bint reused = own.problem.reused
+    if not isfinite(largest(q)):
+        return NONFINITE
+    cdef bint hermitian = q.rows == q.cols and is_hermitian(q, ROUNDING_ULPS) and has_skew_imaginary_part(q, y)
+    cdef Status status = solve_as(solver, adjoint, hermitian, part_of(q, False), part_of(x, False), y)
+    if status < OK:
+        return status
+    if largest(part_of(q, True)) == 0:
+        copy(part_of(q, True), part_of(x, True), 0)
+        return status
+    if solver.factors == own and own.sides[0].reduced and own.sides[own.right].reduced:
+        own.problem.reused = True
+    status = worse(status, solve_as(solver, adjoint, False, part_of(q, True), part_of(x, True), y))
+    own.problem.reused = reused
+    if status >= OK and hermitian and has_one_side(solver):
+        make_skew(part_of(x, True), y)
+    return status
 
 
 cdef Status solve(Solver *solver, bint adjoint, View q, View x) noexcept nogil:
-    """Solve the nonempty problem in solver.own, or its adjoint. x may be q, and is written only at the end."""
-    cdef RightSide rhs = RightSide(q, largest(q), adjoint, False, 0)
-    if not isfinite(rhs.top):
-        return NONFINITE
+    """Solve the nonempty problem in solver.own, or its adjoint. x may be q. Both may be complex for a real problem."""
+    cdef void *y = solver.scratch.y
+    solver.doubt = CONDITION
+    if q.kind != solver.own.problem.kind:
+        if is_single(q.kind):
+            return solve_parts(solver, adjoint, q, x, <float *>y)
+        return solve_parts(solver, adjoint, q, x, <double *>y)
     if q.kind == FLOAT32:
-        return solve_as(solver, &rhs, x, <float *>solver.scratch.y)
+        return solve_as(solver, adjoint, False, q, x, <float *>y)
     elif q.kind == FLOAT64:
-        return solve_as(solver, &rhs, x, <double *>solver.scratch.y)
+        return solve_as(solver, adjoint, False, q, x, <double *>y)
     elif q.kind == COMPLEX64:
-        return solve_as(solver, &rhs, x, <complex64 *>solver.scratch.y)
-    return solve_as(solver, &rhs, x, <complex128 *>solver.scratch.y)
+        return solve_as(solver, adjoint, False, q, x, <complex64 *>y)
+    return solve_as(solver, adjoint, False, q, x, <complex128 *>y)

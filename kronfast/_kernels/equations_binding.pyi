@@ -4,6 +4,7 @@ from kronfast._common.types import Array
 
 def force(path: int, leaf: int) -> None: ...
 def solve_standard(form: int, a: Array, b: Array | None, q: Array, x: Array) -> int: ...
+def reduce_matrix(a: Array) -> tuple[Array, Array, Array, Array, Array] | None: ...
 
 class Factorization:
     stable: bool
@@ -13,6 +14,7 @@ class Factorization:
 
 class Worker:
     condition: float
+    doubt: int
     margin: float
     eigenvalues: tuple[complex, complex]
     def __init__(

@@ -1,4 +1,4 @@
-"""Python's entry to the Sylvester and Lyapunov drivers. The wrappers have checked every type and shape.
+"""Python's entry to the Sylvester and Lyapunov drivers.
 
 Coefficients come as (A, E, B, F) for the terms in A, E on the left of X and B, F on its right, as the caller gave them.
 None is the identity, and None for B makes it a Lyapunov equation.
@@ -7,13 +7,23 @@ None is the identity, and None for B makes it a Lyapunov equation.
 cimport cython
 from libc.stdint cimport int8_t
 
-from kronfast._kernels.buffers cimport Stack, allocate, member, read_stack, view_of
+from kronfast._kernels.buffers cimport (
+    Stack, allocate, member, read_stack, require_batch, require_matrix, statuses_of, view_of,
+)
 from kronfast._kernels.cholesky cimport solve_cholesky
 from kronfast._kernels.conditioning cimport assess_stability
-from kronfast._kernels.core cimport NOT_STABLE, OK, Arena, Status, View, adjoint_of, counting_arena
-from kronfast._kernels.equation cimport CHOOSE, Factors, Form, Path, Problem, Side
-from kronfast._kernels.equations cimport Solver, carve_factors, carve_solver, factor, make_problem, solve
-from kronfast._kernels.scalars cimport COMPLEX64, FLOAT32, FLOAT64, complex64, complex128, shifted
+from kronfast._kernels.core cimport NOT_STABLE, OK, Arena, Status, View, adjoint_of, column_major, counting_arena, take
+from kronfast._kernels.dense cimport copy
+from kronfast._kernels.equation cimport BALANCED, CHOOSE, Factors, Form, Path, Problem, Side
+from kronfast._kernels.equations cimport (
+    Solver, carve_factors, carve_solver, factor, make_problem, narrow_to_real, solve,
+)
+from kronfast._kernels.reduction cimport carve_side, prepare_side, reduce_side, reduction_bytes
+from kronfast._kernels.scalars cimport (
+    COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, real_kind, scalar, shifted,
+)
+
+import numpy as np
 
 from kronfast._common import threads
 
@@ -50,10 +60,23 @@ cdef int raise_interruption() except -1:
     return 0
 
 
-cdef Problem problem_of(int form, View a, View e, View b, View f) noexcept nogil:
+cdef Problem problem_of(int form, View a, View e, View b, View f) except *:
     cdef Problem problem = make_problem(<Form>form, a, e, adjoint_of(b), adjoint_of(f))
+    cdef int side, k
+    for side in range(2):
+        for k in range(1 + problem.generalized):
+            require_matrix(problem.pencils[side][k], a.kind, problem.pencils[side][0].rows,
+                           problem.pencils[side][0].rows)
     problem.path, problem.leaf, problem.lower_blas = forced_path, forced_leaf, lower_blas
     return problem
+
+
+cdef int require_sides(const Problem *problem, View q, View x, bint root) except -1:
+    """The right side and the solution, which may be complex for a real problem unless they are B and L."""
+    cdef Py_ssize_t m = problem.pencils[0][0].rows, n = problem.pencils[1][0].rows
+    cdef Kind kind = x.kind if real_kind(x.kind) == problem.kind and not root else problem.kind
+    require_matrix(q, kind, m, q.cols if root else n)
+    return require_matrix(x, kind, m, n)
 
 
 cdef object start_solver(Solver *solver, const Problem *problem, Py_ssize_t inputs):
@@ -70,11 +93,55 @@ def solve_standard(int form, a, b, q, x):
     cdef Problem problem = problem_of(form, view_of(a), nothing, view_of(b), nothing)
     cdef Solver solver
     cdef Status status
+    require_sides(&problem, source, target, False)
     problem.lower_blas = NULL
+    narrow_to_real(&problem)
     _owner = start_solver(&solver, &problem, -1)
     with nogil:
         status = solve(&solver, False, source, target)
     return <int>status
+
+
+cdef Status reduce_alone(Side *side, View a, scalar *work) noexcept nogil:
+    cdef Status status = prepare_side(side, &a, BALANCED, work)
+    return status if status != OK else reduce_side(side, False, False, NULL, work)
+
+
+def reduce_matrix(a):
+    """The Schur form of each irreducible block of a nonempty matrix, after balancing, or None where none was found.
+
+    Return (T, U, order, powers, block_ends), with A[order[i], order[j]] = 2^(powers[i] − powers[j])·(U T Uᴴ)[i, j].
+    """
+    cdef View source = view_of(a)
+    cdef Py_ssize_t n = source.rows
+    cdef Arena arena = counting_arena()
+    cdef Side side
+    cdef Status status
+    require_matrix(source, source.kind, n, n)
+    carve_side(&side, &arena, source.kind, n, False)
+    _owner = allocate(&arena, arena.used + reduction_bytes(source.kind, n) + 64)
+    carve_side(&side, &arena, source.kind, n, False)
+    cdef void *work = take(&arena, reduction_bytes(source.kind, n))
+    with nogil:
+        if source.kind == FLOAT32:
+            status = reduce_alone(&side, source, <float *>work)
+        elif source.kind == FLOAT64:
+            status = reduce_alone(&side, source, <double *>work)
+        elif source.kind == COMPLEX64:
+            status = reduce_alone(&side, source, <complex64 *>work)
+        else:
+            status = reduce_alone(&side, source, <complex128 *>work)
+    if status != OK:
+        return None
+    t, u = np.empty((n, n), a.dtype), np.eye(n, dtype=a.dtype)
+    copy(column_major(side.t[0], source.kind, n, n, n), view_of(t), side.exponent[0])
+    if side.has_basis:
+        copy(column_major(side.u, source.kind, n, n, n), view_of(u), 0)
+    return t, u, integers(side.order, n), integers(side.cols, n), integers(side.block_ends, side.blocks)
+
+
+cdef object integers(const int *values, Py_ssize_t count):
+    return np.array([value for value in values[:count]], np.intc)
 
 
 cdef object eigenvalue_of(const Side *side, Py_ssize_t i):
@@ -112,7 +179,7 @@ cdef class Factorization:
         carve_factors(&self.factors, &arena, &problem)
         _scratch = start_solver(&solver, &problem, -1)
         with nogil:
-            if factor(&self.factors, &solver.scratch, True) >= OK and problem.lyapunov:
+            if factor(&self.factors, &solver.scratch, BALANCED) >= OK and problem.lyapunov:
                 self.stable = judge_stability(&self.factors, solver.scratch.linear) == OK
         raise_interruption()
 
@@ -145,11 +212,18 @@ cdef class Worker:
         read_stack(x, &self.x)
         cdef Problem problem = problem_of(form, self.coefficients[0].first, self.coefficients[1].first,
                                           self.coefficients[2].first, self.coefficients[3].first)
+        require_sides(&problem, self.q.first, self.x.first, root)
+        require_batch(&self.q, &self.x)
+        for k in range(4):
+            require_batch(&self.coefficients[k], &self.x)
         problem.require_stable, problem.reused = require_stable or root, reused
         self.adjoint, self.root = adjoint, root
         workspace = start_solver(&self.solver, &problem, self.q.first.cols if root else -1)
         self.owners = coefficients, q, x, factored, workspace
         if factored is not None:
+            for k in range(2):
+                require_matrix(factored.factors.problem.pencils[k][0], problem.kind, problem.pencils[k][0].rows,
+                               problem.pencils[k][0].rows)
             self.borrowed, self.solver.factors = factored.factors, &self.borrowed
             if root and self.borrowed.status >= OK and not factored.stable:
                 self.borrowed.status = NOT_STABLE
@@ -165,7 +239,7 @@ cdef class Worker:
         return solve(&self.solver, self.adjoint, member(&self.q, index), member(&self.x, index))
 
     def run(self, Py_ssize_t start, Py_ssize_t stop, statuses):
-        cdef int8_t *results = <int8_t *>view_of(statuses).data
+        cdef int8_t *results = statuses_of(statuses, &self.x, start, stop)
         cdef Py_ssize_t index
         with nogil:
             for index in range(start, stop):
@@ -176,6 +250,10 @@ cdef class Worker:
         if self.solver.own.sides[0].reduced:
             return &self.solver.own
         return self.solver.factors
+
+    @property
+    def doubt(self):
+        return <int>self.solver.doubt
 
     @property
     def condition(self):

@@ -1,15 +1,7 @@
 from kronfast._kernels.core cimport Arena, Status, View
+from kronfast._kernels.factoring cimport Structure
 from kronfast._kernels.scalars cimport Kind
 from kronfast._kernels.substitution cimport Triangles
-
-# What is known of a factor, which says how it is read and factored.
-cdef enum Structure:
-    UNSTRUCTURED
-    POSITIVE_DEFINITE
-    LOWER
-    UPPER
-    UNIT_LOWER
-    UNIT_UPPER
 
 # A factored Kronecker product. Solving does not change it.
 cdef struct KronFactors:
@@ -20,7 +12,6 @@ cdef struct KronFactors:
     Py_ssize_t culprit  # the factor that failed, or the worst conditioned
 
 cdef void carve_factors(KronFactors *product, Arena *arena, Py_ssize_t count, const View *matrices) noexcept nogil
-cdef Status factor_one(KronFactors *product, Py_ssize_t index, View matrix, Structure structure) noexcept nogil
 cdef Status assess_factors(KronFactors *product, bint always_estimate=*) noexcept nogil
 cdef Status factor_all(KronFactors *product, const View *matrices, const Structure *structures,
                        int threads) noexcept nogil

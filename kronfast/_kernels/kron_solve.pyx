@@ -1,28 +1,23 @@
 """The system (A₁⊗…⊗A_d) x = b: each factor is reduced to triangles, and substituted along its own axis."""
 
-from blas_integer cimport blas_int
-from libc.math cimport INFINITY, isfinite, sqrt
+from libc.limits cimport INT_MIN
+from libc.math cimport INFINITY, isfinite
 
 from kronfast._kernels.core cimport (
-    ILL_CONDITIONED, NONFINITE, NOT_POSITIVE, OK, OUT_OF_RANGE, SINGULAR, Arena, Status, View, column_major, take,
-    is_row_major, transposed,
+    ILL_CONDITIONED, NONFINITE, OK, OUT_OF_RANGE, Arena, Status, View, column_major, take, transposed,
 )
-from kronfast._kernels.dense cimport (
-    copy, largest, largest_of, load, mirror_upper, shift_all, skew_norm, sum_of_squares,
-)
-from kronfast._kernels.lapack cimport gecon, getrf, pocon, potrf, trcon
+from kronfast._kernels.dense cimport copy, largest, largest_of
+from kronfast._kernels.factor_condition cimport sharpen_condition
+from kronfast._kernels.factoring cimport Structure, carve_triangles, factor_matrix
+from kronfast._kernels.refined_substitution cimport substitute_and_refine
 from kronfast._kernels.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, Kind, abs1, complex64, complex128, condition_limit, epsilon, excess_exponent,
-    exponent_of, fast_modulus, item_size, kind_of, safe_exponent, scalar,
+    COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, condition_limit, exponent_of, is_single, item_size,
+    safe_exponent, scalar,
 )
-from kronfast._kernels.substitution cimport (
-    ABSENT, GENERAL, LANES, UNIT, Triangles, inverse_norm_bound, substitute_axis, substitution_tile,
-)
+from kronfast._kernels.substitution cimport ESTIMATE, LANES, Triangles, substitute_axis, substitution_tile
 from kronfast._kernels.team cimport run_team, share_start
 
 cdef enum:
-    # Up to this order a call of getrf takes longer than the arithmetic.
-    LARGEST_OWN_LU = 12
     # A factor of this order takes longer to factor than a thread takes to start.
     SMALLEST_THREADED_FACTOR = 128
     # Threads share the lanes of an axis until there are this many slabs for each. Then they share the slabs.
@@ -54,146 +49,15 @@ cdef struct Sweep:
 
 cdef void carve_factors(KronFactors *product, Arena *arena, Py_ssize_t count, const View *matrices) noexcept nogil:
     """Lay out the factorization of matrices of these orders and this type."""
-    cdef Py_ssize_t size = item_size(matrices[0].kind), i, n
+    cdef Py_ssize_t i
     cdef Triangles factor
     product.kind, product.count, product.order = matrices[0].kind, count, 1
     product.factors = <Triangles *>take(arena, count * sizeof(Triangles))
     for i in range(count):
-        n = factor.n = matrices[i].rows
-        factor.storage = take(arena, n * n * size)
-        factor.reciprocals = take(arena, n * size)
-        factor.pivots = <blas_int *>take(arena, n * sizeof(blas_int))
-        factor.scratch = take(arena, n * (4 * size + 2 * sizeof(double)))
-        product.order *= n
+        carve_triangles(&factor, arena, product.kind, matrices[i].rows)
+        product.order *= factor.n
         if product.factors != NULL:
             product.factors[i] = factor
-
-
-cdef double measure(Triangles *factor, const scalar *rows, bint whole) noexcept nogil:
-    """Set the 1-norm of the matrix, or of the triangle that is meant, and return the size of its entries."""
-    cdef Py_ssize_t n = factor.n, i, j, start, stop
-    cdef bint unit = not whole and GENERAL not in (factor.lower, factor.upper)
-    cdef double *sums = <double *>factor.scratch
-    for j in range(n):
-        sums[j] = unit
-    for i in range(n):
-        start = i + unit if factor.lower == ABSENT else 0
-        stop = i + 1 - unit if factor.upper == ABSENT else n
-        for j in range(start, stop):
-            sums[j] += fast_modulus(rows[i * n + j])
-    factor.norm = largest_of(n, sums)
-    if excess_exponent(factor.norm, kind_of(rows)) == 0 and factor.norm > 0:
-        return factor.norm
-    for i in range(n):  # the sums may have left their range, so look at the entries themselves
-        start = i + unit if factor.lower == ABSENT else 0
-        sums[i] = largest_of((i + 1 - unit if factor.upper == ABSENT else n) - start, rows + i * n + start)
-    return largest_of(n, sums)
-
-
-cdef void small_lu(Py_ssize_t n, scalar *a, blas_int *pivots) noexcept nogil:
-    """What getrf does, up to the first zero pivot."""
-    cdef Py_ssize_t i, j, k, best
-    cdef scalar multiplier
-    for k in range(n):
-        best = k
-        for i in range(k + 1, n):
-            best = i if abs1(a[i + k * n]) > abs1(a[best + k * n]) else best
-        pivots[k] = <blas_int>(best + 1)
-        for j in range(n if best != k else 0):
-            a[k + j * n], a[best + j * n] = a[best + j * n], a[k + j * n]
-        if a[k + k * n] == 0:
-            return
-        for i in range(k + 1, n):
-            multiplier = a[i + k * n] = a[i + k * n] / a[k + k * n]
-            for j in range(k + 1, n):
-                a[i + j * n] = a[i + j * n] - multiplier * a[k + j * n]
-
-
-cdef Status factor_as(Triangles *factor, scalar *storage, View matrix, Structure structure,
-                      Py_ssize_t count) noexcept nogil:
-    # LAPACK sees the transpose, so its Aᵀ = P L U gives A = Uᵀ Lᵀ Pᵀ, and its Aᵀ = RᴴR gives A = Rᵀ conj R.
-    cdef Py_ssize_t n = factor.n, i
-    cdef bint whole = structure == UNSTRUCTURED or structure == POSITIVE_DEFINITE
-    cdef bint unit = structure == UNIT_LOWER or structure == UNIT_UPPER
-    cdef scalar one = 1
-    cdef scalar *entries = <scalar *>matrix.data
-    cdef scalar *reciprocals = <scalar *>factor.reciprocals
-    factor.lower = ABSENT if structure == UPPER or structure == UNIT_UPPER else UNIT if unit else GENERAL
-    factor.upper = ABSENT if structure == LOWER or structure == UNIT_LOWER else UNIT if unit else GENERAL
-    if whole or not is_row_major(matrix):
-        entries = storage
-        load(transposed(matrix), storage, n, 0)
-    cdef double size = measure(factor, entries, whole)
-    if not isfinite(size):
-        return NONFINITE
-    # The factors together must stay in the safe range, so that no partial solution leaves the range of the result.
-    factor.exponent = exponent_of(size) // 2 * 2
-    if unit or abs(factor.exponent) * count <= safe_exponent(matrix.kind):
-        factor.exponent = 0
-    else:
-        shift_all(n * n, entries, storage, -factor.exponent)
-        entries = storage
-        measure(factor, entries, whole)
-    factor.entries = entries
-    if structure == UNSTRUCTURED:
-        factor.upper = UNIT
-        if n <= LARGEST_OWN_LU:
-            small_lu(n, entries, factor.pivots)
-        else:
-            getrf(n, entries, n, factor.pivots)
-    else:
-        factor.pivots = NULL
-    if structure == POSITIVE_DEFINITE:
-        if skew_norm(n, entries) > 100 * sqrt(n * sum_of_squares(n * n, entries)) * epsilon(matrix.kind):
-            return NOT_POSITIVE
-        if potrf(c'U', n, entries, n):
-            return NOT_POSITIVE
-        mirror_upper(n, entries, n)
-    for i in range(0 if unit else n):
-        if entries[i * n + i] == 0:
-            return SINGULAR
-        reciprocals[i] = one / entries[i * n + i]
-    factor.condition = factor.norm * inverse_norm_bound(factor, entries, <double *>factor.scratch)
-    factor.estimated = False
-    return OK
-
-
-cdef Status factor_one(KronFactors *product, Py_ssize_t index, View matrix, Structure structure) noexcept nogil:
-    """Factor one nonempty matrix, always of the same structure. A triangular one may be used where it lies."""
-    cdef Triangles *factor = &product.factors[index]
-    if product.kind == FLOAT32:
-        return factor_as(factor, <float *>factor.storage, matrix, structure, product.count)
-    elif product.kind == FLOAT64:
-        return factor_as(factor, <double *>factor.storage, matrix, structure, product.count)
-    elif product.kind == COMPLEX64:
-        return factor_as(factor, <complex64 *>factor.storage, matrix, structure, product.count)
-    return factor_as(factor, <complex128 *>factor.storage, matrix, structure, product.count)
-
-
-cdef void estimate_as(Triangles *factor, scalar *work) noexcept nogil:
-    cdef const scalar *entries = <const scalar *>factor.entries
-    cdef Py_ssize_t n = factor.n
-    cdef void *extra = <char *>work + 4 * n * sizeof(scalar)
-    cdef double rcond
-    if factor.pivots != NULL:
-        rcond = gecon(n, entries, factor.norm, work, extra)
-    elif factor.lower != ABSENT and factor.upper != ABSENT:
-        rcond = pocon(c'U', n, entries, factor.norm, work, extra)
-    else:
-        rcond = trcon(c'L' if factor.lower == ABSENT else c'U', c'U' if UNIT in (factor.lower, factor.upper) else c'N',
-                      n, entries, work, extra)
-    factor.condition, factor.estimated = 1 / rcond if rcond > 0 else INFINITY, True
-
-
-cdef void estimate_condition(Triangles *factor, Kind kind) noexcept nogil:
-    if kind == FLOAT32:
-        estimate_as(factor, <float *>factor.scratch)
-    elif kind == FLOAT64:
-        estimate_as(factor, <double *>factor.scratch)
-    elif kind == COMPLEX64:
-        estimate_as(factor, <complex64 *>factor.scratch)
-    else:
-        estimate_as(factor, <complex128 *>factor.scratch)
 
 
 cdef Status assess_factors(KronFactors *product, bint always_estimate=False) noexcept nogil:
@@ -208,13 +72,13 @@ cdef Status assess_factors(KronFactors *product, bint always_estimate=False) noe
             product.condition *= factor.condition
             if factor.condition > product.factors[product.culprit].condition:
                 product.culprit = i
-            if not factor.estimated and (loosest == NULL or factor.condition > loosest.condition):
+            if factor.certainty != ESTIMATE and (loosest == NULL or factor.condition > loosest.condition):
                 loosest = factor
         if product.condition < condition_limit(product.kind) and (loosest == NULL or not always_estimate):
             return OK
         if loosest == NULL:
             return ILL_CONDITIONED
-        estimate_condition(loosest, product.kind)
+        sharpen_condition(loosest)
 
 
 cdef void factor_share(void *argument, int member, int members) noexcept nogil:
@@ -223,10 +87,10 @@ cdef void factor_share(void *argument, int member, int members) noexcept nogil:
     cdef Triangles *factor
     for i in range(share_start(count, member, members), share_start(count, member + 1, members)):
         factor = &job.product.factors[i]
-        factor.status = factor_one(job.product, i, job.matrices[i], job.structures[i])
-        # A bound that passes the limit by itself will need its estimate, and here the threads share those.
+        factor.status = factor_matrix(factor, job.matrices[i], job.structures[i], count)
+        # A bound that passes the limit by itself will need its screen, and here the threads share those.
         if factor.status == OK and factor.condition >= condition_limit(job.product.kind):
-            estimate_condition(factor, job.product.kind)
+            sharpen_condition(factor)
 
 
 cdef Status factor_all(KronFactors *product, const View *matrices, const Structure *structures,
@@ -279,6 +143,15 @@ cdef double copy_and_measure(View source, View target, int threads) noexcept nog
     return largest_of(members, &job.tops[0])
 
 
+cdef void solve_axis(const Sweep *sweep, Py_ssize_t axis, Py_ssize_t before, Py_ssize_t after, Py_ssize_t lanes,
+                     scalar *x, scalar *tile) noexcept nogil:
+    cdef const KronFactors *product = sweep.product
+    if product.factors[axis].needs_refinement and product.condition < condition_limit(product.kind):
+        substitute_and_refine(&product.factors[axis], before, after, lanes, x, tile, sweep.tile)
+    else:
+        substitute_axis(&product.factors[axis], before, after, lanes, x, tile, sweep.tile)
+
+
 cdef void substitute_share(Sweep *sweep, scalar *x, int member, int members) noexcept nogil:
     cdef const Triangles *factor = &sweep.product.factors[sweep.axis]
     cdef scalar *tile = <scalar *>sweep.tiles + member * sweep.tile
@@ -287,7 +160,7 @@ cdef void substitute_share(Sweep *sweep, scalar *x, int member, int members) noe
     if start == stop:
         return
     if sweep.by_lanes:
-        substitute_axis(factor, sweep.before, sweep.after, stop - start, x + start, tile, sweep.tile)
+        solve_axis(sweep, sweep.axis, sweep.before, sweep.after, stop - start, x + start, tile)
         return
     # Slabs are independent along every later axis, so a group of them is finished while it is in cache.
     cdef Py_ssize_t slab = factor.n * sweep.after, group = max(CACHED_ENTRIES // slab, LANES // sweep.after, 1)
@@ -295,7 +168,7 @@ cdef void substitute_share(Sweep *sweep, scalar *x, int member, int members) noe
         before, after = min(group, stop - start), slab
         for i in range(sweep.axis, sweep.product.count):
             after //= sweep.product.factors[i].n
-            substitute_axis(&sweep.product.factors[i], before, after, after, x + start * slab, tile, sweep.tile)
+            solve_axis(sweep, i, before, after, after, x + start * slab, tile)
             before *= sweep.product.factors[i].n
         if not isfinite(largest_of(before * after, x + start * slab)):
             sweep.overflowed = True
@@ -314,6 +187,49 @@ cdef void sweep_share(void *argument, int member, int members) noexcept nogil:
         substitute_share(sweep, <complex128 *>sweep.x, member, members)
 
 
+cdef int change_units(const KronFactors *product, Py_ssize_t axis, bint of_rows, bint apply, int exponent, char *x,
+                      Py_ssize_t size) noexcept nogil:
+    """Give `size` entries the powers of the factors' rows or columns from `axis` on, and `exponent`, all at once.
+
+    Without `apply`, only return the exponent that the largest entry would have.
+    """
+    cdef Py_ssize_t n = 1, i
+    cdef const int *powers = NULL
+    cdef int top = INT_MIN
+    cdef View entries = column_major(x, product.kind, size, 1, size)
+    while axis < product.count and not product.factors[axis].equilibrated:
+        n, axis = n * product.factors[axis].n, axis + 1
+    if axis == product.count:
+        if apply:
+            copy(entries, entries, exponent)
+            return top
+        return exponent + exponent_of(largest(entries)) if largest(entries) else top
+    powers = product.factors[axis].row_powers if of_rows else product.factors[axis].col_powers
+    n *= product.factors[axis].n
+    size //= n
+    for i in range(n):
+        top = max(top, change_units(product, axis + 1, of_rows, apply, exponent + powers[i % product.factors[axis].n],
+                                    x + i * size * item_size(product.kind), size))
+    return top
+
+
+cdef int change_all_units(const KronFactors *product, bint of_rows, bint apply, int exponent, char *x, Py_ssize_t slabs,
+                          Py_ssize_t slab) noexcept nogil:
+    cdef int top = INT_MIN
+    cdef Py_ssize_t i
+    for i in range(slabs):
+        top = max(top, change_units(product, 0, of_rows, apply, exponent, x + i * slab * item_size(product.kind), slab))
+    return 0 if top == INT_MIN else top
+
+
+cdef inline int placement(int top, Kind kind) noexcept nogil:
+    """The exponent at which to solve for a solution that has about this one: its own, where the range allows."""
+    if top < -safe_exponent(kind):
+        return 0
+    # This leaves room for the condition number, and spares the small entries beside a huge one.
+    return min(top, 72 if is_single(kind) else 700)
+
+
 cdef Status solve_factored(const KronFactors *product, View b, void *x, Py_ssize_t slabs, Py_ssize_t columns,
                            void *work, int threads) noexcept nogil:
     """Solve for b, read row by row as an array of shape (slabs, order, columns). x is C-contiguous, and may be b."""
@@ -323,14 +239,21 @@ cdef Status solve_factored(const KronFactors *product, View b, void *x, Py_ssize
     cdef View result = column_major(x, product.kind, b.cols, b.rows, b.cols)
     cdef double top = copy_and_measure(b, transposed(result), threads)
     cdef int exponent = 0, early
+    cdef bint equilibrated = False
     if not isfinite(top):
         return NONFINITE
     for i in range(product.count):
         exponent, longest = exponent - product.factors[i].exponent, max(longest, product.factors[i].n)
-    # The factors' exponents are applied first, unless that would take b out of the safe range.
-    early = exponent if abs(exponent_of(top) + exponent) <= safe_exponent(product.kind) else -exponent_of(top)
-    if early:
-        copy(result, result, early)
+        equilibrated |= product.factors[i].equilibrated
+    # Of the factors' exponent, `early` is applied before the substitution and the rest after it.
+    if equilibrated:
+        early = 2 * safe_exponent(product.kind) - change_all_units(product, True, False, 0, <char *>x, slabs,
+                                                                   size // slabs)
+        change_all_units(product, True, True, early, <char *>x, slabs, size // slabs)
+    else:
+        early = placement(exponent_of(top) + exponent, product.kind) - exponent_of(top)
+        if early:
+            copy(result, result, early)
 
     cdef Sweep sweep = Sweep(product, x, work, substitution_tile(longest, size, threads), 0, slabs, size // slabs,
                              True, False)
@@ -339,8 +262,10 @@ cdef Status solve_factored(const KronFactors *product, View b, void *x, Py_ssize
         sweep.by_lanes = sweep.before < SLABS_PER_THREAD * threads and sweep.after > sweep.before and threads > 1
         run_team(sweep_share, &sweep, threads)
         sweep.before, sweep.axis = sweep.before * product.factors[sweep.axis].n, sweep.axis + 1
-    if exponent != early:
+    if equilibrated:
+        change_all_units(product, False, True, exponent - early, <char *>x, slabs, size // slabs)
+    elif exponent != early:
         copy(result, result, exponent - early)
-    if exponent != early or sweep.by_lanes:
+    if equilibrated or exponent != early or sweep.by_lanes:
         sweep.overflowed = not isfinite(largest(result))
     return OUT_OF_RANGE if sweep.overflowed else OK

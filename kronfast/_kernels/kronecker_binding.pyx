@@ -1,17 +1,21 @@
-"""Python's entry to the Kronecker kernels. The wrappers have checked every type and shape."""
+"""Python's entry to the Kronecker kernels."""
 
 cimport cython
 from cpython.buffer cimport PyBUF_STRIDES, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport int8_t
 
 from kronfast._kernels cimport modes, products
-from kronfast._kernels.buffers cimport Stack, allocate, member, read_stack, view_of
+from kronfast._kernels.buffers cimport (
+    Stack, allocate, entries_of, member, read_stack, require_batch, require_matrix, statuses_of, view_of,
+)
 from kronfast._kernels.core cimport OK, Arena, Status, View, counting_arena, take, transposed
+from kronfast._kernels.dense cimport largest
+from kronfast._kernels.factoring cimport UNSTRUCTURED, Structure, factor_matrix
 from kronfast._kernels.kron_solve cimport (
-    UNSTRUCTURED, KronFactors, Structure, assess_factors, carve_factors, factor_all, factor_one, solve_factored,
-    solve_work,
+    KronFactors, assess_factors, carve_factors, factor_all, solve_factored, solve_work,
 )
 from kronfast._kernels.modes cimport MOST_FACTORS
+from kronfast._kernels.scalars cimport exponent_of
 
 from math import prod
 
@@ -27,16 +31,21 @@ cdef enum:
 
 
 cdef int read_factors(object factors, View *views) except -1:
-    if len(factors) > MOST_FACTORS:
-        raise ValueError(f"factors has {len(factors)} matrices, and at most {MOST_FACTORS} are supported")
+    if not 0 < len(factors) <= MOST_FACTORS:
+        raise ValueError(f"factors has {len(factors)} matrices, and 1 to {MOST_FACTORS} are supported")
     for i, factor in enumerate(factors):
         views[i] = view_of(factor)
+        require_matrix(views[i], views[0].kind, views[i].rows, views[i].cols)
     return len(factors)
 
 
 def kron(a, b, out):
     """out = A ⊗ B, for C-contiguous matrices."""
     cdef View left = view_of(a), right = view_of(b), result = view_of(out)
+    entries_of(a, result.kind, left.rows * left.cols, False)
+    entries_of(b, result.kind, right.rows * right.cols, False)
+    entries_of(out, result.kind, result.rows * result.cols, True)
+    require_matrix(result, result.kind, left.rows * right.rows, left.cols * right.cols)
     with nogil:
         products.kron(left, right, result)
 
@@ -48,6 +57,10 @@ def khatri_rao(a, b, out):
     read_stack(a, &left)
     read_stack(b, &right)
     read_stack(out, &result)
+    require_matrix(right.first, left.first.kind, right.first.rows, left.first.cols)
+    require_matrix(result.first, left.first.kind, left.first.rows * right.first.rows, left.first.cols)
+    require_batch(&left, &result)
+    require_batch(&right, &result)
     for i in range(result.axes):
         count *= result.shape[i]
     with nogil:
@@ -55,24 +68,29 @@ def khatri_rao(a, b, out):
             products.khatri_rao(member(&left, i), member(&right, i), member(&result, i))
 
 
-def kron_matmul(factors, b, out, Py_ssize_t columns, int threads=1):
-    """out = (A₁⊗…⊗A_d) b, for C-contiguous b and out."""
+def range_shifts(factors):
+    """The powers of two that keep the partial products of these arrays in range, or None where they need none."""
     cdef View views[MOST_FACTORS]
+    cdef int shifts[MOST_FACTORS]
     cdef Py_ssize_t count = read_factors(factors, views)
-    cdef View source = view_of(b), target = view_of(out)
-    cdef Arena work
-    _owner = allocate(&work, modes.kron_matmul_work(count, views, 1, columns, threads))
-    with nogil:
-        modes.kron_matmul(count, views, 1, columns, source.data, target.data, work.base, threads)
+    return [shift for shift in shifts[:count]] if modes.find_shifts(count, views, shifts) else None
 
 
-def mode_product(factor, x, out, Py_ssize_t before, Py_ssize_t after):
-    """Apply a matrix along the middle axis of a C-contiguous x of shape (before, n, after)."""
-    cdef View matrix = view_of(factor), source = view_of(x), target = view_of(out)
+def kron_matmul(factors, b, out, Py_ssize_t columns, int threads=1, Py_ssize_t slabs=1):
+    """out = (A₁⊗…⊗A_d) b on each slab, for C-contiguous b and out that are read as (slabs, N, columns)."""
+    cdef View views[MOST_FACTORS]
+    cdef int shifts[MOST_FACTORS]
+    cdef Py_ssize_t count = read_factors(factors, views), rows = slabs * columns, cols = rows, i
     cdef Arena work
-    _owner = allocate(&work, modes.kron_matmul_work(1, &matrix, before, after))
+    for i in range(count):
+        rows, cols = rows * views[i].rows, cols * views[i].cols
+    cdef char *source = entries_of(b, views[0].kind, cols, False)
+    cdef char *target = entries_of(out, views[0].kind, rows, True)
+    cdef bint shifted = modes.find_shifts(count, views, shifts)
+    _owner = allocate(&work, modes.kron_matmul_work(count, views, shifted, slabs, columns, threads))
     with nogil:
-        modes.kron_matmul(1, &matrix, before, after, source.data, target.data, work.base)
+        modes.kron_matmul(count, views, &shifts[0] if shifted else NULL, slabs, columns, source, target, work.base,
+                          threads)
 
 
 @cython.final
@@ -86,13 +104,16 @@ cdef class KronProduct:
 
     def __init__(self, factors):
         cdef Arena arena
+        cdef int shifts[MOST_FACTORS]
         rows, cols = prod([x.shape[0] for x in factors]), prod([x.shape[1] for x in factors])
         if max(rows, cols) > LARGEST_QUICK_PRODUCT or any([type(x) is not ndarray for x in factors]):
             return
         self.owner = allocate(&arena, len(factors) * sizeof(View))
         self.views = <View *>arena.base
         self.count = read_factors(factors, self.views)
-        self.work = modes.kron_matmul_work(self.count, self.views, 1, 1)
+        if modes.find_shifts(self.count, self.views, shifts):
+            return
+        self.work = modes.kron_matmul_work(self.count, self.views, False, 1, 1)
         self.factors, self.shape, self.cols, self.dtype = factors, (rows,), cols, factors[0].dtype
 
     def apply_to_vector(self, x):
@@ -113,7 +134,7 @@ cdef class KronProduct:
             _owner = allocate(&work, self.work)
         PyObject_GetBuffer(y, &target, PyBUF_WRITABLE)
         with nogil:
-            modes.kron_matmul(self.count, self.views, 1, 1, source.buf, target.buf, work.base)
+            modes.kron_matmul(self.count, self.views, NULL, 1, 1, source.buf, target.buf, work.base)
         PyBuffer_Release(&target)
         return y
 
@@ -132,6 +153,8 @@ cdef class KronFactorization:
         cdef Structure known[MOST_FACTORS]
         cdef Py_ssize_t count = read_factors(factors, views), i
         cdef Arena arena = counting_arena()
+        for i in range(count):
+            require_matrix(views[i], views[0].kind, views[i].rows, views[i].rows)
         take(&arena, count * sizeof(View))
         carve_factors(&self.product, &arena, count, views)
         self.matrices, self.owner = factors, allocate(&arena, arena.used)
@@ -152,17 +175,23 @@ cdef class KronFactorization:
 
     @property
     def exponent(self):
-        """The power of two that was taken out of the first factor."""
-        return self.product.factors[0].exponent
+        """About the power of two by which the first factor multiplies."""
+        return exponent_of(largest(self.views[0]))
 
     def estimate(self):
         """Replace the bound in `condition` by an estimate, and return it."""
-        assess_factors(&self.product, True)
+        if self.status >= OK and self.product.order:
+            assess_factors(&self.product, True)
         return self.product.condition
 
     def solve(self, b, x, Py_ssize_t columns, int threads=1, Py_ssize_t slabs=1):
         """Solve for a vector or matrix b, read row by row, into a C-contiguous x. Return the status."""
-        cdef View source = view_of(b), target = view_of(x)
+        cdef View source = view_of(b)
+        cdef Py_ssize_t entries = slabs * self.product.order * columns
+        cdef char *target = entries_of(x, self.product.kind, entries, True)
+        if self.status < OK:
+            return self.status
+        require_matrix(View(NULL, source.rows * source.cols, 1, 0, 0, source.kind, False), self.product.kind, entries, 1)
         cdef Arena work
         cdef Status status
         cdef double small[SMALL_WORK]
@@ -171,7 +200,7 @@ cdef class KronFactorization:
         if size > sizeof(small):
             _owner = allocate(&work, size)
         with nogil:
-            status = solve_factored(&self.product, source, target.data, slabs, columns, work.base, threads)
+            status = solve_factored(&self.product, source, target, slabs, columns, work.base, threads)
         return <int>status
 
 
@@ -194,6 +223,14 @@ cdef class AxbBatch:
         read_stack(b, &self.b)
         read_stack(c, &self.c)
         read_stack(x, &self.x)
+        cdef View result = self.x.first
+        require_matrix(self.a.first, result.kind, result.rows, result.rows)
+        require_matrix(self.b.first, result.kind, result.cols, result.cols)
+        require_matrix(self.c.first, result.kind, result.rows, result.cols)
+        require_batch(&self.a, &self.x)
+        require_batch(&self.b, &self.x)
+        require_batch(&self.c, &self.x)
+        entries_of(x, result.kind, x.size, True)
         views[0], views[1] = self.a.first, self.b.first
         carve_factors(&self.product, &arena, 2, views)
         take(&arena, solve_work(2, views, 1, 1))
@@ -209,7 +246,7 @@ cdef class AxbBatch:
             matrix = transposed(member(&self.b, index)) if side else member(&self.a, index)
             if matrix.data != self.factored[side]:
                 self.factored[side] = matrix.data
-                self.factor_status[side] = factor_one(&self.product, side, matrix, UNSTRUCTURED)
+                self.factor_status[side] = factor_matrix(&self.product.factors[side], matrix, UNSTRUCTURED, 2)
             if self.factor_status[side] != OK:
                 self.product.culprit = side
                 return self.factor_status[side]
@@ -219,7 +256,7 @@ cdef class AxbBatch:
         return condition if status == OK else status
 
     def run(self, Py_ssize_t start, Py_ssize_t stop, statuses):
-        cdef int8_t *results = <int8_t *>view_of(statuses).data
+        cdef int8_t *results = statuses_of(statuses, &self.x, start, stop)
         cdef Py_ssize_t index
         with nogil:
             for index in range(start, stop):

@@ -62,43 +62,9 @@ cdef inline int potrf(char uplo, Py_ssize_t n, scalar *a, Py_ssize_t lda) noexce
     return <int>info
 
 
-cdef inline double gecon(Py_ssize_t n, const scalar *lu, double norm, scalar *work, void *extra) noexcept nogil:
-    """The reciprocal 1-norm condition number. `work` holds 4n entries and `extra` 2n doubles."""
-    cdef blas_int n_ = n, info = 0
-    cdef char one_norm = c'1'
-    cdef float norm32 = <float>norm, rcond32 = 0
-    cdef double rcond = 0
-    if scalar is float:
-        lapack.sgecon(&one_norm, &n_, <float *>lu, &n_, &norm32, &rcond32, work, <blas_int *>extra, &info)
-    elif scalar is double:
-        lapack.dgecon(&one_norm, &n_, <double *>lu, &n_, &norm, &rcond, work, <blas_int *>extra, &info)
-    elif scalar is complex64:
-        lapack.cgecon(&one_norm, &n_, <complex64 *>lu, &n_, &norm32, &rcond32, work, <float *>extra, &info)
-    else:
-        lapack.zgecon(&one_norm, &n_, <complex128 *>lu, &n_, &norm, &rcond, work, <double *>extra, &info)
-    return rcond + rcond32
-
-
-cdef inline double pocon(char uplo, Py_ssize_t n, const scalar *factor, double norm, scalar *work,
-                         void *extra) noexcept nogil:
-    """The same as gecon, from a Cholesky factor."""
-    cdef blas_int n_ = n, info = 0
-    cdef float norm32 = <float>norm, rcond32 = 0
-    cdef double rcond = 0
-    if scalar is float:
-        lapack.spocon(&uplo, &n_, <float *>factor, &n_, &norm32, &rcond32, work, <blas_int *>extra, &info)
-    elif scalar is double:
-        lapack.dpocon(&uplo, &n_, <double *>factor, &n_, &norm, &rcond, work, <blas_int *>extra, &info)
-    elif scalar is complex64:
-        lapack.cpocon(&uplo, &n_, <complex64 *>factor, &n_, &norm32, &rcond32, work, <float *>extra, &info)
-    else:
-        lapack.zpocon(&uplo, &n_, <complex128 *>factor, &n_, &norm, &rcond, work, <double *>extra, &info)
-    return rcond + rcond32
-
-
 cdef inline double trcon(char uplo, char diag, Py_ssize_t n, const scalar *a, scalar *work,
                          void *extra) noexcept nogil:
-    """The same as gecon, for a triangular matrix."""
+    """A triangle's reciprocal 1-norm condition number. `work` holds 4n entries and `extra` 2n doubles."""
     cdef blas_int n_ = n, info = 0
     cdef char one_norm = c'1'
     cdef float rcond32 = 0
@@ -194,25 +160,25 @@ cdef inline int heevd(Py_ssize_t n, scalar *a, Py_ssize_t lda, void *values, sca
     return <int>info
 
 
-cdef inline int gges(Py_ssize_t n, scalar *a, scalar *b, scalar *values, scalar *left, scalar *right, scalar *work,
-                     Py_ssize_t lwork, void *rwork) noexcept nogil:
+cdef inline int gges(Py_ssize_t n, scalar *a, scalar *b, scalar *values, scalar *left, scalar *right, Py_ssize_t ld,
+                     scalar *work, Py_ssize_t lwork, void *rwork) noexcept nogil:
     """The QZ form of the pencil (A, B). `values` holds 3n entries and `rwork` 8n doubles."""
-    cdef blas_int n_ = n, lwork_ = lwork, info = 0
+    cdef blas_int n_ = n, ld_ = ld, lwork_ = lwork, info = 0
     cdef blas_int count = 0
     cdef blas_bint unused = 0
     cdef char job = c'V', sort = c'N'
     if scalar is float:
-        lapack.sgges(&job, &job, &sort, NULL, &n_, a, &n_, b, &n_, &count, values, values + n, values + 2 * n, left,
-                     &n_, right, &n_, work, &lwork_, &unused, &info)
+        lapack.sgges(&job, &job, &sort, NULL, &n_, a, &ld_, b, &ld_, &count, values, values + n, values + 2 * n, left,
+                     &ld_, right, &ld_, work, &lwork_, &unused, &info)
     elif scalar is double:
-        lapack.dgges(&job, &job, &sort, NULL, &n_, a, &n_, b, &n_, &count, values, values + n, values + 2 * n, left,
-                     &n_, right, &n_, work, &lwork_, &unused, &info)
+        lapack.dgges(&job, &job, &sort, NULL, &n_, a, &ld_, b, &ld_, &count, values, values + n, values + 2 * n, left,
+                     &ld_, right, &ld_, work, &lwork_, &unused, &info)
     elif scalar is complex64:
-        lapack.cgges(&job, &job, &sort, NULL, &n_, a, &n_, b, &n_, &count, values, values + n, left, &n_, right, &n_,
-                     work, &lwork_, <float *>rwork, &unused, &info)
+        lapack.cgges(&job, &job, &sort, NULL, &n_, a, &ld_, b, &ld_, &count, values, values + n, left, &ld_, right,
+                     &ld_, work, &lwork_, <float *>rwork, &unused, &info)
     else:
-        lapack.zgges(&job, &job, &sort, NULL, &n_, a, &n_, b, &n_, &count, values, values + n, left, &n_, right, &n_,
-                     work, &lwork_, <double *>rwork, &unused, &info)
+        lapack.zgges(&job, &job, &sort, NULL, &n_, a, &ld_, b, &ld_, &count, values, values + n, left, &ld_, right,
+                     &ld_, work, &lwork_, <double *>rwork, &unused, &info)
     return <int>info
 
 

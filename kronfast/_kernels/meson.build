@@ -1,9 +1,12 @@
 # Modules whose own loops take the time. They are built twice, and __init__.py lists them in the same order.
-hot_modules = ['dense', 'products', 'substitution', 'balancing', 'hessenberg', 'qr_iteration', 'leaves', 'hammarling']
+hot_modules = [
+  'dense', 'units', 'products', 'substitution', 'balancing', 'hessenberg', 'qr_iteration', 'leaves', 'hammarling',
+]
 plain_modules = [
-  'modes', 'kron_solve', 'terms', 'axb_system', 'iterations', 'triangular', 'deflation', 'schur', 'reduction',
-  'conditioning', 'coordinates', 'doubling', 'hessenberg_schur', 'packed', 'equations', 'cholesky', 'buffers',
-  'embedded_kronecker', 'embedded_equations',
+  'modes', 'factoring', 'factor_condition', 'refined_substitution', 'kron_solve', 'terms', 'axb_system', 'iterations',
+  'triangular', 'deflation', 'schur', 'reduction',
+  'conditioning', 'coordinates', 'entrywise', 'solution', 'doubling', 'hessenberg_schur', 'packed', 'equations',
+  'cholesky', 'buffers', 'embedded_kronecker', 'embedded_equations',
 ]
 python_modules = ['cpu', 'dense_binding', 'kronecker_binding', 'equations_binding', 'systems_binding']
 

@@ -1,13 +1,14 @@
 """The product (A₁⊗…⊗A_d) b, as one matrix product along each axis of the C-ordered tensor b."""
 
+from libc.math cimport isfinite
 from libc.string cimport memcpy, memset
 
 from kronfast._kernels.core cimport View, column_major, fits_blas, is_row_major, transposed
-from kronfast._kernels.dense cimport load, multiply
+from kronfast._kernels.dense cimport largest, load, multiply
 from kronfast._kernels.panels cimport FEWEST_LANES, Panel, gather, next_panel, scatter
 from kronfast._kernels.products cimport kron
 from kronfast._kernels.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, item_size, kind_of, scalar,
+    COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, exponent_of, item_size, kind_of, safe_exponent, scalar,
 )
 from kronfast._kernels.team cimport run_team, share_start
 
@@ -20,6 +21,8 @@ cdef enum:
     TILE_ENTRIES = 32768
     # BLAS packs the factor anew for each panel, which takes this many lanes to amortize.
     PACKING_LANES = 256
+    # A partial product may stray this many powers of two from both b and the result. More costs a copy of each factor.
+    LARGEST_EXCURSION = 16
 
 # Factors first … first + count − 1, merged into one matrix that acts on a tensor of shape (before, cols, after).
 cdef struct Stage:
@@ -52,9 +55,36 @@ cdef inline bint lanes_are_direct(const Stage *stage) noexcept nogil:
     return stage.after == 1 or (fits_blas(stage.after) and (stage.before == 1 or stage.after >= FEWEST_LANES))
 
 
-cdef bint make_plan(Plan *plan, Py_ssize_t count, const View *factors, Py_ssize_t slabs,
+cdef bint find_shifts(Py_ssize_t count, const View *factors, int *shifts) noexcept nogil:
+    """Powers of two, of sum zero, that cancel large factors against small ones. Return whether the range needs them.
+
+    After that all factors are large or all are small, so every partial product lies between b and the result.
+    """
+    cdef int totals[2]  # of the exponents above zero, and of those below
+    cdef int widest = 0, moved
+    cdef double top
+    cdef Py_ssize_t i
+    if count == 1:
+        return False
+    totals[0] = totals[1] = 0
+    for i in range(count):
+        top = largest(factors[i])
+        shifts[i] = exponent_of(top) if isfinite(top) else 0
+        totals[shifts[i] < 0] += abs(shifts[i])
+        widest = max(widest, abs(shifts[i]))
+    totals[0] = totals[1] = min(totals[0], totals[1])
+    if totals[0] <= LARGEST_EXCURSION and widest <= safe_exponent(factors[0].kind):
+        return False
+    for i in range(count):
+        moved = min(abs(shifts[i]), totals[shifts[i] < 0])
+        totals[shifts[i] < 0] -= moved
+        shifts[i] = moved if shifts[i] < 0 else -moved
+    return True
+
+
+cdef bint make_plan(Plan *plan, Py_ssize_t count, const View *factors, bint shifted, Py_ssize_t slabs,
                     Py_ssize_t columns) noexcept nogil:
-    """Merge and order the factors. Return False where b or the result is empty."""
+    """Order the factors, and merge them unless they are to be shifted. Return False where b or the result is empty."""
     cdef Py_ssize_t size = slabs * columns, i, step, best, peak = 0
     cdef Stage *stage = NULL
     plan.count, plan.result, plan.matrix, plan.tile, plan.spill = 0, size, 0, 0, 0
@@ -63,7 +93,7 @@ cdef bint make_plan(Plan *plan, Py_ssize_t count, const View *factors, Py_ssize_
     if size == 0 or plan.result == 0:
         return False
     for i in range(count):
-        if (i == 0 or size < SMALLEST_MERGED_TENSOR
+        if (i == 0 or shifted or size < SMALLEST_MERGED_TENSOR
                 or max(stage.rows * factors[i].rows, stage.cols * factors[i].cols) > MERGED_SIDE):
             stage = &plan.stages[plan.count]
             stage[0] = Stage(i, 0, 1, 1, slabs, columns, False)
@@ -87,7 +117,7 @@ cdef bint make_plan(Plan *plan, Py_ssize_t count, const View *factors, Py_ssize_
     plan.spill = peak if peak > plan.result else 0
     for step in range(plan.count):
         stage = &plan.stages[plan.order[step]]
-        if stage.count > 1 or not is_row_major(factors[stage.first]):
+        if stage.count > 1 or shifted or not is_row_major(factors[stage.first]):
             plan.matrix = max(plan.matrix, stage.rows * stage.cols * (3 if stage.count > 1 else 1))
         if not lanes_are_direct(stage):
             plan.tile = max(plan.tile, (stage.rows + stage.cols) * panel_width(stage))
@@ -100,13 +130,13 @@ cdef inline double growth(const Stage *stage) noexcept nogil:
     return 1.0 / stage.cols - 1.0 / stage.rows
 
 
-cdef const scalar *stage_matrix(const Stage *stage, const View *factors, scalar *work) noexcept nogil:
+cdef const scalar *stage_matrix(const Stage *stage, const View *factors, int shift, scalar *work) noexcept nogil:
     """The transpose of the stage's matrix, column-major."""
     cdef View product = transposed(factors[stage.first]), factor, merged
     cdef Py_ssize_t size = stage.rows * stage.cols, i
-    if stage.count == 1 and is_row_major(factors[stage.first]):
+    if stage.count == 1 and not shift and is_row_major(factors[stage.first]):
         return <const scalar *>product.data
-    load(product, work, product.rows, 0)
+    load(product, work, product.rows, shift)
     product = column_major(work, product.kind, product.rows, product.cols, product.rows)
     for i in range(1, stage.count):
         factor = transposed(factors[stage.first + i])
@@ -166,38 +196,41 @@ cdef void pass_share(void *argument, int member, int members) noexcept nogil:
         mode_product(job, <complex128 *>job.target, member, members)
 
 
-cdef void run_plan(const Plan *plan, const View *factors, const scalar *b, scalar *out, scalar *work,
+cdef void run_plan(const Plan *plan, const View *factors, const int *shifts, const scalar *b, scalar *out, scalar *work,
                    int threads) noexcept nogil:
     cdef Pass job = Pass(kind_of(b), NULL, NULL, b, NULL, work + plan.spill + plan.matrix, plan.tile)
     cdef Py_ssize_t step
     for step in range(plan.count):
         job.stage = &plan.stages[plan.order[step]]
-        job.at = stage_matrix(job.stage, factors, work + plan.spill)
+        job.at = stage_matrix(job.stage, factors, shifts[job.stage.first] if shifts != NULL else 0, work + plan.spill)
         job.target = work if plan.spill and step < plan.count - 1 else out
         # Where a tensor changes its shape in place, the panels must be taken in order.
         run_team(pass_share, &job, threads if job.stage.rows == job.stage.cols or job.source != job.target else 1)
         job.source = job.target
 
 
-cdef size_t kron_matmul_work(Py_ssize_t count, const View *factors, Py_ssize_t slabs, Py_ssize_t columns,
+cdef size_t kron_matmul_work(Py_ssize_t count, const View *factors, bint shifted, Py_ssize_t slabs, Py_ssize_t columns,
                              int threads=1) noexcept nogil:
     """Bytes of workspace for kron_matmul. Only the shapes, strides and type of the factors are read."""
     cdef Plan plan
-    make_plan(&plan, count, factors, slabs, columns)
+    make_plan(&plan, count, factors, shifted, slabs, columns)
     return (plan.spill + plan.matrix + threads * plan.tile) * item_size(factors[0].kind)
 
 
-cdef void kron_matmul(Py_ssize_t count, const View *factors, Py_ssize_t slabs, Py_ssize_t columns, const void *b,
-                      void *out, void *work, int threads=1) noexcept nogil:
-    """out = (A₁⊗…⊗A_d) b for 1 ≤ d ≤ MOST_FACTORS, on each slab of a C-ordered b of shape (slabs, N, columns)."""
+cdef void kron_matmul(Py_ssize_t count, const View *factors, const int *shifts, Py_ssize_t slabs, Py_ssize_t columns,
+                      const void *b, void *out, void *work, int threads=1) noexcept nogil:
+    """out = (A₁⊗…⊗A_d) b for 1 ≤ d ≤ MOST_FACTORS, on each slab of a C-ordered b of shape (slabs, N, columns).
+
+    `shifts` are those of find_shifts, or null where it needs none.
+    """
     cdef Plan plan
-    if not make_plan(&plan, count, factors, slabs, columns):
+    if not make_plan(&plan, count, factors, shifts != NULL, slabs, columns):
         memset(out, 0, plan.result * item_size(factors[0].kind))
     elif factors[0].kind == FLOAT32:
-        run_plan(&plan, factors, <const float *>b, <float *>out, <float *>work, threads)
+        run_plan(&plan, factors, shifts, <const float *>b, <float *>out, <float *>work, threads)
     elif factors[0].kind == FLOAT64:
-        run_plan(&plan, factors, <const double *>b, <double *>out, <double *>work, threads)
+        run_plan(&plan, factors, shifts, <const double *>b, <double *>out, <double *>work, threads)
     elif factors[0].kind == COMPLEX64:
-        run_plan(&plan, factors, <const complex64 *>b, <complex64 *>out, <complex64 *>work, threads)
+        run_plan(&plan, factors, shifts, <const complex64 *>b, <complex64 *>out, <complex64 *>work, threads)
     else:
-        run_plan(&plan, factors, <const complex128 *>b, <complex128 *>out, <complex128 *>work, threads)
+        run_plan(&plan, factors, shifts, <const complex128 *>b, <complex128 *>out, <complex128 *>work, threads)

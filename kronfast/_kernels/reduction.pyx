@@ -4,13 +4,13 @@ from blas_integer cimport blas_int
 from libc.math cimport isfinite, sqrt
 from libc.string cimport memcpy
 
-from kronfast._kernels.balancing cimport balance_matrix, balance_pencil, order_blocks
+from kronfast._kernels.balancing cimport balance_matrix, balance_pencil, impose_units, order_blocks
 from kronfast._kernels.core cimport NO_CONVERGENCE, NONFINITE, OK, Arena, Status, View, column_major, fits_blas, take
 from kronfast._kernels.dense cimport (
-    add_adjoint, combine, largest_of, load, multiply, one_norm, set_identity, set_zero, shift_all, skew_norm,
-    sum_of_squares,
+    add_adjoint, combine, copy, largest, largest_of, load, multiply, one_norm, set_identity, set_zero, shift_all,
+    skew_norm, sum_of_squares,
 )
-from kronfast._kernels.equation cimport Side
+from kronfast._kernels.equation cimport BALANCED, BY_ROWS, UNSCALED, Scaling, Side
 from kronfast._kernels.lapack cimport blocked_work, gges, heevd
 from kronfast._kernels.qr_iteration cimport read_eigenvalues
 from kronfast._kernels.scalars cimport (
@@ -18,12 +18,15 @@ from kronfast._kernels.scalars cimport (
 )
 from kronfast._kernels.schur cimport schur_form
 from kronfast._kernels.team cimport LowerBlas
+from kronfast._kernels.units cimport ROUNDING_ULPS, is_hermitian
 
 cdef enum:
     # Up to order 25 LAPACK's Hermitian eigensolver is only a QR iteration, with more overhead than ours.
     SMALLEST_HEEVD = 32
     # Unpolished, a continuous equation reached 1.2 times its promised residual at order 3, but only 0.42 at order 9.
     LARGEST_POLISHED = 8
+    # Taking a coefficient for Hermitian may change its norm by this many eps, which the promised residual allows.
+    DISCARDED_ULPS = 4
 
 
 cdef void carve_side(Side *side, Arena *arena, Kind kind, Py_ssize_t n, bint generalized) noexcept nogil:
@@ -75,7 +78,7 @@ cdef void permute(Side *side, scalar *work) noexcept nogil:
                     a[i + j * n] = work[side.order[i] + side.order[j] * n]
 
 
-cdef Status prepare_side(Side *side, const View *pencil, bint may_balance, scalar *work) noexcept nogil:
+cdef Status prepare_side(Side *side, const View *pencil, Scaling scaling, scalar *work) noexcept nogil:
     """Copy, balance, scale and permute. That leaves the form of Side with U = Z = I and T not yet triangular."""
     cdef Py_ssize_t n = side.n, i
     cdef scalar *a = <scalar *>side.t[0]
@@ -93,9 +96,12 @@ cdef Status prepare_side(Side *side, const View *pencil, bint may_balance, scala
         if excess_exponent(top, kind_of(a)):
             rescale(side, k, <scalar *>side.t[k], top, False)
             out_of_range = True
-    if not may_balance:
+    if scaling == UNSCALED:
         for i in range(n):
             side.rows[i] = side.cols[i] = 0
+    elif scaling != BALANCED:
+        impose_units(n, a, e, side.rows, side.cols, scaling == BY_ROWS)
+        side.balanced = True
     elif e == NULL:
         side.balanced = balance_matrix(n, a, side.rows, side.cols, <double *>work)
     else:
@@ -115,10 +121,10 @@ cdef Status prepare_side(Side *side, const View *pencil, bint may_balance, scala
     return OK
 
 
-cdef bint is_hermitian(Py_ssize_t n, const scalar *a, double ulps) noexcept nogil:
-    """Whether ‖A − Aᴴ‖_F ≤ ulps·eps·‖A‖_F, for A in the safe range."""
-    cdef double limit = ulps * epsilon(kind_of(a)) * sqrt(sum_of_squares(n * n, a))
-    return abs1(<scalar>(a[n - 1] - conj(a[(n - 1) * n]))) <= 2 * limit and skew_norm(n, a) <= limit
+cdef bint is_hermitian_coefficient(Py_ssize_t n, const scalar *a) noexcept nogil:
+    """Whether the Hermitian part can stand for a matrix in the safe range."""
+    return is_hermitian(column_major(a, kind_of(a), n, n, n), ROUNDING_ULPS) and (
+        skew_norm(n, a) <= DISCARDED_ULPS * epsilon(kind_of(a)) * sqrt(sum_of_squares(n * n, a)))
 
 
 cdef bint diagonalize(Py_ssize_t n, scalar *a, scalar *u, Py_ssize_t ld, scalar *work) noexcept nogil:
@@ -139,44 +145,63 @@ cdef bint diagonalize(Py_ssize_t n, scalar *a, scalar *u, Py_ssize_t ld, scalar 
     return True
 
 
-cdef bint reduce_block(Side *side, Py_ssize_t start, Py_ssize_t stop, bint lapack_only, LowerBlas lower_blas,
-                       scalar *work) noexcept nogil:
-    cdef Py_ssize_t n = side.n, size = stop - start, after = n - stop
-    cdef scalar *t = <scalar *>side.t[0] + start * (n + 1)
-    cdef scalar *u = <scalar *>side.u + start * (n + 1)
-    cdef bint done = False
-    if size >= SMALLEST_HEEVD and fits_blas(3 * size * size):
-        load(column_major(t, kind_of(t), size, size, n), work, size, 0)
-        done = is_hermitian(size, work, 4) and diagonalize(size, t, u, n, work)
-    if not (done or schur_form(size, t, u, n, lapack_only, lower_blas, work)):
-        return False
+cdef void rotate_coupling(const Side *side, Py_ssize_t start, Py_ssize_t stop, scalar *t, scalar *work) noexcept nogil:
+    """Apply a diagonal block's bases to what lies above it and to its right."""
+    cdef Py_ssize_t n = side.n, size = stop - start, after = n - stop, corner = start * (n + 1)
+    t += corner
     if start:
         load(column_major(t - start, kind_of(t), start, size, n), work, start, 0)
-        multiply(c'N', c'N', start, size, size, 1, work, start, u, n, 0, t - start, n)
+        multiply(c'N', c'N', start, size, size, 1, work, start, <scalar *>side.z + corner, n, 0, t - start, n)
     if after:
         load(column_major(t + size * n, kind_of(t), size, after, n), work, size, 0)
-        multiply(c'C', c'N', size, after, size, 1, u, n, work, size, 0, t + size * n, n)
+        multiply(c'C', c'N', size, after, size, 1, <scalar *>side.u + corner, n, work, size, 0, t + size * n, n)
+
+
+cdef bint reduce_block(Side *side, Py_ssize_t start, Py_ssize_t stop, bint lapack_only, LowerBlas lower_blas,
+                       scalar *work) noexcept nogil:
+    cdef Py_ssize_t n = side.n, size = stop - start
+    cdef scalar *t = <scalar *>side.t[0] + start * (n + 1)
+    cdef scalar *u = <scalar *>side.u + start * (n + 1)
+    cdef View block = column_major(t, kind_of(t), size, size, n)
+    # The QR iteration needs the safe range, which a slow block beside a fast one may be far below.
+    cdef int exponent = excess_exponent(largest(block), block.kind) if size < n else 0
+    cdef bint done = False
+    if exponent:
+        copy(block, block, -exponent)
+    if size >= SMALLEST_HEEVD and fits_blas(3 * size * size):
+        load(block, work, size, 0)
+        done = is_hermitian_coefficient(size, work) and diagonalize(size, t, u, n, work)
+    if not (done or schur_form(size, t, u, n, lapack_only, lower_blas, work)):
+        return False
+    if exponent:
+        copy(block, block, exponent)
+    rotate_coupling(side, start, stop, <scalar *>side.t[0], work)
     return True
 
 
-cdef bint reduce_pencil(Side *side, scalar *work) noexcept nogil:
-    cdef Py_ssize_t n = side.n, i
-    cdef scalar *s = <scalar *>side.t[0]
-    cdef scalar *t = <scalar *>side.t[1]
+cdef bint reduce_pencil_block(Side *side, Py_ssize_t start, Py_ssize_t stop, scalar *work) noexcept nogil:
+    """The QZ form of one diagonal block, and its eigenvalues."""
+    cdef Py_ssize_t n = side.n, size = stop - start, corner = start * (n + 1), i
+    cdef scalar *s = <scalar *>side.t[0] + corner
+    cdef scalar *t = <scalar *>side.t[1] + corner
     cdef scalar *values = work + 16 * n
-    if side.has_basis and gges(n, s, t, values, <scalar *>side.u, <scalar *>side.z, values + 3 * n,
-                               blocked_work(n) - 19 * n, work):
+    cdef complex128 *pairs = side.eigenvalues + 2 * start
+    if size > 1 and gges(size, s, t, values, <scalar *>side.u + corner, <scalar *>side.z + corner, n, values + 3 * n,
+                         blocked_work(n) - 19 * n, work):
         return False
-    for i in range(n):
-        side.eigenvalues[2 * i], side.eigenvalues[2 * i + 1] = s[i + i * n], t[i + i * n]
-        if scalar not in complex_scalar:
-            if side.has_basis:
-                side.eigenvalues[2 * i], side.eigenvalues[2 * i + 1] = values[i], values[2 * n + i]
-                side.eigenvalues[2 * i].imag = values[n + i]
+    for i in range(size):
+        pairs[2 * i], pairs[2 * i + 1] = s[i + i * n], t[i + i * n]
+    if size == 1:
+        return True
     if scalar not in complex_scalar:
-        for i in range(n - 1):
+        for i in range(size):
+            pairs[2 * i], pairs[2 * i + 1] = values[i], values[2 * size + i]
+            pairs[2 * i].imag = values[size + i]
+        for i in range(size - 1):
             if s[i + 1 + i * n] != 0:
-                size_pair(side.eigenvalues + 2 * i, t + i + i * n, n)
+                size_pair(pairs + 2 * i, t + i + i * n, n)
+    for i in range(2):
+        rotate_coupling(side, start, stop, <scalar *>side.t[i], work)
     return True
 
 
@@ -214,21 +239,24 @@ cdef Status reduce_side(Side *side, bint lapack_only, bint discrete, LowerBlas l
     """Make a prepared side triangular. Each diagonal block that the permutation exposed is reduced by itself."""
     cdef Py_ssize_t n = side.n, start = 0, stop, i
     cdef const scalar *t = <scalar *>side.t[0]
-    cdef bint coupled = False
+    cdef bint coupled = False, done
     side.has_basis = side.blocks < n
-    if side.t[1] != NULL:
-        if not reduce_pencil(side, work):
+    if side.has_basis and side.blocks > 1:
+        set_identity(n, <scalar *>side.u, n)
+        set_identity(n if side.z != side.u else 0, <scalar *>side.z, n)
+    for i in range(side.blocks):
+        stop = side.block_ends[i]
+        if side.t[1] != NULL:
+            done = reduce_pencil_block(side, start, stop, work)
+        else:
+            done = stop - start == 1 or reduce_block(side, start, stop, lapack_only, lower_blas, work)
+        if not done:
             return NO_CONVERGENCE
+        start = stop
+    if side.t[1] != NULL:
         above_blocks(n, t, t, &coupled)
         above_blocks(n, t, <scalar *>side.t[1], &coupled)
     else:
-        if side.has_basis and side.blocks > 1:
-            set_identity(n, <scalar *>side.u, n)
-        for i in range(side.blocks):
-            stop = side.block_ends[i]
-            if stop - start > 1 and not reduce_block(side, start, stop, lapack_only, lower_blas, work):
-                return NO_CONVERGENCE
-            start = stop
         # The promised residual allows for the coefficients' norms, which in a small or a discrete equation can be
         # too little to cover a basis that is several eps from unitary.
         if side.has_basis and (n <= LARGEST_POLISHED or discrete):

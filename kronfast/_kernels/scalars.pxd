@@ -41,6 +41,10 @@ cdef inline Py_ssize_t item_size(Kind kind) noexcept nogil:
     return (4 if is_single(kind) else 8) * (2 if is_complex(kind) else 1)
 
 
+cdef inline Kind real_kind(Kind kind) noexcept nogil:
+    return FLOAT32 if is_single(kind) else FLOAT64
+
+
 cdef inline Kind kind_of(const scalar *x) noexcept nogil:
     if scalar is float:
         return FLOAT32
@@ -105,6 +109,14 @@ cdef inline double abs1(scalar x) noexcept nogil:
         return fabs(x)
 
 
+cdef inline double magnitude(scalar x) noexcept nogil:
+    """max(|Re x|, |Im x|), which is within √2 of the modulus, and is NaN or Inf only where x has one."""
+    if scalar in complex_scalar:
+        return fabs(x.real) if fabs(x.real) > fabs(x.imag) or x.real != x.real else fabs(x.imag)
+    else:
+        return fabs(x)
+
+
 cdef inline double abs2(scalar x) noexcept nogil:
     """The squared modulus."""
     if scalar in complex_scalar:
@@ -151,7 +163,11 @@ cdef inline scalar shifted(scalar x, int exponent) noexcept nogil:
 
 cdef inline int exponent_of(double x) noexcept nogil:
     """The e with 2^e ≤ |x| < 2^(e+1), and 0 for zero."""
-    cdef int exponent = 0
+    cdef uint64_t bits = 0
+    memcpy(&bits, &x, sizeof(double))
+    cdef int exponent = bits >> 52 & 0x7FF
+    if 0 < exponent < 0x7FF:
+        return exponent - 1023
     frexp(x, &exponent)
     return exponent - 1 if x != 0 else 0
 

@@ -190,7 +190,7 @@ cdef void substitute_tiny(const Triangles *factor, Py_ssize_t before, Py_ssize_t
 
 cdef Py_ssize_t substitution_tile(Py_ssize_t n, Py_ssize_t size, int threads) noexcept nogil:
     """Entries of each thread's tile, for a tensor of `size` entries whose longest axis is n."""
-    return n * min(LANES, (size // n + threads - 1) // threads) if size else 0
+    return n * min(LANES, max((size // n + threads - 1) // threads, PANELS_TO_REFINE)) if size else 0
 
 
 cdef void substitute_axis(const Triangles *factor, Py_ssize_t before, Py_ssize_t after, Py_ssize_t lanes, scalar *x,

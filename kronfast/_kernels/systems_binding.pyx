@@ -5,13 +5,13 @@ from libc.string cimport memcpy
 
 from kronfast._kernels cimport axb_system
 from kronfast._kernels.axb_system cimport AxbSystem, Equation, carve_axb
-from kronfast._kernels.buffers cimport allocate, view_of
+from kronfast._kernels.buffers cimport allocate, entries_of, require_matrix, view_of
 from kronfast._kernels.core cimport OK, Arena, Status, View, column_major, counting_arena, take
 from kronfast._kernels.dense cimport copy
 from kronfast._kernels.iterations cimport (
     Iteration, advance, carve_iteration, measure_system, read_iterate, start_iteration,
 )
-from kronfast._kernels.scalars cimport COMPLEX64, FLOAT32, FLOAT64, complex64, complex128, item_size
+from kronfast._kernels.scalars cimport COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, item_size
 from kronfast._kernels.terms cimport Coefficient, Operator, Term, apply_operator, scratch_entries
 
 import numpy as np
@@ -38,6 +38,9 @@ cdef class LinearSystem:
         cdef Py_ssize_t *rows = <Py_ssize_t *>(views + count)
         for i, (a, b, f) in enumerate(equations):
             views[i] = Equation(view_of(a), view_of(b), view_of(f))
+            require_matrix(views[i].f, views.a.kind, views[i].f.rows, views[i].f.cols)
+            require_matrix(views[i].a, views.a.kind, views[i].f.rows, views.a.cols)
+            require_matrix(views[i].b, views.a.kind, views.b.rows, views[i].f.cols)
             rows[i], rows[count + i] = views[i].f.rows, views[i].f.cols
         arena = counting_arena()
         carve_axb(&self.axb, &arena, views.a.kind, count, views.a.cols, views.b.rows, rows, rows + count)
@@ -63,9 +66,10 @@ cdef class LinearSystem:
         table = allocate(&arena, len(terms) * sizeof(Term))
         op[0] = Operator(rhs.kind, len(terms), unknown_size, rhs.rows, <Term *>arena.base, NULL)
         for i, (left, right, unknown, equation, transpose, conjugate) in enumerate(terms):
-            op.terms[i] = Term(coefficient_of(left), coefficient_of(right), unknown, equation, transpose, conjugate)
+            op.terms[i] = Term(coefficient_of(left, rhs.kind), coefficient_of(right, rhs.kind), unknown, equation,
+                               transpose, conjugate)
             scratch = max(scratch, scratch_entries(&op.terms[i]) * item_size(rhs.kind))
-        self.axb.system.f, self.axb.system.f_norm = rhs.data, f_norm
+        self.axb.system.f, self.axb.system.f_norm = entries_of(f, rhs.kind, rhs.rows, False), f_norm
         arena = counting_arena()
         take(&arena, scratch)
         carve_iteration(&self.iteration, &arena, &self.axb.system)
@@ -129,7 +133,7 @@ cdef class LinearSystem:
         """S x or Sᴴx, for a contiguous vector."""
         cdef Operator *op = &self.axb.system.op
         y = np.empty(op.unknown_size if adjoint else op.equation_size, self.dtype)
-        cdef char *source = view_of(x).data
+        cdef char *source = entries_of(x, op.kind, op.equation_size if adjoint else op.unknown_size, False)
         cdef char *target = view_of(y).data
         with nogil:
             if op.kind == FLOAT32:
@@ -143,14 +147,16 @@ cdef class LinearSystem:
         return y
 
     def replace_right_side(self, f, double f_norm):
-        memcpy(self.axb.system.f, view_of(f).data, f.nbytes)
+        cdef Operator *op = &self.axb.system.op
+        memcpy(self.axb.system.f, entries_of(f, op.kind, op.equation_size, False), f.nbytes)
         self.axb.system.f_norm, self.axb.system.outside = f_norm, 0
 
     def start(self, double mu, double rtol, x0):
         """Start at a contiguous x0, or at zero for None, and return the residual norm. mu = 0 selects LSQR."""
+        cdef Operator *op = &self.axb.system.op
         cdef bint from_x = x0 is not None
         if from_x:
-            memcpy(self.iteration.x, view_of(x0).data, x0.nbytes)
+            memcpy(self.iteration.x, entries_of(x0, op.kind, op.unknown_size, False), x0.nbytes)
         with nogil:
             start_iteration(&self.iteration, mu, rtol, from_x)
         return self.iteration.residual
@@ -171,8 +177,8 @@ cdef class LinearSystem:
         return x
 
 
-cdef Coefficient coefficient_of(object matrix) except *:
+cdef Coefficient coefficient_of(object matrix, Kind kind) except *:
     if isinstance(matrix, int):
         return Coefficient(NULL, matrix, matrix, False)
     cdef View view = view_of(matrix)
-    return Coefficient(view.data, view.rows, view.cols, False)
+    return Coefficient(entries_of(matrix.T, kind, view.rows * view.cols, False), view.rows, view.cols, False)

@@ -14,7 +14,7 @@ from kronfast._common.memory import empty
 from kronfast._common.types import Array, DType, Matrix
 from kronfast._kernels.kronecker_binding import KronFactorization
 
-# The Structure of _kernels/kron_solve.pxd.
+# The Structure of _kernels/factoring.pxd.
 UNSTRUCTURED: Final = 0
 POSITIVE_DEFINITE: Final = 1
 LOWER: Final = 2

@@ -191,7 +191,7 @@ def multiply_axis(factor: Matrix, x: Array, axis: int) -> Array:
         return along_axis(factor.__matmul__, x, axis)
     shape = (*x.shape[:axis], factor.shape[0], *x.shape[axis + 1 :])
     out = empty(shape, x.dtype)
-    kernels.mode_product(factor, x.ravel(), out, prod(shape[:axis]), prod(shape[axis + 1 :]))
+    kernels.kron_matmul([factor], x.ravel(), out, prod(shape[axis + 1 :]), slabs=prod(shape[:axis]))
     return out
 
 
