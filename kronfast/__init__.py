@@ -12,6 +12,7 @@ from kronfast._equations.lyapunov import (
     lyapunov_stability,
     solve_continuous_lyapunov,
     solve_discrete_lyapunov,
+    solve_lyapunov,
 )
 from kronfast._equations.sylvester import solve_discrete_sylvester, solve_generalized_sylvester, solve_sylvester
 from kronfast._kronecker.lstsq_khatri_rao import lstsq_khatri_rao
@@ -89,6 +90,7 @@ __all__ = [
     "solve_hadamard",
     "solve_kron",
     "solve_kron_triangular",
+    "solve_lyapunov",
     "solve_nash_riccati_ode",
     "solve_pair_ode",
     "solve_riccati_ode",

@@ -1,6 +1,6 @@
 """What the tests in properties/ share. Every solver that is not normwise by definition has two of them.
 
-Units: with states and equations rescaled by powers of two, the answer, scaled back, is the same or comes with a warning.
+Units: with states and equations rescaled by powers of two, the answer, scaled back, is the same or has a warning.
 Decoupling: beside a problem that is 1e12 times larger, on a block diagonal, a problem keeps its own answer.
 """
 
@@ -10,7 +10,7 @@ from functools import reduce
 import numpy as np
 from hypothesis import strategies as st
 from scipy.linalg import LinAlgWarning
-from support import eps, wide
+from support import eps, normal, wide
 
 import kronfast as kf
 
@@ -39,6 +39,23 @@ def grid_units(axes):
 def banded(a, width=1):
     """Balancing cannot find the units of such a matrix."""
     return np.triu(np.tril(a, width), -width)
+
+
+PATTERNS = {
+    "dense": lambda a: a,
+    "tridiagonal": banded,
+    "pentadiagonal": lambda a: banded(a, 2),
+    "bidiagonal": lambda a: np.tril(banded(a)),
+    "hessenberg": lambda a: np.triu(a, -1),
+    "two blocks": lambda a: a * np.greater_equal.outer(*[np.arange(len(a)) % 2] * 2),
+}
+patterns = st.sampled_from(list(PATTERNS))
+
+
+def patterned(rng, n, dtype, pattern):
+    """I + N, with ‖N‖₂ = 0.4."""
+    a = PATTERNS[pattern](normal(rng, (n, n), dtype))
+    return (np.eye(n) + 0.4 * a / np.linalg.norm(a, 2)).astype(dtype)
 
 
 def answer_and_warned(call):

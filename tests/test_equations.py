@@ -179,7 +179,7 @@ def test_batches_broadcast(rng, family, size):
 
 def test_a_batch_reports_its_members(rng):
     a = stable(rng, 2, batch=(2, 3))
-    a[0, 1], a[1, 0], a[1, 2] = np.diag([1, -1]), np.diag([1, 1e-17]), np.nan
+    a[0, 1], a[1, 0], a[1, 2] = np.diag([1, -1]), [[1, 1], [1, 1 + 1e-15]], np.nan
     with pytest.raises(kf.SingularEquationError, match=r"member \(0, 1\)") as error:
         kf.solve_continuous_lyapunov(a, np.ones((2, 2)))
     assert error.value.indices == [(0, 1), (1, 2)]

@@ -96,7 +96,7 @@ def test_published_hankel_singular_values(name):
     ("a", "options"),
     [
         (np.diag([-1, 1e-3]), {}),
-        (np.diag([-1, -1e-15]), {}),
+        ([[-1, 1], [1, -1 - 2e-15]], {}),
         (-np.eye(2), {"e": np.diag([1, 0])}),
         (np.eye(2) / 2, {"e": np.ones((2, 2)), "discrete": True}),
         ([[0, 1], [-1, 0]], {"discrete": True}),

@@ -165,8 +165,7 @@ def test_a_second_solve_factors_nothing_and_needs_three_arrays(rng, monkeypatch,
     n = 200 if hermitian else 50
     operator, b = kf.KronSum(*[laplacian(n) if hermitian else stable(rng, n)] * 3), normal(rng, (n, n, n))
     assert peak_bytes(lambda: operator.solve(b)) <= 3 * b.nbytes * (1 if hermitian else 2) + 100 * 8 * n * n
-    for name in ("hermitian_eigen", "schur"):
-        monkeypatch.setattr(f"kronfast._operators.shifted.{name}", None)
+    monkeypatch.setattr("kronfast._common.reduction.reduce_matrix", None)
     x = operator.solve(b, shift=-20)
     assert_close(operator @ x - 20 * x, b, 200)
 
@@ -236,7 +235,7 @@ def test_operators_are_values():
     ("call", "error", "message"),
     [
         (lambda: kf.Kron([np.eye(2), np.eye(3)]), ValueError, r"Kron\(A, B\)"),
-        (lambda: kf.Kron(np.ones((2, 3)), np.ones((3, 2))).det(), ValueError, r"factors\[0\] must be square"),
+        (lambda: kf.Kron(np.ones((2, 3)), np.ones((2, 2))).det(), ValueError, r"factors\[0\] must be square"),
         (lambda: kf.Kron(1, -1).cholesky(), LinAlgError, r"factors\[1\]"),
         (lambda: kf.Kron([[1, 2], [0, 1]]).eigh(), LinAlgError, "not Hermitian"),
         (lambda: kf.KronSum(1, 1, mass=(1, 1)).expm(), ValueError, "with mass"),

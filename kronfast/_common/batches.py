@@ -70,7 +70,7 @@ def run_members(make_worker: Callable[[], Worker], count: int, order: int, secon
 
 def solve_members(
     make_worker: Callable[[], WorkerT],
-    explain: Callable[[WorkerT, int], Exception],
+    explain: Callable[[WorkerT, int, Shape], Exception],
     named: Mapping[str, Array],
     result: Array,
     *,
@@ -80,7 +80,7 @@ def solve_members(
 ) -> Array:
     """Fill `result`, a matrix or a stack, from the broadcast inputs `named`, and raise or warn as `on_error` says.
 
-    `explain` turns a status into an error or a warning, given a worker that has just run that member.
+    `explain` turns a status into an error or a warning, given a worker that has just run the member with that index.
     """
     choose("on_error", on_error, ("raise", "nan"))
     batch = result.shape[:-2]
@@ -112,7 +112,7 @@ def solve_members(
         if worker is None:
             worker = make_worker()
             worker.run(first, first + 1, statuses)
-        problem = explain(worker, status)
+        problem = explain(worker, status, index)
     if failed.any() and not raising:
         problem = LinAlgWarning(f"{problem}; what failed is filled with NaN")
     origin = _ORIGIN.get() or (0,) * len(batch)

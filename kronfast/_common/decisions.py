@@ -7,11 +7,16 @@ import numpy as np
 from scipy.linalg import eigvalsh
 
 from kronfast._common.dense import adjoint, epsilon
+from kronfast._common.inputs import is_finite, is_sparse
 from kronfast._common.scaling import magnitudes, power_of, rescaled
-from kronfast._common.types import Array, DType
+from kronfast._common.types import Array, DType, Matrix
+from kronfast._kernels import dense_binding
 
 #: What counts as rounding in data that the caller computed, in units of eps.
 ROUNDING_ULPS = 10
+#: Times √n, the skewness that a matrix may have where the caller says that it is Hermitian. A computed inverse has
+#: about its condition number.
+COMPUTED_SKEW_ULPS = 100
 
 
 def is_negligible(change: Array, size: Array | float, tolerance: float) -> bool:
@@ -26,12 +31,17 @@ def congruence_sizes(x: Array) -> Array:
     return np.maximum(sizes, np.outer(roots, roots))
 
 
-def is_hermitian(a: Array, ulps: float = ROUNDING_ULPS) -> bool:
+def is_hermitian(a: Matrix, ulps: float = ROUNDING_ULPS) -> bool:
     """Whether A is finite, and |aᵢⱼ − conj aⱼᵢ| ≤ ulps·eps·max(√|aᵢᵢ aⱼⱼ|, |aᵢⱼ|) everywhere."""
-    if a.shape[0] != a.shape[-1] or not np.isfinite(a).all():
+    if a.shape[0] != a.shape[1] or not is_finite(a):
         return False
-    with np.errstate(over="ignore"):
-        return is_negligible(a - adjoint(a), congruence_sizes(a), ulps * epsilon(a.dtype))
+    if not is_sparse(a):
+        return dense_binding.is_hermitian(a, ulps)
+    skew, roots = (a - a.conj().T).tocoo(), np.sqrt(magnitudes(a.diagonal()))
+    if not skew.nnz:
+        return True
+    sizes = np.maximum(magnitudes(np.ravel(a.tocsr()[skew.row, skew.col])), roots[skew.row] * roots[skew.col])
+    return is_negligible(magnitudes(skew.data), sizes, ulps * epsilon(a.dtype))
 
 
 def are_adjoint(a: Array, b: Array, dtype: DType) -> bool:

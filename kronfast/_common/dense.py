@@ -12,6 +12,10 @@ from kronfast._common.types import Array, DType, Shape
 from kronfast._kernels.dense_binding import euclidean_norm, largest, shift
 
 _QR_BLOCK = 32
+#: SciPy's Python wrappers of BLAS and LAPACK wrap a larger size around in silence. NumPy's `@` takes any.
+_LARGEST_BLAS_SIZE = 2**31 - 1
+#: The power method stops once a step adds less than this share, which leaves about 5% where the extreme values crowd.
+_SETTLED_GAIN = 0.002
 #: From this many entries, and four rows a column, two Cholesky passes take 0.5 to 0.7 of Householder's time.
 _SMALLEST_CHOLESKY_QR = 20_000
 
@@ -24,10 +28,16 @@ def adjoint(a: Array) -> Array:
     return a.conj().T
 
 
+def hermitian_part(a: Array) -> Array:
+    return a / 2 + adjoint(a) / 2
+
+
 def product(a: Array, b: Array, *more: Array) -> Array:
     """A B … from left to right, for matrices, and without copying one that is C- or Fortran-ordered."""
     if a.size == 0 or b.size == 0:
         result = np.zeros((a.shape[0], b.shape[1]), np.result_type(a, b))
+    elif max(*a.shape, b.shape[1]) > _LARGEST_BLAS_SIZE:
+        result = a @ b
     else:
         # (A B)ᵀ = Bᵀ Aᵀ in Fortran's order is A B in C's.
         gemm = get_blas_funcs("gemm", (a, b))
@@ -85,6 +95,21 @@ def estimate_one_norm(apply: Callable[[Array, bool], Array], shape: Shape, dtype
     return best
 
 
+def estimate_two_norm(apply: Callable[[Array, bool], Array], shape: Shape, dtype: DType, steps: int) -> float:
+    """A lower estimate of an operator's 2-norm by the power method, from a fixed start. `apply` is as above."""
+    x = np.random.default_rng(0).standard_normal(shape).astype(dtype)
+    size, estimate = frobenius(x), 0.0
+    for step in range(steps):
+        x = apply(x / size, bool(step % 2))
+        size, last = frobenius(x), estimate
+        if not size < inf:
+            return inf
+        estimate = max(estimate, size)
+        if not size or (step > 3 and estimate <= (1 + _SETTLED_GAIN) * last):
+            break
+    return estimate
+
+
 def in_safe_range(a: Array) -> tuple[Array, int]:
     """The same as `normalized`, but without a copy where a few products of such numbers can still be squared."""
     exponent = exponent_of(a)
@@ -124,6 +149,8 @@ def thin_svd(a: Array) -> tuple[Array, Array, Array]:
 
 def thin_qr(a: Array) -> tuple[Array, Array]:
     """The economy Q and R of a nonempty matrix. Recursive panels keep the work in gemm, unlike scipy.linalg.qr."""
+    if max(a.shape) > _LARGEST_BLAS_SIZE:
+        raise ValueError(f"a matrix of shape {a.shape} is longer than the {_LARGEST_BLAS_SIZE} that LAPACK can index")
     if a.size >= _SMALLEST_CHOLESKY_QR and len(a) >= 4 * a.shape[1] and (factors := _cholesky_qr(a)):
         return factors
     geqrt, gemqrt = get_lapack_funcs(("geqrt", "gemqrt"), (a,))

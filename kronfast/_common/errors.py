@@ -40,7 +40,7 @@ class SingularEquationError(LinAlgError):
     ...     kronfast.solve_kron([np.eye(2), np.ones((2, 2))], np.ones(4))
     ... except kronfast.SingularEquationError as error:
     ...     print(error)
-    factors[1] is singular
+    factors[1] is singular, so there is no unique solution
     """
 
     __module__ = "kronfast"
@@ -59,6 +59,8 @@ class ConvergenceWarning(RuntimeWarning):
     __module__ = "kronfast"
 
 
+#: Modules whose lines are never the caller's. The others pass calls from one part of the package to another.
+_GO_BETWEENS = ("kronfast.", "functools", "scipy.sparse.linalg._interface")
 _SINK: ContextVar[Callable[[Warning], None] | None] = ContextVar("sink", default=None)
 
 
@@ -79,7 +81,7 @@ def warn(warning: Warning) -> None:
         return
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("kronfast."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_GO_BETWEENS):
         frame, level = frame.f_back, level + 1
     warnings.warn(warning, stacklevel=level)
 
@@ -96,12 +98,33 @@ def condition_limit(dtype: DType) -> float:
     return 1 / (32 * float(np.finfo(dtype).eps))
 
 
-def ill_conditioned(subject: str, condition: float, detail: str = "") -> LinAlgWarning:
+def is_inconsistent(terms_size: float, right_side_size: float, dtype: DType) -> bool:
+    """Whether the right side of a nearly singular system lies outside its range, from the size of the terms in K x.
+
+    A consistent one leaves them of its own size, and any other makes them about the condition number larger.
+    """
+    return terms_size > condition_limit(dtype) ** 0.5 * right_side_size
+
+
+def ill_conditioned(subject: str, condition: float, detail: str = "", *, inconsistent: bool = False) -> LinAlgWarning:
+    consequence = (
+        "and the right side is inconsistent with it, so there may be no solution and the huge result is no answer"
+        if inconsistent
+        else "so the result may be inaccurate"
+    )
     return LinAlgWarning(
         f"{subject} is singular or ill-conditioned to working precision (rcond = {1 / condition:.2g}{detail}), "
-        "so the result may be inaccurate"
+        + consequence
+    )
+
+
+def small_entries_in_doubt(subject: str) -> LinAlgWarning:
+    return LinAlgWarning(
+        f"the solution of {subject} is accurate in norm, but its entries differ so much in size that the small ones "
+        "may be wrong; rescale the unknowns to similar sizes"
     )
 
 
 def overflowed(dtype: DType) -> LinAlgError:
-    return LinAlgError(f"the solution overflows {dtype}")
+    wider = ", or use double precision" if np.finfo(dtype).bits < 64 else ""
+    return LinAlgError(f"the solution overflows {dtype}; scale the right side down{wider}")

@@ -24,17 +24,22 @@ def is_sparse(x: Any) -> bool:
     return sparse is not None and sparse.issparse(x)
 
 
-def as_array(name: str, x: Any, advice: str = "") -> Array:
-    """A plain array of numbers. `advice` is for a sparse matrix that is too large to densify."""
+def as_exact_array(name: str, x: Any, advice: str = "") -> Array:
+    """A plain array, in which Python's own numbers stay objects. `advice` is for a sparse matrix that is too large."""
     if is_sparse(x):
         require_memory(x.shape, blas_type(name, x.dtype), f"{name} is sparse, but is needed dense here{advice}")
         return x.toarray()
     if hasattr(x, "mask") and np.ma.is_masked(x):
-        raise ValueError(f"{name} has masked entries")
+        raise ValueError(f"{name} has masked entries; fill them first")
     try:
-        array = np.asarray(x)
+        return np.asarray(x)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: {error}") from None
+
+
+def as_array(name: str, x: Any, advice: str = "") -> Array:
+    """The same with a numeric type."""
+    array = as_exact_array(name, x, advice)
     if array.dtype.kind != "O":
         return array
     for entry in array.flat:

@@ -4,13 +4,23 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from kronfast._common.dense import estimate_one_norm, normalized
-from kronfast._common.types import DType, Matrix
+from kronfast._common.scaling import magnitudes, power_of, times_powers
+from kronfast._common.types import Array, DType, Matrix
 
 #: A diagonal pivot this large against its column is kept, which preserves a symmetric ordering's sparsity.
 _PIVOT_THRESHOLD = 0.1
+#: SuperLU counts rows and entries in a C int.
+_MOST_ENTRIES = 2**31 - 1
+#: Lines whose largest entries have exponents this close are even already.
+_EVEN_SPAN = 3
+#: Each of Ruiz's sweeps halves the imbalance of the exponents, so these cover the range of a double.
+_RUIZ_SWEEPS = 12
+#: Below the exponent of any entry, and safe to add to another.
+_NO_POWER = -(2**24)
 
 
 def normalized_sparse(matrix: Matrix) -> tuple[Matrix, int]:
@@ -25,6 +35,63 @@ def one_norm(matrix: Matrix) -> float:
     return float(np.max(abs(matrix).sum(axis=0), initial=0))
 
 
+def rescaled_sparse(matrix: Matrix, rows: Array, cols: Array) -> Matrix:
+    """A CSC copy whose entry (i, j) has gained 2^(rows[i] + cols[j])."""
+    matrix = sparse.csc_array(matrix, copy=True)
+    matrix.data = times_powers(matrix.data, rows[matrix.indices] + np.repeat(cols, np.diff(matrix.indptr)))
+    return matrix
+
+
+class Exponents:
+    """The exponent of each nonzero entry of a finite square matrix, from which its units are found."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        entries = matrix.tocoo()
+        kept = entries.data != 0
+        self.order, self.lines = matrix.shape[0], (entries.row[kept], entries.col[kept])
+        self.values = power_of(magnitudes(entries.data[kept]))
+
+    def tops(self, rows: Array, cols: Array) -> list[Array]:
+        """The greatest exponent in each row and in each column, once these powers are added. An empty line has 0."""
+        values = self.values + rows[self.lines[0]] + cols[self.lines[1]]
+        tops = [np.full(self.order, _NO_POWER, values.dtype) for _ in range(2)]
+        for top, line in zip(tops, self.lines, strict=True):
+            np.maximum.at(top, line, values)
+            top[top == _NO_POWER] = 0
+        return tops
+
+    def equilibration(self) -> tuple[Array, Array]:
+        """The powers for `rescaled_sparse` that bring every line to size one, as in _kernels/units.pyx.
+
+        Of both sides at once, rows first and columns first, it takes what leaves the largest determinant.
+        """
+        rows = cols = zeros = np.zeros(self.order, np.intc)
+        by_row, by_col = self.tops(zeros, zeros)
+        if max(np.ptp(by_row), np.ptp(by_col)) <= _EVEN_SPAN:
+            return (zeros - by_row.max() // 2,) * 2
+        for _ in range(_RUIZ_SWEEPS):
+            row_step, col_step = (top // 2 for top in self.tops(rows, cols))
+            rows, cols = rows - row_step, cols - col_step
+            if not (row_step.any() or col_step.any()):
+                break
+        candidates = [(rows, cols), (-by_row, -self.tops(-by_row, zeros)[1]), (-self.tops(zeros, -by_col)[0], -by_col)]
+        # A head start of a factor 2 for each line keeps a Hermitian matrix so.
+        gains = [int(r.sum()) + int(c.sum()) + self.order * (i == 0) for i, (r, c) in enumerate(candidates)]
+        return candidates[int(np.argmax(gains))]
+
+    def balancing(self) -> Array:
+        """The p for which each row of rescaled_sparse(A, −p, p) has about the largest entry of its column."""
+        powers = np.zeros(self.order, np.intc)
+        for _ in range(4 * _RUIZ_SWEEPS):
+            by_row, by_col = self.tops(-powers, powers)
+            # All lines move at once, so each goes half of the way, or two neighbours would swap their imbalance.
+            steps = np.trunc((by_row - by_col) / 4).astype(np.intc)
+            if not steps.any():
+                break
+            powers += steps
+        return powers
+
+
 def has_symmetric_pattern(matrix: Matrix) -> bool:
     pattern = matrix.astype(bool)
     return (pattern != pattern.T).nnz <= pattern.nnz // 4
@@ -32,10 +99,15 @@ def has_symmetric_pattern(matrix: Matrix) -> bool:
 
 def sparse_lu(matrix: Matrix, *, pivot: bool = True, reorder: bool = True, symmetric: bool | None = None) -> Any:
     """SuperLU's factors of a CSC matrix, or None where it is exactly singular."""
+    if max(matrix.nnz, matrix.shape[0]) > _MOST_ENTRIES:
+        raise ValueError(f"a sparse matrix with {matrix.nnz} entries has more than SuperLU's limit of {_MOST_ENTRIES}")
     if matrix.indices.dtype != np.intc:
         matrix = sparse.csc_array(
             (matrix.data, matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)), matrix.shape
         )
+    # SuperLU can crash where no choice of pivots avoids a zero.
+    if not matrix.diagonal().all() and structural_rank(_without_zeros(matrix)) < matrix.shape[0]:
+        return None
     if symmetric is None:
         symmetric = not pivot or has_symmetric_pattern(matrix)
     try:
@@ -45,9 +117,15 @@ def sparse_lu(matrix: Matrix, *, pivot: bool = True, reorder: bool = True, symme
         ordering = "MMD_AT_PLUS_A" if reorder else "NATURAL"
         return splu(matrix, ordering, diag_pivot_thresh=_PIVOT_THRESHOLD * pivot, options={"SymmetricMode": True})
     except RuntimeError as error:
-        if "singular" not in str(error):
-            raise
+        if "alloc" in str(error).lower():
+            raise MemoryError(f"the LU factors of a sparse matrix of shape {matrix.shape} do not fit") from error
         return None
+
+
+def _without_zeros(matrix: Matrix) -> Matrix:
+    matrix = sparse.csr_matrix(matrix.T, copy=True)
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def inverse_norm(lu: Any, dtype: DType) -> float:

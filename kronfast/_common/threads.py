@@ -2,14 +2,14 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
 #: Starting and joining a thread takes about 0.1 ms, so shorter work stays on one.
 SHORTEST_THREADED_SECONDS = 1e-3
-#: The libraries that lower_blas changed, each with the limit to restore.
-_lowered: list[tuple[Any, int]] = []
+#: What undoes lower_blas.
+_lowered = ExitStack()
 
 
 @cache
@@ -35,16 +35,12 @@ def team_size() -> int:
 
 def lower_blas() -> None:
     """Lower BLAS to one thread. The limit is the whole process's, so call this only where is_only_thread()."""
-    for library in blas_libraries().lib_controllers:
-        _lowered.append((library, library.num_threads))
-        library.set_num_threads(1)
+    # From threadpoolctl 3.8, a thread that sets a limit keeps other threads from doing so until it leaves this context.
+    _lowered.enter_context(blas_libraries().limit(limits=1))
 
 
 def restore_blas() -> None:
-    while _lowered:
-        library, limit = _lowered[-1]
-        library.set_num_threads(limit)
-        _lowered.pop()
+    _lowered.close()
 
 
 @contextmanager

@@ -22,6 +22,7 @@ class _Factored:
 
     _equation: family.Equation
     _coefficients: dict[str, Array]
+    _is_real: bool
     _by_type: dict[DType, tuple[dict[str, Array], Factorization | None]]
 
     def __init__(self, equation: family.Equation, arguments: Mapping[str, Any], check_finite: bool) -> None:
@@ -29,8 +30,9 @@ class _Factored:
         coefficients = {name: frozen_copy(as_matrix(name, x)) for name, x in named.items()}
         if check_finite:
             require_finite(coefficients)
-        vars(self).update(_equation=equation, _coefficients=coefficients, _by_type={})
-        self._factored_in(coefficients["a"].dtype)
+        dtype = family.narrowed(coefficients)["a"].dtype
+        vars(self).update(_equation=equation, _coefficients=coefficients, _by_type={}, _is_real=dtype.kind != "c")
+        self._factored_in(dtype)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"a {type(self).__name__} is immutable")
@@ -52,14 +54,16 @@ class _Factored:
 
     def _factored_in(self, dtype: DType) -> tuple[dict[str, Array], Factorization | None]:
         if dtype not in self._by_type:
-            named = {name: cast(x, dtype) for name, x in self._coefficients.items()}
+            named = {name: cast(x if dtype.kind == "c" else x.real, dtype) for name, x in self._coefficients.items()}
             roles = [named.get(role) for role in self._equation.roles]
             self._by_type[dtype] = named, Factorization(self._equation.form, roles) if all(self._shape) else None
         return self._by_type[dtype]
 
     def _solve(self, name: str, rhs: Any, check_finite: bool, on_error: str, **options: bool) -> Array:
         rhs = promote({"a": np.empty(0, self._dtype), name: rhs})[1]
-        named, factored = self._factored_in(rhs.dtype)
+        # A Cholesky factor is not linear in B, so its two parts cannot be solved apart.
+        apart = self._is_real and not options.get("root")
+        named, factored = self._factored_in(rhs.real.dtype if apart else rhs.dtype)
         return family.solve(self._equation, {**named, name: rhs}, check_finite, on_error, factored=factored, **options)
 
     def solve(

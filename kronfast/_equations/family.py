@@ -20,6 +20,10 @@ CONTINUOUS: Final = 0
 DISCRETE: Final = 1
 GENERALIZED: Final = 2
 
+# The Doubt of _kernels/equation.pxd, beyond the condition itself.
+INCONSISTENT: Final = 1
+SMALL_ENTRIES: Final = 2
+
 #: Up to this order the Python layer is a large part of a call, and solving again to explain a failure costs little.
 _LARGEST_QUICK_ORDER = 32
 #: Those of _kernels/paths.pxd and _kernels/conditioning.pxd, for the solvers that stay in Python.
@@ -78,6 +82,13 @@ def read_arguments(equation: Equation, arguments: Mapping[str, Any]) -> tuple[di
     return named, m, n
 
 
+def narrowed(named: Mapping[str, Array]) -> dict[str, Array]:
+    """Complex coefficients as real views if all are real. The two parts of a right side are then solved apart."""
+    if any(x.dtype.kind != "c" or x.imag.any() for x in named.values()):
+        return dict(named)
+    return {name: x.real for name, x in named.items()}
+
+
 def solve(
     equation: Equation,
     arguments: Mapping[str, Any],
@@ -93,6 +104,10 @@ def solve(
     named, m, n = read_arguments(equation, arguments)
     last = next(reversed(named))
     require_shape(last, named[last], (m, named[last].shape[-1] if root else n), "a and b" if equation.roles[2] else "a")
+    if factored is not None and named["a"].dtype != factored.dtype:
+        named = {name: x if name == last else x.real for name, x in named.items()}
+    elif factored is None and not root:
+        named |= narrowed({name: x for name, x in named.items() if name != last})
     # A side that the batch shares is factored once, unless it is so small that the other's fast path matters more.
     sides = [(equation.roles[:2], m), (equation.roles[2:], n)][: 2 if equation.roles[2] else 1]
     distinct = min(
@@ -101,7 +116,7 @@ def solve(
         if NARROW_RATIO * order > max(m, n) or not m * n
     )
     batch, named = broadcast(named)
-    x = empty((*batch, m, n), named["a"].dtype)
+    x = empty((*batch, m, n), named[last].dtype)
     order = max(m, n)
     make_worker = partial(
         Worker,
@@ -117,7 +132,7 @@ def solve(
     )
     return solve_members(
         make_worker,
-        lambda worker, status: explain(status, worker, equation, "e" in named, x.dtype),
+        lambda worker, status, _: explain(status, worker, equation, "e" in named, x.dtype),
         named,
         x,
         seconds_each=(4 if "e" in named or "c" in named else 1) * (5e-7 + 5e-8 * order**2 + 5e-10 * order**3),
@@ -130,22 +145,28 @@ def _number(value: complex) -> str:
     return f"{value.real + 0.0:.6g}" if value.imag == 0 else f"{value + 0:.6g}"
 
 
+def explain_numerically(status: int, worker: Worker, subject: str, dtype: DType) -> Exception:
+    """For the statuses that no single coefficient is the cause of."""
+    if status == errors.NO_CONVERGENCE:
+        return LinAlgError(f"the QR iteration found no Schur form for {subject}")
+    if status == errors.NONFINITE:
+        return ValueError(f"a coefficient of {subject} contains NaN or Inf")
+    if status == errors.OUT_OF_RANGE:
+        return errors.overflowed(dtype)
+    if worker.doubt == SMALL_ENTRIES:
+        return errors.small_entries_in_doubt(subject)
+    return errors.ill_conditioned(subject, worker.condition, inconsistent=worker.doubt == INCONSISTENT)
+
+
 def explain(status: int, worker: Worker, equation: Equation, has_e: bool, dtype: DType) -> Exception:
     left = "the pencil (a, c)" if equation.form == GENERALIZED else "the pencil (a, e)" if has_e else "a"
     if status == errors.NOT_STABLE:
         measure = "−max Re λ" if equation.form == CONTINUOUS else "1 − max |λ|"
         cause = "; an eigenvalue is infinite, because e is singular" if has_e and worker.margin == -float("inf") else ""
-        return LinAlgError(
-            f"{left} is not stable: its margin {measure} = {worker.margin:.3g} is not above rounding level{cause}"
-        )
-    if status == errors.NO_CONVERGENCE:
-        return LinAlgError("the QR iteration did not converge on a coefficient")
-    if status == errors.NONFINITE:
-        return ValueError("a coefficient contains NaN or Inf")
-    if status == errors.OUT_OF_RANGE:
-        return errors.overflowed(dtype)
-    if status == errors.ILL_CONDITIONED:
-        return errors.ill_conditioned("the equation", worker.condition)
+        level = "is at the level of rounding" if worker.margin > 0 else "is not positive"
+        return LinAlgError(f"{left} is not stable: its margin {measure} = {worker.margin:.3g} {level}{cause}")
+    if status != errors.SINGULAR:
+        return explain_numerically(status, worker, "the equation", dtype)
     first, second = worker.eigenvalues
     if equation.roles[2]:  # the driver holds the adjoint of the right pencil
         right = "the pencil (b, d)" if equation.form == GENERALIZED else "b"

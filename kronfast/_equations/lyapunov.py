@@ -7,9 +7,10 @@ from scipy.linalg import cholesky
 
 from kronfast._common import errors
 from kronfast._common.decisions import is_hermitian
-from kronfast._common.dense import adjoint, normalized
+from kronfast._common.dense import adjoint
 from kronfast._common.inputs import as_columns, choose, is_finite, promote_matrices, require_shape, require_square
 from kronfast._common.results import StabilityResult
+from kronfast._common.scaling import power_of, rescaled
 from kronfast._common.types import Array
 from kronfast._equations import family
 from kronfast._equations.family import solve_quickly
@@ -33,7 +34,7 @@ def solve_continuous_lyapunov(
     Parameters
     ----------
     a, q : (..., n, n) array_like
-        Leading axes broadcast. A Q that is Hermitian to rounding gives an exactly Hermitian X.
+        Leading axes broadcast. A Q that is Hermitian to rounding, entry by entry, gives an exactly Hermitian X.
     e : (..., n, n) array_like, optional
         The identity by default. It is never inverted.
     require_stable : bool
@@ -61,6 +62,10 @@ def solve_continuous_lyapunov(
     return family.solve(family.LYAPUNOV, arguments, check_finite, on_error, require_stable=require_stable)
 
 
+#: SciPy's other name for it.
+solve_lyapunov = solve_continuous_lyapunov
+
+
 def solve_discrete_lyapunov(
     a: ArrayLike,
     q: ArrayLike,
@@ -79,7 +84,7 @@ def solve_discrete_lyapunov(
     Parameters
     ----------
     a, q : (..., n, n) array_like
-        Leading axes broadcast. A Q that is Hermitian to rounding gives an exactly Hermitian X.
+        Leading axes broadcast. A Q that is Hermitian to rounding, entry by entry, gives an exactly Hermitian X.
     method : {None, "direct", "bilinear"}
         Accepted for SciPy's sake. All give the same accurate answer.
     e : (..., n, n) array_like, optional
@@ -162,7 +167,8 @@ def lyapunov_stability(
 ) -> StabilityResult:
     """Decide whether x′ = A x is asymptotically stable, and prove it by the P with ``Aᴴ P + P A = −Q``.
 
-    Stable means a margin above 100·eps·‖A‖₂ after balancing, so a marginal system is not stable. It costs a Schur form.
+    Stable means a margin above 100·eps·‖A‖₂ after balancing, in each irreducible diagonal block of A. So a marginal
+    system is not stable. It costs a Schur form.
 
     Parameters
     ----------
@@ -197,7 +203,7 @@ def lyapunov_stability(
     equation, matrix = family.DISCRETE_LYAPUNOV if discrete else family.LYAPUNOV, adjoint(named["a"])
     factored = Factorization(equation.form, (matrix, None, None, None))
     if factored.status == errors.NO_CONVERGENCE:
-        raise LinAlgError("the QR iteration did not converge on a")
+        raise LinAlgError("the QR iteration found no Schur form of a")
     p = None
     if factored.stable:
         p = family.solve(
@@ -207,8 +213,9 @@ def lyapunov_stability(
 
 
 def _is_positive_definite(q: Array) -> bool:
+    powers = -(power_of(q.diagonal().real) // 2)
     try:
-        cholesky(normalized(q)[0], check_finite=False)
+        cholesky(rescaled(q, powers, powers), check_finite=False)
     except LinAlgError:
         return False
     return is_hermitian(q)

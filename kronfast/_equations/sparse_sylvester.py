@@ -1,23 +1,27 @@
 """A X + X B = Q with one large sparse side: a Schur form of the small side, and one sparse LU for each eigenvalue."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import LinAlgWarning, schur
+from scipy.linalg import LinAlgWarning
 
 from kronfast._common import errors
-from kronfast._common.dense import adjoint, complex_schur, epsilon, exponent_of, frobenius, normalized, product, shifted
+from kronfast._common.dense import adjoint, epsilon, exponent_of, frobenius, product, shifted
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.inputs import as_stack, choose, is_finite, promote, require_finite, require_shape, require_square
-from kronfast._common.memory import PHYSICAL_MEMORY
-from kronfast._common.sparse import has_symmetric_pattern, one_norm, sparse_lu
+from kronfast._common.memory import MEMORY_LIMIT
+from kronfast._common.reduction import Reduced, schur_reduction
+from kronfast._common.refinement import GridSystem, may_hide_errors, refine_entries
+from kronfast._common.scaling import magnitudes, power_of, times_powers
+from kronfast._common.sparse import Exponents, has_symmetric_pattern, one_norm, rescaled_sparse, sparse_lu
 from kronfast._common.types import Array, Matrix
 from kronfast._equations.family import NARROW_RATIO, PROBE_MARGIN
 
-#: Below this order the dense solver takes a few milliseconds, and it also balances.
+#: Below this order the dense solver takes a few milliseconds.
 _SMALLEST_SPARSE_SIDE = 300
-#: A doubtful equation up to this order is left to the dense solver, which balances and knows the eigenvalues.
+#: A doubtful equation up to this order is left to the dense solver, which knows the eigenvalues.
 _LARGEST_DENSE_FALLBACK = 1500
 
 
@@ -44,7 +48,7 @@ def solve_if_narrow(a: Any, b: Any, q: Any, check_finite: bool, on_error: str) -
         return np.full(q.shape, np.nan, q.dtype)
     x, problem = _solve(b.T, a.T, q.T, "ba") if large else _solve(a, b, q, "ab")
     if problem is not None:
-        if orders[large] <= _LARGEST_DENSE_FALLBACK and 10 * orders[large] ** 2 * q.itemsize < PHYSICAL_MEMORY:
+        if orders[large] <= _LARGEST_DENSE_FALLBACK and 10 * orders[large] ** 2 * q.itemsize < MEMORY_LIMIT:
             return None
         if on_error == "nan" and not isinstance(problem, Warning):
             x, problem = np.full_like(x, np.nan), LinAlgWarning(f"{problem}; what failed is filled with NaN")
@@ -53,33 +57,78 @@ def solve_if_narrow(a: Any, b: Any, q: Any, check_finite: bool, on_error: str) -
 
 
 def _solve(a: Matrix, b: Array, q: Array, names: str) -> tuple[Array, Exception | None]:
+    a = sparse.csc_array(a, copy=True)
+    a.sum_duplicates()
+    powers = Exponents(a).balancing()[:, None]
+    a = rescaled_sparse(a, -powers[:, 0], powers[:, 0])
     exponent = max(exponent_of(a.data), exponent_of(b))
-    a, b, (rhs, q_exponent) = sparse.csc_array(a, copy=True), shifted(b, -exponent), normalized(q)
-    a.data = shifted(a.data, -exponent)
-    t, u = complex_schur(*schur(b, check_finite=False))
-    # The right side and a probe go through the same sweep, so each factorization is dropped after its column.
-    y = np.stack([product(rhs.astype(u.dtype), u), np.random.default_rng(0).standard_normal(q.shape).astype(u.dtype)])
-    singular = _sweep(a, t, y, real=q.dtype.kind != "c")
-    if singular is not None:
-        value = complex(shifted(np.array(singular, complex), exponent))
+    a.data, b = shifted(a.data, -exponent), shifted(b, -exponent)
+    # The last axis holds separate right sides: the two parts of a complex one, where the coefficients are real.
+    rhs = q[..., None]
+    if not (a.data.imag.any() or b.imag.any()) and q.dtype.kind == "c":
+        a, b, rhs = a.real.copy(), b.real, np.stack([q.real, q.imag], -1)
+    rhs_exponent = int((power_of(magnitudes(q)) - powers)[q != 0].max()) if q.any() else 0
+    rhs = times_powers(rhs, -powers[..., None] - rhs_exponent)
+    small = schur_reduction(names[1], b, keep_real=False)
+    try:
+        x, problem = _solve_balanced(a, b, small, rhs)
+    except _SingularShift as singular:
+        value = complex(shifted(np.array(singular.args[0], complex), exponent))
         pair = f"the eigenvalues {-value:.6g} of {names[0]} and {value:.6g} of {names[1]} sum to 0"
-        return rhs, SingularEquationError(f"the equation is singular: {pair}")
-    norm, limit = one_norm(a) + float(np.abs(b).sum(1).max()), errors.condition_limit(q.dtype)
-    growth = frobenius(y[1])
+        return q, SingularEquationError(f"the equation is singular: {pair}")
+    x = np.ascontiguousarray(times_powers(x, powers[..., None] + rhs_exponent - exponent)).view(q.dtype)[..., 0]
+    return x, problem if is_finite(x) else errors.overflowed(q.dtype)
+
+
+def _solve_balanced(a: Matrix, b: Array, small: Reduced, q: Array) -> tuple[Array, Exception | None]:
+    t, real = np.diag(small.t) if small.t.ndim == 1 else small.t, q.dtype.kind != "c"
+    t = t.astype(small.basis.dtype)
+
+    def solve(c: Array, probes: Array | None = None) -> Array:
+        """Probes go through the same sweep, in place, so that each factorization is dropped after its column."""
+        y = np.moveaxis(_times(c.astype(t.dtype), small.basis), 2, 0)
+        y = np.concatenate([y] if probes is None else [y, probes])
+        _sweep(a, t, y, real)
+        if probes is not None:
+            y, probes[...] = y[: -len(probes)], y[-len(probes) :]
+        x = _times(np.moveaxis(y, 0, 2), small.inverse)
+        return x.real.copy() if real else x
+
+    probe = np.random.default_rng(0).standard_normal((1, *q.shape[:2])).astype(t.dtype)
+    x = solve(q, probe)
+    norm, limit = one_norm(a) + float(small.block_sizes.max()), errors.condition_limit(q.dtype)
+    growth = frobenius(probe)
     if not PROBE_MARGIN * norm * growth < limit and np.isfinite(growth):
         # One step of the power method, on the adjoint: Aᴴ Z + Z Tᴴ = Y, whose columns are solved from the last.
-        z = (y[1:, :, ::-1] / growth).copy()
-        _sweep(a.conj().T.tocsc(), adjoint(t)[::-1, ::-1], z, real=q.dtype.kind != "c")
+        z = (probe[:, :, ::-1] / growth).copy()
+        _sweep(a.conj().T.tocsc(), adjoint(t)[::-1, ::-1], z, real)
         growth = frobenius(z)
-    x = product(y[0], adjoint(u))
-    x = shifted(x if q.dtype.kind == "c" else x.real, q_exponent - exponent)
-    if not is_finite(x):
-        return x, errors.overflowed(q.dtype)
-    return x, None if norm * growth < limit else errors.ill_conditioned("the equation", norm * growth)
+    if not norm * growth < limit:
+        inconsistent = errors.is_inconsistent(norm * frobenius(x), frobenius(q), q.dtype)
+        return x, errors.ill_conditioned("the equation", norm * growth, inconsistent=inconsistent)
+    if is_finite(x) and (may_hide_errors(x) or not small.unitary):
+        units = np.ones(len(x)), np.abs(small.inverse).max(0)
+        system = GridSystem(partial(_apply, a, b), partial(_apply, abs(a), np.abs(b)), solve, units)
+        if not refine_entries(system, q, x, stable_in_norm=small.unitary):
+            return x, errors.small_entries_in_doubt("the equation")
+    return x, None
 
 
-def _sweep(a: Matrix, t: Array, y: Array, real: bool) -> complex | None:
-    """Solve A Y + Y T = C in place for a stack of C. Return the eigenvalue of T at which A + λI is exactly singular."""
+def _times(x: Array, b: Array) -> Array:
+    """X B for each matrix along the last axis."""
+    return np.stack([product(x[..., k], b) for k in range(x.shape[2])], -1)
+
+
+def _apply(a: Matrix, b: Array, x: Array) -> Array:
+    return (a @ x.reshape(len(x), -1)).reshape(x.shape) + _times(x, b)
+
+
+class _SingularShift(Exception):
+    """A + λI is exactly singular, for the λ that is the argument."""
+
+
+def _sweep(a: Matrix, t: Array, y: Array, real: bool) -> None:
+    """Solve A Y + Y T = C in place for a stack of C."""
     identity, symmetric = sparse.identity(a.shape[0], t.dtype, "csc"), has_symmetric_pattern(a)
     lu, factored_at = None, np.nan
     with np.errstate(all="ignore"):
@@ -93,9 +142,8 @@ def _sweep(a: Matrix, t: Array, y: Array, real: bool) -> complex | None:
                 shifted_a = (a + value * identity).tocsc()
                 lu, factored_at = sparse_lu(shifted_a, symmetric=symmetric), value
             if lu is None:
-                return complex(value)
+                raise _SingularShift(complex(value))
             solve = (lambda x, lu=lu: lu.solve(x.conj()).conj()) if mirrored else lu.solve
             x = solve(rhs)
             x += solve(rhs - a @ x - value * x)  # SuperLU trades some stability for sparsity, and this regains it
             y[:, :, j] = x.T
-    return None

@@ -14,7 +14,17 @@ if find_spec(f"{__name__}.cpu") is None:
 from kronfast._kernels.cpu import has_avx2_and_fma
 
 # Each comes after the modules that it cimports.
-HOT_MODULES = ("dense", "units", "products", "substitution", "balancing", "hessenberg", "qr_iteration", "leaves", "hammarling")
+HOT_MODULES = (
+    "dense",
+    "units",
+    "products",
+    "substitution",
+    "balancing",
+    "hessenberg",
+    "qr_iteration",
+    "leaves",
+    "hammarling",
+)
 
 
 def _choose_kernel_set() -> str:

@@ -10,7 +10,9 @@ from kronfast._kernels.core cimport (
 )
 from kronfast._kernels.dense cimport copy, largest
 from kronfast._kernels.embedded cimport close_workspace, is_addressable, is_matrix, is_size, open_workspace
-from kronfast._kernels.factoring cimport LOWER, POSITIVE_DEFINITE, UNIT_LOWER, UNIT_UPPER, UNSTRUCTURED, UPPER, Structure
+from kronfast._kernels.factoring cimport (
+    LOWER, POSITIVE_DEFINITE, UNIT_LOWER, UNIT_UPPER, UNSTRUCTURED, UPPER, Structure,
+)
 from kronfast._kernels.iterations cimport (
     Iteration, advance, carve_iteration, measure_system, read_iterate, start_iteration,
 )

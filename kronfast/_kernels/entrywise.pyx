@@ -14,8 +14,8 @@ from kronfast._kernels.units cimport faint_fraction, faint_share, find_envelope,
 
 # A solution is patchy where more of its entries than this are faint. In a random matrix it is at most 1 in 300.
 cdef double PATCHY_FRACTION = 0.125
-# A solution can decay along a chain without end, and each refinement reaches only eps further down. Its rows and columns
-# are followed to this share of the largest, which covers units of 2^±32, or as far as those of the right side go.
+# A solution can decay along a chain without end, and each refinement reaches only eps further down. Its rows and
+# columns are followed to this share of the largest, which covers units of 2^±32, or as far as the right side's go.
 cdef double SHALLOWEST_DEPTH = 2.0 ** -64
 
 # Σₖ |Lₖ| r (|Rₖ| c)ᵀ = Σₖ images[k][0] images[k][1]ᵀ, for the envelope r cᵀ = lines[0] lines[1]ᵀ.

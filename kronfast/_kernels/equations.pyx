@@ -245,11 +245,6 @@ cdef bint try_fast_path(Factors *factors, RightSide *rhs, const Scratch *scratch
     return False
 
 
-cdef inline bint has_one_side(const Solver *solver) noexcept nogil:
-    """Whether the prepared equation is a Lyapunov equation, which keeps the symmetry of its right side."""
-    return solver.factors.right == 0
-
-
 cdef Status solve_as(Solver *solver, bint adjoint, bint known_hermitian, View q, View x, scalar *y) noexcept nogil:
     cdef Factors *own = &solver.own
     cdef const Factors *factors = solver.factors
@@ -257,7 +252,8 @@ cdef Status solve_as(Solver *solver, bint adjoint, bint known_hermitian, View q,
     cdef RightSide rhs = RightSide(q, largest(q), adjoint, False, 0, 0, CONDITION)
     if not isfinite(rhs.top) or (factors == own and prepare(own, BALANCED, y) != OK):
         return NONFINITE
-    rhs.hermitian = has_one_side(solver) and (known_hermitian or is_hermitian(q, ROUNDING_ULPS))
+    # Only an equation whose two sides are one keeps the symmetry of its right side.
+    rhs.hermitian = factors.right == 0 and (known_hermitian or is_hermitian(q, ROUNDING_ULPS))
     if factors == own:
         if not adjoint and try_fast_path(own, &rhs, scratch, y):
             return leave(own, &rhs, y, x)
@@ -316,7 +312,7 @@ cdef Status solve_parts(Solver *solver, bint adjoint, View q, View x, real_scala
         own.problem.reused = True
     status = worse(status, solve_as(solver, adjoint, False, part_of(q, True), part_of(x, True), y))
     own.problem.reused = reused
-    if status >= OK and hermitian and has_one_side(solver):
+    if status >= OK and hermitian and solver.factors.right == 0:
         make_skew(part_of(x, True), y)
     return status
 

@@ -1,12 +1,13 @@
 from collections.abc import Sequence
 
-from kronfast._common.types import Array
+from kronfast._common.types import Array, DType
 
 def force(path: int, leaf: int) -> None: ...
 def solve_standard(form: int, a: Array, b: Array | None, q: Array, x: Array) -> int: ...
 def reduce_matrix(a: Array) -> tuple[Array, Array, Array, Array, Array] | None: ...
 
 class Factorization:
+    dtype: DType
     stable: bool
     status: int
     margin: float

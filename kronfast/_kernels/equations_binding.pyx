@@ -184,6 +184,10 @@ cdef class Factorization:
         raise_interruption()
 
     @property
+    def dtype(self):
+        return self.coefficients[0].dtype
+
+    @property
     def status(self):
         return <int>self.factors.status
 

@@ -13,7 +13,7 @@ from kronfast._kernels.substitution cimport (
 )
 
 cdef enum:
-    # Three steps from a start with 1/4000 of the extreme direction, which is rare at order 1000, leave 1/16 of its gain.
+    # Three steps from a start with 1/4000 of the extreme direction, rare at order 1000, leave 1/16 of its gain.
     SCREENING_STEPS = 3
     SCREENING_MARGIN = 16
     MOST_STEPS = 60

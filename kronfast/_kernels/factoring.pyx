@@ -23,7 +23,7 @@ cdef enum:
     # Times √n, the skewness in eps that a definite factor may have. A computed inverse has about its condition number.
     DEFINITE_SKEW_ULPS = 100
 
-# With more zero or faint entries than this, rows of equal size say nothing of the units: a tridiagonal of order 4 has 3/8.
+# Beyond this share of zero or faint entries, equal rows say nothing of the units. A 4×4 tridiagonal has 3/8.
 cdef double SPARSE_FRACTION = 1.0 / 3
 
 

@@ -15,10 +15,13 @@ class KronProduct:
 
 class KronFactorization:
     status: int
+    matrices: Sequence[Array]
+    structures: Sequence[int]
     exponent: int
     culprit: int
     condition: float
     def __init__(self, factors: Sequence[Array], structures: Sequence[int], threads: int = 1) -> None: ...
+    def determinant_parts(self) -> tuple[Array, int, int]: ...
     def estimate(self) -> float: ...
     def solve(self, b: Array, x: Array, columns: int, threads: int = 1, slabs: int = 1) -> int: ...
 

@@ -9,13 +9,14 @@ from kronfast._kernels.buffers cimport (
     Stack, allocate, entries_of, member, read_stack, require_batch, require_matrix, statuses_of, view_of,
 )
 from kronfast._kernels.core cimport OK, Arena, Status, View, counting_arena, take, transposed
-from kronfast._kernels.dense cimport largest
+from kronfast._kernels.dense cimport copy, largest
 from kronfast._kernels.factoring cimport UNSTRUCTURED, Structure, factor_matrix
 from kronfast._kernels.kron_solve cimport (
     KronFactors, assess_factors, carve_factors, factor_all, solve_factored, solve_work,
 )
 from kronfast._kernels.modes cimport MOST_FACTORS
-from kronfast._kernels.scalars cimport exponent_of
+from kronfast._kernels.scalars cimport exponent_of, item_size
+from kronfast._kernels.substitution cimport Triangles
 
 from math import prod
 
@@ -145,7 +146,8 @@ cdef class KronFactorization:
 
     cdef KronFactors product
     cdef View *views
-    cdef object matrices, owner
+    cdef object owner
+    cdef readonly object matrices, structures
     cdef readonly int status
 
     def __init__(self, factors, structures, int threads=1):
@@ -157,7 +159,7 @@ cdef class KronFactorization:
             require_matrix(views[i], views[0].kind, views[i].rows, views[i].rows)
         take(&arena, count * sizeof(View))
         carve_factors(&self.product, &arena, count, views)
-        self.matrices, self.owner = factors, allocate(&arena, arena.used)
+        self.matrices, self.structures, self.owner = factors, structures, allocate(&arena, arena.used)
         self.views = <View *>take(&arena, count * sizeof(View))
         carve_factors(&self.product, &arena, count, views)
         for i in range(count):
@@ -178,6 +180,17 @@ cdef class KronFactorization:
         """About the power of two by which the first factor multiplies."""
         return exponent_of(largest(self.views[0]))
 
+    def determinant_parts(self):
+        """The first factor's determinant as (pivots, sign, e), for sign·2^e·Π pivots. The status must be no failure."""
+        cdef const Triangles *factor = &self.product.factors[0]
+        cdef Py_ssize_t n = factor.n, i, size = item_size(self.product.kind), interchanges = 0, exponent = 0
+        pivots = empty(n, self.matrices[0].dtype)
+        copy(View(<char *>factor.entries, n, 1, (n + 1) * size, size, self.product.kind, False), view_of(pivots), 0)
+        for i in range(n):
+            interchanges += factor.pivots != NULL and factor.pivots[i] != i + 1
+            exponent += -(factor.row_powers[i] + factor.col_powers[i]) if factor.equilibrated else factor.exponent
+        return pivots, 1 - 2 * (interchanges % 2), exponent
+
     def estimate(self):
         """Replace the bound in `condition` by an estimate, and return it."""
         if self.status >= OK and self.product.order:
@@ -191,7 +204,8 @@ cdef class KronFactorization:
         cdef char *target = entries_of(x, self.product.kind, entries, True)
         if self.status < OK:
             return self.status
-        require_matrix(View(NULL, source.rows * source.cols, 1, 0, 0, source.kind, False), self.product.kind, entries, 1)
+        cdef View flattened = View(NULL, source.rows * source.cols, 1, 0, 0, source.kind, False)
+        require_matrix(flattened, self.product.kind, entries, 1)
         cdef Arena work
         cdef Status status
         cdef double small[SMALL_WORK]

@@ -1,7 +1,9 @@
 """A factored Kronecker product, and the errors and warnings that its statuses mean."""
 
+import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
+from math import prod
 from typing import Final, Protocol
 
 import numpy as np
@@ -9,10 +11,11 @@ from numpy.linalg import LinAlgError
 
 from kronfast._common import errors, threads
 from kronfast._common.errors import SingularEquationError
-from kronfast._common.inputs import nonfinite_error
+from kronfast._common.inputs import is_sparse, nonfinite_error
 from kronfast._common.memory import empty
 from kronfast._common.types import Array, DType, Matrix
 from kronfast._kernels.kronecker_binding import KronFactorization
+from kronfast._kronecker.products import apply_to_columns
 
 # The Structure of _kernels/factoring.pxd.
 UNSTRUCTURED: Final = 0
@@ -28,17 +31,34 @@ _SMALLEST_THREADED_SIZE = 20_000
 _FEWEST_FIBRES = 48
 
 
-def explain(status: int, name: str, condition: float, dtype: DType) -> Exception:
+def explain(status: int, name: str, condition: float, dtype: DType, inconsistent: bool = False) -> Exception:
     """The error or warning for a status, where `name` is the factor that failed or is worst conditioned."""
     if status == errors.SINGULAR:
-        return SingularEquationError(f"{name} is singular")
+        return SingularEquationError(f"{name} is singular, so there is no unique solution")
     if status == errors.NOT_POSITIVE:
-        return LinAlgError(f'{name} is not Hermitian positive definite, as assume_a="pos" needs')
+        return LinAlgError(f'{name} is not Hermitian positive definite, as assume_a="pos" needs; "gen" takes any')
     if status == errors.NONFINITE:
         return ValueError(f"{name} contains NaN or Inf")
     if status == errors.ILL_CONDITIONED:
-        return errors.ill_conditioned("the system", condition, f", and worst in {name}")
+        return errors.ill_conditioned("the system", condition, f", and worst in {name}", inconsistent=inconsistent)
     return errors.overflowed(dtype)
+
+
+def part_meant(matrix: Matrix, structure: int) -> Matrix:
+    """The matrix with the zeros and ones that a triangular structure implies."""
+    if structure <= POSITIVE_DEFINITE:
+        return matrix
+    module = sys.modules["scipy.sparse"] if is_sparse(matrix) else np
+    unit = structure in (UNIT_LOWER, UNIT_UPPER)
+    part = module.tril(matrix, -unit) if structure in (LOWER, UNIT_LOWER) else module.triu(matrix, +unit)
+    return part + module.identity(matrix.shape[0], matrix.dtype) if unit else part
+
+
+def cancels_to_nothing(factors: Sequence[Matrix], x: Array, b_size: float) -> bool:
+    """Whether the terms of K x are so much larger than b, whose largest entry is given, that b must be inconsistent."""
+    sizes = [abs(factor).astype(float) for factor in factors]
+    terms = apply_to_columns(sizes, np.abs(x).astype(float).reshape(prod(size.shape[0] for size in sizes), -1))
+    return errors.is_inconsistent(float(terms.max()), b_size, x.dtype)
 
 
 class Factored(Protocol):
@@ -47,6 +67,8 @@ class Factored(Protocol):
     status: int
     culprit: int
     condition: float
+    matrices: Sequence[Matrix]
+    structures: Sequence[int]
 
     def solve(self, b: Array, x: Array, columns: int, threads: int = 1) -> int: ...
 
@@ -88,9 +110,9 @@ def factor_and_solve(
         return solve_with(factor(factors, structures, thread_count), b, columns, check_finite, thread_count)
 
 
-def solve_kept(factored: Factored, factors: Sequence[Matrix], b: Array, columns: int, check_finite: bool) -> Array:
+def solve_kept(factored: Factored, b: Array, columns: int, check_finite: bool) -> Array:
     """The same with a factorization that was kept."""
-    thread_count = 1 if b.size < _SMALLEST_THREADED_SIZE else team_size(factors, b, factoring=False)
+    thread_count = 1 if b.size < _SMALLEST_THREADED_SIZE else team_size(factored.matrices, b, factoring=False)
     with threads.serial_blas() if thread_count > 1 else nullcontext():
         return solve_with(factored, b, columns, check_finite, thread_count)
 
@@ -109,18 +131,20 @@ def solve_with(
     if b.size == 0:
         return x
     if status >= 0:
+        source = b
         if b.ndim not in (1, 2):
             x[...] = b
-            b = x.reshape(-1)
-        status = factored.solve(b, x if x.ndim else b, columns, thread_count) or status
+            source = x.reshape(-1)
+        status = factored.solve(source, x if x.ndim else source, columns, thread_count) or status
     if status == errors.OK:
         return x
     if status == errors.NONFINITE and not check_finite:
         x.fill(np.nan)
         return x
+    inconsistent = status == errors.ILL_CONDITIONED and cancels_to_nothing(
+        list(map(part_meant, factored.matrices, factored.structures)), x, float(np.abs(b).max())
+    )
+    bad_right_side = nonfinite_error({names[1]: b}) if check_finite else None
     name = names[0] or f"factors[{factored.culprit}]"
-    bad_right_side = nonfinite_error({names[1]: b}) if check_finite and b.base is not x else None
-    if status == errors.NONFINITE and factored.status != status:
-        name = names[1]
-    errors.report(bad_right_side or explain(status, name, factored.condition, x.dtype))
+    errors.report(bad_right_side or explain(status, name, factored.condition, x.dtype, inconsistent))
     return x

@@ -15,6 +15,7 @@ from kronfast._common.inputs import (
     BLAS_TYPES,
     are_ready,
     as_array,
+    as_exact_array,
     as_stack,
     cast,
     grid_shape,
@@ -25,6 +26,7 @@ from kronfast._common.inputs import (
 from kronfast._common.memory import empty, require_memory
 from kronfast._common.types import Array, DType, Matrix, Shape
 from kronfast._kernels import kronecker_binding as kernels
+from kronfast._kronecker.ranges import scaled
 
 #: One core writes this many bytes of a product in about a millisecond, page faults included.
 _SMALLEST_THREADED_BYTES = 12 * 2**20
@@ -50,7 +52,7 @@ def kron(a: ArrayLike, b: ArrayLike, *more: ArrayLike, out: Array | None = None)
     Raises
     ------
     MemoryError
-        If the result is larger than physical memory. `Kron` and `kron_matmul` never form it.
+        If the result is larger than the memory that the process can have. `Kron` and `kron_matmul` never form it.
 
     Examples
     --------
@@ -107,7 +109,7 @@ def khatri_rao(a: ArrayLike, b: ArrayLike, *more: ArrayLike, out: Array | None =
         (m, n), (p, q) = factors[0].shape, factors[1].shape
         if n == q:
             return _assemble(kernels.khatri_rao, factors[0], factors[1], empty((m * p, n), factors[0].dtype))
-    named = {name: x if type(x) is np.ndarray else as_array(name, x) for name, x in _named(factors).items()}
+    named = {name: as_exact_array(name, x) for name, x in _named(factors).items()}
     for name, x in named.items():
         if x.ndim == 1:
             raise ValueError(f"{name} must be a matrix, but has shape {x.shape}")
@@ -198,6 +200,9 @@ def multiply_axis(factor: Matrix, x: Array, axis: int) -> Array:
 def _apply_in_turn(factors: Sequence[Matrix], b: Array, columns: int) -> Array:
     require_memory((prod([factor.shape[0] for factor in factors]), columns), b.dtype)
     x = b.reshape(*(factor.shape[1] for factor in factors), columns)
+    shifts = kernels.range_shifts([factor.data if is_sparse(factor) else factor for factor in factors])
+    if shifts is not None:
+        factors = list(map(scaled, factors, shifts))
     for axis in sorted(range(len(factors)), key=lambda i: factors[i].shape[0] / max(factors[i].shape[1], 1)):
         x = multiply_axis(factors[axis], x, axis)
     return x

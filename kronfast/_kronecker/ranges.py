@@ -1,6 +1,6 @@
 """Powers of two that keep columns, and products of factors, within the range of their type."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -98,8 +98,8 @@ def columns_in_range(b: Array) -> tuple[Array, Powers]:
     return scaled(b, -common), common
 
 
-def evenly_sized(factors: Sequence[Matrix]) -> tuple[list[Matrix], int]:
-    """Copies of a Kronecker product's factors that share its size evenly, and the exponent that they still lack.
+def evenly_sized(factors: Sequence[Matrix], exponent: int = 0) -> tuple[list[Matrix], int]:
+    """Copies of a Kronecker product's factors that share its size, times 2^exponent, and the exponent still lacking.
 
     A partial product or solution then lies between the right side and the result in size. A factor moves only as far
     as all of its rows and columns stay in range.
@@ -108,14 +108,41 @@ def evenly_sized(factors: Sequence[Matrix]) -> tuple[list[Matrix], int]:
     spans = [_span(factor) for factor in factors]
     # A factor whose rows or columns lie on both sides of one is as good as of size one.
     sizes = [min(max(0, low), high) for low, high in spans]
-    if sum(map(abs, sizes)) <= harmless_power(info.dtype):
-        return [factor.copy() for factor in factors], 0
-    share, left_over = divmod(sum(sizes), len(sizes))
+    if sum(map(abs, sizes)) + abs(exponent) <= harmless_power(info.dtype):
+        return [factor.copy() for factor in factors], exponent
+    share, left_over = divmod(sum(sizes) + exponent, len(sizes))
     shifts = [
         min(max(share + (i < left_over) - size, min(info.minexp + info.nmant - low, 0)), info.maxexp - high)
         for i, (size, (low, high)) in enumerate(zip(sizes, spans, strict=True))
     ]
-    return [scaled(factor, shift) for factor, shift in zip(factors, shifts, strict=True)], -sum(shifts)
+    return [scaled(factor, shift) for factor, shift in zip(factors, shifts, strict=True)], exponent - sum(shifts)
+
+
+def sharing_size(factors: Sequence[Matrix], exponent: int = 0) -> list[Matrix]:
+    """The same with nothing lacking, so that a factor overflows only where the product does."""
+    (first, *others), lacking = evenly_sized(factors, exponent)
+    return [scaled(first, lacking), *others]
+
+
+def split_size(factors: Sequence[Matrix]) -> tuple[list[Matrix], int]:
+    """Copies of the factors at about size one, and the exponent that their product lacks."""
+    sizes = [min(max(0, low), high) for low, high in map(_span, factors)]
+    return [scaled(factor, -size) for factor, size in zip(factors, sizes, strict=True)], sum(sizes)
+
+
+def are_moderate(factors: Sequence[Matrix]) -> bool:
+    """Whether products of these factors, with each other or with as many more, surely stay in range."""
+    exponents = (exponent_of(factor.data if is_sparse(factor) else factor) for factor in factors)
+    return sum(map(abs, exponents)) <= harmless_power(factors[0].dtype)
+
+
+def product_of_entries(vectors: Sequence[Array], combine: Callable[[Sequence[Array], np.ufunc], Array]) -> Array:
+    """combine(vectors, multiply), in which no partial product leaves the range."""
+    powers = [power_of(magnitudes(vector)) for vector in vectors]
+    if sum(int(np.abs(power).max(initial=0)) for power in powers) < -np.finfo(vectors[0].dtype).minexp - len(vectors):
+        return combine(vectors, np.multiply)
+    fractions = [times_powers(vector, -power) for vector, power in zip(vectors, powers, strict=True)]
+    return times_powers(combine(fractions, np.multiply), combine(powers, np.add))
 
 
 def _span(a: Matrix) -> tuple[int, int]:

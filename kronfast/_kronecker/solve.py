@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from kronfast._common import errors
 from kronfast._common.batches import broadcast, solve_members
-from kronfast._common.dense import normalized, shifted
 from kronfast._common.inputs import (
     as_matrix,
     as_stack,
@@ -23,17 +22,20 @@ from kronfast._common.inputs import (
     require_square,
 )
 from kronfast._common.memory import empty
-from kronfast._common.types import Array, Matrix
+from kronfast._common.scaling import magnitudes, power_of, times_powers
+from kronfast._common.types import Array, Matrix, Shape
 from kronfast._kernels.kronecker_binding import AxbBatch, KronFactorization
 from kronfast._kronecker.factorization import (
     LOWER,
     POSITIVE_DEFINITE,
     UNIT_LOWER,
     UNSTRUCTURED,
+    cancels_to_nothing,
     explain,
     factor_and_solve,
     solve_with,
 )
+from kronfast._kronecker.ranges import room_below, scaled_back, top_powers
 
 
 def solve_kron(
@@ -70,7 +72,7 @@ def solve_kron(
     Warns
     -----
     LinAlgWarning
-        If the product of the factors' condition numbers passes working precision.
+        If the product of the equilibrated factors' 2-norm condition numbers passes working precision.
 
     Examples
     --------
@@ -169,9 +171,16 @@ def solve_axb(a: ArrayLike, b: ArrayLike, c: ArrayLike, *, check_finite: bool = 
     require_shape("c", named["c"], (m, n), "a and b")
     batch, named = broadcast(named)
     x = empty((*batch, m, n), named["c"].dtype)
+
+    def explain_member(worker: AxbBatch, status: int, index: Shape) -> Exception:
+        inconsistent = status == errors.ILL_CONDITIONED and cancels_to_nothing(
+            [named["a"][index], named["b"][index].T], x[index], float(np.abs(named["c"][index]).max())
+        )
+        return explain(status, "ab"[worker.culprit], worker.condition, x.dtype, inconsistent)
+
     return solve_members(
         partial(AxbBatch, named["a"], named["b"], named["c"], x),
-        lambda worker, status: explain(status, "ab"[worker.culprit], worker.condition, x.dtype),
+        explain_member,
         named,
         x,
         seconds_each=1e-6 + 2e-9 * (m + n) ** 2 + 2e-11 * (m + n) ** 3,
@@ -211,14 +220,28 @@ def solve_hadamard(a: ArrayLike, b: ArrayLike, c: ArrayLike, *, check_finite: bo
     trailing = read_grid(rhs, [n], "c")[1]
     if check_finite and rhs.size:
         require_finite({"a": left, "b": right, "c": rhs})
-    (left, left_exponent), (right, right_exponent), (rhs, exponent) = map(normalized, (left, right, rhs))
+    matrix, rows, cols = _hadamard_product(left, right)
+    # The right side takes the units of the rows, and is then brought to size one.
+    columns = rhs.reshape(n, prod(trailing))
+    exponents = room_below(top_powers(columns, rows), rhs.dtype)
+    factored, names = KronFactorization([matrix], [UNSTRUCTURED]), ("the Hadamard product of a and b", "c")
+    x = solve_with(factored, times_powers(columns, rows - exponents), columns.shape[1], check_finite, names=names)
+    return (scaled_back(x, cols + exponents) if is_finite(x) else x).reshape(rhs.shape)
+
+
+def _hadamard_product(a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """A ∘ B with its rows and columns in range, and as columns the exponents that they have gained."""
+    zeros = np.zeros((len(a), 1), np.intc)
     with np.errstate(all="ignore"):
-        factored = KronFactorization([left * right], [UNSTRUCTURED])
-    x = solve_with(factored, rhs, prod(trailing), check_finite, names=("the Hadamard product of a and b", "c"))
-    scaled = shifted(x, exponent - left_exponent - right_exponent)
-    if not is_finite(scaled) and is_finite(x):
-        raise errors.overflowed(x.dtype)
-    return scaled
+        try:
+            with np.errstate(over="raise", under="raise"):
+                return a * b, zeros, zeros
+        except FloatingPointError:
+            a_powers, b_powers = power_of(magnitudes(a)), power_of(magnitudes(b))
+        fractions, powers = times_powers(a, -a_powers) * times_powers(b, -b_powers), a_powers + b_powers
+    rows = -room_below(top_powers(fractions.T, powers.T), a.dtype)[:, None]
+    cols = -room_below(top_powers(fractions, powers + rows), a.dtype)
+    return times_powers(fractions, powers + rows + cols), rows, cols[:, None]
 
 
 def count_columns(factors: Sequence[Matrix], b: Array) -> int:

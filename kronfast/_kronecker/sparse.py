@@ -8,52 +8,81 @@ import numpy as np
 from scipy import sparse
 
 from kronfast._common import errors
-from kronfast._common.dense import epsilon, exponent_of, frobenius, shifted
+from kronfast._common.decisions import COMPUTED_SKEW_ULPS, is_hermitian
+from kronfast._common.dense import estimate_two_norm, exponent_of, shifted
 from kronfast._common.inputs import is_finite
-from kronfast._common.sparse import inverse_norm, normalized_sparse, one_norm, sparse_lu
+from kronfast._common.refinement import GridSystem, refine_entries
+from kronfast._common.scaling import power_of, times_powers
+from kronfast._common.sparse import Exponents, one_norm, rescaled_sparse, sparse_lu
 from kronfast._common.types import Array, Matrix
 from kronfast._kernels.kronecker_binding import KronFactorization
-from kronfast._kronecker.factorization import LOWER, POSITIVE_DEFINITE, UNIT_LOWER, UNIT_UPPER, UNSTRUCTURED
+from kronfast._kronecker.factorization import POSITIVE_DEFINITE, UNSTRUCTURED, part_meant
 from kronfast._kronecker.products import along_axis
+
+#: Those of _kernels/factor_condition.pyx.
+_SCREENING_STEPS, _SCREENING_MARGIN, _MOST_STEPS = 3, 16, 60
 
 
 class SparseFactorization:
-    """One sparse factor in the manner of KronFactorization."""
+    """One sparse factor in the manner of KronFactorization: equilibrated, and with a condition that only screens."""
 
     def __init__(self, matrix: Matrix, structure: int) -> None:
-        n = matrix.shape[0]
-        if structure not in (UNSTRUCTURED, POSITIVE_DEFINITE):
-            unit = structure in (UNIT_LOWER, UNIT_UPPER)
-            matrix = sparse.tril(matrix, -unit) if structure in (LOWER, UNIT_LOWER) else sparse.triu(matrix, +unit)
-            if unit:
-                matrix = matrix + sparse.identity(n, matrix.dtype)
-        self.order, self.condition, self.status = n, 1.0, errors.OK
-        self.lu: Any = None
-        matrix, self.exponent = normalized_sparse(matrix)
+        self.order, self.condition, self.status = matrix.shape[0], 1.0, errors.OK
+        matrix = sparse.csc_array(part_meant(matrix, structure), copy=True)
+        matrix.sum_duplicates()
         if not is_finite(matrix):
             self.status = errors.NONFINITE
-        elif n:
-            self.lu = sparse_lu(matrix, pivot=structure == UNSTRUCTURED, reorder=structure <= POSITIVE_DEFINITE)
-            if structure == POSITIVE_DEFINITE and not _is_positive_definite(matrix, self.lu):
-                self.status = errors.NOT_POSITIVE
-            elif self.lu is None:
-                self.status = errors.SINGULAR
-            else:
-                self.condition = one_norm(matrix) * inverse_norm(self.lu, matrix.dtype)
+        elif self.order:
+            self.status = self._factor(matrix, structure)
 
+    def _factor(self, matrix: Matrix, structure: int) -> int:
+        definite = structure == POSITIVE_DEFINITE
+        rows, cols = (-(power_of(matrix.diagonal().real) // 2),) * 2 if definite else Exponents(matrix).equilibration()
+        self._matrix = rescaled_sparse(matrix, rows, cols)
+        if definite and not is_hermitian(self._matrix, COMPUTED_SKEW_ULPS * self.order**0.5):
+            return errors.NOT_POSITIVE
+        self._lu = sparse_lu(self._matrix, pivot=structure == UNSTRUCTURED, reorder=structure <= POSITIVE_DEFINITE)
+        interchanged = self._lu is None or not np.array_equal(self._lu.perm_r, self._lu.perm_c)
+        # Without interchanges, the pivots of a Hermitian matrix have the signs of its eigenvalues.
+        if definite and (interchanged or not (self._lu.U.diagonal().real > 0).all()):
+            return errors.NOT_POSITIVE
+        if self._lu is None:
+            return errors.SINGULAR
+        # Interchanges are the one step that depends on the units, and a sparse pattern can hide those.
+        self._needs_refinement = interchanged
+        middles = [int(powers.max() + powers.min()) // 2 for powers in (rows, cols)]
+        #: What `solve` leaves to its caller: the matrix is 2^exponent times the one that it solves with.
+        self.exponent, self._powers = -sum(middles), (rows - middles[0], cols - middles[1])
+        norm = (one_norm(self._matrix) * one_norm(self._matrix.T)) ** 0.5
+        self.condition = _SCREENING_MARGIN * norm * self._inverse_norm(_SCREENING_STEPS)
+        return errors.OK
 
-def _is_positive_definite(matrix: Matrix, lu: Any) -> bool:
-    """Without interchanges, the pivots of a Hermitian matrix have the signs of its eigenvalues."""
-    if lu is None or not np.array_equal(lu.perm_r, lu.perm_c) or not (lu.U.diagonal().real > 0).all():
-        return False
-    skew = frobenius((matrix - matrix.conj().T).data)
-    return skew <= 100 * matrix.shape[0] ** 0.5 * epsilon(matrix.dtype) * frobenius(matrix.data)
+    def _inverse_norm(self, steps: int) -> float:
+        return estimate_two_norm(
+            lambda x, adjoint: self._lu.solve(x, "H" if adjoint else "N"), (self.order,), self._matrix.dtype, steps
+        )
+
+    def estimate(self) -> float:
+        if not self.order:
+            return 1.0
+        both = self._matrix, self._matrix.conj().T
+        norm = estimate_two_norm(lambda x, adjoint: both[adjoint] @ x, (self.order,), self._matrix.dtype, _MOST_STEPS)
+        return norm * self._inverse_norm(_MOST_STEPS)
+
+    def solve(self, b: Array) -> Array:
+        rows, cols = self._powers
+        b = times_powers(b, rows[:, None]) if rows.any() else b
+        x = self._lu.solve(b)
+        if self._needs_refinement and is_finite(x):
+            refine_entries(GridSystem(self._matrix.__matmul__, abs(self._matrix).__matmul__, self._lu.solve), b, x)
+        return times_powers(x, cols[:, None]) if cols.any() else x
 
 
 class MixedFactorization:
     """Sparse and dense factors, each factored in its own way and at size one."""
 
     def __init__(self, factors: Sequence[Matrix], structures: Sequence[int]) -> None:
+        self.matrices, self.structures = factors, structures
         self._orders = [factor.shape[0] for factor in factors]
         self._parts: list[Any] = [
             SparseFactorization(factor, structure)
@@ -65,9 +94,7 @@ class MixedFactorization:
         conditions = [1.0 if failed else part.condition for part in self._parts]
         limit = errors.condition_limit(factors[0].dtype)
         if prod(conditions) >= limit:
-            conditions = [
-                part.estimate() if isinstance(part, KronFactorization) else part.condition for part in self._parts
-            ]
+            conditions = [part.estimate() for part in self._parts]
         self.condition = prod(conditions)
         self.culprit = failed[0] if failed else int(np.argmax(conditions))
         self.status: int = self._parts[failed[0]].status if failed else int(not self.condition < limit)
@@ -87,7 +114,7 @@ class MixedFactorization:
             if isinstance(part, KronFactorization):
                 part.solve(x, x, after, threads, before)
             else:
-                _solve_in_place(part.lu.solve, x.reshape(before, part.order, after))
+                _solve_in_place(part.solve, x.reshape(before, part.order, after))
                 exponent -= part.exponent
         return errors.OK if is_finite(shifted(x, exponent, in_place=True)) else errors.OUT_OF_RANGE
 

@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
+from math import frexp, ldexp, prod
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from kronfast._common.inputs import as_array, as_matrix, cast, is_sparse, name_factors, promote, require_square
 from kronfast._common.results import frozen_copy
 from kronfast._common.types import Array, DType, Matrix
+from kronfast._kronecker.ranges import are_moderate, harmless_power, sharing_size
 
 
 def frozen_matrix(matrix: Matrix) -> Matrix:
@@ -65,10 +67,18 @@ class GridOperator(LinearOperator):
         return None
 
     def _matvec(self, x: Array) -> Array:
-        return self._apply(x)
+        """SciPy passes row vectors (..., N) from 1.18 on, and before that (N,) or (N, 1)."""
+        if x.ndim == 1 or x.shape == (self.shape[1], 1):
+            return self._apply(x)
+        return self._matmat(x[..., None])[..., 0]
 
     def _matmat(self, x: Array) -> Array:
-        return self._apply(x)
+        """SciPy passes stacks (..., N, K) from 1.18 on, which are never grids."""
+        if x.ndim == 2:
+            return self._apply(x)
+        columns = np.moveaxis(x, -2, 0)
+        y = self._apply(columns.reshape(len(columns), prod(columns.shape[1:])))
+        return np.moveaxis(y.reshape(len(y), *columns.shape[1:]), 0, -2)
 
     def dot(self, x: Any) -> Any:
         """Multiply by an array, an operator or a number."""
@@ -105,7 +115,12 @@ class Structured(GridOperator):
         )
 
     def _scaled(self, number: complex) -> Self:
-        return type(self)(self.factors[0] * number, *self.factors[1:])
+        exponent = frexp(max(abs(number.real), abs(number.imag)))[1]
+        if abs(exponent) <= harmless_power(self.dtype) and are_moderate(self.factors):
+            return type(self)(self.factors[0] * number, *self.factors[1:])
+        fraction = complex(ldexp(number.real, -exponent), ldexp(number.imag, -exponent))
+        first = self.factors[0] * plain_number("the multiplier", fraction)
+        return type(self)(*sharing_size([first, *(cast(x, first.dtype) for x in self.factors[1:])], exponent))
 
     def __rmul__(self, x: Any) -> Any:
         return self.dot(x) if is_number(x) else super().__rmul__(x)
@@ -121,23 +136,32 @@ class Structured(GridOperator):
         return self._map(lambda x: x.conj()) if self.dtype.kind == "c" else self
 
     @cached_property
-    def _wider(self) -> dict[DType, Self]:
+    def _by_type(self) -> dict[DType, Self]:
         return {}
 
     def _promoted(self, b: Any, number: complex = 0) -> tuple[Self, Array]:
         """This operator and b in their common type. A wider operator is kept, with whatever it factors."""
         right = promote({"the operator": np.empty(0, self._type_with(number)), "b": b})[1]
-        if right.dtype == self.dtype:
-            return self, right
-        if right.dtype not in self._wider:
-            self._wider[right.dtype] = self._map(lambda x: cast(x, right.dtype))
-        return self._wider[right.dtype], right
+        return self._in_type(right.dtype), right
+
+    def _in_type(self, dtype: DType) -> Self:
+        """A real type drops the imaginary parts, and is for an operator that has none."""
+        if dtype == self.dtype:
+            return self
+        if dtype not in self._by_type:
+            self._by_type[dtype] = self._map(lambda x: cast(x if dtype.kind == "c" else x.real, dtype))
+        return self._by_type[dtype]
 
     def _type_with(self, number: complex) -> DType:
         return np.result_type(self.dtype, np.complex64) if number.imag else self.dtype
 
     def _dense_factors(self) -> list[Array]:
         return [as_array(name, x) for name, x in name_factors(self.factors).items()]
+
+    def _factors_to_form(self) -> list[Array]:
+        """Dense factors of a product, whose partial products lie between one and the whole in size."""
+        factors = self._dense_factors()
+        return factors if len(factors) < 3 or are_moderate(factors) else sharing_size(factors)
 
     def _require_square(self) -> list[int]:
         return [require_square(name, x) for name, x in name_factors(self.factors).items()]

@@ -58,7 +58,7 @@ class KhatriRao(Structured):
 
     def toarray(self) -> Array:
         """Form the matrix."""
-        return khatri_rao(*self._dense_factors(), np.ones((1, self.shape[1]), self.dtype))
+        return khatri_rao(*self._factors_to_form(), np.ones((1, self.shape[1]), self.dtype))
 
     def gram(self) -> Array:
         """Return KᴴK, which is the entrywise product of the factors' Gram matrices."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from math import prod
-from operator import methodcaller
+from operator import attrgetter, methodcaller
 from typing import Any
 
 import numpy as np
@@ -13,41 +13,43 @@ from scipy import linalg
 from scipy.sparse.linalg import LinearOperator
 
 from kronfast._common import errors
+from kronfast._common.decisions import is_hermitian
 from kronfast._common.dense import (
     frobenius,
-    in_safe_range,
+    hermitian_part,
     normalized,
     product,
-    restored,
     scaled_number,
     shifted,
     thin_qr,
     thin_svd,
 )
+from kronfast._common.errors import SingularEquationError
 from kronfast._common.grids import combined, safe_product
-from kronfast._common.inputs import is_sparse, name_factors
+from kronfast._common.inputs import is_finite, is_sparse, name_factors
+from kronfast._common.memory import require_memory
+from kronfast._common.reduction import schur_reduction
 from kronfast._common.results import LstsqResult
 from kronfast._common.types import Array, Matrix
 from kronfast._kernels.kronecker_binding import KronProduct
 from kronfast._kronecker import factorization, rank
 from kronfast._kronecker.lstsq_kron import KronLeastSquares, lstsq_kron
 from kronfast._kronecker.products import kron, kron_matmul
+from kronfast._kronecker.ranges import are_moderate, product_of_entries, sharing_size, split_size
 from kronfast._operators.base import GridOperator, read_matrices
+from kronfast._operators.determinants import slogdet_of_product
 from kronfast._operators.khatri_rao import KhatriRao
-from kronfast._operators.shifted import ShiftedSystem, reduce_factor
-from kronfast._operators.square import SquareStructured
+from kronfast._operators.shifted import ShiftedSystem
+from kronfast._operators.square import SquareStructured, read_shift
 
 
-def slogdet_of_product(factors: Sequence[Array]) -> tuple[complex, float]:
-    """det(A₁⊗…⊗A_d) = Π det(Aᵢ)^(N/nᵢ)."""
-    order, sign, total = prod(map(len, factors)), 1 + 0j, 0.0
-    for factor in factors:
-        scaled, exponent = normalized(factor)
-        phase, logarithm = np.linalg.slogdet(scaled.astype(np.result_type(scaled, float)))
-        power = order // len(factor)
-        sign *= complex(phase) ** (power if phase.imag else 2 - power % 2)
-        total += power * (float(logarithm) + len(factor) * exponent * np.log(2))
-    return sign / (abs(sign) or 1), total
+def _inverse(a: Array) -> Array:
+    """Of a matrix whose condition has been judged. That of a Hermitian one is exactly Hermitian."""
+    x = np.empty(a.shape, a.dtype)
+    factored = factorization.factor([a], [factorization.UNSTRUCTURED])
+    if factored.solve(np.eye(len(a), dtype=a.dtype), x, len(a)) < errors.OK:
+        raise LinAlgError(f"the inverse overflows {a.dtype}")
+    return hermitian_part(x) if is_hermitian(a) else x
 
 
 def _times(a: Matrix, b: Matrix) -> Matrix:
@@ -77,7 +79,6 @@ class Kron(SquareStructured):
     """
 
     __module__ = "kronfast"
-    _operation = np.multiply
 
     def __init__(self, *factors: ArrayLike) -> None:
         matrices = tuple(read_matrices("Kron", factors, {}))
@@ -94,18 +95,36 @@ class Kron(SquareStructured):
 
     def _matvec(self, x: Array) -> Array:
         y = self._product.apply_to_vector(x)
-        return self._apply(x) if y is None else y
+        return super()._matvec(x) if y is None else y
 
     def _compose(self, other: LinearOperator) -> LinearOperator | None:
         if not isinstance(other, Kron | KhatriRao):
             return None
         if [x.shape[1] for x in self.factors] != [x.shape[0] for x in other.factors]:
             return None
-        return type(other)(*map(_times, self.factors, other.factors))
+        if are_moderate(self.factors) and are_moderate(other.factors):
+            return type(other)(*map(_times, self.factors, other.factors))
+        (left, first), (right, second) = split_size(self.factors), split_size(other.factors)
+        return type(other)(*sharing_size(list(map(_times, left, right)), first + second))
+
+    def _combined(self, values: Sequence[Array]) -> Array:
+        return product_of_entries(values, combined)
+
+    def _is_singular_by_shape(self) -> bool:
+        """Whether it is square and its factors are not, so that one of them has a null vector."""
+        return self.shape[0] == self.shape[1] > 0 and self._has_mixed_shapes()
+
+    def _require_solvable_shape(self, shift: complex) -> list[int]:
+        if self._is_singular_by_shape() and not shift:
+            name, x = next((name, x) for name, x in name_factors(self.factors).items() if x.shape[0] < x.shape[1])
+            raise SingularEquationError(
+                f"the product is square but singular, because {name} has shape {x.shape}; lstsq and pinv allow that"
+            )
+        return super()._require_solvable_shape(shift)
 
     def toarray(self) -> Array:
         """Form the matrix."""
-        return kron(*self._dense_factors(), np.ones((1, 1), self.dtype))
+        return kron(*self._factors_to_form(), np.ones((1, 1), self.dtype))
 
     @cached_property
     def _lu(self) -> factorization.Factored:
@@ -113,16 +132,16 @@ class Kron(SquareStructured):
 
     @cached_property
     def _system(self) -> ShiftedSystem:
-        scaled = [normalized(x) for x in self._dense_factors()]
-        reduced = [reduce_factor(x, keep_real=False) for x, _ in scaled]
-        return ShiftedSystem(reduced, sum(exponent for _, exponent in scaled), is_sum=False)
+        factors, exponents = zip(*map(normalized, self._dense_factors()), strict=True)
+        reduced = [schur_reduction(name, x, keep_real=False) for name, x in name_factors(factors).items()]
+        return ShiftedSystem(Kron(*factors), reduced, sum(exponents), is_sum=False)
 
     @cached_property
     def _least_squares(self) -> KronLeastSquares:
         return KronLeastSquares(self._dense_factors())
 
     def _solve_directly(self, b: Array, columns: int, shift: complex, check_finite: bool) -> Array | None:
-        return None if shift else factorization.solve_kept(self._lu, self.factors, b, columns, check_finite)
+        return None if shift else factorization.solve_kept(self._lu, b, columns, check_finite)
 
     def inv(self, *, shift: complex = 0) -> LinearOperator:
         inverse = super().inv(shift=shift)
@@ -133,33 +152,52 @@ class Kron(SquareStructured):
             errors.report(factorization.explain(self._lu.status, name, self._lu.condition, self.dtype))
         if not self.shape[0]:
             return self
+        if are_moderate(self.factors):
+            return Kron(*map(_inverse, self.factors))
         # Size is shared evenly, so that the inverse of one factor does not overflow where that of the whole fits.
-        scaled = [normalized(x) for x in self.factors]
-        share, left_over = divmod(-sum(exponent for _, exponent in scaled), len(scaled))
-        moderate = all(in_safe_range(x)[1] == 0 for x in self.factors)
-        exponents = [-e if moderate else share + (i < left_over) for i, (_, e) in enumerate(scaled)]
-        return Kron(*(restored(np.linalg.inv(x), e) for (x, _), e in zip(scaled, exponents, strict=True)))
+        factors, exponent = split_size(self.factors)
+        inverses = sharing_size(list(map(_inverse, factors)), -exponent)
+        if not all(map(is_finite, inverses)):
+            raise LinAlgError(f"the inverse overflows {self.dtype}")
+        return Kron(*inverses)
+
+    def slogdet(self, *, shift: complex = 0) -> tuple[Any, Any]:
+        if self._is_singular_by_shape() and not read_shift(shift):
+            self._finite_factors()
+            return self.dtype.type(0), np.finfo(self.dtype).dtype.type(-np.inf)
+        return super().slogdet(shift=shift)
 
     def _slogdet(self, shift: complex) -> tuple[complex, float]:
-        return super()._slogdet(shift) if shift else slogdet_of_product(self._dense_factors())
+        return super()._slogdet(shift) if shift else slogdet_of_product(name_factors(self._dense_factors()))
 
     def det(self) -> Any:
-        """Return the determinant. It is Inf or 0 only where the result itself is out of range."""
+        """Return the determinant, with the warning of `slogdet`. It overflows only where the result itself does."""
+        factors = self._finite_factors()
+        if self._is_singular_by_shape():
+            return self.dtype.type(0)
         self._require_square()
-        sign, logarithm = slogdet_of_product(self._finite_factors()) if self.shape[0] else (1, 0)
+        sign, logarithm = slogdet_of_product(name_factors(factors)) if self.shape[0] else (1, 0)
         with np.errstate(all="ignore"):
             real, imag = (part and part * np.exp(logarithm) for part in (sign.real, sign.imag))
             return self.dtype.type(complex(real, imag) if self.dtype.kind == "c" else real)
 
     def trace(self) -> Any:
-        """Return the sum of the diagonal, for square factors."""
+        """Return the sum of the diagonal of a square operator."""
+        if self._is_singular_by_shape():
+            return self.diagonal().sum()
         self._require_square()
-        return self.dtype.type(prod(x.diagonal().sum() for x in self.factors))
+        diagonals, exponent = split_size([x.diagonal()[None] for x in self.factors])
+        return shifted(self._combined([x.sum(1) for x in diagonals]), exponent)[0]
 
     def diagonal(self) -> Array:
-        """Return the diagonal, for square factors."""
-        self._require_square()
-        return combined([x.diagonal() for x in self.factors], np.multiply)
+        """Return the diagonal of a square operator."""
+        if not self._is_singular_by_shape():
+            self._require_square()
+            return self._combined([x.diagonal() for x in self.factors])
+        require_memory((3 * len(self.factors), self.shape[0]), np.dtype(np.intp))
+        rows, cols = (np.unravel_index(np.arange(self.shape[0]), [x.shape[k] for x in self.factors]) for k in (0, 1))
+        entries = [np.ravel(x[i, j]) for x, i, j in zip(self.factors, rows, cols, strict=True)]
+        return product_of_entries(entries, lambda parts, operation: operation.reduce(parts, dtype=parts[0].dtype))
 
     def lstsq(
         self,
@@ -207,15 +245,15 @@ class Kron(SquareStructured):
         return scaled_number(prod(norms), sum(exponent for _, exponent in scaled))
 
     def cond(self, p: Any = 2) -> float:
-        """Return the condition number of `numpy.linalg.cond`. Any `p` but ±2 needs square factors."""
+        """Return the condition number of `numpy.linalg.cond`. Any `p` but ±2 needs a square operator."""
         if p not in (None, "fro", "nuc", 1, -1, 2, -2, np.inf, -np.inf):
             raise ValueError(f'p must be "fro", "nuc", ±1, ±2 or ±inf, but is {p!r}')
         if 0 in self.shape:
             raise ValueError("an empty operator has no condition number")
-        if p not in (None, 2, -2):
+        if p not in (None, 2, -2) and not self._is_singular_by_shape():
             self._require_square()
         elif self._has_mixed_shapes():
-            return 0.0 if p == -2 else np.inf
+            return np.inf if p is None or isinstance(p, str) or p > 0 else 0.0
         return prod(float(abs(np.linalg.cond(normalized(x)[0], p))) for x in self._finite_factors())
 
     def _decomposed(self, decompose: Callable[[Array], Sequence[Array]], parts: int) -> tuple[Any, ...]:
@@ -247,7 +285,7 @@ class Kron(SquareStructured):
     def svd(self) -> tuple["Kron", Array, "Kron"]:
         """Return the economy factors U, s and Vᴴ, with s unsorted, in Kronecker order."""
         u, s, vh = zip(*map(thin_svd, self._finite_factors()), strict=True)
-        return Kron(*u), combined(s, np.multiply), Kron(*vh)
+        return Kron(*u), self._combined(s), Kron(*vh)
 
     def cholesky(self) -> "Kron":
         """Return the lower triangular L with K = L Lᴴ, for Hermitian positive definite factors."""
@@ -256,7 +294,7 @@ class Kron(SquareStructured):
         for name, x in name_factors(factors).items():
             if x.size and factorization.factor([x], [factorization.POSITIVE_DEFINITE]).status < errors.OK:
                 raise LinAlgError(f"cholesky needs Hermitian positive definite factors, but {name} is not")
-        return Kron(*(linalg.cholesky(x, lower=True) if x.size else x for x in factors))
+        return Kron(*(linalg.cholesky(hermitian_part(x), lower=True) if x.size else x for x in factors))
 
 
 class PseudoInverse(GridOperator):
@@ -272,7 +310,27 @@ class PseudoInverse(GridOperator):
         return f"<pseudoinverse of {self._operator!r}>"
 
     def _apply(self, x: Any) -> Array:
-        return self._operator.lstsq(x, cond=self._cond, check_finite=False).x.copy()
+        return self._operator.lstsq(x, cond=self._cond, check_finite=False).x
 
-    def _adjoint(self) -> "PseudoInverse":
-        return PseudoInverse(self._operator.H, self._cond)
+    def _adjoint(self) -> "AdjointPseudoInverse":
+        return AdjointPseudoInverse(self)
+
+
+class AdjointPseudoInverse(GridOperator):
+    """(K⁺)ᴴ. The default cut goes by the columns of K, so the pseudoinverse of Kᴴ may be another matrix."""
+
+    def __init__(self, inverse: PseudoInverse) -> None:
+        self._freeze(inverse.dtype, inverse.shape[::-1], _inverse=inverse)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return attrgetter("H"), (self._inverse,)
+
+    def __repr__(self) -> str:
+        return f"<adjoint of {self._inverse!r}>"
+
+    def _apply(self, x: Any) -> Array:
+        operator, right = self._inverse._operator._promoted(x)
+        return operator._least_squares.solve_adjoint(right, rank.read_options("svd", 0, self._inverse._cond))
+
+    def _adjoint(self) -> PseudoInverse:
+        return self._inverse

@@ -1,7 +1,7 @@
 """The Kronecker sum as an operator."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property, reduce
+from functools import cached_property, partial
 from math import prod
 from typing import Any
 
@@ -10,20 +10,23 @@ from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from kronfast._common import errors
+from kronfast._common.batches import run_members
 from kronfast._common.decisions import is_hermitian
 from kronfast._common.dense import adjoint, exponent_of, general_eigen, normalized, product, shifted
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.grids import combined
 from kronfast._common.inputs import as_array, as_sequence, name_factors, read_grid, require_shape
 from kronfast._common.memory import require_memory
+from kronfast._common.reduction import Reduced, schur_reduction
 from kronfast._common.types import Array, Matrix
 from kronfast._equations import family
-from kronfast._kernels.equations_binding import Factorization
+from kronfast._kernels.equations_binding import Factorization, Worker
 from kronfast._kronecker import factorization
-from kronfast._kronecker.products import apply_factors, kron, multiply_axis
+from kronfast._kronecker.products import apply_factors, multiply_axis
 from kronfast._operators.base import read_matrices
-from kronfast._operators.kron import Kron, slogdet_of_product
-from kronfast._operators.shifted import Reduced, ShiftedSystem, reduce_factor
+from kronfast._operators.determinants import slogdet_of_product
+from kronfast._operators.kron import Kron
+from kronfast._operators.shifted import ShiftedSystem, no_solution
 from kronfast._operators.square import SquareStructured
 
 
@@ -51,7 +54,6 @@ class KronSum(SquareStructured):
     """
 
     __module__ = "kronfast"
-    _operation = np.add
 
     def __init__(self, *factors: ArrayLike, mass: Sequence[ArrayLike] | None = None) -> None:
         masses = {} if mass is None else name_factors(as_sequence("mass", mass, "matrices"), "mass")
@@ -67,6 +69,9 @@ class KronSum(SquareStructured):
 
     def _keywords(self) -> dict[str, Any]:
         return {"mass": self._mass} if self._mass else {}
+
+    def _combined(self, values: Sequence[Array]) -> Array:
+        return combined(values, np.add)
 
     def _require_plain(self, what: str) -> None:
         if self._mass:
@@ -104,16 +109,16 @@ class KronSum(SquareStructured):
         require_memory((2, *self.shape), self.dtype)
         total = np.zeros(self.shape, self.dtype)
         for term in self._terms():
-            total += kron(*term, np.ones((1, 1), self.dtype))
+            total += Kron(*term).toarray()
         return total
 
     def trace(self) -> Any:
         """Return the sum of the diagonal."""
-        return self.dtype.type(sum(prod(x.diagonal().sum() for x in term) for term in self._terms()))
+        return self.dtype.type(sum(Kron(*term).trace() for term in self._terms()))
 
     def diagonal(self) -> Array:
         """Return the diagonal."""
-        return reduce(np.add, (combined([x.diagonal() for x in term], np.multiply) for term in self._terms()))
+        return sum((Kron(*term).diagonal() for term in self._terms()), np.zeros(1, self.dtype))
 
     def expm(self) -> Kron:
         """Return the exponential, which is the `Kron` of the factors' exponentials."""
@@ -155,27 +160,31 @@ class KronSum(SquareStructured):
         if masses:
             reduced = [self._reduce_pencil(i, x, masses[i][0]) for i, x in enumerate(factors)]
         else:
-            reduced = [reduce_factor(x, keep_real=len(factors) <= 2) for x in factors]
-        return ShiftedSystem(reduced, exponent + sum(offsets), is_sum=True)
+            reduced = [
+                schur_reduction(name, x, keep_real=len(factors) <= 2) for name, x in name_factors(factors).items()
+            ]
+        operator = KronSum(*factors, mass=[x for x, _ in masses] or None)
+        return ShiftedSystem(operator, reduced, exponent + sum(offsets), is_sum=True)
 
     def _reduce_pencil(self, index: int, a: Array, mass: Array) -> Reduced:
         if self._is_definite:
             values, vectors = linalg.eigh(a, mass, check_finite=False)
-            return Reduced(values, values, vectors, adjoint(vectors), False)
+            return Reduced(values, values, vectors, adjoint(vectors), False, np.full_like(values, np.abs(values).max()))
         factored = factorization.factor([mass], [factorization.UNSTRUCTURED])
         if factored.status != errors.OK:
             raise SingularEquationError(
                 f"mass[{index}] is singular to working precision, which only a solve with two factors allows"
             )
         inverse = factorization.solve_with(factored, np.eye(len(a), dtype=a.dtype), len(a), False)
-        reduced = reduce_factor(product(inverse, a), keep_real=False)
+        reduced = schur_reduction(f"factors[{index}]", product(inverse, a), keep_real=False)
         return reduced._replace(inverse=product(reduced.inverse, inverse.astype(reduced.inverse.dtype)), unitary=False)
 
     @cached_property
-    def _pencils(self) -> tuple[dict[str, Array], Factorization]:
+    def _pencils(self) -> tuple[Sequence[Array], Factorization]:
         """A X Nᵀ + M X Bᵀ = C, as a generalized Sylvester equation."""
         (a, b), (m, n) = self._dense_factors(), self._dense_mass
-        return {"a": a, "b": n.T, "c": m, "d": b.T}, Factorization(family.GENERALIZED, (a, m, n.T, b.T))
+        coefficients = a, m, n.T, b.T
+        return coefficients, Factorization(family.GENERALIZED, coefficients)
 
     @cached_property
     def _alone(self) -> Kron:
@@ -186,17 +195,28 @@ class KronSum(SquareStructured):
             return self._alone.solve(b, check_finite=check_finite)
         if len(self._mass) != 2 or not (self._is_finite and np.isfinite(b).all()) or self._is_definite:
             return None
+        return self._solve_by_pencils(b.reshape(*self._require_square(), columns)).reshape(b.shape)
+
+    def _solve_by_pencils(self, b: Array) -> Array:
         coefficients, factored = self._pencils
-        stack = np.moveaxis(b.reshape(*self._require_square(), columns), 2, 0)
-        arguments = {**coefficients, "q": stack if columns > 1 else stack[0]}
-        x = family.solve(family.GENERALIZED_SYLVESTER, arguments, False, "raise", factored=factored)
-        return np.moveaxis(x.reshape(stack.shape), 0, 2).reshape(b.shape)
+        stack = np.moveaxis(b, 2, 0)
+        x, order = np.empty(stack.shape, b.dtype), max(b.shape[:2])
+        make_worker = partial(Worker, family.GENERALIZED, coefficients, stack, x, factored=factored)
+        statuses = run_members(make_worker, len(stack), order, seconds_each=1e-6 + 2e-10 * order**3)
+        if statuses.any():
+            worst, worker = int(statuses.argmin() if statuses.min() < 0 else statuses.argmax()), make_worker()
+            worker.run(worst, worst + 1, statuses)
+            if statuses[worst] == errors.SINGULAR:
+                raise no_solution()
+            errors.report(family.explain_numerically(int(statuses[worst]), worker, "the system", b.dtype))
+        return np.moveaxis(x, 0, 2)
 
     def _slogdet(self, shift: complex) -> tuple[complex, float]:
         if len(self._mass) == 1:
-            return slogdet_of_product(self._dense_factors())
+            return slogdet_of_product(name_factors(self._dense_factors()))
         sign, logarithm = self._system.slogdet(shift)
         if not self._mass:
             return sign, logarithm
-        mass_sign, mass_logarithm = slogdet_of_product([normalized(x)[0] for x in self._dense_mass])
+        masses = name_factors([normalized(x)[0] for x in self._dense_mass], "mass")
+        mass_sign, mass_logarithm = slogdet_of_product(masses)
         return sign * mass_sign, logarithm + mass_logarithm

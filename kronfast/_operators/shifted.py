@@ -1,66 +1,35 @@
 """Systems (K + shift·I) x = b for a Kronecker product or sum K, in the bases that make its factors triangular."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
 from math import frexp, prod
-from typing import NamedTuple
 
 import numpy as np
-from numpy.linalg import LinAlgError
-from scipy.linalg import matrix_balance, schur
 
 from kronfast._common import errors
-from kronfast._common.decisions import is_hermitian
-from kronfast._common.dense import (
-    adjoint,
-    complex_schur,
-    epsilon,
-    frobenius,
-    hermitian_eigen,
-    product,
-    scaled_number,
-)
+from kronfast._common.decisions import ROUNDING_ULPS, is_hermitian
+from kronfast._common.dense import adjoint, epsilon, frobenius, product, scaled_number
 from kronfast._common.errors import SingularEquationError
-from kronfast._common.grids import blocks_of
+from kronfast._common.grids import blocks_of, combined
+from kronfast._common.inputs import is_finite
+from kronfast._common.reduction import Reduced
+from kronfast._common.refinement import GridSystem, is_even, may_hide_errors, refine_entries
 from kronfast._common.types import Array
 from kronfast._equations import family
 from kronfast._kernels.equations_binding import Worker
 from kronfast._kronecker.products import apply_to_columns
+from kronfast._kronecker.ranges import columns_in_range, scaled_back
+from kronfast._operators.base import Structured
 
 #: Small triangles are merged up to this order, so that each compiled leaf outweighs the Python call around it.
 _MERGED_ORDER = 64
-#: IMBALANCE of _kernels/balancing.pyx.
-_IMBALANCE = 32
-
-
-class Reduced(NamedTuple):
-    """A factor as basis · T · inverse. T is a vector where it is diagonal."""
-
-    t: Array
-    values: Array
-    basis: Array
-    inverse: Array
-    unitary: bool
-
-
-def reduce_factor(a: Array, keep_real: bool) -> Reduced:
-    """By eigenvectors where A is Hermitian, and else by a Schur form, which `keep_real` lets have 2×2 blocks."""
-    if is_hermitian(a):
-        values, vectors = hermitian_eigen(a)
-        return Reduced(values, values, vectors, adjoint(vectors), True)
-    balanced, (scale, _) = matrix_balance(a, permute=False, separate=True)
-    unitary = scale.max() <= _IMBALANCE * scale.min()
-    t, u = schur(a if unitary else balanced, check_finite=False)
-    triangle, basis = complex_schur(t, u)
-    if not keep_real:
-        t, u = triangle, basis
-    scale = np.ones(len(a), a.real.dtype) if unitary else scale.astype(a.real.dtype)
-    return Reduced(t, triangle.diagonal(), scale[:, None] * u, adjoint(u) / scale, unitary)
 
 
 class ShiftedSystem:
-    """K = 2^exponent·(T₁ ⊗ … ⊗ T_d), or the same with the Kronecker sum, between the factors' bases."""
+    """K = 2^exponent·`operator`, which is T₁ ⊗ … ⊗ T_d, or their Kronecker sum, between the factors' bases."""
 
-    def __init__(self, factors: Sequence[Reduced], exponent: int, is_sum: bool) -> None:
+    def __init__(self, operator: Structured, factors: Sequence[Reduced], exponent: int, is_sum: bool) -> None:
+        self.operator, self.block_sizes = operator, [factor.block_sizes for factor in factors]
         self.exponent, self.is_sum, self.operation = exponent, is_sum, np.add if is_sum else np.multiply
         self.values = [factor.values for factor in factors]
         self.dtype = np.result_type(*(x for factor in factors for x in (factor.t, factor.basis)))
@@ -68,7 +37,9 @@ class ShiftedSystem:
         self.inverses = [factor.inverse.astype(self.dtype) for factor in factors]
         self.unitary = all(factor.unitary for factor in factors)
         self.diagonal = all(factor.t.ndim == 1 for factor in factors)
-        sizes = [float(np.abs(np.atleast_2d(factor.t)).sum(0).max()) for factor in factors]
+        # Hermitian factors with even rows hide no units, so a solution that is right in norm is all that can be asked.
+        self.hides_no_units = self.unitary and all(is_hermitian(x) and is_even(x) for x in operator.factors)
+        sizes = [float(factor.block_sizes.max()) for factor in factors]
         self.norm = sum(sizes) if is_sum else prod(sizes)
         self.triangles = (
             [] if self.diagonal else self._merged([x.t if x.t.ndim == 2 else np.diag(x.t) for x in factors])
@@ -97,65 +68,126 @@ class ShiftedSystem:
         return scaled_number(1, min(self.exponent - exponent, 0)), value if value.imag else value.real, exponent
 
     def slogdet(self, shift: complex) -> tuple[complex, float]:
-        weight, shift, exponent = self.scaled(shift)
+        weight, scaled, exponent = self.scaled(shift)
         sign, total = 1 + 0j, prod(map(len, self.values)) * exponent * np.log(2)
         for _, block in blocks_of([v.astype(np.result_type(v, float)) for v in self.values], self.operation):
-            block = weight * block + shift
+            block = weight * block + scaled
             size = np.abs(block)
             if not size.all():
                 return 0, -np.inf
             sign, total = sign * (block / size).prod(), total + np.log(size).sum()
+        # The determinant of triangular factors is their diagonals', whatever lies above those.
+        condition = self._pivot_condition(weight, scaled) if self._has_exact_values else self.condition(shift)
+        if not condition < self._limit:
+            errors.warn(errors.ill_conditioned("the system", condition))
         return sign / abs(sign), float(total)
 
+    @property
+    def _limit(self) -> float:
+        return errors.condition_limit(self.dtype)
+
+    @cached_property
+    def _has_exact_values(self) -> bool:
+        return all(np.count_nonzero(basis) == len(basis) for basis in self.bases)
+
+    def _pivots_and_sizes(self, weight: float, shift: complex) -> Iterator[tuple[slice, Array, Array]]:
+        """Each scalar equation's pivot, and the size of the blocks that it comes from."""
+        both = zip(blocks_of(self.values, self.operation), blocks_of(self.block_sizes, self.operation), strict=True)
+        for (rows, values), (_, sizes) in both:
+            yield rows, weight * values + shift, weight * sizes + abs(shift)
+
+    def _pivot_condition(self, weight: float, shift: complex) -> float:
+        least = min(
+            float((np.abs(pivots) / np.where(sizes, sizes, 1)).min())
+            for _, pivots, sizes in self._pivots_and_sizes(weight, shift)
+        )
+        return 1 / least if least else np.inf
+
     def condition(self, shift: complex) -> float:
-        """By the pivots, and unless those are the singular values by a probe too. The last answer is kept."""
+        """With each equation at the size of its own blocks, so that a slow one is not held against a fast one.
+
+        It goes by the pivots, and unless those are the singular values by a probe too. The last answer is kept.
+        """
         if (assessed := self._assessed) is not None and assessed[0] == shift:
             return assessed[1]
         weight, scaled, _ = self.scaled(shift)
-        norm, limit = weight * self.norm + abs(scaled), errors.condition_limit(self.dtype)
-        pivot = min(float(np.abs(weight * block + scaled).min()) for _, block in blocks_of(self.values, self.operation))
-        condition = norm / pivot if pivot else np.inf
-        if not self.diagonal and condition < limit:
-            y = np.random.default_rng(0).standard_normal((prod(map(len, self.values)), 1)).astype(self.dtype)
-            self._substitute(self.triangles, weight, scaled, y)
-            growth = frobenius(y)
-            if np.isfinite(growth) and family.PROBE_MARGIN * norm * growth >= limit:
-                # A step of the power method. Reversed, the adjoint is upper triangular too.
-                y = y[::-1] / growth
-                self._substitute([adjoint(t)[::-1, ::-1] for t in self.triangles], weight, scaled.conjugate(), y)
-                growth = frobenius(y)
-                condition = max(condition, norm * growth)
-            condition = condition if np.isfinite(growth) else np.inf
+        condition = self._pivot_condition(weight, scaled)
+        if not self.diagonal and condition < self._limit:
+            condition = max(condition, self._probed_condition(weight, scaled))
         self._assessed = shift, condition
         return condition
 
-    def solve(self, b: Array, shift: complex) -> tuple[Array, int]:
-        """x over a power of two, and that power, for b of shape (N, k) in the safe range."""
-        weight, shift, exponent = self.scaled(shift)
-        y = apply_to_columns(self.inverses, b.astype(self.dtype, copy=False))
-        if self.diagonal:
-            self._divide(weight, shift, y)
-        elif (status := self._substitute(self.triangles, weight, shift, y)) == errors.SINGULAR:
-            raise _no_solution()
-        elif status < 0:
-            raise (
-                errors.overflowed(b.dtype)
-                if status != errors.NO_CONVERGENCE
-                else LinAlgError("no Schur form was found")
-            )
-        y = apply_to_columns(self.bases, y)
-        return y if b.dtype == y.dtype else y.real.copy(), -exponent
+    def _probed_condition(self, weight: float, shift: complex) -> float:
+        sizes = weight * combined(self.block_sizes, self.operation)[:, None] + abs(shift)
+        y = np.random.default_rng(0).standard_normal(sizes.shape).astype(self.dtype) * sizes
+        if self._substitute(self.triangles, weight, shift, y) < 0:
+            return np.inf
+        growth = frobenius(y)
+        if family.PROBE_MARGIN * growth < self._limit:
+            return 1.0
+        # A step of the power method. Reversed, the adjoint is upper triangular too.
+        y = y[::-1] / growth
+        if self._substitute([adjoint(t)[::-1, ::-1] for t in self.triangles], weight, shift.conjugate(), y) < 0:
+            return np.inf
+        return frobenius(y[::-1] * sizes)
 
-    def _divide(self, weight: float, shift: complex, y: Array) -> None:
-        rounding = 10 * epsilon(y.dtype) * frobenius(y)
+    def solve(self, b: Array, shift: complex) -> Array:
+        """For a finite b of shape (N, k), with its errors and warnings."""
+        condition = self.condition(shift)
+        weight, shift, exponent = self.scaled(shift)
+        b, powers = columns_in_range(b)
+        b = b.reshape(*map(len, self.values), -1)
+        system = GridSystem(
+            partial(_apply_shifted, self.operator, weight, shift),
+            lambda x: _apply_shifted(self._magnitudes, weight, abs(shift), x),
+            partial(self._solve_in_bases, weight, shift, not condition < self._limit),
+        )
+        x, warning = system.solve(b), None
+        if not is_finite(x):
+            raise errors.overflowed(b.dtype)
+        if not condition < self._limit:
+            with np.errstate(over="ignore"):
+                terms_size = float(system.apply_magnitudes(np.abs(x)).max())
+            inconsistent = errors.is_inconsistent(terms_size, float(np.abs(b).max()), b.dtype)
+            warning = errors.ill_conditioned("the system", condition, inconsistent=inconsistent)
+        elif not (self.hides_no_units or (self.unitary and not may_hide_errors(x))):
+            system = system._replace(units=[np.abs(basis).max(1) for basis in self.bases])
+            if not refine_entries(system, b, x, stable_in_norm=self.unitary):
+                warning = errors.small_entries_in_doubt("the system")
+        x = scaled_back(x.reshape(-1, b.shape[-1]), powers - exponent)
+        if warning is not None:
+            errors.warn(warning)
+        return x
+
+    @cached_property
+    def _magnitudes(self) -> Structured:
+        return self.operator._map(np.abs)
+
+    def _solve_in_bases(self, weight: float, shift: complex, singular: bool, b: Array) -> Array:
+        y = apply_to_columns(self.inverses, b.reshape(-1, b.shape[-1]).astype(self.dtype, copy=False))
+        if self.diagonal:
+            self._divide(weight, shift, singular, y)
+        elif (status := self._substitute(self.triangles, weight, shift, y)) < 0:
+            raise no_solution() if status == errors.SINGULAR else errors.overflowed(b.dtype)
+        y = apply_to_columns(self.bases, y)
+        return (y if b.dtype == y.dtype else y.real.copy()).reshape(b.shape)
+
+    def _divide(self, weight: float, shift: complex, singular: bool, y: Array) -> None:
+        if singular:
+            self._drop_null_space(weight, shift, y)
         for rows, block in blocks_of(self.values, self.operation):
             pivots = weight * block + shift
-            if not pivots.all():
-                if np.abs(y[rows][pivots == 0]).max() > rounding:
-                    raise _no_solution()
-                y[rows][pivots == 0], pivots[pivots == 0] = 0, 1
             with np.errstate(over="ignore", invalid="ignore"):
-                y[rows] /= pivots[:, None]
+                y[rows] /= (np.where(pivots, pivots, 1) if singular else pivots)[:, None]
+
+    def _drop_null_space(self, weight: float, shift: complex, y: Array) -> None:
+        """Where a pivot and its right side are both rounding, their quotient is anything, and zero serves best."""
+        rounding = ROUNDING_ULPS * epsilon(y.dtype)
+        noise = rounding * np.array([frobenius(column) for column in y.T])
+        for rows, pivots, sizes in self._pivots_and_sizes(weight, shift):
+            y[rows][(np.abs(pivots) <= rounding * sizes)[:, None] & (np.abs(y[rows]) <= noise)] = 0
+            if y[rows][pivots == 0].any():
+                raise no_solution()
 
     def _substitute(self, triangles: Sequence[Array], weight: complex, shift: complex, y: Array) -> int:
         """Back substitution along the first axis, in place, down to a matrix equation on the last two."""
@@ -184,5 +216,15 @@ class ShiftedSystem:
         return int(statuses.min())
 
 
-def _no_solution() -> SingularEquationError:
-    return SingularEquationError("the system has no solution: the factors' eigenvalues and the shift cancel exactly")
+def _apply_shifted(operator: Structured, weight: float, shift: complex, x: Array) -> Array:
+    y = operator._apply(x.reshape(-1, x.shape[-1])).reshape(x.shape)
+    y *= weight
+    if shift:
+        y += shift * x
+    return y
+
+
+def no_solution() -> SingularEquationError:
+    return SingularEquationError(
+        "the system has no solution: it is exactly singular, and the right side b is inconsistent with it"
+    )

@@ -1,5 +1,6 @@
 """What Kron and KronSum share as square matrices: solves, inverses and spectra."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from math import prod
 from operator import methodcaller
@@ -8,19 +9,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
-from scipy import linalg
 from scipy.sparse.linalg import LinearOperator
 
-from kronfast._common import errors
-from kronfast._common.decisions import is_hermitian
-from kronfast._common.dense import epsilon, frobenius, general_eigen, in_safe_range, restored, shifted
-from kronfast._common.grids import combined
-from kronfast._common.inputs import is_finite, name_factors, read_grid, require_finite
+from kronfast._common.decisions import COMPUTED_SKEW_ULPS, is_hermitian
+from kronfast._common.dense import general_eigen, hermitian_eigen, hermitian_part
+from kronfast._common.inputs import is_finite, is_sparse, name_factors, promote, read_grid, require_finite
 from kronfast._common.types import Array, Matrix
 from kronfast._operators.base import GridOperator, Structured, plain_number
 from kronfast._operators.shifted import ShiftedSystem
-
-_MOST_REFINEMENTS = 3
 
 
 def read_shift(shift: Any) -> complex:
@@ -31,9 +27,17 @@ def read_shift(shift: Any) -> complex:
 
 
 class SquareStructured(Structured):
-    """A Kronecker product or sum. Its eigenvalues are `_operation` of the factors'."""
+    """A Kronecker product or sum. Its eigenvalues are the factors', combined."""
 
-    _operation: np.ufunc
+    def _combined(self, values: Sequence[Array]) -> Array:
+        raise NotImplementedError
+
+    def _require_solvable_shape(self, shift: complex) -> list[int]:
+        """Return the orders of the factors."""
+        orders = self._require_square()
+        if shift:
+            self._require_plain("a shift")
+        return orders
 
     @cached_property
     def _system(self) -> ShiftedSystem:
@@ -54,6 +58,10 @@ class SquareStructured(Structured):
     def _is_finite(self) -> bool:
         return all(map(is_finite, self._named_matrices().values()))
 
+    @cached_property
+    def _is_real(self) -> bool:
+        return not any((x.data if is_sparse(x) else x).imag.any() for x in self._named_matrices().values())
+
     def _finite_factors(self) -> list[Array]:
         require_finite(self._named_matrices())
         return self._dense_factors()
@@ -69,10 +77,10 @@ class SquareStructured(Structured):
         return self._conjugate_transpose if self.dtype.kind != "c" else self._map(lambda x: x.T)
 
     def _rmatvec(self, x: Array) -> Array:
-        return self._conjugate_transpose._apply(x)
+        return self._conjugate_transpose._matvec(x)
 
     def _rmatmat(self, x: Array) -> Array:
-        return self._conjugate_transpose._apply(x)
+        return self._conjugate_transpose._matmat(x)
 
     def solve(self, b: ArrayLike, *, shift: complex = 0, check_finite: bool = True) -> Array:
         """Solve ``(K + shift·I) x = b``. The factors are decomposed on the first call only, whatever the shift.
@@ -91,45 +99,28 @@ class SquareStructured(Structured):
         ndarray
             In the shape of `b`.
         """
-        shift, orders = read_shift(shift), self._require_square()
-        if shift:
-            self._require_plain("a shift")
-        operator, right = self._promoted(b, shift)
+        shift = read_shift(shift)
+        orders = self._require_solvable_shape(shift)
+        right = promote({"the operator": np.empty(0, self._type_with(shift)), "b": b})[1]
         columns = prod(read_grid(right, orders)[1])
         if not right.size:
             return right.copy()
-        x = operator._solve_directly(right, columns, shift, check_finite)
+        if right.dtype.kind == "c" and not shift.imag and self._is_real:
+            # The two parts are two right sides, so that the rounding of one cannot reach the other.
+            parts = np.ascontiguousarray(right).reshape(-1, columns).view(right.real.dtype)
+            x = self._in_type(parts.dtype)._solve_columns(parts, 2 * columns, shift, check_finite)
+            return np.ascontiguousarray(x).view(right.dtype).reshape(right.shape)
+        return self._in_type(right.dtype)._solve_columns(right, columns, shift, check_finite)
+
+    def _solve_columns(self, b: Array, columns: int, shift: complex, check_finite: bool) -> Array:
+        x = self._solve_directly(b, columns, shift, check_finite)
         if x is not None:
             return x
-        if not (self._is_finite and is_finite(right)):
+        if not (self._is_finite and is_finite(b)):
             if check_finite:
-                require_finite({**self._named_matrices(), "b": right})
-            return np.full(right.shape, np.nan, right.dtype)
-        return operator._solve_by_bases(right.reshape(-1, columns), shift).reshape(right.shape)
-
-    def _solve_by_bases(self, b: Array, shift: complex) -> Array:
-        system = self._system
-        condition = system.condition(shift)
-        b, b_exponent = in_safe_range(b)
-        x, exponent = system.solve(b, shift)
-        ill_conditioned = not condition < errors.condition_limit(b.dtype)
-        # Bases that are not unitary can lose accuracy, which the residual shows and refinement regains.
-        for _ in range(0 if system.unitary or ill_conditioned else _MOST_REFINEMENTS):
-            with np.errstate(all="ignore"):
-                residual = self._apply(x)
-                residual += shift * x if shift else 0
-                shifted(residual, exponent, in_place=True)
-                residual -= b
-            if not epsilon(b.dtype) * frobenius(b) < frobenius(residual) < np.inf:
-                break
-            residual = system.solve(residual, shift)[0]
-            x -= residual
-            if frobenius(residual) <= epsilon(b.dtype) ** 0.75 * frobenius(x):
-                break
-        restored(x, exponent + b_exponent)
-        if ill_conditioned:
-            errors.warn(errors.ill_conditioned("the system", condition))
-        return x
+                require_finite({**self._named_matrices(), "b": b})
+            return np.full(b.shape, np.nan, b.dtype)
+        return self._system.solve(b.reshape(-1, columns), shift).reshape(b.shape)
 
     def inv(self, *, shift: complex = 0) -> LinearOperator:
         """Return ``(K + shift·I)⁻¹`` as an operator, which can be SciPy's preconditioner.
@@ -143,9 +134,7 @@ class SquareStructured(Structured):
         LinearOperator
             A `Kron` for an unshifted `Kron` of dense factors. Any other calls `solve`.
         """
-        self._require_square()
-        if shift := read_shift(shift):
-            self._require_plain("a shift")
+        self._require_solvable_shape(shift := read_shift(shift))
         return Inverse(self, shift)
 
     def slogdet(self, *, shift: complex = 0) -> tuple[Any, Any]:
@@ -159,13 +148,16 @@ class SquareStructured(Structured):
         -------
         sign, logabsdet : scalar
             As `numpy.linalg.slogdet` gives them.
+
+        Warns
+        -----
+        LinAlgWarning
+            If the matrix is singular to working precision, but not exactly, so that its determinant has no digits.
         """
-        self._require_square()
-        if shift := read_shift(shift):
-            self._require_plain("a shift")
+        self._require_solvable_shape(shift := read_shift(shift))
         require_finite(self._named_matrices())
-        sign, logarithm = self._slogdet(shift) if self.shape[0] else (1, 0)
         dtype = self._type_with(shift)
+        sign, logarithm = self._in_type(dtype)._slogdet(shift) if self.shape[0] else (1, 0)
         return dtype.type(sign if dtype.kind == "c" else round(sign.real)), np.finfo(dtype).dtype.type(logarithm)
 
     def _slogdet(self, shift: complex) -> tuple[complex, float]:
@@ -179,11 +171,11 @@ class SquareStructured(Structured):
     def _spectrum(self, pairs: list[tuple[Array, Array]]) -> tuple[Array, Any]:
         from kronfast._operators.kron import Kron
 
-        return combined([values for values, _ in pairs], self._operation), Kron(*(vectors for _, vectors in pairs))
+        return self._combined([values for values, _ in pairs]), Kron(*(vectors for _, vectors in pairs))
 
     def eigvals(self) -> Array:
         """Return the complex eigenvalues, unsorted, in Kronecker order."""
-        return combined([general_eigen(x, vectors=False)[0] for x in self._spectral_factors()], self._operation)
+        return self._combined([general_eigen(x, vectors=False)[0] for x in self._spectral_factors()])
 
     def eig(self) -> tuple[Array, Any]:
         """Return the eigenvalues in the order of `eigvals`, and the unit eigenvectors as a `Kron`."""
@@ -193,9 +185,11 @@ class SquareStructured(Structured):
         """Return the real eigenvalues for Hermitian factors, unsorted, and the orthonormal eigenvectors as a `Kron`."""
         factors = self._spectral_factors()
         for name, factor in name_factors(factors).items():
-            if not is_hermitian(factor):
-                raise LinAlgError(f"eigh needs Hermitian factors, but {name} is not Hermitian")
-        return self._spectrum([linalg.eigh(x) if x.size else (x.diagonal().real, x) for x in factors])
+            if not is_hermitian(factor, COMPUTED_SKEW_ULPS * len(factor) ** 0.5):
+                raise LinAlgError(f"eigh needs Hermitian factors, but {name} is not Hermitian; eig takes any")
+        return self._spectrum(
+            [hermitian_eigen(hermitian_part(x)) if x.size else (x.diagonal().real, x) for x in factors]
+        )
 
 
 class Inverse(GridOperator):

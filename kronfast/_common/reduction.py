@@ -1,0 +1,48 @@
+"""A square matrix in the basis that makes it triangular, found block by block and after balancing."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from kronfast._common.decisions import is_hermitian
+from kronfast._common.dense import adjoint, complex_schur, hermitian_part
+from kronfast._common.scaling import times_powers
+from kronfast._common.types import Array
+from kronfast._kernels.equations_binding import reduce_matrix
+
+
+class Reduced(NamedTuple):
+    """A matrix as basis · T · inverse. T is a vector where it is diagonal."""
+
+    t: Array
+    values: Array
+    basis: Array
+    inverse: Array
+    unitary: bool
+    #: For each row of T, the ∞-norm of the rows of its irreducible block. Rounding changes it by eps of that.
+    block_sizes: Array
+
+
+def schur_reduction(name: str, a: Array, keep_real: bool) -> Reduced:
+    """Of a finite matrix. A Hermitian one becomes diagonal, and `keep_real` lets any other have 2×2 blocks."""
+    hermitian = is_hermitian(a)
+    found = reduce_matrix(hermitian_part(a) if hermitian else a)
+    if found is None:
+        raise LinAlgError(f"the QR iteration found no Schur form of {name}")
+    t, u, order, powers, block_ends = found
+    if hermitian:  # all else is rounding
+        t = np.diag(t.diagonal().real)
+    lengths = np.diff(block_ends, prepend=0)
+    block_sizes = np.repeat(np.maximum.reduceat(np.abs(t).sum(1), block_ends - lengths), lengths)
+    triangle, complex_basis = complex_schur(t, u)
+    values = triangle.diagonal().copy()
+    if not keep_real:
+        t, u = triangle, complex_basis
+    if np.count_nonzero(t) == np.count_nonzero(t.diagonal()):
+        t = values = values if values.imag.any() else values.real
+    places, powers = np.argsort(order), powers - (powers.max() + powers.min()) // 2
+    if not powers.any():
+        return Reduced(t, values, u[places], adjoint(u[places]), True, block_sizes)
+    basis, inverse = times_powers(u, powers[:, None])[places], times_powers(adjoint(u), -powers)[:, places]
+    return Reduced(t, values, basis, inverse, False, block_sizes)

@@ -1,0 +1,105 @@
+"""Refinement entry by entry, for the solvers that stay in Python. It follows _kernels/entrywise.pyx.
+
+The unknown is a grid of shape (n₁, …, n_d, k), whose k columns are separate problems. Its envelope is the product of
+one size for each line of each axis, and is the size that an entry has in its own units.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from kronfast._common.dense import epsilon
+from kronfast._common.scaling import magnitudes
+from kronfast._common.types import Array, DType
+
+#: A grid is patchy where more of its entries than this are faint. In a random one it is at most 1 in 300.
+_PATCHY_FRACTION = 0.125
+#: Lines are followed to this share of the largest, which covers units of 2^±32. A bump's tails would go on without end.
+_DEPTH = 2.0**-64
+#: A step reaches about eps·cond further down.
+_MOST_STEPS = 24
+#: An entry that rises above its rounding sets the residual back for a step or two.
+_MOST_SETBACKS = 3
+
+
+class GridSystem(NamedTuple):
+    """K x = b on grids, as three maps that leave their argument alone."""
+
+    apply: Callable[[Array], Array]
+    apply_magnitudes: Callable[[Array], Array]
+    solve: Callable[[Array], Array]
+    #: The size of each line of each axis after balancing, where that is known.
+    units: Sequence[Array] = ()
+
+
+def tolerated_grading(dtype: DType) -> float:
+    """A normwise method may cost a small entry this factor in accuracy unchecked. That is far from costing it √eps."""
+    return 32 if epsilon(dtype) > 1e-10 else 1024
+
+
+def _line_maxima(sizes: Array, axis: int) -> Array:
+    return sizes.max(tuple(i for i in range(sizes.ndim - 1) if i != axis), keepdims=True)
+
+
+def _is_patchy(sizes: Array, envelope: Array) -> bool:
+    faint = sizes < envelope / tolerated_grading(sizes.dtype) ** 2
+    return bool(faint.reshape(-1, sizes.shape[-1]).mean(0).max() > _PATCHY_FRACTION)
+
+
+def is_even(a: Array) -> bool:
+    """Whether the rows of a matrix that are not zero are of similar size."""
+    rows = magnitudes(a).max(1)
+    return bool(rows.max() <= tolerated_grading(a.dtype) * rows.min(where=rows > 0, initial=np.inf))
+
+
+def may_hide_errors(x: Array) -> bool:
+    """The cheap test: whether a finite grid is graded or patchy."""
+    sizes = magnitudes(x)
+    lines = [_line_maxima(sizes, axis) for axis in range(x.ndim - 1)]
+    top = lines[0].max(0, keepdims=True)
+    shares = [line.min(axis, keepdims=True) / np.where(top, top, 1) for axis, line in enumerate(lines)]
+    graded = (reduce(np.multiply, shares) * tolerated_grading(x.dtype) < 1) & (top > 0)
+    return bool(graded.any()) or _is_patchy(sizes, top)
+
+
+def _envelope(sizes: Array, units: Sequence[Array]) -> Array:
+    """Each axis takes what the earlier ones left. That is exact for a grid of rank one, and a bound for any."""
+    envelope = np.ones((1,) * sizes.ndim, sizes.dtype)
+    for axis in range(sizes.ndim - 1):
+        lines = _line_maxima(np.divide(sizes, envelope, out=np.zeros_like(sizes), where=envelope > 0), axis)
+        unit = units[axis].reshape(*lines.shape[:-1], 1) if units else 1
+        envelope = envelope * np.maximum(lines, _DEPTH * (lines / unit).max(axis, keepdims=True) * unit)
+    return envelope.astype(sizes.dtype)
+
+
+def refine_entries(system: GridSystem, b: Array, x: Array, *, stable_in_norm: bool = False) -> bool:
+    """Correct x in place until each entry of the residual is at the level of its own rounding.
+
+    Return whether it came near. Only entries above their rounding are corrected, since a correction for the rounding of
+    the large ones would bury the small ones again. An x from a method that is `stable_in_norm` stands if it is near.
+    """
+    eps, underflow = epsilon(x.dtype), float(np.finfo(x.dtype).tiny) / epsilon(x.dtype)
+    target = max(5, 1.5 * max(x.shape[:-1]) ** 0.5) * eps
+    tolerated = max(tolerated_grading(x.dtype) * eps, target)
+    least, setbacks = np.inf, 0
+    with np.errstate(all="ignore"):
+        for step in range(_MOST_STEPS + 1):
+            residual, sizes = b - system.apply(x), magnitudes(x)
+            errors, envelope = magnitudes(residual), _envelope(sizes, system.units)
+            enveloped = strict = system.apply_magnitudes(envelope) + underflow
+            if _is_patchy(sizes, envelope):  # a trace of the envelope ends the pursuit of a zero, and covers any units
+                strict = system.apply_magnitudes(sizes) + eps * eps * enveloped + underflow
+            if (errors <= (tolerated if stable_in_norm and not step else target) * strict).all():
+                return True
+            residual[errors <= target / 2 * strict] = 0
+            top = float(magnitudes(residual).max())
+            least, setbacks = min(least, top), setbacks + 1 if 2 * top > least else 0
+            if step == _MOST_STEPS or setbacks > _MOST_SETBACKS or not np.isfinite(top):
+                break
+            correction = system.solve(residual)
+            if not np.isfinite(correction).all():
+                break
+            x += correction
+        return bool((errors <= tolerated * enveloped).all())

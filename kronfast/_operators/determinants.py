@@ -1,0 +1,39 @@
+"""The determinant of a Kronecker product."""
+
+from collections.abc import Mapping
+from math import prod
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from kronfast._common import errors
+from kronfast._common.types import Array
+from kronfast._kernels.kronecker_binding import KronFactorization
+from kronfast._kronecker.factorization import UNSTRUCTURED
+
+
+def _worst_block_condition(a: Array) -> float:
+    """A determinant is that of the irreducible diagonal blocks, so a triangle's is exact whatever its condition."""
+    count, labels = connected_components(a != 0, connection="strong")
+    blocks = (a[np.ix_(labels == i, labels == i)] for i in range(count))
+    return max(KronFactorization([block], [UNSTRUCTURED]).estimate() for block in blocks)
+
+
+def slogdet_of_product(factors: Mapping[str, Array]) -> tuple[complex, float]:
+    """det(A₁⊗…⊗A_d) = Π det(Aᵢ)^(N/nᵢ), for finite and nonempty factors. Warn where one of those has no digits."""
+    order, sign, total = prod(map(len, factors.values())), 1 + 0j, 0.0
+    worst = 1.0, ""
+    for name, factor in factors.items():
+        wide = factor.astype(np.result_type(factor, float))
+        factored = KronFactorization([wide], [UNSTRUCTURED])
+        if factored.status == errors.SINGULAR:
+            return 0, -np.inf
+        if factored.condition >= (limit := errors.condition_limit(factor.dtype)):
+            worst = max(worst, (_worst_block_condition(wide), name))
+        pivots, parity, exponent = factored.determinant_parts()
+        phase, power = parity * complex(np.prod(pivots / np.abs(pivots))), order // len(factor)
+        sign *= phase ** (power if phase.imag else 2 - power % 2)
+        total += power * (float(np.log(np.abs(pivots)).sum()) + exponent * np.log(2))
+    if worst[0] >= limit:
+        errors.warn(errors.ill_conditioned(worst[1], worst[0]))
+    return sign / abs(sign), total
