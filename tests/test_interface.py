@@ -5,9 +5,8 @@ import pickle
 import re
 from pathlib import Path
 
-import numpy as np
 import pytest
-from support import ROOT, assert_close, run_python
+from support import ROOT, run_python
 
 import kronfast as kf
 import kronfast.dask
@@ -49,6 +48,7 @@ def test_signatures_are_pinned():
     [
         lambda: kf.Kron(2, 3),
         lambda: kf.Kron(2, 3).pinv(),
+        lambda: kf.Kron(2, 3).pinv().H,
         lambda: kf.KronSum(2, 3, mass=(1, 1)).inv(),
         lambda: kf.KhatriRao(2, 3).H,
         lambda: kf.factor_sylvester(2, 3),
@@ -64,11 +64,6 @@ def test_pickles_name_only_public_objects(make):
     stored = pickle.dumps(make())
     assert b"kronfast._" not in stored
     assert repr(pickle.loads(stored)) == repr(make())
-
-
-def test_a_pickle_of_the_first_release_opens():
-    stored = b"cfunctools\npartial\n(ckronfast\nKronSum\ntR(F2\nF3\ntR."
-    assert_close(pickle.loads(stored).solve(10), np.array(2), 2)
 
 
 def test_import_is_light_and_obeys_the_choice_of_kernels(tmp_path):

@@ -12,6 +12,9 @@ cdef enum:
     IMBALANCE = 32
     MOST_SWEEPS = 200
 
+# A pencil is balanced once a sweep over its rows and one over its columns together gain less than this many bits.
+cdef double SETTLED_BITS = 0.04
+
 
 cdef inline bint is_lopsided(double x, double y) noexcept nogil:
     return x != 0 and y != 0 and (x > IMBALANCE * y or y > IMBALANCE * x)
@@ -92,14 +95,14 @@ cdef bint balance_pencil(Py_ssize_t n, scalar *a, scalar *e, int *rows, int *col
     """
     cdef double *sums = work + 2 * n
     cdef double *scales
-    cdef double size = 0, first = 0, last, total_a, total_e
+    cdef double size = 0, first = 0, last = 0, total_a, total_e
     cdef double mass_a = filled_share(n, a, work), mass_e = filled_share(n, e, work)
     cdef Py_ssize_t i, sweep
     for i in range(n):
         work[i] = work[n + i] = 1
         rows[i] = cols[i] = 0
     for sweep in range(10 * MOST_SWEEPS):
-        scales, last = work + sweep % 2 * n, size
+        scales = work + sweep % 2 * n
         for i in range(n):
             sums[i] = 0
         total_a = weighted_sums(n, a, work, work + n, sweep % 2 == 0, mass_a, sums, work + 3 * n)
@@ -111,8 +114,10 @@ cdef bint balance_pencil(Py_ssize_t n, scalar *a, scalar *e, int *rows, int *col
         for i in range(2 * n):
             size -= (mass_a + mass_e) * log2(work[i]) / n
         first = first if sweep else size
-        if sweep > 1 and size > last - 0.02:
-            break
+        if sweep % 2 == 0:
+            if sweep and size > last - SETTLED_BITS:
+                break
+            last = size
         for i in range(n):
             if sums[i]:
                 scales[i] = min(max(scales[i] * (mass_a + mass_e) / (n * sums[i]), 1e-150), 1e150)

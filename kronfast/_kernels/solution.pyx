@@ -123,6 +123,16 @@ cdef bint is_acceptable(const Factors *factors, RightSide *rhs, bint unchecked, 
     return not (unchecked or is_balanced(factors)) or meets_callers_bound(factors, rhs, scratch, y)
 
 
+cdef inline double doubtful_condition(const Factors *factors) noexcept nogil:
+    """From this condition on, a solution is checked however even it looks.
+
+    The equations of a pencil have units apart from its unknowns', and poor ones show only in the condition. And near
+    the limit, the errors themselves can make a graded solution look even.
+    """
+    cdef double grading = tolerated_grading(factors.problem.kind)
+    return grading * grading if factors.problem.generalized else condition_limit(factors.problem.kind) / grading
+
+
 cdef Status solve_factored(const Factors *factors, RightSide *rhs, const Scratch *scratch, scalar *y) noexcept nogil:
     """Leave the solution in y, from the Schur or QZ forms."""
     if factors.status < OK:
@@ -130,9 +140,8 @@ cdef Status solve_factored(const Factors *factors, RightSide *rhs, const Scratch
     cdef Status status = solve_reduced(factors, rhs, y, <scalar *>scratch.temp)
     if status < OK:
         return status
-    # Near the limit on the condition, the errors themselves can make a graded solution look even.
     cdef bint in_doubt = status == OK and (
-        factors.condition * tolerated_grading(rhs.q.kind) >= condition_limit(rhs.q.kind)
+        factors.condition >= doubtful_condition(factors)
         or may_hide_errors(factors, True, rhs.hermitian, y, <double *>scratch.linear))
     if in_doubt and not refine(factors, rhs, False, scratch, y):
         solve_reduced(factors, rhs, y, <scalar *>scratch.temp)  # which is right in norm at least

@@ -12,7 +12,7 @@ from scipy import linalg, sparse
 from kronfast._common import errors
 from kronfast._common.batches import run_members
 from kronfast._common.decisions import is_hermitian
-from kronfast._common.dense import adjoint, exponent_of, general_eigen, normalized, product, shifted
+from kronfast._common.dense import adjoint, exponent_of, general_eigen, hermitian_part, normalized, product, shifted
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.grids import combined
 from kronfast._common.inputs import as_array, as_sequence, name_factors, read_grid, require_shape
@@ -168,8 +168,11 @@ class KronSum(SquareStructured):
 
     def _reduce_pencil(self, index: int, a: Array, mass: Array) -> Reduced:
         if self._is_definite:
-            values, vectors = linalg.eigh(a, mass, check_finite=False)
-            return Reduced(values, values, vectors, adjoint(vectors), False, np.full_like(values, np.abs(values).max()))
+            # With M = L Lᴴ, the pencil is L (L⁻¹ A L⁻ᴴ, I) Lᴴ.
+            divide = partial(linalg.solve_triangular, linalg.cholesky(mass, lower=True), lower=True)
+            reduced = schur_reduction(f"factors[{index}]", hermitian_part(divide(adjoint(divide(a)))), keep_real=False)
+            vectors = divide(reduced.basis, trans="C")
+            return reduced._replace(basis=vectors, inverse=adjoint(vectors), unitary=False)
         factored = factorization.factor([mass], [factorization.UNSTRUCTURED])
         if factored.status != errors.OK:
             raise SingularEquationError(

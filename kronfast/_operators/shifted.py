@@ -7,7 +7,7 @@ from math import frexp, prod
 import numpy as np
 
 from kronfast._common import errors
-from kronfast._common.decisions import ROUNDING_ULPS, is_hermitian
+from kronfast._common.decisions import ROUNDING_ULPS, are_adjoint
 from kronfast._common.dense import adjoint, epsilon, frobenius, product, scaled_number
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.grids import blocks_of, combined
@@ -38,7 +38,7 @@ class ShiftedSystem:
         self.unitary = all(factor.unitary for factor in factors)
         self.diagonal = all(factor.t.ndim == 1 for factor in factors)
         # Hermitian factors with even rows hide no units, so a solution that is right in norm is all that can be asked.
-        self.hides_no_units = self.unitary and all(is_hermitian(x) and is_even(x) for x in operator.factors)
+        self.hides_no_units = self.unitary and all(are_adjoint(x, x, x.dtype) and is_even(x) for x in operator.factors)
         sizes = [float(factor.block_sizes.max()) for factor in factors]
         self.norm = sum(sizes) if is_sum else prod(sizes)
         self.triangles = (

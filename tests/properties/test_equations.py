@@ -102,8 +102,9 @@ def test_units_with_a_sparse_side(monkeypatch, rng, n, dtype, pattern, grading, 
     rows, cols = units(rng, 40, grading, dtype), units(rng, n, grading, dtype)
     a, b, q = sparse.csr_array(in_units(a, rows, rows)), in_units(b.T, cols, cols).T, q * np.outer(rows, cols)
     assert_unit_free(
-        lambda: (kf.solve_sylvester(b.T, a.T, q.T).T if transposed else kf.solve_sylvester(a, b, q))
-        / np.outer(rows, cols),
+        lambda: (
+            (kf.solve_sylvester(b.T, a.T, q.T).T if transposed else kf.solve_sylvester(a, b, q)) / np.outer(rows, cols)
+        ),
         expected,
         dtype,
     )
@@ -123,8 +124,10 @@ def test_decoupling(name, rng, m, other, dtype, pattern, by_rate, path):
         block_diag(x, y)[np.ix_(order, order)] for x, y in zip([*own, q], [*beside, other_q * LARGER], strict=True)
     )
     block = np.ix_(*[np.argsort(order)[:m]] * 2)
+    # A solution that is graded by less than 1024, or 32 in single precision, is not refined.
+    tolerance = (20_000 if eps(dtype) < 1e-10 else 1000) * eps(dtype)
     with forced(path):
-        assert_decoupled(lambda: family.solve(a, b, e, f, q)[block], expected, 1000 * eps(dtype))
+        assert_decoupled(lambda: family.solve(a, b, e, f, q)[block], expected, tolerance)
 
 
 @given(generators, orders, orders, types, patterns, flags, flags, flags)

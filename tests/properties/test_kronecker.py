@@ -21,7 +21,9 @@ from support import eps, explicit, generators, h, normal, types, wide
 
 import kronfast as kf
 
-orders = st.lists(st.sampled_from([1, 2, 3, 6, 14]), min_size=1, max_size=2) | st.sampled_from([[40], [35, 3], [3, 4, 5]])
+orders = st.lists(st.sampled_from([1, 2, 3, 6, 14]), min_size=1, max_size=2) | st.sampled_from(
+    [[40], [35, 3], [3, 4, 5]]
+)
 storages = st.sampled_from([np.asarray, sparse.csr_array])
 flags = st.booleans()
 
@@ -90,7 +92,9 @@ def test_units_of_shifted_systems(kind, rng, orders, dtype, pattern, grading, he
     expected = np.linalg.solve(matrix, b.ravel()).reshape(orders)
     rows = all_units(rng, orders, grading, dtype)
     cols = rows if kind == "mass" and hermitian else [1 / r for r in rows]
-    factors, mass = ([a * np.outer(r, c) for a, r, c in zip(group, rows, cols, strict=True)] for group in (factors, mass))
+    factors, mass = (
+        [a * np.outer(r, c) for a, r, c in zip(group, rows, cols, strict=True)] for group in (factors, mass)
+    )
     operator, b = operator_of(kind, factors, mass), (b * grid_units(rows)).astype(dtype)
     assert_unit_free(lambda: operator.solve(b, shift=shift) * grid_units(cols), expected, dtype)
 
