@@ -2,6 +2,7 @@
 # With WHEEL=1 they use the wheel of `make dist`, in an environment of its own, instead of an editable install.
 PYTHON ?= python3
 VENV ?= $(if $(WHEEL),.venv-wheel,.venv)
+DIST ?= dist
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 export PYTHONSAFEPATH := 1
 # Installing is quicker without byte code, and the first import then writes the little that is needed.
@@ -9,7 +10,7 @@ unexport PYTHONDONTWRITEBYTECODE
 RUN := $(VENV)/bin/python
 PIP := $(RUN) -m pip install --quiet --no-compile
 
-.PHONY: install demo test bench lint docs dist sanitize clean
+.PHONY: install demo test bench lint docs dist oldest sanitize clean
 
 $(VENV)/.tools:
 	$(PYTHON) -m venv $(VENV)
@@ -20,11 +21,11 @@ ifdef WHEEL
 # An sdist holds what is committed, so the wheel is as new as the last commit.
 $(VENV)/.wheel: $(VENV)/.tools $(shell git rev-parse --git-path logs/HEAD)
 	$(MAKE) dist
-	$(PIP) --force-reinstall --no-deps dist/*.whl
+	$(PIP) --force-reinstall --no-deps $(DIST)/*.whl
 	touch $@
 
 $(VENV)/.extra-%: $(VENV)/.wheel
-	$(PIP) "$$(ls dist/*.whl)[$*]"
+	$(PIP) "$$(ls $(DIST)/*.whl)[$*]"
 	touch $@
 .PRECIOUS: $(VENV)/.wheel
 else
@@ -59,8 +60,12 @@ docs: $(VENV)/.extra-docs
 	$(RUN) -m sphinx --fail-on-warning --quiet docs site
 
 dist: $(VENV)/.tools
-	rm -rf dist
-	$(RUN) -m build --no-isolation --skip-dependency-check
+	rm -rf $(DIST)
+	$(RUN) -m build --no-isolation --skip-dependency-check --outdir $(DIST)
+
+# The tests on the oldest supported libraries. PYTHON must be 3.11 or 3.12.
+oldest:
+	PIP_CONSTRAINT=$(abspath .ci/oldest.txt) $(MAKE) test WHEEL=1 VENV=.venv-oldest DIST=build/dist-oldest
 
 # The tests on a build with bounds checks, AddressSanitizer and UBSan. Python itself leaks by design.
 SANITIZED := .venv-sanitize
