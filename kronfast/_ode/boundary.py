@@ -1,22 +1,26 @@
-"""The canonical boundary-value problem, by a backward sweep of an orthonormal basis."""
+"""The canonical boundary-value problem, by a backward sweep of the solutions that meet the condition at the end."""
 
-from math import ceil
+from typing import NamedTuple
 
 import numpy as np
+from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
-from scipy.linalg import expm, inv, qr, solve, solve_triangular, svdvals
+from scipy.linalg import get_lapack_funcs
 
-from kronfast._common.dense import adjoint, epsilon, frobenius, product
+from kronfast._common import errors
+from kronfast._common.dense import epsilon, product
 from kronfast._common.errors import SingularEquationError
-from kronfast._common.inputs import as_matrix, require_shape, require_square
+from kronfast._common.inputs import as_matrix, is_finite, require_shape, require_square
 from kronfast._common.progress import progress_bar
+from kronfast._common.scaling import times_powers
 from kronfast._common.types import Array
-from kronfast._ode.flows import norm_bound
-from kronfast._ode.problem import Problem, read_times, require_feasible
-from kronfast._ode.riccati import coupling_scale
+from kronfast._ode.elimination import has_radius_below, solve
+from kronfast._ode.exponential import balanced_norm, norm_bound
+from kronfast._ode.hamiltonian import March, Segment, balanced_hamiltonian, is_definite
+from kronfast._ode.problem import EPS, Problem, hermitian_part, read_times
 
-#: ‖H‖h of one step. Its columns then draw apart by at most e⁴, which costs under two digits before each QR.
-_STEP_NORM = 2
+#: Y = P X is given up where a pole of P would enlarge a step this much, which costs its square in accuracy.
+_NEAR_POLE = 16
 
 
 def solve_canonical_bvp(
@@ -33,8 +37,8 @@ def solve_canonical_bvp(
     """Solve ``X′ = A X + B Y`` and ``Y′ = C X − Aᴴ Y``, with ``X(t[0]) = x0`` and ``Y(t[-1]) = 0``.
 
     There is one solution exactly where no other than zero has x0 = 0. The sweep is stable on any horizon, and passes
-    the poles of the Riccati equation. It costs a QR factorization for each 2/‖H‖ of time, with H the block matrix,
-    until the basis stops moving. It keeps three n×n matrices for each output time.
+    the poles of the Riccati equation. Its steps are exact, and their cost grows with the logarithm of their length and
+    of the stiffness. It keeps two n×n matrices for each output time, and a third near a pole.
 
     Parameters
     ----------
@@ -72,45 +76,105 @@ def solve_canonical_bvp(
     x, y = problem.new_result(start.shape), problem.new_result(start.shape)
     if not (problem.finite and start.size):
         return x, y
-    scale = coupling_scale(blocks["a"], blocks["b"], blocks["c"], times)
-    h = np.block([[blocks["a"], blocks["b"] * scale], [blocks["c"] / scale, -adjoint(blocks["a"])]])
-    bases, transfers, steps = _sweep(h, times, progress)
-    if not svdvals(bases[0][:n])[-1] > 10 * epsilon(problem.dtype) + 10 * steps * epsilon(h.dtype):
-        raise SingularEquationError(
-            f"the boundary-value problem on [{times[0]:g}, {times[-1]:g}] has no unique solution, to working precision"
-        )
-    weights = solve(bases[0][:n], start.reshape(n, -1), check_finite=False)
-    for i, basis in enumerate(bases):
-        with np.errstate(all="ignore"):
-            weights = product(transfers[i - 1], weights) if i else weights
-            problem.store(x, i, product(basis[:n], weights) if i else start)
-            problem.store(y, i, product(basis[n:], weights) * scale)
+    with np.errstate(all="ignore"):
+        hermitian = all(problem.is_hermitian(blocks[name]) for name in "bc")
+        s, q = (-(hermitian_part(blocks[name]) if hermitian else blocks[name]) for name in "bc")
+        h, powers = balanced_hamiltonian(blocks["a"], s, q, times)
+        sweep = _sweep(h, problem, hermitian, progress)
+        weights = times_powers(start.reshape(n, -1), -powers[:, None])
+        if sweep[0].u is not None:
+            weights = solve(sweep[0].u, weights)
+        for i, (u, v, transfer, *_) in enumerate(sweep):
+            states = weights if u is None else product(u, weights)
+            problem.store(x, i, times_powers(states, powers[:, None]) if i else start)
+            problem.store(y, i, times_powers(product(v, weights), -powers[:, None]))
+            weights = weights if transfer is None else product(transfer, weights)
     return x, y
 
 
-def _sweep(h: Array, times: Array, progress: bool) -> tuple[list[Array], list[Array], int]:
-    """Orthonormal bases of the solutions with Y(end) = 0, the maps of their weights forward in time, and the steps."""
-    n, norm, steps = len(h) // 2, norm_bound(h), 0
-    bases, transfers = [np.eye(2 * n, n, dtype=h.dtype)], []
+class _Solutions(NamedTuple):
+    """The solutions with Y(end) = 0, at one time, as X = U w and Y = V w. None stands for the identity.
+
+    `transfer` takes w to that of the next output time. U is the identity except near a pole of V U⁻¹. The last step
+    divided by `pivot`, a sum of terms of the sizes `pivot_terms`.
+    """
+
+    u: Array | None
+    v: Array
+    transfer: Array | None
+    pivot: Array
+    pivot_terms: Array
+
+    def graph(self) -> Array | None:
+        return self.v if self.u is None else None
+
+    def is_finite(self) -> bool:
+        return is_finite(self.v) and (self.transfer is None or is_finite(self.transfer))
+
+    def stepped(self, segment: Segment, origin: Array | None) -> "_Solutions":
+        """One segment earlier, E X = (U + G V) w and Y = P X + F V w."""
+        u = np.eye(len(self.v), dtype=self.v.dtype) if self.u is None else self.u
+        v = self.v if origin is None else self.v - (origin if self.u is None else product(origin, u))
+        pivot = u + product(segment.g, v)
+        new_u, weights = _null_space(segment.e.matrix, pivot)
+        offset = segment.p if origin is None else segment.p + origin
+        new_v = (offset if new_u is None else product(offset, new_u)) + product(segment.f.matrix, v, weights)
+        transfer = weights if self.transfer is None else product(self.transfer, weights)
+        # A small entry of U is what is left of terms of size one.
+        terms = np.maximum(np.abs(u), u != 0) + product(np.abs(segment.g), np.abs(v))
+        return _Solutions(new_u, new_v, transfer, pivot, terms)
+
+
+def _null_space(e: Array, pivot: Array) -> tuple[Array | None, Array]:
+    """U and W whose columns span the solutions of E U = pivot·W, with U = I (None) unless that makes W large."""
+    weights, n = solve(pivot, e), len(e)
+    if norm_bound(weights) <= _NEAR_POLE or not is_finite(pivot):
+        return None, weights
+    if balanced_norm(weights) <= _NEAR_POLE * max(balanced_norm(e), 1):
+        return None, weights
+    # Elimination picks n independent columns of [pivot, −E]. The unknowns of the others become the new weights.
+    both, order = np.hstack([pivot, -e]), np.arange(2 * n)
+    for i, j in enumerate(get_lapack_funcs("getrf", (both,))(both.T)[1]):
+        order[[i, j]] = order[[j, i]]
+    basis = np.zeros((2 * n, n), e.dtype)
+    basis[order[:n]], basis[order[n:]] = -solve(both[:, order[:n]], both[:, order[n:]]), np.eye(n)
+    return basis[n:], basis[:n]
+
+
+def _sweep(h: Array, problem: Problem, hermitian: bool, progress: bool) -> list[_Solutions]:
+    """The solutions at each output time, once it is seen that x0 picks one of them."""
+    n, times = len(h) // 2, problem.times
+    march = March(h, times, hermitian=hermitian, watch=False, only_x=False)
+    sweep = [_Solutions(None, np.zeros((n, n), h.dtype), None, np.eye(n, dtype=h.dtype), np.eye(n))]
     with progress_bar(progress, len(times) - 1, "sweep") as advance_bar:
-        for span in np.diff(times)[::-1]:
-            count = max(ceil(min(norm * abs(span) / _STEP_NORM, 1e18)), 1)
-            backward, basis, transfer = (
-                expm(h * (-span / max(norm * abs(span) / _STEP_NORM, count))),
-                bases[-1],
-                np.eye(n, dtype=h.dtype),
-            )
-            for done in range(count):
-                require_feasible(done, count - done)
-                moved, steps = product(backward, basis), steps + 1
-                inside = product(adjoint(basis), moved)
-                if frobenius(moved - product(basis, inside)) <= (4 + n**0.5) * epsilon(h.dtype) * frobenius(moved):
-                    with np.errstate(all="ignore"):  # the basis is invariant, so every later step is the same
-                        transfer = product(transfer, np.linalg.matrix_power(inv(inside), count - done))
-                    break
-                basis, r = qr(moved, mode="economic", check_finite=False)
-                transfer = solve_triangular(r, transfer.T, trans="T", check_finite=False).T
-            bases.append(basis)
-            transfers.append(transfer)
+        for time, span in march.intervals():
+            # Only the last pivot is needed.
+            sweep[-1] = sweep[-1]._replace(pivot=sweep[0].pivot, pivot_terms=sweep[0].pivot_terms)
+            sweep.append(march.cross(sweep[-1]._replace(transfer=None), time, span))
+            if not sweep[-1].is_finite():
+                raise LinAlgError(
+                    f"the solution overflows float64 before t = {time:.12g}, through a growing mode of a that b does "
+                    "not hold back; shorten t"
+                )
             advance_bar(1)
-    return bases[::-1], transfers[::-1], steps
+    _check_condition(h, sweep[-1], problem, hermitian, march.operations)
+    return sweep[::-1]
+
+
+def _check_condition(h: Array, first: _Solutions, problem: Problem, hermitian: bool, operations: int) -> None:
+    """The condition is the spectral radius of |pivot⁻¹|·terms: how near the pivot is to singular in the best units."""
+    n, (start, end) = len(first.v), problem.times[[0, -1]]
+    sensitivity = product(np.abs(solve(first.pivot, np.eye(n, dtype=h.dtype))), first.pivot_terms)
+    singular = not has_radius_below(sensitivity, 1 / (10 * epsilon(problem.dtype) + 10 * operations * EPS))
+    if not singular and first.u is not None:
+        # The distance in time to a pole of P = V U⁻¹ is 1/ρ(B P), and must exceed the rounding of the horizon.
+        rates = np.abs(solve(first.u, product(h[:n, n:], first.v)))
+        singular = not has_radius_below(rates * abs(end - start), 1 / (10 * EPS))
+    if not singular:
+        return
+    subject = f"the boundary-value problem on t = [{start:.12g}, {end:.12g}]"
+    if not (hermitian and is_definite(h, np.zeros((n, n))) and is_finite(sensitivity)):
+        raise SingularEquationError(f"{subject} has no unique solution, to working precision; change the length of t")
+    # Semidefinite B and C of one sign always have one solution, and the work is in double precision.
+    if not has_radius_below(sensitivity, errors.condition_limit(h.dtype)):
+        errors.warn(errors.ill_conditioned(subject, balanced_norm(sensitivity)))

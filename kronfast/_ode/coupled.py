@@ -1,32 +1,24 @@
 """Coupled linear matrix differential equations."""
 
 from collections.abc import Sequence
-from math import prod
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import svdvals
 
-from kronfast._common.dense import shifted
 from kronfast._common.inputs import as_matrix, as_sequence, name_factors, require_shape
-from kronfast._common.types import Array, DType
-from kronfast._ode.flows import Flow, MatrixFreeFlow, PairFlow, RealFlow, SylvesterFlow, norm_bound
+from kronfast._common.types import Array
 from kronfast._ode.linear import State, is_forcing, name_forcing
 from kronfast._ode.problem import Problem, read_times
-from kronfast._ode.sylvester import transposed_flow
+from kronfast._ode.operators import hadamard, pair_flow, terms_flow
 from kronfast._systems.terms import (
     Placed,
     Term,
-    build_system,
     name_coefficients,
     place_terms,
     read_terms,
     unknown_shape,
 )
-
-#: Up to this many unknown entries the operator is formed, which makes a step exact however stiff it is.
-_LARGEST_EXPLICIT = 1000
 
 
 def solve_pair_ode(
@@ -47,7 +39,8 @@ def solve_pair_ode(
     """Solve ``X′ = A X B + C Y D + U`` and ``Y′ = C X D + A Y B + V``.
 
     There is always one solution. X + Y and X − Y are solved apart, at the cost of `solve_coupled_ode` for each, and
-    nothing needs to commute.
+    nothing needs to commute. Where that would lose a small entry of one beside a large one of the other, X and Y are
+    solved together, at up to four times the cost.
 
     Parameters
     ----------
@@ -90,20 +83,10 @@ def solve_pair_ode(
     matrices = {name: as_matrix(name, problem.values[name]) for name in given}
     for name, matrix in matrices.items():
         require_shape(name, matrix, (m, m) if name in "ac" or diagonal else (n, n), "x0")
-
-    def half(sign: int) -> Flow:
-        second = [matrices.get("c"), matrices.get("d")]
-        carrier = int(second[0] is None and second[1] is not None)
-        second[carrier] = sign * matrices.get("cd"[carrier], np.eye(m, dtype=problem.working))
-        terms = [
-            Placed(0, "", left, right, 0, False, False)
-            for left, right in [(matrices.get("a"), matrices.get("b")), second]
-        ]
-        return _flow(
-            [_hadamard(term, m, m, problem.working) for term in terms] if diagonal else terms, [shape], problem.working
-        )
-
-    x, y = state.march(lambda: PairFlow(half(1), half(-1)), progress)
+    own, other = (Placed(0, "", matrices.get(x), matrices.get(y), 0, False, False) for x, y in ("ab", "cd"))
+    if diagonal:
+        own, other = (hadamard(term, m, m, problem.working) for term in (own, other))
+    x, y = state.march(lambda: pair_flow(own, other, shape, problem), progress)
     return x, y
 
 
@@ -121,8 +104,8 @@ def solve_coupled_ode(
     """Solve ``Xᵢ′ = Σ terms[i] + Uᵢ`` for any number of unknown matrices.
 
     There is always one solution. Up to N = 1000 unknown entries, a step with constant data is exact to rounding and
-    costs about 20 + log₂(‖L‖h) products of order N. Beyond that nothing is formed, and a step costs about 18 ‖L‖h
-    evaluations of the terms, where L is the whole operator.
+    costs about 10 + log₂(‖L‖h) products of order N, where L is the whole operator. Beyond that a step costs about
+    18 ‖L‖h evaluations of the terms and forms nothing, unless N ≤ 2500 and stiffness makes that the slower way.
 
     Parameters
     ----------
@@ -171,41 +154,5 @@ def solve_coupled_ode(
                 f"{term.name} needs unknown {term.unknown} to have shape {found}, but x0 gives it {expected}"
             )
         if diagonal:
-            placed[i] = _hadamard(term, result[0], expected[0], problem.working)
-    return state.march(lambda: _flow(placed, state.shapes, problem.working), progress)
-
-
-def _hadamard(term: Placed, rows: int, cols: int, dtype: DType) -> Placed:
-    identity = np.eye(rows, cols, dtype=dtype)
-    matrix = (identity if term.a is None else term.a) * (identity if term.b is None else term.b.T)
-    return term._replace(a=matrix, b=None, transpose=False)
-
-
-def _flow(terms: Sequence[Placed], shapes: Sequence[tuple[int, int]], dtype: DType) -> Flow:
-    real_linear = dtype.kind == "c" and any(term.conjugate for term in terms)
-    if len(shapes) == 1 and not real_linear and all(not x.transpose and (x.a is None or x.b is None) for x in terms):
-        identity = np.eye(shapes[0][0], dtype=dtype)
-        left = [identity if term.a is None else term.a for term in terms if term.b is None]
-        right = [term.b for term in terms if term.b is not None]
-        return transposed_flow(np.sum(left, 0) if left else None, np.sum(right, 0) if right else None, shapes[0])
-    size = sum(map(prod, shapes))
-    system, exponent = build_system(terms, shapes, shapes, np.zeros(size, dtype))
-
-    def apply(x: Array) -> Array:
-        return shifted(system.apply(np.ascontiguousarray(x)), exponent, in_place=True)
-
-    if size > _LARGEST_EXPLICIT:
-        blocks = np.zeros((len(shapes),) * 2)
-        for term in terms:
-            blocks[term.equation, term.unknown] += prod(_two_norm(x) for x in (term.a, term.b) if x is not None)
-        return MatrixFreeFlow(apply, norm_bound(blocks))
-    entry_type = np.dtype(float) if real_linear else dtype
-    units = np.eye(size * (2 if real_linear else 1), dtype=entry_type)
-    flow = SylvesterFlow(
-        np.array([apply(unit.view(dtype)).view(entry_type) for unit in units]).T, None, (len(units), 1)
-    )
-    return RealFlow(flow) if real_linear else flow
-
-
-def _two_norm(a: Array) -> float:
-    return float(svdvals(a, check_finite=False)[0]) if a.size else 0.0
+            placed[i] = hadamard(term, result[0], expected[0], problem.working)
+    return state.march(lambda: terms_flow(placed, state.shapes, problem), progress)

@@ -4,22 +4,34 @@ A state is a vector. The polynomial comes as the rows u⁽ᵏ⁾(0)·hᵏ, which
 """
 
 from collections.abc import Callable
+from functools import cached_property, reduce
+from itertools import count
 from math import ceil, factorial, frexp
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import toeplitz
 
-from kronfast._common.dense import adjoint, exponent_of, frobenius, product, scaled_number, shifted
+from kronfast._common.decisions import is_negligible
+from kronfast._common.dense import adjoint, exponent_of, frobenius, product, scaled_number
+from kronfast._common.inputs import is_finite
 from kronfast._common.types import Array
 from kronfast._kronecker.products import multiply_axis
-from kronfast._ode.problem import require_feasible
+from kronfast._ode.exponential import (
+    DEGREE,
+    Transition,
+    WideTransition,
+    balanced_norm,
+    doublings_for,
+    longest_chain,
+    short_exponential,
+)
+from kronfast._ode.problem import EPS, TINY, require_feasible
+from kronfast._ode.wide import Wide, widened
 
-_EPS = float(np.finfo(float).eps)
-#: With ‖L‖h ≤ 1, the Taylor series of the exponential is below eps from this term on.
-_MOST_TERMS = 19
-#: A propagator's exponent beyond this takes every number to zero or to infinity.
-_EXPONENT_LIMIT = 5000
+#: What underflows in a propagator is missed only if it then gains more than this many bits from the other factors.
+_HARMLESS_GAIN = 30
+#: A response to the forcing that starts below 2 to this power may lose its small entries to underflow.
+_SMALLEST_RESPONSE = -800
 
 
 class Flow(Protocol):
@@ -27,163 +39,187 @@ class Flow(Protocol):
         """The state after a step. With `constant`, the forcing is the same at every call."""
 
 
-def _shift_matrix(count: int, by: float) -> Array:
-    """What turns a polynomial's derivatives at 0 into those at `by`."""
-    row = np.array([by**k / factorial(k) for k in range(count)])
-    return np.triu(toeplitz(row))
+def _shift_matrix(order: int, by: float, integrals: int = 0) -> Array:
+    """The upper triangle of the byʲ/(j + integrals)!. It turns a polynomial's derivatives at 0 into those at `by`."""
+    row = np.array([by**j / factorial(j + integrals) for j in range(order)] + [0] * order)
+    return row[np.arange(order) - np.arange(order)[:, None]]
 
 
-def _combine(weights: Array, rows: Array) -> Array:
+def _mix(rows: Array, by: float, integrals: int = 0) -> Array:
+    if len(rows) > 1:
+        return combine(_shift_matrix(len(rows), by, integrals), rows)
+    return rows * (1 / factorial(integrals)) if integrals > 1 else rows
+
+
+def combine(weights: Array, rows: Array) -> Array:
     return product(weights.astype(rows.dtype), rows)
 
 
-def _taylor(
-    apply: Callable[[Array], Array], x: Array, h: float, derivative: Callable[[int], Array | None], degree: int
-) -> Array:
-    """Σ hᵏ x⁽ᵏ⁾/k! for ‖L‖h ≤ 1, where derivative(k) is hᵏ u⁽ᵏ⁾(0)."""
-    total, term = x.copy(), x
-    for k in range(_MOST_TERMS + degree):
-        term = apply(term) * (h / (k + 1))
-        if (u := derivative(k)) is not None:
-            term[: len(u)] += u * (h / factorial(k + 1))
-        total += term
-        if k >= degree and not frobenius(term) > _EPS / 4 * frobenius(total):
-            break
-    return total
-
-
 class MatrixFreeFlow:
-    """Taylor steps of length 1/‖L‖, so that the cost grows with the stiffness itself."""
+    """Taylor steps of length 1/rate, so that the cost grows with the stiffness itself."""
 
-    def __init__(self, apply: Callable[[Array], Array], norm: float) -> None:
-        self._apply, self._norm = apply, norm
+    def __init__(self, apply: Callable[[Array], Array], rate: float) -> None:
+        self._apply, self._rate = apply, rate
 
     def advance(self, x: Array, h: float, forcing: Array, constant: bool) -> Array:
-        count = max(ceil(min(self._norm * abs(h), 1e18)), 1)
-        for i in range(count):
-            require_feasible(i, count - i, patience=0)
-            local = _combine(_shift_matrix(len(forcing), i / count), forcing) if len(forcing) > 1 else forcing
-
-            def derivative(k: int, local: Array = local) -> Array | None:
-                return local[k] / float(count) ** k if k < len(local) else None
-
-            x = _taylor(self._apply, x, h / count, derivative, len(forcing))
-            if not np.isfinite(x).all():
+        steps = max(ceil(min(self._rate * abs(h), 1e18)), 1)
+        require_feasible(0, steps, patience=0)
+        shrink = float(steps) ** -np.arange(len(forcing))[:, None]
+        for i in range(steps):
+            x = self._series(x, h / steps, shrink * _mix(forcing, i / steps))
+            if not is_finite(x):
                 break
         return x
 
-
-class _Exponential:
-    """e^{Ah} over a power of two, as h doubles. Near I it is kept as e^{Ah} − I, which spares slow modes."""
-
-    def __init__(self, a: Array, h: float) -> None:
-        self._identity = np.eye(len(a), dtype=a.dtype)
-        # The series for e^{Ah} − I is that of X′ = A X + A from zero.
-        self._excess: Array | None = _taylor(
-            lambda x: product(a, x), np.zeros_like(a), h, lambda k: None if k else a, 0
-        )
-        self.matrix, self.exponent = self._identity + self._excess, 0
-
-    def double(self) -> None:
-        if self._excess is not None and 0.5 < np.abs(self.matrix).sum(0).max() < 2.0**20:
-            self._excess = 2 * self._excess + product(self._excess, self._excess)
-            self.matrix = self._identity + self._excess
-            return
-        square = product(self.matrix, self.matrix)
-        exponent = exponent_of(square)
-        self._excess, self.matrix, self.exponent = None, shifted(square, -exponent), 2 * self.exponent + exponent
+    def _series(self, x: Array, h: float, forcing: Array) -> Array:
+        """Σ hᵏ x⁽ᵏ⁾/k!, until every entry has settled. A chain of integrators takes a term for each link."""
+        total, term = x.copy(), x
+        for k in count():
+            term = self._apply(term) * (h / (k + 1))
+            if k < len(forcing):
+                term += forcing[k] * (h / factorial(k + 1))
+            total += term
+            if k + 1 < len(forcing) or frobenius(term) > EPS * frobenius(total) + TINY:
+                continue
+            if is_negligible(term, np.abs(x) + np.abs(total) + TINY / EPS, EPS) or not is_finite(total):
+                break
+        return total
 
 
-class _Propagator(NamedTuple):
-    """X ↦ 2^exponent · left X right."""
+class _Step(NamedTuple):
+    """X ↦ left X right + response. The two factors can enlarge an entry by 2^gain."""
 
     left: Array | None
     right: Array | None
-    exponent: int
+    response: Array
+    gain: int
+
+
+class _WideStep(NamedTuple):
+    left: Wide | None
+    right: Wide | None
+    response: Wide
+
+
+def _wide_sides(left: Wide | None, right: Wide | None, x: Wide) -> Wide:
+    return reduce(Wide.times, [factor for factor in (left, x, right) if factor is not None])
 
 
 class SylvesterFlow:
-    """X′ = A X + X B + U for X in C order, by doubling a short step. The cost grows with the logarithm of ‖L‖h."""
+    """X′ = A X + X B + U for X in C order, by doubling a short step. The cost grows with the logarithm of ‖L‖h.
+
+    With Rₖ(h) the response to u⁽ᵏ⁾:  Rₖ(2h) = e^{Lh} Rₖ(h) + Σⱼ hʲ/j! Rₖ₊ⱼ(h).
+    """
 
     def __init__(self, a: Array | None, b: Array | None, shape: tuple[int, int]) -> None:
+        if a is not None and b is not None:
+            a, b = _without_common_shift(a, b)
+        self._a, self._b, self._shape = a, b, shape
         self._mirrored = a is not None and b is not None and np.array_equal(b, adjoint(a))
-        if a is not None and b is not None and not self._mirrored:
-            # A multiple of I that one adds and the other takes away is no part of L, and must not shorten the step.
-            move = (np.mean(a.diagonal()) - np.mean(b.diagonal())) / 2
-            moved = a - move * np.eye(len(a)), b + move * np.eye(len(b))
-            a, b = moved if 2 * _norm(*moved) < _norm(a, b) else (a, b)
-        self._a, self._b, self._shape, self._norm = a, b, shape, _norm(a, b)
-        self._kept: tuple[float, _Propagator, Array] | None = None
-        self._stepwise = MatrixFreeFlow(lambda x: self._slope(x[None])[0], self._norm)
+        self._distinct = [x for x in (a, None if self._mirrored else b) if x is not None]
+        self.rate = (1 + self._mirrored) * sum(map(balanced_norm, self._distinct))
+        self._kept: tuple[float, _Step] | None = None
+        self._kept_wide: tuple[float, _WideStep] | None = None
+        self._stepwise = MatrixFreeFlow(lambda x: self._slope(x[None])[0], self.rate)
         # Doubling for a polynomial costs about as much as this many Taylor steps on the state alone.
         orders = [len(x) for x in (a, b) if x is not None]
         self._most_steps = 8 + sum(n**3 for n in orders) / max(shape[0] * shape[1] * sum(orders), 1) / 8
 
-    def _sides(self, left: Array | None, right: Array | None, rows: Array) -> tuple[Array | None, Array | None]:
-        stack = rows.reshape(len(rows), *self._shape)
-        return (
-            None if left is None else multiply_axis(left, stack, 1).reshape(rows.shape),
-            None if right is None else multiply_axis(right.T, stack, 2).reshape(rows.shape),
-        )
-
-    def _slope(self, rows: Array) -> Array:
-        return sum((x for x in self._sides(self._a, self._b, rows) if x is not None), np.zeros_like(rows))
-
-    def _propagate(self, propagator: _Propagator, rows: Array) -> Array:
-        for left, right in ((propagator.left, None), (None, propagator.right)):
-            rows = next((x for x in self._sides(left, right, rows) if x is not None), rows)
-        return shifted(rows, max(min(propagator.exponent, _EXPONENT_LIMIT), -_EXPONENT_LIMIT))
-
-    def _step(self, h: float, forcing: Array) -> tuple[_Propagator, Array]:
-        """The propagator, and the response to the forcing.
-
-        With Rₖ(h) the response to u⁽ᵏ⁾:  Rₖ(2h) = e^{Lh} Rₖ(h) + Σⱼ hʲ/j! Rₖ₊ⱼ(h).
-        """
-        doublings = max(frexp(self._norm)[1] + frexp(h)[1], 0) if self._norm else 0
-        short, share = scaled_number(h, -doublings), scaled_number(1, -doublings)
-        left = None if self._a is None else _Exponential(self._a, short)
-        right = None if self._b is None or self._mirrored else _Exponential(self._b, short)
-
-        def propagator() -> _Propagator:
-            if left is not None and self._mirrored:
-                return _Propagator(left.matrix, adjoint(left.matrix), 2 * left.exponent)
-            exponent = sum(x.exponent for x in (left, right) if x is not None)
-            return _Propagator(None if left is None else left.matrix, None if right is None else right.matrix, exponent)
-
-        responses = _taylor(
-            self._slope,
-            np.zeros_like(forcing),
-            short,
-            lambda k: forcing[k:] * share**k if k < len(forcing) else None,
-            len(forcing),
-        )
-        for _ in range(doublings):
-            if len(forcing):
-                responses = self._propagate(propagator(), responses) + _combine(
-                    _shift_matrix(len(forcing), share), responses
-                )
-            for side in (left, right):
-                if side is not None:
-                    side.double()
-            share *= 2
-        return propagator(), responses[:1].sum(0)
+    @cached_property
+    def _chain(self) -> int:
+        return (1 + self._mirrored) * sum(map(longest_chain, self._distinct))
 
     def advance(self, x: Array, h: float, forcing: Array, constant: bool) -> Array:
-        if not constant and self._norm * abs(h) <= self._most_steps:
+        if not constant and self.rate * abs(h) <= self._most_steps:
             return self._stepwise.advance(x, h, forcing, constant)
-        if not constant or self._kept is None or self._kept[0] != h:
-            self._kept = h, *self._step(h, forcing)
-        return self._propagate(self._kept[1], x[None])[0] + self._kept[2]
+        if not (constant and self._kept_wide and self._kept_wide[0] == h):
+            if not (constant and self._kept and self._kept[0] == h):
+                self._kept = h, self._step(h, forcing)
+            step = self._kept[1]
+            result = self._sides(step.left, step.right, x[None])[0] + step.response
+            if self._stayed_in_range(x, h, forcing, step, result):
+                return result
+            self._kept_wide = h, self._wide_step(h, forcing)
+        left, right, response = self._kept_wide[1]
+        return _wide_sides(left, right, widened(x.reshape(self._shape))).plus(response).narrowed().ravel()
+
+    def _stayed_in_range(self, x: Array, h: float, forcing: Array, step: _Step, result: Array) -> bool:
+        if not is_finite(result):
+            return False
+        if len(forcing) and exponent_of(forcing) + frexp(min(abs(h), 1 / (self.rate or TINY)))[1] < _SMALLEST_RESPONSE:
+            return False
+        gain = step.gain + max(exponent_of(x), exponent_of(step.response) if step.gain > _HARMLESS_GAIN else 0, 0)
+        return gain <= _HARMLESS_GAIN or bool(np.abs(result).min() > scaled_number(TINY, gain))
+
+    def _sides(self, left: Array | None, right: Array | None, rows: Array) -> Array:
+        """left X right for the X in each row."""
+        stack = rows.reshape(len(rows), *self._shape)
+        stack = stack if left is None else multiply_axis(left, stack, 1)
+        return (stack if right is None else multiply_axis(right.T, stack, 2)).reshape(rows.shape)
+
+    def _slope(self, rows: Array) -> Array:
+        if self._a is not None and self._b is not None:
+            return self._sides(self._a, None, rows) + self._sides(None, self._b, rows)
+        return self._sides(self._a, self._b, rows) if self._distinct else np.zeros_like(rows)
+
+    def _short_step(self, h: float, forcing: Array) -> tuple[int, list[Transition], Array]:
+        """The number of doublings, the distinct exponentials on the short step, and the responses over its length."""
+        doublings = doublings_for(self.rate, h, self._chain + len(forcing))
+        short, share = scaled_number(h, -doublings), scaled_number(1, -doublings)
+        # Rₖ/h = Σᵢ (L h)ⁱ Σⱼ hʲ u⁽ᵏ⁺ʲ⁾/(i + j + 1)!, by Horner's rule in L h.
+        responses = forcing
+        if len(forcing):
+            responses = _mix(forcing, share, DEGREE + 1)
+            for i in range(DEGREE, 0, -1):
+                responses = _mix(forcing, share, i) + self._slope(responses) * short
+        return doublings, [short_exponential(x * short) for x in self._distinct], responses
+
+    def _factors(self, sides: list[Transition]) -> tuple[Array | None, Array | None]:
+        right = None if self._b is None else adjoint(sides[0].matrix) if self._mirrored else sides[-1].matrix
+        return None if self._a is None else sides[0].matrix, right
+
+    def _step(self, h: float, forcing: Array) -> _Step:
+        doublings, sides, responses = self._short_step(h, forcing)
+        responses = responses * scaled_number(h, -doublings)
+        for left_to_do in range(doublings, 0, -1):
+            if len(forcing):
+                later = _mix(responses, scaled_number(1, -left_to_do))
+                responses = self._sides(*self._factors(sides), responses) + later
+            sides = [side.times(side) for side in sides]
+        gain = (1 + self._mirrored) * sum(max(exponent_of(side.matrix), 0) for side in sides)
+        return _Step(*self._factors(sides), responses[:1].sum(0), gain)
+
+    def _wide_factors(self, sides: list[WideTransition]) -> tuple[Wide | None, Wide | None]:
+        right = None if self._b is None else sides[0].matrix.adjoint() if self._mirrored else sides[-1].matrix
+        return None if self._a is None else sides[0].matrix, right
+
+    def _wide_step(self, h: float, forcing: Array) -> _WideStep:
+        """The same as `_step`, at several times the cost, with an exponent for each entry."""
+        power = exponent_of(forcing) if len(forcing) else 0
+        doublings, plain, rows = self._short_step(h, widened(forcing).narrowed(power))
+        sides = [WideTransition(widened(side.matrix), side.excess) for side in plain]
+        responses = [widened(row.reshape(self._shape), power - doublings).scaled(h) for row in rows]
+        for left_to_do in range(doublings, 0, -1):
+            weights = _shift_matrix(len(forcing), scaled_number(1, -left_to_do)) if responses else []
+            responses = [
+                reduce(Wide.plus, map(Wide.scaled, responses, row), _wide_sides(*self._wide_factors(sides), response))
+                for response, row in zip(responses, weights, strict=True)
+            ]
+            sides = [side.squared() for side in sides]
+        response = responses[0] if responses else widened(np.zeros(self._shape, forcing.dtype))
+        return _WideStep(*self._wide_factors(sides), response)
 
 
-def _norm(*matrices: Array | None) -> float:
-    """The sum of bounds √(‖A‖₁‖A‖∞) on the 2-norms."""
-    return sum(norm_bound(x) for x in matrices if x is not None)
+def _without_common_shift(a: Array, b: Array) -> tuple[Array, Array]:
+    """A multiple of I that one adds and the other takes away is no part of L, and would only cost digits.
 
-
-def norm_bound(a: Array) -> float:
-    size = np.abs(a)
-    return float(np.sqrt(size.sum(0).max(initial=0)) * np.sqrt(size.sum(1).max(initial=0)))
+    It is removed where that enlarges no diagonal entry, which would round a slow mode's rate away.
+    """
+    move = (np.mean(a.diagonal()) - np.mean(b.diagonal())) / 2
+    pairs = (a.diagonal(), move), (b.diagonal(), -move)
+    if move and all((np.abs(diagonal - by) <= np.abs(diagonal)).all() for diagonal, by in pairs):
+        return a - move * np.eye(len(a)), b + move * np.eye(len(b))
+    return a, b
 
 
 class RealFlow:
@@ -196,16 +232,13 @@ class RealFlow:
         return self._flow.advance(x.view(float), h, np.ascontiguousarray(forcing).view(float), constant).view(complex)
 
 
-class PairFlow:
-    """The state (x, y), whose sum and difference follow one flow each."""
+class ReorderedFlow:
+    """A flow that takes the entries of the state in another order."""
 
-    def __init__(self, plus: Flow, minus: Flow) -> None:
-        self._flows = plus, minus
+    def __init__(self, flow: Flow, order: Array) -> None:
+        self._flow, self._order = flow, order
 
     def advance(self, x: Array, h: float, forcing: Array, constant: bool) -> Array:
-        (first, second), (u, v) = np.split(x / 2, 2), np.split(forcing / 2, 2, axis=1)
-        plus, minus = (
-            flow.advance(first + sign * second, h, u + sign * v, constant)
-            for flow, sign in zip(self._flows, (1, -1), strict=True)
-        )
-        return np.concatenate([plus + minus, plus - minus])
+        result = np.empty_like(x)
+        result[self._order] = self._flow.advance(x[self._order], h, forcing.take(self._order, 1), constant)
+        return result

@@ -4,16 +4,23 @@ They work in double precision whatever the type of the data, and round the resul
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.linalg import LinAlgError
+from numpy.typing import ArrayLike
 
-from kronfast._common.dense import epsilon
+from kronfast._common.decisions import is_hermitian
+from kronfast._common.dense import adjoint, epsilon
 from kronfast._common.inputs import as_array, blas_type, is_finite, nonnegative, promote, require_finite
 from kronfast._common.memory import require_memory
 from kronfast._common.types import Array, DType, Shape
 
+Coefficient: TypeAlias = ArrayLike | Callable[[float], ArrayLike]
+
+EPS = float(np.finfo(float).eps)
+#: Errors below this are lost in underflow, or nearly.
+TINY = 1e-305
 _MOST_STEPS = 1e8
 
 
@@ -28,18 +35,21 @@ def read_times(t: Any) -> Array:
     steps = np.diff(times)
     if steps.size and (wrong := np.flatnonzero(steps * np.sign(steps[0]) <= 0)).size:
         i = wrong[0]
-        raise ValueError(f"t must be strictly monotonic, but t[{i}] = {times[i]:g} and t[{i + 1}] = {times[i + 1]:g}")
+        raise ValueError(f"t must be strictly monotonic, but t[{i}] = {times[i]:.15g} and t[{i + 1}] = {times[i + 1]:.15g}")
     return times
 
 
 def blow_up(time: float, what: str = "escapes to infinity near") -> LinAlgError:
-    return LinAlgError(f"the solution {what} t = {time:.8g}")
+    return LinAlgError(f"the solution {what} t = {time:.12g} (choose output times that stop short of it)")
 
 
 def require_feasible(done: int, remaining: float, patience: int = 1000) -> None:
     """Give up on a march that has not settled after `patience` steps, and would take hours to finish."""
     if done >= patience and not remaining < _MOST_STEPS:
-        raise LinAlgError(f"the equation is too stiff for this horizon: it would take {remaining:.2g} more steps")
+        raise LinAlgError(
+            f"the equation is too stiff, or oscillates too fast, for the span of t: it would take {remaining:.2g} more "
+            "steps; shorten t, or take the fastest modes out of the model"
+        )
 
 
 class Problem:
@@ -55,6 +65,8 @@ class Problem:
         may_vary: Callable[[str], bool],
     ) -> None:
         self.times, self.check_finite = times, check_finite
+        # The solvers silence NumPy's warnings, but not those in the caller's own functions.
+        self._callers_errstate: Any = np.geterr()
         self.functions = {name: x for name, x in arguments.items() if callable(x) and may_vary(name)}
         given = {name: self._call(name, start) if name in self.functions else x for name, x in arguments.items()}
         promoted = dict(zip(given, promote(given), strict=True))
@@ -70,11 +82,13 @@ class Problem:
             raise ValueError("rtol must be positive, but is 0")
         # A function cannot be followed below the rounding of its own values.
         types = [self.working, *(blas_type(name, given[name].dtype) for name in self.functions)]
-        self.rtol = max(self.rtol, 50 * max(map(epsilon, types)))
+        self.function_eps = max(map(epsilon, types))
+        self.rtol = max(self.rtol, 50 * self.function_eps)
 
     def _call(self, name: str, time: float) -> Array:
-        label = f"{name} at t = {time:.8g}"
-        value = as_array(label, self.functions[name](float(time)))
+        label = f"{name} at t = {time:.12g}"
+        with np.errstate(**self._callers_errstate):
+            value = as_array(label, self.functions[name](float(time)))
         blas_type(label, value.dtype)
         require_finite({label: value})
         return value
@@ -85,18 +99,23 @@ class Problem:
         if name not in self.functions:
             return first
         value = self._call(name, time)
-        if value.shape != first.shape and not value.size == first.size == 1:
+        is_column = value.ndim == 1 and first.shape == (len(value), 1)
+        if value.shape != first.shape and not (is_column or value.size == first.size == 1):
             raise ValueError(
-                f"{name} at t = {time:.8g} has shape {value.shape}, but had shape {first.shape} at the start"
+                f"{name} at t = {time:.12g} has shape {value.shape}, but had shape {first.shape} at the start"
             )
         if value.dtype.kind == "c" and first.dtype.kind != "c":
             raise ValueError(
-                f"{name} at t = {time:.8g} is complex, but all data were real at the start; pass complex initial values"
+                f"{name} at t = {time:.12g} is complex, but all data were real at the start; pass complex initial values"
             )
         return value.astype(self.working).reshape(first.shape)
 
+    def is_hermitian(self, x: Array) -> bool:
+        """Whether data in working precision are Hermitian to the rounding of the type that they came in."""
+        return bool((x == adjoint(x)).all()) or is_hermitian(x.astype(self.dtype, copy=False))
+
     def label(self, name: str, start: float) -> str:
-        return f"{name} at t = {start:.8g}" if name in self.functions else name
+        return f"{name} at t = {start:.12g}" if name in self.functions else name
 
     def new_result(self, shape: Shape) -> Array:
         """Room for the solution at every time, which stays NaN where the data are not finite."""

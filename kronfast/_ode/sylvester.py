@@ -1,26 +1,29 @@
 """The Sylvester differential equation."""
 
-from collections.abc import Callable
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kronfast._common.decisions import is_hermitian
-from kronfast._common.dense import adjoint, epsilon, frobenius
+from kronfast._common.decisions import are_adjoint
+from kronfast._common.dense import adjoint, product
 from kronfast._common.inputs import as_matrix, require_shape
 from kronfast._common.types import Array
-from kronfast._ode.flows import SylvesterFlow
-from kronfast._ode.linear import State, is_forcing
-from kronfast._ode.problem import Problem, read_times
+from kronfast._ode.integrator import integrate
+from kronfast._ode.jacobians import Jacobian, sylvester_jacobian
+from kronfast._ode.linear import State
+from kronfast._ode.operators import transposed_flow
+from kronfast._ode.problem import Coefficient, Problem, read_times
 
 
 def solve_sylvester_ode(
-    a: ArrayLike | None,
-    b: ArrayLike | None,
+    a: Coefficient | None,
+    b: Coefficient | None,
     x0: ArrayLike,
     t: ArrayLike,
     *,
-    forcing: ArrayLike | Callable[[float], ArrayLike] | None = None,
+    forcing: Coefficient | None = None,
     diagonal: bool = False,
     rtol: float | None = None,
     progress: bool = False,
@@ -29,25 +32,26 @@ def solve_sylvester_ode(
     """Solve ``X′ = A X + X B + U`` from ``X(t[0]) = x0``.
 
     There is always one solution. With constant data each step is exact to rounding, however long, stiff or singular.
-    A new step length costs about 60 + 4 log₂(‖A‖h + ‖B‖h) matrix products, and a repeated one two. With B = Aᴴ,
+    A new step length costs about 45 + 4 log₂(‖A‖h + ‖B‖h + m + n) matrix products, and a repeated one two. Where A or B
+    varies, each entry is integrated to `rtol` of its own size, implicitly if the equation is stiff. With B = Aᴴ,
     Hermitian x0 and U give an exactly Hermitian X.
 
     Parameters
     ----------
-    a : (m, m) array_like or None
-    b : (n, n) array_like or None
-        None leaves that term out.
+    a : (m, m) array_like, callable or None
+    b : (n, n) array_like, callable or None
+        Constants, or functions of time, which may jump. None leaves that term out.
     x0 : (m, n) or (m,) array_like
         The value at ``t[0]``.
     t : (k,) array_like
         Strictly monotonic output times.
     forcing : array_like or callable, optional
-        U in the shape of `x0`, or a function of time that returns it. Only its smoothness limits the step.
+        U in the shape of `x0`, or a function of time that returns it, which may jump.
     diagonal : bool
         Whether to solve only the equation's diagonal, for a diagonal X. That is neither a solution of the matrix
         equation nor the diagonal of one, unless A and B are diagonal. `x0` and U may then be vectors.
     rtol : float, optional
-        The tolerance where a step is not exact: 1e-8, or 1e-5 in single precision.
+        Each entry's tolerance where a step is not exact: 1e-8, or 1e-5 in single precision.
     progress : bool
         Whether to show a progress bar, which needs tqdm.
     check_finite : bool
@@ -69,27 +73,75 @@ def solve_sylvester_ode(
     array([[0.        ],
            [0.86466472],
            [1.        ]])
+    >>> kronfast.solve_sylvester_ode(lambda t: -2 * t, None, [1], [0, 1])[-1].round(6)  # exp(−t²)
+    array([0.367879])
     """
     times = read_times(t)
     optional = {name: x for name, x in {"a": a, "b": b, "forcing": forcing}.items() if x is not None}
-    problem = Problem({"x0": x0, **optional}, times, times[0], rtol, check_finite, is_forcing)
+    problem = Problem({"x0": x0, **optional}, times, times[0], rtol, check_finite, lambda name: name != "x0")
     state = State(problem, ["x0"], ["forcing"], diagonal)
     m, n = state.shapes[0]
-    sides = {name: as_matrix(name, problem.values[name]) for name in "ab" if name in optional}
-    for name, matrix in sides.items():
-        require_shape(name, matrix, (m, m) if name == "a" or diagonal else (n, n), "x0")
-    left, right = sides.get("a"), sides.get("b")
-    if diagonal:
-        left, right = np.diag(sum((x.diagonal() for x in sides.values()), np.zeros(m, problem.working))), None
-    elif left is not None and right is not None and m == n and problem.finite and _are_adjoint(left, right, problem):
-        right, state.hermitian = adjoint(left), is_hermitian(state.x0.reshape(m, m).astype(problem.dtype))
+    for name in [name for name in "ab" if name in optional]:
+        label = problem.label(name, times[0])
+        problem.values[name] = as_matrix(label, problem.values[name])
+        require_shape(label, problem.values[name], (m, m) if name == "a" or diagonal else (n, n), "x0")
+    equation = _Sylvester(state, diagonal)
+    left, right = equation.coefficients(problem.values)
+    if left is not None and right is not None and m == n and problem.finite:
+        state.hermitian = are_adjoint(left, right, problem.dtype) and problem.is_hermitian(state.x0.reshape(m, m))
+    if problem.functions.keys() & {"a", "b"}:
+        return state.record(equation.states, progress)[0]
+    if left is not None and state.hermitian:
+        right = adjoint(left)
     return state.march(lambda: transposed_flow(left, right, (m, n)), progress)[0]
 
 
-def _are_adjoint(a: Array, b: Array, problem: Problem) -> bool:
-    return frobenius(b - adjoint(a)) <= 2 * epsilon(problem.dtype) * frobenius(a)
+class _Data(NamedTuple):
+    a: Array | None
+    b: Array | None
+    u: Array
 
 
-def transposed_flow(a: Array | None, b: Array | None, shape: tuple[int, int]) -> SylvesterFlow:
-    """The flow for a state that holds X column by column, which is Xᵀ in C order."""
-    return SylvesterFlow(None if b is None else b.T, None if a is None else a.T, (shape[1], shape[0]))
+class _Sylvester:
+    """The equation for the integrator, where a coefficient varies."""
+
+    def __init__(self, state: State, diagonal: bool) -> None:
+        self._state, self._diagonal = state, diagonal
+
+    def states(self) -> Iterator[Array]:
+        state = self._state
+        start = state.x0.reshape(state.shapes[0], order="F")
+        return (x.ravel("F") for x in integrate(self, start, state.problem, state.problem.times))
+
+    def coefficients(self, values: Mapping[str, Array]) -> tuple[Array | None, Array | None]:
+        if not self._diagonal:
+            return values.get("a"), values.get("b")
+        zeros = np.zeros_like(self._state.x0)
+        return np.diag(sum((values[name].diagonal() for name in "ab" if name in values), zeros)), None
+
+    def prepare(self, values: Mapping[str, Array], time: float) -> _Data:
+        state, problem, (a, b) = self._state, self._state.problem, self.coefficients(values)
+        u = state.read("forcing", values["forcing"]) if "forcing" in values else np.zeros_like(state.x0)
+        u = u.reshape(state.shapes[0])
+        if state.hermitian and a is not None and b is not None:
+            mirrored = (b == adjoint(a)).all() or are_adjoint(a, b, problem.dtype)
+            state.hermitian = bool(mirrored) and problem.is_hermitian(u)
+        return _Data(a, b, u)
+
+    def slope(self, data: _Data, x: Array) -> Array:
+        total = data.u if data.a is None else data.u + product(data.a, x)
+        return total if data.b is None else total + product(x, data.b)
+
+    def terms(self, data: _Data, sizes: Array) -> Array:
+        a, b = (None if x is None else np.abs(x) for x in (data.a, data.b))
+        return self.slope(_Data(a, b, np.abs(data.u)), sizes)
+
+    def sides(self, data: _Data, x: Array) -> tuple[Array, Array]:
+        m, n = x.shape
+        return (
+            np.zeros((m, m), x.dtype) if data.a is None else data.a,
+            np.zeros((n, n), x.dtype) if data.b is None else data.b,
+        )
+
+    def jacobian(self, data: _Data, x: Array) -> Jacobian:
+        return sylvester_jacobian(*self.sides(data, x), x)

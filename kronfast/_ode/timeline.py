@@ -1,0 +1,220 @@
+"""The caller's functions of time, as a march sees them: on a clock that loses nothing, with their jumps and noise."""
+
+from collections.abc import Callable, Mapping
+from functools import cache, cached_property
+from itertools import pairwise
+from math import copysign, nextafter
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.linalg import LinAlgWarning
+
+from kronfast._common.errors import warn
+from kronfast._common.types import Array
+from kronfast._ode.flows import combine
+from kronfast._ode.problem import EPS, TINY, Problem
+
+#: The error of a fit falls 2⁸-fold with each halving of the step, and the monomial form is still well-conditioned.
+FIT_DEGREE = 8
+#: Chebyshev's extreme points, which include both ends and so see a jump anywhere between two steps.
+NODES = (1 - np.cos(np.pi * np.arange(FIT_DEGREE + 1) / FIT_DEGREE)) / 2
+_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * NODES - 1, FIT_DEGREE))
+#: The rounding of a sample's time is made up for once it exceeds this share of rtol, as a part of the step.
+_CLOCK_SHARE = 0.01
+#: Rounding moves a function's value by up to this many eps of the terms that it is computed from.
+_ROUNDING_ULPS = 64
+#: Jumps are noise if they lie closer than this share of an interval: those within their entry's rounding, and other
+#: small ones, which are followed one by one for as long as that takes under a minute.
+_SPACING_OF_ROUNDING, _SPACING_OF_NOISE = 2.0**-6, 2.0**-15
+#: No jump by more than this share of a function's largest value is noise.
+_LARGEST_NOISE = 1e-3
+#: Jumps, and the misfits that they cause, count as alike within this factor.
+_ALIKE = 16
+#: The search for a jump ends once the function has looked straight on this many halvings in a row.
+_STRAIGHT_LEVELS = 3
+#: Noise is taken to reach this many times what two short stretches of it showed.
+_NOISE_MARGIN = 8
+
+
+def fit(samples: Array) -> tuple[Array, Array]:
+    """The Chebyshev coefficients through samples at `NODES`, and each entry's misfit, judged by the last two."""
+    coefficients = combine(_TO_CHEBYSHEV, samples)
+    return coefficients, np.abs(coefficients[-2:]).sum(0)
+
+
+class _Jump(NamedTuple):
+    """The nearest times on either side, in the order of the march, and the change between them."""
+
+    before: float
+    after: float
+    height: float
+
+    def time(self) -> float:
+        """`t < c` and `t <= c` switch on either side of c, which is likely to be the number with fewer digits."""
+        return min(self.before, self.after, key=lambda time: (time.as_integer_ratio()[1], len(repr(time))))
+
+
+class Timeline:
+    """The present time of a march, and the values of all functions near it, as one vector.
+
+    The present is a float and a remainder, so a step may be shorter than the spacing of floats. The march goes from
+    stop to stop: the output times, and the jumps that `inspect` finds. No sample is taken from beyond a jump.
+    """
+
+    def __init__(self, problem: Problem, start: float, read: Callable[[float], Array], sizes: Mapping[str, int]) -> None:
+        """`read` gives the vector at a time, and `sizes` the number of its entries that belong to each argument."""
+        self._problem, self._read = problem, read
+        self._names, self._owners = list(sizes), np.repeat(np.arange(len(sizes)), list(sizes.values()))
+        self.time, self._remainder = float(start), 0.0
+        self._first, self._end, self.span = self.time, self.time, 0.0
+        self._jumps: list[_Jump] = []
+        self._noise: tuple[Array, Array] | None = None
+        self._warned = False
+
+    def head_for(self, end: float) -> None:
+        self._end, self.span = float(end), float(end) - self.time
+
+    def arrived(self) -> bool:
+        return self.time == self._end and not self._remainder
+
+    def to_end(self) -> float:
+        return (self._end - self.time) - self._remainder
+
+    def to_stop(self) -> float:
+        return (self._stop() - self.time) - self._remainder
+
+    def _stop(self) -> float:
+        return self._jumps[-1].time() if self._jumps else self._end
+
+    def _last(self) -> float:
+        return self._jumps[-1].before if self._jumps else self._end
+
+    def advance(self, h: float) -> bool:
+        """Move on by a step that ends at the next stop or before it. Return whether that crossed a jump."""
+        if h != self.to_stop():
+            moved = self._remainder + h
+            time = self.time + moved
+            self.time, self._remainder = time, (self.time - time) + moved
+            return False
+        self.time, self._remainder = self._stop(), 0.0
+        if not self._jumps:
+            return False
+        self._first = self._jumps.pop().after
+        return True
+
+    def mark(self) -> tuple[float, float]:
+        return self.time, self._remainder
+
+    def return_to(self, mark: tuple[float, float]) -> None:
+        """Go back to a time since the last stop."""
+        self.time, self._remainder = mark
+
+    def _clamped(self, time: float) -> float:
+        low, high = sorted((self._first, self._last()))
+        return min(max(time, low), high)
+
+    def sample(self, node: float, h: float) -> Array:
+        """The values at a share of the step h from now. Between two floats they lie on a straight line."""
+        offset = self._remainder + node * h
+        time = self._clamped(self.time + offset)
+        missed, values = (self.time - time) + offset, self._read(time)
+        if abs(missed) > _CLOCK_SHARE * self._problem.rtol * abs(h):
+            neighbour = self._clamped(nextafter(time, copysign(np.inf, missed)))
+            if neighbour != time:
+                return values + (self._read(neighbour) - values) * (missed / (neighbour - time))
+        return values
+
+    def samples(self, h: float) -> Array:
+        return np.array([self.sample(node, h) for node in NODES.tolist()])
+
+    def is_noisy(self) -> bool:
+        return self._noise is not None
+
+    def noise(self, sizes: Array) -> Array | float:
+        """A bound on the noise that was found in each entry. It shrinks with an entry that has shrunk since."""
+        if self._noise is None:
+            return 0.0
+        levels, sizes_then = self._noise
+        return _NOISE_MARGIN * levels * np.minimum((sizes + levels) / (sizes_then + levels + TINY), 1)
+
+    def inspect(self, h: float, samples: Array, suspects: Array | bool = True) -> bool:
+        """Look for a jump, or for noise, in the entry that fits worst on a step. Return whether one was found."""
+        sizes, misfits = np.abs(samples).max(0), fit(samples)[1]
+        known = _ROUNDING_ULPS * self._problem.function_eps * sizes + self.noise(sizes) + TINY
+        roughness = np.where(suspects & (misfits > known), misfits / (sizes + TINY), 0)
+        entry = int(roughness.argmax())
+        if not roughness[entry]:
+            return False
+        jump = self._find_jump(entry, self._clamped(self.time), self._clamped(self.time + h), misfits[entry] / _ALIKE)
+        if jump is None:
+            return False
+        if not self._is_noise(entry, jump, sizes):
+            self._jumps.append(jump)
+        return True
+
+    def _find_jump(self, entry: int, start: float, end: float, least: float) -> _Jump | None:
+        """Close in on the half of five points that departs most from its chord, unless that falls below `least`."""
+        value = cache(lambda time: self._read(time)[entry].item())
+
+        def bend(a: float, middle: float, b: float) -> float:
+            return abs(value(middle) - value(a) - (value(b) - value(a)) * ((middle - a) / (b - a)))
+
+        points, ceiling, straight = [start, start + (end - start) / 2, end], None, 0
+        while True:
+            a, middle, b = points
+            finer = list(dict.fromkeys([a, a + (middle - a) / 2, middle, middle + (b - middle) / 2, b]))
+            if len(finer) < 5 or abs(b - a) < EPS**2 * abs(end - start):
+                break
+            ceiling = ceiling or 4 * max(abs(value(time)) for time in finer)
+            points = max((finer[i : i + 3] for i in range(3)), key=lambda three: bend(*three))
+            straight = straight + 1 if bend(*points) < least / 2 else 0
+            # Noise can look straight by chance. Values that keep growing belong to a pole, which must not be hit.
+            if straight == _STRAIGHT_LEVELS or abs(value(points[1])) > ceiling:
+                return None
+        changes = [abs(value(b) - value(a)) for a, b in pairwise(finer)]
+        if not changes or max(changes) < least:
+            return None
+        i = changes.index(max(changes))
+        return _Jump(finer[i], finer[i + 1], changes[i])
+
+    @cached_property
+    def _largest(self) -> Array:
+        """For each entry, about the largest value that it takes."""
+        times = self._problem.times
+        inside = times[0] + (times[-1] - times[0]) * NODES[1:-1]
+        return np.max([np.abs(self._read(time)) for time in [*times[:: len(times) // 16 + 1], times[-1], *inside]], 0)
+
+    def _is_noise(self, entry: int, jump: _Jump, sizes: Array) -> bool:
+        """Whether small jumps like this one lie everywhere near it. If so, measure and keep the noise of each entry."""
+        owner, unit = self._owners[entry], _ROUNDING_ULPS * self._problem.function_eps
+        largest = np.array([self._largest[self._owners == i].max(initial=0) for i in range(len(self._names))])
+        rounding = unit * largest
+        # A function that rounds its argument, as sin(3t) does, moves unevenly from each float to the next.
+        beside = [self._clamped(time + _ALIKE * (time - other)) for time, other in (jump[:2], jump[1::-1])]
+        drift = min(abs(self._read(far)[entry] - self._read(near)[entry]) for far, near in zip(beside, jump, strict=False))
+        own_rounding = jump.height <= max(unit * self._largest[entry], drift)
+        if jump.height > _LARGEST_NOISE * largest[owner]:
+            return False
+        explained = own_rounding or jump.height <= rounding[owner]
+        width = self.span * (_SPACING_OF_ROUNDING if own_rounding else _SPACING_OF_NOISE)
+        ahead = abs(self._end - jump.after) >= 2 * abs(width)
+        start, misfits = jump.after if ahead else jump.before - 2 * width, np.zeros(len(sizes))
+        for first in (start, start + width):
+            if jump.height > drift and self._find_jump(entry, first, first + width, jump.height / _ALIKE) is None:
+                return False
+            misfits = np.maximum(misfits, fit(np.array([self._read(first + node * width) for node in NODES]))[1])
+        rounding[owner] = max(rounding[owner], _ALIKE * jump.height)
+        levels = np.minimum(misfits, rounding[self._owners])
+        levels[entry] = max(levels[entry], jump.height)
+        self._noise = np.maximum(levels, self.noise(sizes) / _NOISE_MARGIN), sizes
+        size = max(sizes[entry], abs(self._read(self._end)[entry]))
+        if not (explained or self._warned) and jump.height > self._problem.rtol * size:
+            self._warned = True
+            warn(
+                LinAlgWarning(
+                    f"{self._names[owner]} is noisy near t = {self.time:.12g}, by {jump.height / size:.1g} of its size, "
+                    "so the result may miss rtol; compute it more accurately, or raise rtol"
+                )
+            )
+        return True
