@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from kronfast._common.inputs import as_matrix, as_sequence, name_factors, require_shape
 from kronfast._common.types import Array
 from kronfast._ode.linear import State, is_forcing, name_forcing
-from kronfast._ode.problem import Problem, read_times
 from kronfast._ode.operators import hadamard, pair_flow, terms_flow
+from kronfast._ode.problem import Problem, read_times
 from kronfast._systems.terms import (
     Placed,
     Term,

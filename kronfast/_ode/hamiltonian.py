@@ -47,11 +47,20 @@ def balanced_hamiltonian(a: Array, s: Array, q: Array, times: Array) -> tuple[Ar
     """H for the time that is left, in units where X has become rescaled(X, p, p), and those powers p."""
     n, horizon = len(a), times[-1] - times[0]
     # One power first makes S and Q alike, or the only one of them no larger than A, which balancing cannot do.
-    above, below, rate = (frexp(x)[1] for x in (norm_bound(s), norm_bound(q), max(norm_bound(a), 1 / abs(horizon or 1))))
-    common = (above - below) // 4 if s.any() and q.any() else (above - rate) // 2 * s.any() + (rate - below) // 2 * q.any()
+    above, below, rate = (
+        frexp(x)[1] for x in (norm_bound(s), norm_bound(q), max(norm_bound(a), 1 / abs(horizon or 1)))
+    )
+    common = (
+        (above - below) // 4 if s.any() and q.any() else (above - rate) // 2 * s.any() + (rate - below) // 2 * q.any()
+    )
     powers = np.full(n, common, np.intc)
     h = np.empty((2 * n, 2 * n), a.dtype)
-    h[:n, :n], h[:n, n:], h[n:, :n], h[n:, n:] = -a, rescaled(s, -powers, -powers), rescaled(q, powers, powers), adjoint(a)
+    h[:n, :n], h[:n, n:], h[n:, :n], h[n:, n:] = (
+        -a,
+        rescaled(s, -powers, -powers),
+        rescaled(q, powers, powers),
+        adjoint(a),
+    )
     # Opposite powers for U and V keep a Hermitian X Hermitian.
     found = balancing_powers(h)
     more = (found[:n] - found[n:]) // 2

@@ -141,11 +141,15 @@ class _Game:
             return adjoint(inputs)
         # The spectral radius of |R⁻¹||R| is the condition of R in the best units for the controls.
         with np.errstate(all="ignore"):
-            inverse, gain_map = np.hsplit(solve(weight, np.hstack([np.eye(len(weight)), adjoint(inputs)])), [len(weight)])
+            inverse, gain_map = np.hsplit(
+                solve(weight, np.hstack([np.eye(len(weight)), adjoint(inputs)])), [len(weight)]
+            )
             regular = has_radius_below(product(np.abs(inverse), np.abs(weight)), condition_limit(weight.dtype))
         if not regular:
-            raise SingularEquationError(f"{self._problem.label(name, time)} is singular to working precision, "
-                "but a player's own control must have an invertible weight")
+            raise SingularEquationError(
+                f"{self._problem.label(name, time)} is singular to working precision, "
+                "but a player's own control must have an invertible weight"
+            )
         return np.ascontiguousarray(gain_map)
 
     def prepare(self, values: Mapping[str, Array], time: float) -> _Data:

@@ -113,18 +113,16 @@ def pair_flow(own: Placed, other: Placed, shape: tuple[int, int], problem: Probl
     else:
         negated = other._replace(a=-(np.eye(shape[0], dtype=problem.working) if other.a is None else other.a))
     plus = terms_flow([own, other], [shape], problem)
-    if isinstance(plus, SylvesterFlow) and isinstance(minus := terms_flow([own, negated], [shape], problem), SylvesterFlow):
+    if isinstance(plus, SylvesterFlow) and isinstance(
+        minus := terms_flow([own, negated], [shape], problem), SylvesterFlow
+    ):
         return _SplitPairFlow(plus, minus, other, shape, joint)
     return joint()
 
 
 def _joint_flow(own: Placed, other: Placed, shape: tuple[int, int], problem: Problem) -> Flow:
     if not (_is_one_sided(own) and _is_one_sided(other)):
-        terms = [
-            term._replace(equation=i, unknown=j)
-            for i in (0, 1)
-            for term, j in ((own, i), (other, 1 - i))
-        ]
+        terms = [term._replace(equation=i, unknown=j) for i in (0, 1) for term, j in ((own, i), (other, 1 - i))]
         return terms_flow(terms, [shape, shape], problem)
     # With X and Y side by side, or one above the other, this is one Sylvester equation.
     (m, n), same, swap = shape, np.eye(2, dtype=problem.working), np.eye(2, dtype=problem.working)[::-1]
@@ -141,7 +139,12 @@ class _SplitPairFlow:
     """X + Y and X − Y follow one flow each, until that rounds away an entry of one beside that of the other."""
 
     def __init__(
-        self, plus: SylvesterFlow, minus: SylvesterFlow, other: Placed, shape: tuple[int, int], joint: Callable[[], Flow]
+        self,
+        plus: SylvesterFlow,
+        minus: SylvesterFlow,
+        other: Placed,
+        shape: tuple[int, int],
+        joint: Callable[[], Flow],
     ) -> None:
         self._halves, self._other, self._shape, self._joint = (plus, minus), other, shape, joint
         self._split = True

@@ -35,7 +35,9 @@ def read_times(t: Any) -> Array:
     steps = np.diff(times)
     if steps.size and (wrong := np.flatnonzero(steps * np.sign(steps[0]) <= 0)).size:
         i = wrong[0]
-        raise ValueError(f"t must be strictly monotonic, but t[{i}] = {times[i]:.15g} and t[{i + 1}] = {times[i + 1]:.15g}")
+        raise ValueError(
+            f"t must be strictly monotonic, but t[{i}] = {times[i]:.15g} and t[{i + 1}] = {times[i + 1]:.15g}"
+        )
     return times
 
 

@@ -62,7 +62,9 @@ class Timeline:
     stop to stop: the output times, and the jumps that `inspect` finds. No sample is taken from beyond a jump.
     """
 
-    def __init__(self, problem: Problem, start: float, read: Callable[[float], Array], sizes: Mapping[str, int]) -> None:
+    def __init__(
+        self, problem: Problem, start: float, read: Callable[[float], Array], sizes: Mapping[str, int]
+    ) -> None:
         """`read` gives the vector at a time, and `sizes` the number of its entries that belong to each argument."""
         self._problem, self._read = problem, read
         self._names, self._owners = list(sizes), np.repeat(np.arange(len(sizes)), list(sizes.values()))
@@ -192,7 +194,9 @@ class Timeline:
         rounding = unit * largest
         # A function that rounds its argument, as sin(3t) does, moves unevenly from each float to the next.
         beside = [self._clamped(time + _ALIKE * (time - other)) for time, other in (jump[:2], jump[1::-1])]
-        drift = min(abs(self._read(far)[entry] - self._read(near)[entry]) for far, near in zip(beside, jump, strict=False))
+        drift = min(
+            abs(self._read(far)[entry] - self._read(near)[entry]) for far, near in zip(beside, jump, strict=False)
+        )
         own_rounding = jump.height <= max(unit * self._largest[entry], drift)
         if jump.height > _LARGEST_NOISE * largest[owner]:
             return False

@@ -49,7 +49,9 @@ def precise_expm(a):
 def one_player(a, s, q, final, t, **options):
     """The Riccati equation with an invertible S, as a game."""
     s = np.atleast_2d(s)
-    return kf.solve_nash_riccati_ode(a, [np.eye(len(s), dtype=s.dtype)], [q], [[np.linalg.inv(s)]], [final], t, **options)[0]
+    return kf.solve_nash_riccati_ode(
+        a, [np.eye(len(s), dtype=s.dtype)], [q], [[np.linalg.inv(s)]], [final], t, **options
+    )[0]
 
 
 #: Each solves x′ = A x + u for a vector x, on another path.
@@ -58,7 +60,9 @@ LINEAR = {
     "diagonal_term": lambda a, x, t, u=None: kf.solve_coupled_ode(
         [[Term(a, np.ones_like(a))]], [x], t, forcing=[u], diagonal=True
     )[0],
-    "explicit": lambda a, x, t, u=None: kf.solve_coupled_ode([[Term(a, np.ones((1, 1), a.dtype))]], [x], t, forcing=[u])[0],
+    "explicit": lambda a, x, t, u=None: kf.solve_coupled_ode(
+        [[Term(a, np.ones((1, 1), a.dtype))]], [x], t, forcing=[u]
+    )[0],
     "pair": lambda a, x, t, u=None: kf.solve_pair_ode(a, None, 0 * a, None, x, 0 * x, t, forcing=[u, None])[0],
 }
 each_linear = pytest.mark.parametrize("solve", LINEAR.values(), ids=LINEAR)
@@ -87,7 +91,9 @@ def test_a_long_step_on_a_stiff_system(dtype, end):
 def test_nearly_adjoint_in_norm(dtype, wrap):
     """Row 28."""
     fast = -1e7 if eps(dtype) > 1e-10 else -1e16
-    a, b, x0 = typed(dtype, np.diag([fast, -1]), np.diag([fast, -3]), [[0, 0], [0, 1]] if wrap is varying else np.eye(2))
+    a, b, x0 = typed(
+        dtype, np.diag([fast, -1]), np.diag([fast, -3]), [[0, 0], [0, 1]] if wrap is varying else np.eye(2)
+    )
     x = kf.solve_sylvester_ode(wrap(a), b, x0, [0, 1])[-1]
     assert_entries(x, np.diag([0, np.exp(-4)]), rtol_of(dtype) if wrap is varying else exact(dtype))
 
@@ -187,7 +193,9 @@ def integrated_noise(n, step):
     return step * np.outer(scaled, scaled) / total
 
 
-@pytest.mark.parametrize(("dtype", "n", "step"), [(np.float32, 4, 1e-3), (float, 4, 1e-3), (complex, 12, 1), (float, 34, 0.1)])
+@pytest.mark.parametrize(
+    ("dtype", "n", "step"), [(np.float32, 4, 1e-3), (float, 4, 1e-3), (complex, 12, 1), (float, 34, 0.1)]
+)
 @pytest.mark.parametrize("path", ["constant", "forcing", "terms", "riccati", "boundary", "varying", "nash"])
 def test_a_chain_of_integrators(dtype, n, step, path):
     """Row 33. At order 34 the terms are matrix-free."""
@@ -357,7 +365,9 @@ def test_an_oscillator_in_physical_units(dtype, end):
         expected = np.array((whole[2:, :2] * whole[:2, :2] ** -1).tolist(), float)
     assert_entries(x, expected, max(eps(dtype), 1e-8))
     assert_entries(x.diagonal(), expected.diagonal(), max(eps(dtype), 1e-11))
-    assert_entries(kf.solve_canonical_bvp(a, -s, -q, np.eye(2, dtype=dtype), [0, end])[1][0], expected, max(eps(dtype), 1e-8))
+    assert_entries(
+        kf.solve_canonical_bvp(a, -s, -q, np.eye(2, dtype=dtype), [0, end])[1][0], expected, max(eps(dtype), 1e-8)
+    )
 
 
 @precisions
@@ -370,7 +380,9 @@ def test_rounding_noise_in_a_forcing(dtype, path, factor):
     if path == "riccati":
         x = kf.solve_riccati_ode(dtype(-0.5), dtype(0), u, dtype(0), -t[::-1])[0, 0]
     else:
-        x = kf.solve_sylvester_ode(varying(dtype(-1)) if path == "varying" else dtype(-1), None, dtype(0), t, forcing=u)[-1]
+        x = kf.solve_sylvester_ode(
+            varying(dtype(-1)) if path == "varying" else dtype(-1), None, dtype(0), t, forcing=u
+        )[-1]
     assert_entries(x.ravel(), [factor * (1 - 2 / np.e)], rtol_of(dtype))
     assert len(calls) < 10_000
 
