@@ -106,7 +106,10 @@ class _Solutions(NamedTuple):
     pivot_terms: Array
 
     def graph(self) -> Array | None:
-        return self.v if self.u is None else None
+        if self.u is None:
+            return self.v
+        ratio = solve(self.u.T, self.v.T).T
+        return ratio if is_finite(ratio) else None
 
     def is_finite(self) -> bool:
         return is_finite(self.v) and (self.transfer is None or is_finite(self.transfer))
@@ -144,7 +147,7 @@ def _null_space(e: Array, pivot: Array) -> tuple[Array | None, Array]:
 def _sweep(h: Array, problem: Problem, hermitian: bool, progress: bool) -> list[_Solutions]:
     """The solutions at each output time, once it is seen that x0 picks one of them."""
     n, times = len(h) // 2, problem.times
-    march = March(h, times, hermitian=hermitian, watch=False, only_x=False)
+    march = March(h, problem, "a and b", hermitian=hermitian, watch=False, only_x=False)
     sweep = [_Solutions(None, np.zeros((n, n), h.dtype), None, np.eye(n, dtype=h.dtype), np.eye(n))]
     with progress_bar(progress, len(times) - 1, "sweep") as advance_bar:
         for time, span in march.intervals():
@@ -157,12 +160,17 @@ def _sweep(h: Array, problem: Problem, hermitian: bool, progress: bool) -> list[
                     "not hold back; shorten t"
                 )
             advance_bar(1)
-    _check_condition(h, sweep[-1], problem, hermitian, march.operations)
+    ratio = sweep[-1].graph()
+    if _is_regular(h, sweep[-1], problem, hermitian, march.operations) and ratio is not None:
+        march.warn_of_rounding(ratio)
     return sweep[::-1]
 
 
-def _check_condition(h: Array, first: _Solutions, problem: Problem, hermitian: bool, operations: int) -> None:
-    """The condition is the spectral radius of |pivot⁻¹|·terms: how near the pivot is to singular in the best units."""
+def _is_regular(h: Array, first: _Solutions, problem: Problem, hermitian: bool, operations: int) -> bool:
+    """Raise for a singular problem, and return False after a warning for an ill-conditioned one.
+
+    The condition is the spectral radius of |pivot⁻¹|·terms: how near the pivot is to singular in the best units.
+    """
     n, (start, end) = len(first.v), problem.times[[0, -1]]
     sensitivity = product(np.abs(solve(first.pivot, np.eye(n, dtype=h.dtype))), first.pivot_terms)
     singular = not has_radius_below(sensitivity, 1 / (10 * epsilon(problem.dtype) + 10 * operations * EPS))
@@ -171,10 +179,12 @@ def _check_condition(h: Array, first: _Solutions, problem: Problem, hermitian: b
         rates = np.abs(solve(first.u, product(h[:n, n:], first.v)))
         singular = not has_radius_below(rates * abs(end - start), 1 / (10 * EPS))
     if not singular:
-        return
+        return True
     subject = f"the boundary-value problem on t = [{start:.12g}, {end:.12g}]"
     if not (hermitian and is_definite(h, np.zeros((n, n))) and is_finite(sensitivity)):
         raise SingularEquationError(f"{subject} has no unique solution, to working precision; change the length of t")
     # Semidefinite B and C of one sign always have one solution, and the work is in double precision.
-    if not has_radius_below(sensitivity, errors.condition_limit(h.dtype)):
-        errors.warn(errors.ill_conditioned(subject, balanced_norm(sensitivity)))
+    if has_radius_below(sensitivity, errors.condition_limit(h.dtype)):
+        return True
+    errors.warn(errors.ill_conditioned(subject, balanced_norm(sensitivity)))
+    return False

@@ -85,7 +85,7 @@ def solve_pair_ode(
     own, other = (Placed(0, "", matrices.get(x), matrices.get(y), 0, False, False) for x, y in ("ab", "cd"))
     if diagonal:
         own, other = (hadamard(term, m, m, problem.working) for term in (own, other))
-    x, y = state.march(lambda: pair_flow(own, other, shape, problem), progress)
+    x, y = state.march(lambda: pair_flow(own, other, shape, problem), "a, b, c and d", progress)
     return x, y
 
 
@@ -154,4 +154,4 @@ def solve_coupled_ode(
             )
         if diagonal:
             placed[i] = hadamard(term, result[0], expected[0], problem.working)
-    return state.march(lambda: terms_flow(placed, state.shapes, problem), progress)
+    return state.march(lambda: terms_flow(placed, state.shapes, problem), "terms", progress)

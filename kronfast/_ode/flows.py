@@ -26,6 +26,7 @@ from kronfast._ode.exponential import (
     short_exponential,
 )
 from kronfast._ode.problem import EPS, TINY, require_feasible
+from kronfast._ode.sensitivity import Side, plain_sides
 from kronfast._ode.wide import Wide, widened
 
 #: What underflows in a propagator is missed only if it then gains more than this many bits from the other factors.
@@ -37,6 +38,9 @@ _SMALLEST_RESPONSE = -800
 class Flow(Protocol):
     def advance(self, x: Array, h: float, forcing: Array, constant: bool) -> Array:
         """The state after a step. With `constant`, the forcing is the same at every call."""
+
+    def linearizations(self) -> list[list[Side]]:
+        """The sides of each Sylvester equation that was solved by doubling."""
 
 
 def _shift_matrix(order: int, by: float, integrals: int = 0) -> Array:
@@ -70,6 +74,9 @@ class MatrixFreeFlow:
             if not is_finite(x):
                 break
         return x
+
+    def linearizations(self) -> list[list[Side]]:
+        return []
 
     def _series(self, x: Array, h: float, forcing: Array) -> Array:
         """Σ hᵏ x⁽ᵏ⁾/k!, until every entry has settled. A chain of integrators takes a term for each link."""
@@ -142,6 +149,9 @@ class SylvesterFlow:
             self._kept_wide = h, self._wide_step(h, forcing)
         left, right, response = self._kept_wide[1]
         return _wide_sides(left, right, widened(x.reshape(self._shape))).plus(response).narrowed().ravel()
+
+    def linearizations(self) -> list[list[Side]]:
+        return [plain_sides(self._a, self._b)]
 
     def _stayed_in_range(self, x: Array, h: float, forcing: Array, step: _Step, result: Array) -> bool:
         if not is_finite(result):
@@ -226,7 +236,7 @@ class RealFlow:
     """A flow on the real and imaginary parts, for an operator that is only real-linear."""
 
     def __init__(self, flow: Flow) -> None:
-        self._flow = flow
+        self._flow, self.linearizations = flow, flow.linearizations
 
     def advance(self, x: Array, h: float, forcing: Array, constant: bool) -> Array:
         return self._flow.advance(x.view(float), h, np.ascontiguousarray(forcing).view(float), constant).view(complex)
@@ -236,7 +246,7 @@ class ReorderedFlow:
     """A flow that takes the entries of the state in another order."""
 
     def __init__(self, flow: Flow, order: Array) -> None:
-        self._flow, self._order = flow, order
+        self._flow, self._order, self.linearizations = flow, order, flow.linearizations
 
     def advance(self, x: Array, h: float, forcing: Array, constant: bool) -> Array:
         result = np.empty_like(x)

@@ -1,15 +1,19 @@
 """A forcing function, followed by polynomials for which the steps of a linear equation are exact."""
 
+from functools import reduce
+from math import ceil
+
 import numpy as np
 from numpy.linalg import LinAlgError
 from numpy.polynomial import Chebyshev
+from numpy.polynomial.chebyshev import chebvander
 
 from kronfast._common.decisions import is_negligible
 from kronfast._common.inputs import is_finite
 from kronfast._common.types import Array
 from kronfast._ode.flows import Flow, combine
 from kronfast._ode.problem import EPS, TINY
-from kronfast._ode.timeline import FIT_DEGREE, Timeline, fit
+from kronfast._ode.timeline import FIT_DEGREE, NODES, Timeline, fit, unbounded
 
 _TO_DERIVATIVES = np.array(
     [[Chebyshev.basis(j, [0, 1]).deriv(k)(0) for j in range(FIT_DEGREE + 1)] for k in range(FIT_DEGREE + 1)]
@@ -21,6 +25,8 @@ _NEGLIGIBLE_SHARE = 1e-3
 _SMOOTH_GAIN = 8
 #: The nodes of a shorter step, relative to the time, are no longer distinct.
 _SHORTEST_STEP = 16 * EPS
+#: The largest share of a step that lies between two nodes.
+_WIDEST_GAP = np.diff(NODES).max()
 
 
 class ForcedMarch:
@@ -34,7 +40,7 @@ class ForcedMarch:
         self._doubt: Array | float = 0.0
 
     def advance(self, x: Array, end: float) -> Array:
-        timeline = self._timeline
+        timeline, excuse = self._timeline, _NEGLIGIBLE_SHARE * self._rtol
         # The last step that failed, and its misfit.
         failed: tuple[float, Array | float] = 0.0, 0.0
         timeline.head_for(end)
@@ -50,9 +56,13 @@ class ForcedMarch:
             samples = timeline.samples(h)
             (coefficients, misfit), sizes = fit(samples), np.abs(samples).max(0)
             allowed, noise = self._rtol * sizes + TINY, timeline.noise(sizes)
+            # A long step can hide a pulse between its nodes.
+            is_long = abs(h) * _WIDEST_GAP > timeline.widest_gap
+            if is_long and ((misfit <= allowed + noise) | (misfit * abs(h) <= excuse * np.abs(x))).all():
+                misfit = np.maximum(misfit, self._misfit_between_nodes(h, coefficients))
             # The state's size excuses a misfit only if it lasts to the end of the step.
             unfit = misfit > allowed + noise
-            error, excuse = np.where(unfit, misfit * abs(h), 0), _NEGLIGIBLE_SHARE * self._rtol
+            error = np.where(unfit, misfit * abs(h), 0)
             moved = self._moved(x, h, coefficients) if is_negligible(error, np.abs(x), excuse) else None
             if moved is None or (error > excuse * np.abs(moved)).any():
                 suspects = error > excuse * np.abs(x if moved is None else moved)
@@ -70,9 +80,16 @@ class ForcedMarch:
             x = moved
             timeline.advance(h)
         raise LinAlgError(
-            f"forcing varies too fast to be integrated to rtol near t = {timeline.time:.12g} "
-            "(add output times, or raise rtol)"
+            f"forcing varies too fast to be integrated to rtol near t = {timeline.time:.12g}; "
+            "add output times, or raise rtol"
         )
+
+    def _misfit_between_nodes(self, h: float, coefficients: Array) -> Array:
+        count = ceil(abs(h) / self._timeline.widest_gap)
+        shares = (np.arange(count) + 0.5) / count
+        fitted = combine(chebvander(2 * shares - 1, FIT_DEGREE), coefficients)
+        misses = (np.abs(self._timeline.sample(share, h) - row) for share, row in zip(shares, fitted, strict=True))
+        return reduce(np.maximum, misses)
 
     def _moved(self, x: Array, h: float, coefficients: Array) -> Array:
         return self._flow.advance(x, h, combine(_TO_DERIVATIVES, coefficients), False)
@@ -90,8 +107,5 @@ class ForcedMarch:
             return is_negligible(error, sizes, _NEGLIGIBLE_SHARE * self._rtol)
         self._doubt = self._doubt + error
         if not is_negligible(self._doubt, sizes, max(self._rtol, 1e3 * shortest / span)):
-            raise LinAlgError(
-                f"forcing seems unbounded, and cannot be integrated to rtol, near t = {timeline.time:.12g} "
-                "(choose output times that stop short of it)"
-            )
+            raise unbounded("forcing", timeline.time)
         return True

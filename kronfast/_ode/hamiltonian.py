@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 
 from kronfast._common.decisions import semidefinite_signs
-from kronfast._common.dense import adjoint, product, scaled_number
+from kronfast._common.dense import adjoint, general_eigen, product, scaled_number
 from kronfast._common.inputs import is_finite
 from kronfast._common.scaling import balancing_powers, rescaled
 from kronfast._common.types import Array
@@ -28,17 +28,22 @@ from kronfast._ode.exponential import (
     reconciled,
     short_exponential,
 )
-from kronfast._ode.problem import EPS, blow_up, hermitian_part, require_feasible
+from kronfast._ode.problem import EPS, Problem, blow_up, hermitian_part, require_feasible
+from kronfast._ode.sensitivity import NO_DIGITS, RoundingCheck, closed_loop
 
 #: A step loses the square of the norm of E in accuracy, so doubling stops short of this and steps repeat.
 _LARGEST_PROPAGATOR = 100
 #: I + G X cannot turn singular while the spectral radius of |G||X| is below one. G is seen only at the doubled times.
 _POLE_MARGIN = 0.5
+#: Beside an eigenvalue of G X up to this size, one near −1 still has half of its digits.
+_LARGEST_COUPLING = 1e8
 #: A march that watches for poles keeps this many of the longest segments, to choose from as X moves.
 _KEPT_SEGMENTS = 8
 #: A new origin costs up to about 50 steps. It is tried after the first of these many steps, and at doubling distances up
 #: to the second, if the third are still to go. It is kept if it lengthens the step by the fourth.
 _FIRST_PATIENCE, _LAST_PATIENCE, _FAR_TO_GO, _WORTHWHILE_GAIN = 4, 128, 16, 4
+#: This many steps take about a second.
+_MOST_STEPS_IN_VAIN = 10_000
 #: An entry of X may fall this far below that of the origin, whose rounding it carries.
 _LARGEST_CANCELLATION = 256
 
@@ -95,9 +100,21 @@ class Segment(NamedTuple):
     p: Array
     reach: Array | None
 
-    def is_clear_from(self, x: Array) -> bool:
-        """Whether the solution that starts from X surely has no pole inside."""
-        return self.reach is None or has_radius_below(product(self.reach, np.abs(x)), _POLE_MARGIN)
+    def is_clear_from(self, x: Array, monotone: bool) -> bool:
+        """Whether the solution that starts from X surely has no pole inside.
+
+        A semidefinite S makes G `monotone` in time. An eigenvalue of G X that has passed −1 then stays beyond it.
+        """
+        if self.reach is None or has_radius_below(product(self.reach, np.abs(x)), _POLE_MARGIN):
+            return True
+        if not (monotone and is_finite(coupling := product(self.g, x))):
+            return False
+        values = general_eigen(coupling, vectors=False)[0].real
+        return bool(values.min() > -_POLE_MARGIN and values.max() < _LARGEST_COUPLING)
+
+    def is_nearly_linear(self) -> bool:
+        """Whether I + G P is so near I that doubling loses nothing in it, however large E is."""
+        return balanced_norm(product(self.g, self.p)) < 1
 
     def doubled(self, hermitian: bool) -> "Segment":
         e, f, g, p, reach = self
@@ -179,7 +196,7 @@ class Traveller(Protocol):
     """What a march carries along."""
 
     def graph(self) -> Array | None:
-        """X, or None close to a pole."""
+        """X, or None at a pole."""
 
     def stepped(self, segment: Segment, origin: Array | None) -> Self: ...
 
@@ -192,10 +209,13 @@ _T = TypeVar("_T", bound=Traveller)
 class March:
     """The way through the output times, from the last. With `watch` it raises at a pole, and otherwise jumps it."""
 
-    def __init__(self, h: Array, times: Array, *, hermitian: bool, watch: bool, only_x: bool) -> None:
-        """`only_x` says that the traveller needs neither U nor V, but just their ratio."""
+    def __init__(self, h: Array, problem: Problem, names: str, *, hermitian: bool, watch: bool, only_x: bool) -> None:
+        """`names` are the caller's for A and S. With `only_x` the traveller needs the ratio of V and U, and neither."""
+        times, self._names, self._rtol = problem.times, names, problem.rtol
         self._h, self._times, self._hermitian, self._watch, self._only_x = h, times, hermitian, watch, only_x
         self._chain, self._rate = longest_chain(h), balanced_norm(h)
+        n = len(h) // 2
+        self._monotone = watch and hermitian and bool(semidefinite_signs(h[:n, n:], problem.dtype))
         self._kept: Plan | None = None
         #: How many steps and doublings have added their rounding.
         self.operations = 0
@@ -203,6 +223,16 @@ class March:
     def intervals(self) -> Iterator[tuple[float, float]]:
         """The time at which each interval is entered, and its length."""
         return zip(self._times[:0:-1].tolist(), np.abs(np.diff(self._times))[::-1].tolist(), strict=True)
+
+    def _checked(self, x: Array, span: float) -> RoundingCheck:
+        """What rounding does to an X that took this long to reach."""
+        n, check = len(x), RoundingCheck(self._names, self._rtol)
+        check.note(closed_loop(-self._h[:n, :n], self._h[:n, n:], x), -span)
+        return check
+
+    def warn_of_rounding(self, x: Array) -> None:
+        """For the X at the end of the march."""
+        self._checked(x, abs(self._times[-1] - self._times[0])).warn()
 
     def cross(self, traveller: _T, time: float, span: float) -> _T:
         plan, horizon = self._kept, abs(self._times[-1] - self._times[0])
@@ -232,15 +262,22 @@ class March:
                 else:
                     patience = min(2 * patience, _LAST_PATIENCE)
                 next_try = steps + patience
-                require_feasible(steps, min(left >> level, 10**300))
+                self._require_feasible(traveller.graph(), steps, left >> level, span - plan.length(left))
         return traveller
+
+    def _require_feasible(self, x: Array | None, steps: int, remaining: int, done: float) -> None:
+        """An X without digits never settles, and no number of steps is worth taking for it."""
+        is_stalled = steps > _LAST_PATIENCE and remaining > _MOST_STEPS_IN_VAIN
+        if is_stalled and x is not None and (check := self._checked(x, done)).error > NO_DIGITS:
+            check.explain_failure()
+        require_feasible(steps, min(remaining, 10**300))
 
     def _longest_clear(self, plan: Plan, x: Array | None, highest: int) -> int:
         """The last segment up to `highest` that passes no pole from X, or −1."""
         level = min(highest, len(plan.segments) - 1)
         if self._watch and x is not None:
             deviation = x if plan.origin is None else x - plan.origin
-            while level >= 0 and not plan.segments[level].is_clear_from(deviation):
+            while level >= 0 and not plan.segments[level].is_clear_from(deviation, self._monotone):
                 level -= 1
         return level
 
@@ -283,30 +320,35 @@ class March:
         while True:
             length, squarings = scaled_number(span, -doublings), max(needed - doublings, 0)
             segment = _short_segment(h, length, squarings, self._hermitian, self._watch)
-            if segment.is_clear_from(deviation) or not length:
+            if segment.is_clear_from(deviation, self._monotone) or not length:
                 break
             doublings += 4
         segments = deque([segment], _KEPT_SEGMENTS if self._watch else 1)
-        while doublings and segment.is_clear_from(segment.p):
+        # Close to the origin, a closed loop may swell before it decays. Its segments count once a tame one follows.
+        on_trial: deque[Segment] = deque([], segments.maxlen)
+        left_to_do = doublings
+        while left_to_do and segment.is_clear_from(segment.p, self._monotone):
             # Once E and F have died away, a segment is its own double.
             if not (self._watch or segment.e.matrix.any() or segment.f.matrix.any()):
                 doublings = 0
                 break
-            segment = segment.doubled(self._hermitian)
-            if not (self._is_tame(segment, origin is not None) and segment.is_clear_from(deviation)):
+            segment, left_to_do = segment.doubled(self._hermitian), left_to_do - 1
+            if not (is_finite(segment.g) and is_finite(segment.p) and segment.is_clear_from(deviation, self._monotone)):
                 break
-            segments.append(segment)
-            doublings, self.operations = doublings - 1, self.operations + 1
+            on_trial.append(segment)
+            is_tame = self._is_tame(segment, origin is not None)
+            if not (is_tame or (origin is not None and segment.is_nearly_linear())):
+                break
+            if is_tame:
+                segments.extend(on_trial)
+                on_trial.clear()
+                self.operations, doublings = self.operations + doublings - left_to_do, left_to_do
         return Plan(origin, list(segments), 1 << (doublings + len(segments) - 1), span)
 
     def _is_tame(self, segment: Segment, rebalance: bool) -> bool:
         """The units of H say little about a closed loop, so one with an origin is judged in its own."""
         sides = [segment.e.matrix] if self._hermitian else [segment.e.matrix, segment.f.matrix]
-        return (
-            is_finite(segment.g)
-            and is_finite(segment.p)
-            and all(
-                norm_bound(x) <= _LARGEST_PROPAGATOR or (rebalance and balanced_norm(x) <= _LARGEST_PROPAGATOR)
-                for x in sides
-            )
+        return all(
+            norm_bound(x) <= _LARGEST_PROPAGATOR or (rebalance and balanced_norm(x) <= _LARGEST_PROPAGATOR)
+            for x in sides
         )

@@ -1,19 +1,20 @@
 """The choice of steps for equations that have no exact ones: each entry's error is held to its own present size."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy.linalg import LinAlgError
 
+from kronfast._common.decisions import is_negligible
 from kronfast._common.inputs import is_finite
 from kronfast._common.progress import progress_bar
 from kronfast._common.types import Array
 from kronfast._ode.exponential import balanced_norm
-from kronfast._ode.methods import Equation, Explicit, Implicit, Start, Trial
+from kronfast._ode.flows import combine
+from kronfast._ode.methods import Equation, Explicit, Implicit, Trial
 from kronfast._ode.problem import EPS, TINY, Problem, blow_up, require_feasible
-from kronfast._ode.timeline import Timeline
+from kronfast._ode.sensitivity import NO_DIGITS, RoundingCheck
+from kronfast._ode.timeline import Timeline, unbounded
 
 #: Local errors add up, so a step gets this share of the tolerance.
 _LOCAL_SHARE = 0.1
@@ -21,8 +22,8 @@ _LOCAL_SHARE = 0.1
 _ORDER, _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 8, 0.85, 0.1, 8
 #: The implicit method keeps its step, and so its factorizations, unless that can grow by this factor.
 _WORTH_REFACTORING = 1.3
-#: With functions of time, no step is longer than this share of the horizon, so that a pulse of 3% of it is seen.
-_LONGEST_STEP = 0.1
+#: The largest share of a step that lies between two nodes of either method.
+_WIDEST_GAP = 0.27
 #: The method is reviewed after this many steps. Accuracy alone keeps the explicit one's |λh| below the second number,
 #: and the implicit one pays if the third number of steps remain.
 _REVIEW_STEPS, _STIFF_STEP, _FAR_TO_GO = 16, 1.2, 200
@@ -30,7 +31,13 @@ _REVIEW_STEPS, _STIFF_STEP, _FAR_TO_GO = 16, 1.2, 200
 _PATIENCE = 5000
 #: An entry is young while it rises faster than this power of its age.
 _YOUNG_POWER = 4
-_NEAR_OVERFLOW = 1e300
+#: The first step's |λh|, and what is left of a step whose stages overflowed or did not converge.
+_FIRST_STEP, _AFTER_FAILURE = 0.25, 0.3
+#: The error estimates are mostly rounding below this tolerance.
+_TIGHTEST = 3e-14
+#: A march that stalls has overflowed if its terms exceed the first number. It has met a pole if an entry still changes
+#: by the second, as a share of itself, in each step.
+_NEAR_OVERFLOW, _ESCAPING = 1e300, 1e-3
 
 
 class _Allowance:
@@ -72,45 +79,82 @@ class _Allowance:
         self.errors, self._peaks = None, 0.0
 
 
+class _Arguments:
+    """The caller's arguments along the march, as the equation's data."""
+
+    def __init__(self, equation: Equation, problem: Problem, start: float, tolerance: float) -> None:
+        self.equation, self.tolerance, self._problem = equation, tolerance, problem
+        sizes = {name: problem.values[name].size for name in problem.functions}
+        self.timeline = Timeline(problem, start, self._read, sizes)
+        #: The data, if no argument is a function.
+        self.constant = None if problem.functions else equation.prepare(problem.values, start)
+
+    def _read(self, time: float) -> Array:
+        return np.concatenate([self._problem.at(name, time).ravel() for name in self._problem.functions])
+
+    def prepare(self, vector: Array, time: float) -> Any:
+        values, start = dict(self._problem.values), 0
+        for name in self._problem.functions:
+            values[name] = vector[start : (start := start + values[name].size)].reshape(values[name].shape)
+        return self.equation.prepare(values, time)
+
+
+class _Start:
+    """The `Start` of a step of length h from the present time. It calls the functions once for each node."""
+
+    def __init__(self, arguments: _Arguments, x: Array, h: float, slope: Array | None) -> None:
+        self._arguments, self._timeline, self._h = arguments, arguments.timeline, h
+        self._values: dict[float, Array] = {}
+        self._data: dict[float, Any] = {}
+        self.x, self.slope = x, arguments.equation.slope(self.data(0.0), x) if slope is None else slope
+
+    def _sample(self, node: float) -> Array:
+        if node not in self._values:
+            self._values[node] = self._timeline.sample(node, self._h)
+        return self._values[node]
+
+    def data(self, node: float) -> Any:
+        if self._arguments.constant is not None:
+            return self._arguments.constant
+        if node not in self._data:
+            self._data[node] = self._arguments.prepare(self._sample(node), self._timeline.time + node * self._h)
+        return self._data[node]
+
+    def noise(self, sizes: Array) -> Array | float:
+        if not self._timeline.is_noisy():
+            return 0.0
+        values, terms = self._sample(1.0), self._arguments.equation.terms
+        noisy = values + np.where(values.real < 0, -1, 1) * self._timeline.noise(np.abs(values))
+        return np.abs(terms(self._arguments.prepare(noisy, self._timeline.time), sizes) - terms(self.data(1.0), sizes))
+
+    def is_smooth(self, nodes: list[float], misfits: Array) -> bool:
+        if self._arguments.constant is not None:
+            return True
+        samples = np.array([self._sample(node) for node in nodes])
+        sizes = np.maximum(np.abs(samples[0]), np.abs(samples[-1]))
+        allowed = self._arguments.tolerance * sizes + self._timeline.noise(sizes) + TINY
+        return is_negligible(combine(misfits, samples), allowed, 1)
+
+
 class _Integration:
     def __init__(self, equation: Equation, x: Array, problem: Problem, times: Array) -> None:
         self._equation, self._problem, self._last_time = equation, problem, times[-1]
-        self._tolerance = max(_LOCAL_SHARE * problem.rtol, 3e-14)
-        sizes = {name: problem.values[name].size for name in problem.functions}
-        self._timeline = Timeline(problem, times[0], self._read, sizes)
-        self._longest = abs(times[-1] - times[0]) * (_LONGEST_STEP if problem.functions else 1)
-        self._constant_data = None if problem.functions else equation.prepare(problem.values, times[0])
+        self._tolerance = max(_LOCAL_SHARE * problem.rtol, _TIGHTEST)
+        self._arguments = _Arguments(equation, problem, times[0], self._tolerance)
+        self._timeline = self._arguments.timeline
+        self._longest = self._timeline.widest_gap / _WIDEST_GAP if problem.functions else np.inf
         self._method: Explicit | Implicit = Explicit(equation, self._tolerance)
         self._explicit, self._allowance = self._method, _Allowance(self._tolerance)
         self._x = np.ascontiguousarray(x)
+        #: The solution may outlive a passing loss of digits, which then serves only to explain a failure.
+        self._lasting, self._passing = (RoundingCheck(equation.names, problem.rtol) for _ in range(2))
+        #: The time of the start, or of the last jump.
+        self._since = times[0]
         #: The data and the slope at the present time, unless the march has just started or crossed a jump.
         self._present: tuple[Any, Array] | None = None
         #: The time, state and age from before the first error that was excused.
         self._checkpoint: tuple[tuple[float, float], Array, float] = self._timeline.mark(), self._x, 0.0
         self._step, self._steps, self._stiff_steps, self._review = 0.0, 0, 0, _REVIEW_STEPS
-
-    def _read(self, time: float) -> Array:
-        return np.concatenate([self._problem.at(name, time).ravel() for name in self._problem.functions])
-
-    def _prepare(self, vector: Array, time: float) -> Any:
-        values, start = dict(self._problem.values), 0
-        for name in self._problem.functions:
-            values[name] = vector[start : (start := start + values[name].size)].reshape(values[name].shape)
-        return self._equation.prepare(values, time)
-
-    def _data(self, node: float, h: float) -> Any:
-        if not self._problem.functions:
-            return self._constant_data
-        return self._prepare(self._timeline.sample(node, h), self._timeline.time + node * h)
-
-    def _noise(self, sizes: Array, h: float) -> Array | float:
-        """How far the noise in the caller's functions can move each entry of the slope."""
-        if not self._timeline.is_noisy():
-            return 0.0
-        values = self._timeline.sample(1, h)
-        noisy = values + np.where(values.real < 0, -1, 1) * self._timeline.noise(np.abs(values))
-        before, after = (self._equation.terms(self._prepare(x, self._timeline.time), sizes) for x in (values, noisy))
-        return np.abs(after - before)
 
     def _rate(self, data: Any) -> float:
         return sum(map(balanced_norm, self._equation.sides(data, self._x))) + TINY
@@ -119,28 +163,40 @@ class _Integration:
         self._timeline.head_for(end)
         while not self._timeline.arrived():
             self._take_step()
+        if end == self._last_time:
+            self._note_rounding(self._lasting)
+            self._lasting.warn()
         return self._x
 
+    def _note_rounding(self, check: RoundingCheck) -> None:
+        if self._present is not None:
+            check.note(self._equation.linearization(self._present[0], self._x), self._timeline.time - self._since)
+
+    def _begin_anew(self) -> None:
+        """Nothing that is known from before a jump holds beyond it."""
+        self._note_rounding(self._lasting)
+        self._present, self._allowance.age, self._method = None, 0.0, self._explicit
+        self._since = self._timeline.time
+
     def _take_step(self) -> None:
-        timeline, allowance, failures = self._timeline, self._allowance, 0
+        timeline, failures = self._timeline, 0
         while remaining := timeline.to_stop():
             if self._present is None:
-                data = self._data(0, remaining)
-                self._present = data, self._equation.slope(data, self._x)
-                self._step = min(self._step or np.inf, 0.25 / self._rate(data))
+                start = _Start(self._arguments, self._x, remaining, None)
+                self._present = start.data(0.0), start.slope
+                self._step = min(self._step or np.inf, _FIRST_STEP / self._rate(start.data(0.0)))
             length = min(self._step, self._longest)
             # Two equal steps are better than a long one and a scrap.
             h = remaining if abs(remaining) <= 1.05 * length else np.sign(remaining) * min(length, abs(remaining) / 2)
-            data_at = cache(lambda node, h=h: self._data(node, h))
-            start = Start(self._x, self._present[1], data_at, lambda sizes, h=h: self._noise(sizes, h))  # type: ignore[misc]
+            start = _Start(self._arguments, self._x, h, self._present[1])
             trial = self._method.attempt(start, float(h))
             if trial is None:
-                factor, failures = 0.3, failures + 1
+                factor, failures = _AFTER_FAILURE, failures + 1
             else:
                 ratios, excused = self._judge(trial, h, self._present[0], abs(remaining))
                 factor = min(max(_SAFETY * (ratios.max() + TINY) ** (-1 / _ORDER), _MOST_SHRINKING), _MOST_GROWTH)
                 if ratios.max() <= 1:
-                    self._accept(trial, excused, float(h), min(factor, 1) if failures else factor, data_at(1.0))
+                    self._accept(trial, excused, float(h), min(factor, 1) if failures else factor, start.data(1.0))
                     return
                 factor, failures = factor if is_finite(ratios) else _MOST_SHRINKING, failures + 1
             if self._problem.functions and failures % 2 == 0 and timeline.inspect(h, timeline.samples(h)):
@@ -150,7 +206,7 @@ class _Integration:
             self._require_progress()
         if self._settle(0.0):
             timeline.advance(0.0)
-            self._present, allowance.age, self._method = None, 0.0, self._explicit
+            self._begin_anew()
 
     def _judge(self, trial: Trial, h: float, data: Any, remaining: float) -> tuple[Array, Array]:
         """Each entry's error over what it is allowed, and where that is only because it is young."""
@@ -178,12 +234,15 @@ class _Integration:
         # A step that a stop cut short says little about the next.
         self._step = max(abs(h) * factor, self._step if factor >= 1 else 0)
         if timeline.advance(h):
-            self._present, allowance.age, self._method = None, 0.0, self._explicit
+            self._begin_anew()
         self._require_progress()
         self._stiff_steps += trial.stiffness > _STIFF_STEP
         if self._steps >= self._review:
             self._review_method(data)
+            self._note_rounding(self._passing)
         if self._steps % _PATIENCE == 0:
+            if self._passing.error > NO_DIGITS:
+                self._passing.explain_failure()
             require_feasible(self._steps, abs(self._last_time - timeline.time) / self._step)
 
     def _settle(self, remaining: float) -> bool:
@@ -217,17 +276,14 @@ class _Integration:
         """Raise once the step has vanished beside the time since the start, or since the last jump."""
         if self._step > max(EPS * self._allowance.age, TINY) or self._present is None:
             return
+        self._passing.explain_failure()
         time, (data, slope) = self._timeline.time, self._present
         sizes = np.abs(self._x)
         if not max(self._equation.terms(data, sizes).max(), sizes.max()) < _NEAR_OVERFLOW:
             raise blow_up(time, "overflows near")
-        # Near a pole some entry changes by a good part of itself in each step.
-        if not self._problem.functions or ((np.abs(slope) * self._step > 1e-3 * sizes) & (sizes > 0)).any():
+        if not self._problem.functions or ((np.abs(slope) * self._step > _ESCAPING * sizes) & (sizes > 0)).any():
             raise blow_up(time)
-        raise LinAlgError(
-            f"{' or '.join(self._problem.functions)} seems unbounded, and cannot be followed to rtol, near "
-            f"t = {time:.12g} (choose output times that stop short of it)"
-        )
+        raise unbounded(" or ".join(self._problem.functions), time)
 
 
 def integrate(equation: Equation, x: Array, problem: Problem, times: Array) -> Iterator[Array]:

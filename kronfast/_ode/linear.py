@@ -13,6 +13,7 @@ from kronfast._common.types import Array, Shape
 from kronfast._ode.flows import Flow
 from kronfast._ode.forcing import ForcedMarch
 from kronfast._ode.problem import EPS, Problem, hermitian_part
+from kronfast._ode.sensitivity import RoundingCheck
 from kronfast._ode.timeline import Timeline
 
 #: The rounding of the times is overlooked while they are within this many steps of the first.
@@ -68,9 +69,18 @@ class State:
             parts.append(u.ravel("F"))
         return np.concatenate(parts).astype(self.problem.working, copy=False)
 
-    def march(self, make_flow: Callable[[], Flow], progress: bool) -> tuple[Array, ...]:
-        follow = self._follow_forcing if self.problem.functions else self._constant_steps
-        return self.record(lambda: follow(make_flow()), progress)
+    def march(self, make_flow: Callable[[], Flow], coefficients: str, progress: bool) -> tuple[Array, ...]:
+        """`coefficients` names the caller's arguments that the flow is made of."""
+        problem = self.problem
+
+        def states() -> Iterator[Array]:
+            flow, check = make_flow(), RoundingCheck(coefficients, problem.rtol)
+            for sides in flow.linearizations():
+                check.note(sides, problem.times[-1] - problem.times[0])
+            check.warn()
+            return self._follow_forcing(flow) if problem.functions else self._constant_steps(flow)
+
+        return self.record(states, progress)
 
     def record(self, states: Callable[[], Iterator[Array]], progress: bool) -> tuple[Array, ...]:
         """Each unknown at all times, from the state at each time."""

@@ -10,13 +10,19 @@ from numpy.polynomial import legendre
 from kronfast._common.dense import product
 from kronfast._common.inputs import is_finite
 from kronfast._common.types import Array
+from kronfast._ode.exponential import balanced_norm
 from kronfast._ode.jacobians import Jacobian, real_vector
 from kronfast._ode.problem import EPS, TINY
+from kronfast._ode.sensitivity import Side
 
-#: The rounding of a slope, in eps of its terms, as it shows in the error estimate of either method.
+#: The rounding of a slope, in eps of its terms, as it shows in the error estimate of the explicit method.
 _ROUNDING_ULPS = 32
 #: An explicit step that ends with a |λh| beyond this has run away, and the rounding of its huge terms excuses nothing.
 _WILD_STEP = 1e3
+#: Nor does that of an entry that Newton's iteration has enlarged by more than this factor.
+_WILD_GROWTH = 16
+#: A shake is large enough to change every rounding, and the margin makes up for a probe that happens to be small.
+_SHAKE_ULPS, _SHAKE_MARGIN = 4, 24
 _RADAU_STAGES = 7
 #: Newton's iteration stops at this share of the error that is allowed, and gives up after so many corrections.
 _NEWTON_SHARE, _MOST_CORRECTIONS = 0.03, 14
@@ -29,8 +35,11 @@ _FARTHEST_PREDICTION = 2.5
 class Equation(Protocol):
     """X′ = f(data, X) for one matrix X."""
 
+    #: The caller's arguments that the Jacobian is made of.
+    names: str
+
     def prepare(self, values: Mapping[str, Array], time: float) -> Any:
-        """The data, from the values of the arguments at some time."""
+        """The data, from the values of the arguments at some time: arrays in lists, dicts or a named tuple."""
 
     def slope(self, data: Any, x: Array) -> Array: ...
 
@@ -40,16 +49,26 @@ class Equation(Protocol):
     def sides(self, data: Any, x: Array) -> tuple[Array, Array]:
         """L and R for which the Jacobian is Z ↦ L Z + Z R, or about that."""
 
+    def linearization(self, data: Any, x: Array) -> list[Side]:
+        """Those of the sides that tell how rounding grows."""
+
     def jacobian(self, data: Any, x: Array) -> Jacobian: ...
 
 
-class Start(NamedTuple):
-    """Where a step begins. `data` gives the data at a share of the step, `noise` the caller's noise in a slope."""
+class Start(Protocol):
+    """Where a step begins, and the data along it."""
 
     x: Array
     slope: Array
-    data: Callable[[float], Any]
-    noise: Callable[[Array], Array | float]
+
+    def data(self, node: float) -> Any:
+        """The data at a share of the step."""
+
+    def noise(self, sizes: Array) -> Array | float:
+        """How far the noise in the caller's functions can move each entry of the slope, where |X| = sizes."""
+
+    def is_smooth(self, nodes: list[float], misfits: Array) -> bool:
+        """Whether these combinations of the functions' values at the nodes are within the tolerance."""
 
 
 class Trial(NamedTuple):
@@ -62,10 +81,6 @@ class Trial(NamedTuple):
     stiffness: float
 
 
-def _rounding(equation: Equation, start: Start, sizes: Array) -> Array:
-    return _ROUNDING_ULPS * EPS * equation.terms(start.data(1.0), sizes) + start.noise(sizes)
-
-
 class Explicit:
     """Dormand and Prince's method of order 8, with SciPy's table."""
 
@@ -76,6 +91,10 @@ class Explicit:
         self._nodes = [*DOP853.C[1:].tolist(), 1.0]
         self._rows = [row[None, :i].copy() for i, row in enumerate([*DOP853.A[1:], DOP853.B], 1)]
         self._estimators = np.array([DOP853.E5, DOP853.E3])
+        self._distinct_nodes = sorted({0.0, *self._nodes})
+        # These combinations of values at the nodes vanish for every polynomial of the method's order.
+        polynomials = legendre.legvander(2 * np.array(self._distinct_nodes) - 1, DOP853.order)
+        self._misfits = np.linalg.qr(polynomials, "complete")[0][:, DOP853.order + 1 :].T
 
     def attempt(self, start: Start, h: float) -> Trial | None:
         equation, x = self._equation, start.x
@@ -89,7 +108,7 @@ class Explicit:
         if not (is_finite(fifth) and is_finite(new)):
             return None
         sizes = np.maximum(np.abs(x), np.abs(new))
-        floor = abs(h) * _rounding(equation, start, sizes)
+        floor = abs(h) * (_ROUNDING_ULPS * EPS * equation.terms(start.data(1.0), sizes) + start.noise(sizes))
         if (floor > self._tolerance * sizes).any():
             left, right = (np.abs(side * h) for side in equation.sides(start.data(1.0), new))
             if not max((side * side.T).max() for side in (left, right)) < _WILD_STEP**2:
@@ -99,13 +118,21 @@ class Explicit:
         weights = 1 / (sizes + floor / self._tolerance + TINY)
         apart = (np.abs(new - stage) * weights).max()
         stiffness = abs(h) * (np.abs(slopes[-1] - slopes[-2]) * weights).max() / apart if apart else 0.0
-        return Trial(new, slopes[-1].copy(), fifth * (fifth / (np.hypot(fifth, third / 10) + TINY)), floor, stiffness)
+        # Two estimates extrapolate to the method's order, unless a jump or a kink in the data takes that away. Their
+        # ratio is that of the worst entries, because one entry's estimate of order three may pass through zero.
+        error, worst = fifth, (fifth * weights).max()
+        if worst and start.is_smooth(self._distinct_nodes, self._misfits):
+            error = fifth * (worst / np.hypot(worst, (third * weights).max() / 10))
+        return Trial(new, slopes[-1].copy(), error, floor, stiffness)
 
     def _spread(self, floor: Array, allowed: Array, left: Array, right: Array) -> Array:
-        """An entry that is only rounding passes that on, stage by stage, to the entries that it feeds."""
-        passed = floor
+        """An entry that is only rounding passes that on, stage by stage, to the entries that it feeds.
+
+        The sides are scaled to a rate of one at most, or rounding that went round in circles would excuse any error.
+        """
+        passed, rate = floor, max(balanced_norm(left) + balanced_norm(right), 1)
         for k in range(1, len(self._nodes)):
-            passed = (product(left, passed) + product(passed, right)) / k
+            passed = (product(left, passed) + product(passed, right)) / (k * rate)
             if not (passed > 4 * floor + allowed).any():
                 break
             floor = floor + passed
@@ -190,7 +217,7 @@ class Implicit:
             stages = x + states(departures)
             sizes = np.maximum(np.abs(x), np.abs(stages).max(0))
             if floor is None:
-                floor = self._filtered_rounding(start, sizes, solvers[0])
+                floor = self._filtered_rounding(start, stages[-1], solvers[0])
             size = (np.abs(states(correction)) / (_NEWTON_SHARE * self._tolerance * sizes + floor + TINY)).max()
             if size <= 1 or not size < (last_size if corrections > 3 else np.inf):
                 break
@@ -205,9 +232,26 @@ class Implicit:
         self._last = new, h, departures
         return Trial(new, equation.slope(data[-1], new), error, floor, np.inf)
 
-    def _filtered_rounding(self, start: Start, sizes: Array, solve: Callable[[Array], Array]) -> Array:
-        """What the rounding of the slopes does to a step, from a probe with random phases. A stiff mode damps it."""
-        parts = real_vector(start.x).size // sizes.size
-        rounding = np.repeat(_rounding(self._equation, start, sizes).ravel(), parts)
-        response = solve(rounding * np.exp(2j * np.pi * self._random.random(rounding.size)))
-        return abs(self._table.shifts[0]) * np.abs(response).reshape(*sizes.shape, parts).max(-1)
+    def _filtered_rounding(self, start: Start, new: Array, solve: Callable[[Array], Array]) -> Array:
+        """What the rounding of the slopes does to a step, which a stiff mode damps.
+
+        It is measured, by shaking the last bits of X and the data. The bound from the moduli of the terms ignores that the rounding
+        of S X reaches the slope only through X, and behind an ill-conditioned Jacobian it would excuse any error.
+        """
+        x = np.where((start.x == 0) | (np.abs(new) <= _WILD_GROWTH * np.abs(start.x)), new, start.x)
+        data = start.data(1.0)
+        first, second, third = (real_vector(self._equation.slope(*self._shaken([data, x]))) for _ in range(3))
+        probe, parts = _SHAKE_MARGIN * ((second - first) + 1j * (third - first)), first.size // x.size
+        noise = np.repeat(np.broadcast_to(start.noise(np.abs(x)), x.shape), parts)
+        response = solve(probe + noise * np.exp(2j * np.pi * self._random.random(noise.size)))
+        return abs(self._table.shifts[0]) * np.abs(response).reshape(*x.shape, parts).max(-1)
+
+    def _shaken(self, item: Any) -> Any:
+        """An array with other last bits, or a container of such."""
+        if isinstance(item, np.ndarray):
+            return item * (1 + _SHAKE_ULPS * EPS * self._random.standard_normal(item.shape))
+        if isinstance(item, dict):
+            return {key: self._shaken(x) for key, x in item.items()}
+        if isinstance(item, list):
+            return [self._shaken(x) for x in item]
+        return item if item is None else item._make(map(self._shaken, item))

@@ -14,6 +14,7 @@ from kronfast._ode.elimination import has_radius_below, solve
 from kronfast._ode.integrator import integrate, record_backward
 from kronfast._ode.jacobians import DenseJacobian, Jacobian, real_vector, sylvester_jacobian
 from kronfast._ode.problem import Coefficient, Problem, hermitian_part, read_times
+from kronfast._ode.sensitivity import Side
 
 #: The feedback game's Jacobian is factored whole up to this many real unknowns, which takes about a second.
 _LARGEST_DENSE = 1600
@@ -112,8 +113,22 @@ class _Data(NamedTuple):
     r: list[dict[int, Array]]
 
 
+def _moduli(data: _Data) -> _Data:
+    """The game in whose slope all terms have the same sign."""
+    a, b, maps, q, r = data
+    return _Data(
+        np.abs(a),
+        [-np.abs(x) for x in b],
+        [np.abs(x) for x in maps],
+        [np.abs(x) for x in q],
+        [{j: np.abs(x) for j, x in row.items()} for row in r],
+    )
+
+
 class _Game:
     """The checked arguments of a game, and its equation for the solutions, one above the other."""
+
+    names = "a, b and r"
 
     def __init__(self, problem: Problem, count: int, open_loop: bool) -> None:
         self._problem, self._players, self._open_loop = problem, range(count), open_loop
@@ -183,15 +198,7 @@ class _Game:
         return -totals.reshape(x.shape)
 
     def terms(self, data: _Data, sizes: Array) -> Array:
-        a, b, maps, q, r = data
-        moduli = _Data(
-            np.abs(a),
-            [-np.abs(x) for x in b],
-            [np.abs(x) for x in maps],
-            [np.abs(x) for x in q],
-            [{j: np.abs(x) for j, x in row.items()} for row in r],
-        )
-        return -self.slope(moduli, sizes)
+        return -self.slope(_moduli(data), sizes)
 
     def sides(self, data: _Data, x: Array) -> tuple[Array, Array]:
         """Exact for the open-loop game. For the feedback game it leaves out how one player's gain moves another."""
@@ -200,6 +207,9 @@ class _Game:
             return -np.kron(identity, adjoint(loop)), -loop
         couplings = np.hstack([product(x, b, gain_map) for b, gain_map in zip(data.b, data.maps, strict=True)])
         return couplings - np.kron(identity, adjoint(data.a)), -loop
+
+    def linearization(self, data: _Data, x: Array) -> list[Side]:
+        return [Side(-self._closed_loop(data, x)[1], self._closed_loop(_moduli(data), np.abs(x))[1])]
 
     def jacobian(self, data: _Data, x: Array) -> Jacobian:
         if self._open_loop or len(data.b) == 1 or real_vector(x).size > _LARGEST_DENSE:

@@ -13,6 +13,7 @@ from kronfast._common.types import Array, DType
 from kronfast._ode.exponential import norm_bound
 from kronfast._ode.flows import Flow, MatrixFreeFlow, RealFlow, ReorderedFlow, SylvesterFlow
 from kronfast._ode.problem import Problem
+from kronfast._ode.sensitivity import Side
 from kronfast._systems.terms import Placed, build_system
 
 #: The operator is formed up to the first of these numbers of unknown entries, which makes a step exact however stiff
@@ -161,6 +162,9 @@ class _SplitPairFlow:
                 return result.ravel()
             self._split = False
         return self._joint().advance(x, h, forcing, constant)
+
+    def linearizations(self) -> list[list[Side]]:
+        return [sides for flow in self._halves for sides in flow.linearizations()]
 
     def _kept_its_digits(self, sizes: Array, h: float) -> bool:
         """Whether each entry, or else the terms that its partner adds to it, is not far below that partner's entry."""

@@ -88,9 +88,12 @@ class Problem:
         self.rtol = max(self.rtol, 50 * self.function_eps)
 
     def _call(self, name: str, time: float) -> Array:
-        label = f"{name} at t = {time:.12g}"
         with np.errstate(**self._callers_errstate):
-            value = as_array(label, self.functions[name](float(time)))
+            value = self.functions[name](float(time))
+        if type(value) is np.ndarray and value.dtype in (float, complex) and np.isfinite(value).all():
+            return value
+        label = self.label(name, time)
+        value = as_array(label, value)
         blas_type(label, value.dtype)
         require_finite({label: value})
         return value
@@ -116,8 +119,8 @@ class Problem:
         """Whether data in working precision are Hermitian to the rounding of the type that they came in."""
         return bool((x == adjoint(x)).all()) or is_hermitian(x.astype(self.dtype, copy=False))
 
-    def label(self, name: str, start: float) -> str:
-        return f"{name} at t = {start:.12g}" if name in self.functions else name
+    def label(self, name: str, time: float) -> str:
+        return f"{name} at t = {time:.12g}" if name in self.functions else name
 
     def new_result(self, shape: Shape) -> Array:
         """Room for the solution at every time, which stays NaN where the data are not finite."""

@@ -14,6 +14,7 @@ from kronfast._ode.hamiltonian import March, Segment, balanced_hamiltonian, is_d
 from kronfast._ode.integrator import integrate, record_backward
 from kronfast._ode.jacobians import Jacobian, sylvester_jacobian
 from kronfast._ode.problem import Coefficient, Problem, hermitian_part, read_times
+from kronfast._ode.sensitivity import Side, closed_loop
 
 
 def solve_riccati_ode(
@@ -78,13 +79,15 @@ def solve_riccati_ode(
     if problem.functions:
         states = integrate(equation, values["x_final"], problem, times[::-1])
     else:
-        states = _exact_steps(values, times, equation.hermitian)
+        states = _exact_steps(problem, equation.hermitian)
     record_backward(([hermitian_part(x) if equation.hermitian else x] for x in states), [result], problem, progress)
     return result
 
 
 class _Riccati:
     """The equation for the integrator, whose data are A, S and Q. It notes whether they stay Hermitian."""
+
+    names = "a and s"
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -110,6 +113,9 @@ class _Riccati:
         right = product(s, x) - a
         return adjoint(right) if self.hermitian else product(x, s) - adjoint(a), right
 
+    def linearization(self, data: list[Array], x: Array) -> list[Side]:
+        return closed_loop(data[0], data[1], x)
+
     def jacobian(self, data: list[Array], x: Array) -> Jacobian:
         return sylvester_jacobian(*self.sides(data, x), x)
 
@@ -131,13 +137,15 @@ class _Solution(NamedTuple):
         return is_finite(self.x)
 
 
-def _exact_steps(values: Mapping[str, Array], times: Array, hermitian: bool) -> Iterator[Array]:
+def _exact_steps(problem: Problem, hermitian: bool) -> Iterator[Array]:
+    values, times = problem.values, problem.times
     s, q, x = (hermitian_part(values[name]) if hermitian else values[name] for name in ("s", "q", "x_final"))
     yield values["x_final"]
     h, powers = balanced_hamiltonian(values["a"], s, q, times)
     watch = not (hermitian and is_definite(h, x))
-    march = March(h, times, hermitian=hermitian, watch=watch, only_x=True)
+    march = March(h, problem, _Riccati.names, hermitian=hermitian, watch=watch, only_x=True)
     solution = _Solution(rescaled(x, powers, powers), hermitian)
     for time, span in march.intervals():
         solution = march.cross(solution, time, span)
         yield rescaled(solution.x, -powers, -powers) if powers.any() else solution.x
+    march.warn_of_rounding(solution.x)

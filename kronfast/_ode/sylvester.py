@@ -15,6 +15,7 @@ from kronfast._ode.jacobians import Jacobian, sylvester_jacobian
 from kronfast._ode.linear import State
 from kronfast._ode.operators import transposed_flow
 from kronfast._ode.problem import Coefficient, Problem, read_times
+from kronfast._ode.sensitivity import Side, plain_sides
 
 
 def solve_sylvester_ode(
@@ -93,7 +94,7 @@ def solve_sylvester_ode(
         return state.record(equation.states, progress)[0]
     if left is not None and state.hermitian:
         right = adjoint(left)
-    return state.march(lambda: transposed_flow(left, right, (m, n)), progress)[0]
+    return state.march(lambda: transposed_flow(left, right, (m, n)), _Sylvester.names, progress)[0]
 
 
 class _Data(NamedTuple):
@@ -104,6 +105,8 @@ class _Data(NamedTuple):
 
 class _Sylvester:
     """The equation for the integrator, where a coefficient varies."""
+
+    names = "a and b"
 
     def __init__(self, state: State, diagonal: bool) -> None:
         self._state, self._diagonal = state, diagonal
@@ -142,6 +145,9 @@ class _Sylvester:
             np.zeros((m, m), x.dtype) if data.a is None else data.a,
             np.zeros((n, n), x.dtype) if data.b is None else data.b,
         )
+
+    def linearization(self, data: _Data, x: Array) -> list[Side]:
+        return plain_sides(data.a, data.b)
 
     def jacobian(self, data: _Data, x: Array) -> Jacobian:
         return sylvester_jacobian(*self.sides(data, x), x)

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Mapping
 from functools import cache, cached_property
 from itertools import pairwise
-from math import copysign, nextafter
+from math import copysign, nextafter, ulp
 from typing import NamedTuple
 
 import numpy as np
+from numpy.linalg import LinAlgError
 from numpy.polynomial import chebyshev
 from scipy.linalg import LinAlgWarning
 
@@ -20,6 +21,8 @@ FIT_DEGREE = 8
 #: Chebyshev's extreme points, which include both ends and so see a jump anywhere between two steps.
 NODES = (1 - np.cos(np.pi * np.arange(FIT_DEGREE + 1) / FIT_DEGREE)) / 2
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * NODES - 1, FIT_DEGREE))
+#: A pulse that lasts for this share of the horizon is always seen.
+_SHORTEST_PULSE = 0.03
 #: The rounding of a sample's time is made up for once it exceeds this share of rtol, as a part of the step.
 _CLOCK_SHARE = 0.01
 #: Rounding moves a function's value by up to this many eps of the terms that it is computed from.
@@ -35,12 +38,33 @@ _ALIKE = 16
 _STRAIGHT_LEVELS = 3
 #: Noise is taken to reach this many times what two short stretches of it showed.
 _NOISE_MARGIN = 8
+#: Noise may belong to a place, as at the foot of √(t − 1), so it is forgotten after this many steps of that length.
+_NOISE_STEPS = 1024
+#: Steps towards a pole are about a tenth of the way that is left. Whenever they have shrunk by the first factor, the
+#: march looks the second number of them ahead.
+_SHRUNK, _STEPS_AHEAD = 256, 64
+#: A peak is a pole if, once it is pinned to this many floats, it still falls by the factor at each fourfold distance.
+#: That holds for |t|^-0.4 and not for log |t|, whose integral floats can resolve.
+_POLE_FLOATS, _POLE_FALL = 64, 1.5
 
 
 def fit(samples: Array) -> tuple[Array, Array]:
     """The Chebyshev coefficients through samples at `NODES`, and each entry's misfit, judged by the last two."""
     coefficients = combine(_TO_CHEBYSHEV, samples)
     return coefficients, np.abs(coefficients[-2:]).sum(0)
+
+
+def _halved(points: list[float]) -> list[float]:
+    """Three times and those halfway between them, as far as floats tell them apart."""
+    a, middle, b = points
+    return list(dict.fromkeys([a, a + (middle - a) / 2, middle, middle + (b - middle) / 2, b]))
+
+
+def unbounded(name: str, time: float) -> LinAlgError:
+    return LinAlgError(
+        f"{name} seems unbounded near t = {time:.12g}, and cannot be integrated to rtol there; "
+        "choose output times that stop short of it"
+    )
 
 
 class _Jump(NamedTuple):
@@ -70,9 +94,12 @@ class Timeline:
         self._names, self._owners = list(sizes), np.repeat(np.arange(len(sizes)), list(sizes.values()))
         self.time, self._remainder = float(start), 0.0
         self._first, self._end, self.span = self.time, self.time, 0.0
+        #: The longest time that a march may leave between two samples.
+        self.widest_gap = _SHORTEST_PULSE * abs(problem.times[-1] - problem.times[0])
         self._jumps: list[_Jump] = []
         self._noise: tuple[Array, Array] | None = None
-        self._warned = False
+        self._noise_lasts = 0.0
+        self._warned, self._recent_step = False, self.widest_gap
 
     def head_for(self, end: float) -> None:
         self._end, self.span = float(end), float(end) - self.time
@@ -94,16 +121,28 @@ class Timeline:
 
     def advance(self, h: float) -> bool:
         """Move on by a step that ends at the next stop or before it. Return whether that crossed a jump."""
+        self._noise_lasts -= abs(h)
+        if self._noise_lasts < 0:
+            self._noise, self._noise_lasts = None, 0.0
         if h != self.to_stop():
             moved = self._remainder + h
             time = self.time + moved
             self.time, self._remainder = time, (self.time - time) + moved
+            self._watch_for_pole(h)
             return False
         self.time, self._remainder = self._stop(), 0.0
         if not self._jumps:
             return False
         self._first = self._jumps.pop().after
         return True
+
+    def _watch_for_pole(self, h: float) -> None:
+        """Floats never reach a pole, so a march that crept up to one would pass it as a tall peak."""
+        if self._problem.functions and abs(h) * _SHRUNK < self._recent_step:
+            self._recent_step, ahead = 0.0, min(_STEPS_AHEAD * h, self.to_stop(), key=abs)
+            if (rough := self._roughest(self.samples(ahead))) is not None:
+                self._refuse_pole(rough[0], self._clamped(self.time), self._clamped(self.time + ahead))
+        self._recent_step = max(self._recent_step, abs(h))
 
     def mark(self) -> tuple[float, float]:
         return self.time, self._remainder
@@ -140,18 +179,26 @@ class Timeline:
         levels, sizes_then = self._noise
         return _NOISE_MARGIN * levels * np.minimum((sizes + levels) / (sizes_then + levels + TINY), 1)
 
-    def inspect(self, h: float, samples: Array, suspects: Array | bool = True) -> bool:
-        """Look for a jump, or for noise, in the entry that fits worst on a step. Return whether one was found."""
+    def _roughest(self, samples: Array, suspects: Array | bool = True) -> tuple[int, float] | None:
+        """The entry that fits worst beyond its known noise, and its misfit."""
         sizes, misfits = np.abs(samples).max(0), fit(samples)[1]
         known = _ROUNDING_ULPS * self._problem.function_eps * sizes + self.noise(sizes) + TINY
         roughness = np.where(suspects & (misfits > known), misfits / (sizes + TINY), 0)
         entry = int(roughness.argmax())
-        if not roughness[entry]:
+        return (entry, misfits[entry]) if roughness[entry] else None
+
+    def inspect(self, h: float, samples: Array, suspects: Array | bool = True) -> bool:
+        """Look for a jump, or for noise, in the entry that fits worst on a step. Return whether one was found."""
+        if (rough := self._roughest(samples, suspects)) is None:
             return False
-        jump = self._find_jump(entry, self._clamped(self.time), self._clamped(self.time + h), misfits[entry] / _ALIKE)
+        entry, misfit = rough
+        jump = self._find_jump(entry, self._clamped(self.time), self._clamped(self.time + h), misfit / _ALIKE)
         if jump is None:
             return False
-        if not self._is_noise(entry, jump, sizes):
+        if self._is_noise(entry, jump, misfit, np.abs(samples).max(0)):
+            self._noise_lasts = max(self._noise_lasts, _NOISE_STEPS * abs(h))
+        else:
+            self._require_repeatable(entry, jump)
             self._jumps.append(jump)
         return True
 
@@ -163,11 +210,7 @@ class Timeline:
             return abs(value(middle) - value(a) - (value(b) - value(a)) * ((middle - a) / (b - a)))
 
         points, ceiling, straight = [start, start + (end - start) / 2, end], None, 0
-        while True:
-            a, middle, b = points
-            finer = list(dict.fromkeys([a, a + (middle - a) / 2, middle, middle + (b - middle) / 2, b]))
-            if len(finer) < 5 or abs(b - a) < EPS**2 * abs(end - start):
-                break
+        while len(finer := _halved(points)) == 5 and abs(points[2] - points[0]) >= EPS**2 * abs(end - start):
             ceiling = ceiling or 4 * max(abs(value(time)) for time in finer)
             points = max((finer[i : i + 3] for i in range(3)), key=lambda three: bend(*three))
             straight = straight + 1 if bend(*points) < least / 2 else 0
@@ -180,6 +223,33 @@ class Timeline:
         i = changes.index(max(changes))
         return _Jump(finer[i], finer[i + 1], changes[i])
 
+    def _name(self, entry: int) -> str:
+        return self._names[self._owners[entry]]
+
+    def _refuse_pole(self, entry: int, start: float, end: float) -> None:
+        """Climb to the entry's peak, and raise if that is still sharp among the floats around it."""
+        size = cache(lambda time: abs(self._read(self._clamped(time))[entry]))
+        points = [start, start + (end - start) / 2, end]
+        while (width := abs(points[2] - points[0])) > _POLE_FLOATS * ulp(points[1]):
+            finer = _halved(points)
+            sizes = [size(time) for time in finer]
+            if max(sizes) <= _POLE_FALL * min(sizes) or width < EPS**2 * abs(end - start):
+                return
+            top = min(max(sizes.index(max(sizes)), 1), 3)
+            points = finer[top - 1 : top + 2]
+        for side in (width, -width):
+            sizes = [size(points[1] + side * 2 * 4**k) for k in range(4)]
+            if all(near > _POLE_FALL * far > 0 for near, far in pairwise(sizes)):
+                raise unbounded(self._name(entry), points[1])
+
+    def _require_repeatable(self, entry: int, jump: _Jump) -> None:
+        """A function that draws random numbers jumps everywhere, and the march would never end."""
+        if abs(self._read(jump.after)[entry] - self._read(jump.after)[entry]) > jump.height / _ALIKE:
+            raise ValueError(
+                f"{self._name(entry)} returned two different values for t = {jump.after:.12g}, but must depend on "
+                "the time alone; draw random values beforehand, and interpolate them"
+            )
+
     @cached_property
     def _largest(self) -> Array:
         """For each entry, about the largest value that it takes."""
@@ -187,7 +257,7 @@ class Timeline:
         inside = times[0] + (times[-1] - times[0]) * NODES[1:-1]
         return np.max([np.abs(self._read(time)) for time in [*times[:: len(times) // 16 + 1], times[-1], *inside]], 0)
 
-    def _is_noise(self, entry: int, jump: _Jump, sizes: Array) -> bool:
+    def _is_noise(self, entry: int, jump: _Jump, misfit: float, sizes: Array) -> bool:
         """Whether small jumps like this one lie everywhere near it. If so, measure and keep the noise of each entry."""
         owner, unit = self._owners[entry], _ROUNDING_ULPS * self._problem.function_eps
         largest = np.array([self._largest[self._owners == i].max(initial=0) for i in range(len(self._names))])
@@ -203,21 +273,24 @@ class Timeline:
         explained = own_rounding or jump.height <= rounding[owner]
         width = self.span * (_SPACING_OF_ROUNDING if own_rounding else _SPACING_OF_NOISE)
         ahead = abs(self._end - jump.after) >= 2 * abs(width)
-        start, misfits = jump.after if ahead else jump.before - 2 * width, np.zeros(len(sizes))
-        for first in (start, start + width):
-            if jump.height > drift and self._find_jump(entry, first, first + width, jump.height / _ALIKE) is None:
-                return False
-            misfits = np.maximum(misfits, fit(np.array([self._read(first + node * width) for node in NODES]))[1])
+        start = jump.after if ahead else jump.before - 2 * width
+        stretches = [(first, first + width) for first in (start, start + width)]
+        if jump.height > drift and not all(self._find_jump(entry, *ends, jump.height / _ALIKE) for ends in stretches):
+            return False
+        # Other entries are noisy if they jump here too, or are rough on stretches too short for anything smooth.
+        offsets = NODES * (self.span * _SPACING_OF_NOISE)
+        misfits = [fit(np.array([self._read(time) for time in first + offsets]))[1] for first, _ in stretches]
+        heights = np.abs(self._read(jump.after) - self._read(jump.before))
         rounding[owner] = max(rounding[owner], _ALIKE * jump.height)
-        levels = np.minimum(misfits, rounding[self._owners])
-        levels[entry] = max(levels[entry], jump.height)
+        levels = np.minimum(np.maximum(heights, np.minimum(*misfits)), rounding[self._owners])
+        levels[entry] = max(levels[entry], jump.height, 2 * misfit / _NOISE_MARGIN)
         self._noise = np.maximum(levels, self.noise(sizes) / _NOISE_MARGIN), sizes
         size = max(sizes[entry], abs(self._read(self._end)[entry]))
         if not (explained or self._warned) and jump.height > self._problem.rtol * size:
             self._warned = True
             warn(
                 LinAlgWarning(
-                    f"{self._names[owner]} is noisy near t = {self.time:.12g}, by {jump.height / size:.1g} of its size, "
+                    f"{self._name(entry)} is noisy near t = {self.time:.12g}, by {jump.height / size:.1g} of its size, "
                     "so the result may miss rtol; compute it more accurately, or raise rtol"
                 )
             )

@@ -1,0 +1,98 @@
+"""The warning for a solution that rounding alone has moved far beyond rtol.
+
+Every step is right for coefficients that are off by eps in each entry. That moves a mode's rate by eps times the entries
+that the mode is made of, and the error grows for as long as the mode lasts. So a slow mode keeps its digits beside a fast
+one in other states, and loses them where its rate is the difference of large entries.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.linalg import LinAlgError
+from scipy.linalg import LinAlgWarning
+
+from kronfast._common.dense import product, scaled_number
+from kronfast._common.errors import warn
+from kronfast._common.inputs import is_finite
+from kronfast._common.types import Array
+from kronfast._ode.exponential import balanced_norm, doublings_for, short_exponential
+from kronfast._ode.problem import EPS
+
+#: The estimate is good to a factor of about ten, so only one that exceeds rtol by this factor is reported.
+_CLEAR_MISS = 100
+#: With an error of this size, a march may stall or meet a pole that rounding has made.
+NO_DIGITS = 1e-2
+
+
+class Side(NamedTuple):
+    """L or R of the equation Z′ = L Z + Z R for a small change of the solution, and the size of each entry's terms."""
+
+    matrix: Array
+    terms: Array
+
+
+def plain_sides(*matrices: Array | None) -> list[Side]:
+    return [Side(x, np.abs(x)) for x in matrices if x is not None]
+
+
+def closed_loop(a: Array, s: Array, x: Array) -> list[Side]:
+    """S X − A, which is the right side for a Riccati equation."""
+    return [Side(product(s, x) - a, product(np.abs(s), np.abs(x)) + np.abs(a))]
+
+
+def rounding_error(sides: Sequence[Side], span: float, limit: float) -> float:
+    """The relative error that rounding causes within a span of time, or zero if a bound keeps it below the limit.
+
+    With E = e^{Lh}, a change δL moves the trace of E by h·tr(δL E). Each state's part of eps·h·tr(terms·|E|) is the
+    same in any units. It is taken at every doubling of h, relative to the part of E that has grown.
+    """
+    if not any(EPS * abs(span) * side.terms.sum() > limit for side in sides):
+        return 0.0
+    rate = max(balanced_norm(side.terms) for side in sides)
+    if not limit < EPS * abs(span) * rate or rate == np.inf:
+        return 0.0
+    doublings, worst = doublings_for(rate, span, 0), 0.0
+    transitions = [short_exponential(side.matrix * scaled_number(span, -doublings)) for side in sides]
+    for left_to_do in range(doublings - 1, -1, -1):
+        transitions = [x.times(x) for x in transitions]
+        moduli = [np.abs(x.matrix) for x in transitions]
+        sizes = [np.sqrt((x * x.T).sum(1)) for x in moduli]
+        if not all(is_finite(size) and size.any() for size in sizes):
+            break
+        changes = [
+            ((s.terms * x.T).sum(1) / np.maximum(size, 1)).max()
+            for s, x, size in zip(sides, moduli, sizes, strict=True)
+        ]
+        # What one side damps, the other cannot spoil.
+        lasting = [min(size.max(), 1) for size in sizes[::-1]] if len(sides) > 1 else [1]
+        worst = max(worst, EPS * abs(scaled_number(span, -left_to_do)) * float(np.multiply(changes, lasting).sum()))
+    return worst
+
+
+class RoundingCheck:
+    """Keeps the worst error that it has seen. `names` are the caller's arguments that the sides come from."""
+
+    def __init__(self, names: str, rtol: float) -> None:
+        self._names, self._limit = names, min(_CLEAR_MISS * rtol, NO_DIGITS)
+        self.error = 0.0
+
+    def note(self, sides: Sequence[Side], span: float) -> None:
+        with np.errstate(all="ignore"):
+            self.error = max(self.error, rounding_error(sides, span, self._limit))
+
+    def _cause(self) -> str:
+        return (
+            f"rounding in {self._names} may move the solution by {min(self.error, 1):.1g} of its size, because a mode "
+            "lasts far longer than the time scale of the entries that it is made of; shorten t, or give fast and slow "
+            "modes states of their own"
+        )
+
+    def warn(self) -> None:
+        if self.error > self._limit:
+            warn(LinAlgWarning(f"the equation is ill-conditioned on this span of t: {self._cause()}"))
+
+    def explain_failure(self) -> None:
+        """For a march that cannot go on: raise if rounding is the likely reason."""
+        if self.error > self._limit:
+            raise LinAlgError(f"the equation is too ill-conditioned to be followed over t: {self._cause()}")
