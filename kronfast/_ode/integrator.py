@@ -1,94 +1,300 @@
-"""Nonlinear matrix equations, backward from their last time, on SciPy's integrators."""
+"""The choice of steps for equations that have no exact ones: each entry's error is held to its own present size."""
 
-import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import nullcontext
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
+from kronfast._common.decisions import is_negligible
+from kronfast._common.inputs import is_finite
 from kronfast._common.progress import progress_bar
 from kronfast._common.types import Array
-from kronfast._ode.problem import Problem, blow_up, require_feasible
+from kronfast._ode.exponential import balanced_norm
+from kronfast._ode.flows import combine
+from kronfast._ode.methods import Equation, Explicit, Implicit, Trial
+from kronfast._ode.problem import EPS, TINY, Problem, blow_up, require_feasible
+from kronfast._ode.sensitivity import NO_DIGITS, RoundingCheck
+from kronfast._ode.timeline import Timeline, unbounded
 
-#: LSODA factors a dense Jacobian, which pays up to about this many real unknowns.
-_LARGEST_IMPLICIT = 800
-#: The explicit method is stiff if, after the first of these many steps, it still has the second to go.
-_STEPS_BEFORE_SWITCH, _STEPS_THAT_MEAN_STIFF = 100, 1000
-#: Local errors add up, so the integrator gets this share of the tolerance.
-_LOCAL_SHARE = 0.05
-#: Older SciPy keeps the state of LSODA in globals.
-_LSODA_LOCK = threading.RLock()
+#: Local errors add up, so a step gets this share of the tolerance.
+_LOCAL_SHARE = 0.1
+#: Both methods' error estimates go with the eighth power of the step, which changes by a factor within these limits.
+_ORDER, _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 8, 0.85, 0.1, 8
+#: The implicit method keeps its step, and so its factorizations, unless that can grow by this factor.
+_WORTH_REFACTORING = 1.3
+#: The largest share of a step that lies between two nodes of either method.
+_WIDEST_GAP = 0.27
+#: The method is reviewed after this many steps. Accuracy alone keeps the explicit one's |λh| below the second number,
+#: and the implicit one pays if the third number of steps remain.
+_REVIEW_STEPS, _STIFF_STEP, _FAR_TO_GO = 16, 1.2, 200
+#: After this many steps, and as many again, the march checks that it can finish.
+_PATIENCE = 5000
+#: An entry is young while it rises faster than this power of its age.
+_YOUNG_POWER = 4
+#: The first step's |λh|, and what is left of a step whose stages overflowed or did not converge.
+_FIRST_STEP, _AFTER_FAILURE = 0.25, 0.3
+#: The error estimates are mostly rounding below this tolerance.
+_TIGHTEST = 3e-14
+#: A march that stalls has overflowed if its terms exceed the first number. It has met a pole if an entry still changes
+#: by the second, as a share of itself, in each step.
+_NEAR_OVERFLOW, _ESCAPING = 1e300, 1e-3
+
+
+class _Allowance:
+    """The errors of entries that rise from zero, which have to be outgrown by the end of a short while.
+
+    The relative error of the first step in an entry like t¹⁰ is the same however short the step. So at age t a young
+    entry may err (`maturity`/t)⁴ times more than others. The while ends at the next stop, or when errors can begin to
+    grow by themselves. If they are not negligible by then, the march goes back and allows less.
+    """
+
+    def __init__(self, tolerance: float) -> None:
+        self._tolerance = tolerance
+        self.age, self.maturity, self.first_step = 0.0, np.inf, 0.0
+        self.errors: Array | None = None
+        self._peaks: Array | float = 0.0
+
+    def factors(self, x: Array, new: Array, h: float, deadline: float) -> Array | float:
+        """How many times more each entry may err in a step. The deadline is an age."""
+        age, maturity = self.age + abs(h), min(self.maturity, deadline)
+        if age >= maturity:
+            return 1.0
+        young = np.abs(new) * (self.age / age) ** _YOUNG_POWER >= np.abs(x)
+        return np.where(young, min(maturity / age, 1e30) ** _YOUNG_POWER, 1.0)
+
+    def note(self, x: Array, trial: Trial, excused: Array, h: float) -> None:
+        if excused.any():
+            self.first_step = self.age + abs(h) if self.errors is None else self.first_step
+            # No estimate holds for the step on which an entry is born, so all of its value is in doubt.
+            errors = np.where(x == 0, np.maximum(trial.error, np.abs(trial.x)), trial.error)
+            self.errors = np.where(excused, errors, 0) + (0 if self.errors is None else self.errors)
+        if self.errors is not None:
+            self._peaks = np.maximum(self._peaks, np.abs(trial.x))
+        self.age += abs(h)
+
+    def is_outgrown(self) -> bool:
+        return self.errors is None or bool((self.errors <= self._tolerance * self._peaks + TINY).all())
+
+    def forget(self) -> None:
+        self.errors, self._peaks = None, 0.0
+
+
+class _Arguments:
+    """The caller's arguments along the march, as the equation's data."""
+
+    def __init__(self, equation: Equation, problem: Problem, start: float, tolerance: float) -> None:
+        self.equation, self.tolerance, self._problem = equation, tolerance, problem
+        sizes = {name: problem.values[name].size for name in problem.functions}
+        self.timeline = Timeline(problem, start, self._read, sizes)
+        #: The data, if no argument is a function.
+        self.constant = None if problem.functions else equation.prepare(problem.values, start)
+
+    def _read(self, time: float) -> Array:
+        return np.concatenate([self._problem.at(name, time).ravel() for name in self._problem.functions])
+
+    def prepare(self, vector: Array, time: float) -> Any:
+        values, start = dict(self._problem.values), 0
+        for name in self._problem.functions:
+            values[name] = vector[start : (start := start + values[name].size)].reshape(values[name].shape)
+        return self.equation.prepare(values, time)
+
+
+class _Start:
+    """The `Start` of a step of length h from the present time. It calls the functions once for each node."""
+
+    def __init__(self, arguments: _Arguments, x: Array, h: float, slope: Array | None) -> None:
+        self._arguments, self._timeline, self._h = arguments, arguments.timeline, h
+        self._values: dict[float, Array] = {}
+        self._data: dict[float, Any] = {}
+        self.x, self.slope = x, arguments.equation.slope(self.data(0.0), x) if slope is None else slope
+
+    def _sample(self, node: float) -> Array:
+        if node not in self._values:
+            self._values[node] = self._timeline.sample(node, self._h)
+        return self._values[node]
+
+    def data(self, node: float) -> Any:
+        if self._arguments.constant is not None:
+            return self._arguments.constant
+        if node not in self._data:
+            self._data[node] = self._arguments.prepare(self._sample(node), self._timeline.time + node * self._h)
+        return self._data[node]
+
+    def noise(self, sizes: Array) -> Array | float:
+        if not self._timeline.is_noisy():
+            return 0.0
+        values, terms = self._sample(1.0), self._arguments.equation.terms
+        noisy = values + np.where(values.real < 0, -1, 1) * self._timeline.noise(np.abs(values))
+        return np.abs(terms(self._arguments.prepare(noisy, self._timeline.time), sizes) - terms(self.data(1.0), sizes))
+
+    def is_smooth(self, nodes: list[float], misfits: Array) -> bool:
+        if self._arguments.constant is not None:
+            return True
+        samples = np.array([self._sample(node) for node in nodes])
+        sizes = np.maximum(np.abs(samples[0]), np.abs(samples[-1]))
+        allowed = self._arguments.tolerance * sizes + self._timeline.noise(sizes) + TINY
+        return is_negligible(combine(misfits, samples), allowed, 1)
 
 
 class _Integration:
-    """Dormand and Prince's explicit method, and LSODA from where that proves stiff, on the state's real parts."""
+    def __init__(self, equation: Equation, x: Array, problem: Problem, times: Array) -> None:
+        self._equation, self._problem, self._last_time = equation, problem, times[-1]
+        self._tolerance = max(_LOCAL_SHARE * problem.rtol, _TIGHTEST)
+        self._arguments = _Arguments(equation, problem, times[0], self._tolerance)
+        self._timeline = self._arguments.timeline
+        self._longest = self._timeline.widest_gap / _WIDEST_GAP if problem.functions else np.inf
+        self._method: Explicit | Implicit = Explicit(equation, self._tolerance)
+        self._explicit, self._allowance = self._method, _Allowance(self._tolerance)
+        self._x = np.ascontiguousarray(x)
+        #: The solution may outlive a passing loss of digits, which then serves only to explain a failure.
+        self._lasting, self._passing = (RoundingCheck(equation.names, problem.rtol) for _ in range(2))
+        #: The time of the start, or of the last jump.
+        self._since = times[0]
+        #: The data and the slope at the present time, unless the march has just started or crossed a jump.
+        self._present: tuple[Any, Array] | None = None
+        #: The time, state and age from before the first error that was excused.
+        self._checkpoint: tuple[tuple[float, float], Array, float] = self._timeline.mark(), self._x, 0.0
+        self._step, self._steps, self._stiff_steps, self._review = 0.0, 0, 0, _REVIEW_STEPS
 
-    def __init__(self, slope: Callable[[float, Array], Array], final: Array, problem: Problem) -> None:
-        self._slope, self._final, self._horizon = slope, final, problem.times[0]
-        self._rtol = max(_LOCAL_SHARE * problem.rtol, 3e-14)
-        self._ceiling = 1e150 * max(np.abs(final).max(), 1) ** 0.5
-        self._time, self._y = problem.times[-1], np.ascontiguousarray(final).view(float).ravel()
-        self._stiff, self._steps, self._step, self._earlier_step = False, 0, 0.0, 0.0
-
-    def _as_state(self, y: Array) -> Array:
-        return y.copy().view(self._final.dtype).reshape(self._final.shape)
-
-    def _real_slope(self, time: float, y: Array) -> Array:
-        return np.ascontiguousarray(self._slope(time, self._as_state(y))).view(float).ravel()
+    def _rate(self, data: Any) -> float:
+        return sum(map(balanced_norm, self._equation.sides(data, self._x))) + TINY
 
     def state_at(self, end: float) -> Array:
-        while self._time != end:
-            with np.errstate(all="ignore"), _LSODA_LOCK if self._stiff else nullcontext():
-                self._run_at_one_scale(end)
-        return self._as_state(self._y)
+        self._timeline.head_for(end)
+        while not self._timeline.arrived():
+            self._take_step()
+        if end == self._last_time:
+            self._note_rounding(self._lasting)
+            self._lasting.warn()
+        return self._x
 
-    def _run_at_one_scale(self, end: float) -> None:
-        """Step until the state's size, and so the absolute tolerance, or the method has to change."""
-        from scipy.integrate import DOP853, LSODA
+    def _note_rounding(self, check: RoundingCheck) -> None:
+        if self._present is not None:
+            check.note(self._equation.linearization(self._present[0], self._x), self._timeline.time - self._since)
 
-        span, size, stiff = abs(end - self._time), np.abs(self._y).max(), self._stiff
-        # A state of zero has no size of its own, and takes that of a small part of what is to come.
-        samples = () if size else np.linspace(self._time, end, 5)
-        scale = size or 1e-6 * span * max(np.abs(self._real_slope(time, self._y)).max() for time in samples)
-        options = {} if stiff or not self._step else {"first_step": min(self._step, span)}
-        solver = (LSODA if stiff else DOP853)(
-            self._real_slope,
-            self._time,
-            self._y,
-            end,
-            rtol=self._rtol,
-            atol=max(0.01 * self._rtol * scale, 1e-290),
-            **options,
-        )
-        while solver.status == "running" and stiff == self._stiff:
-            solver.step()
-            now = np.abs(solver.y).max()
-            if solver.status == "failed" or solver.t == self._time or not now < self._ceiling:
-                raise blow_up(solver.t)
-            self._time, self._y, self._steps = solver.t, solver.y, self._steps + 1
-            require_feasible(self._steps, abs(end - solver.t) / solver.step_size if self._steps % 5000 == 0 else 0)
-            if not stiff:
-                self._note_step(solver.h_abs)
-            if not size / 100 <= now <= 100 * size:
-                break
+    def _begin_anew(self) -> None:
+        """Nothing that is known from before a jump holds beyond it."""
+        self._note_rounding(self._lasting)
+        self._present, self._allowance.age, self._method = None, 0.0, self._explicit
+        self._since = self._timeline.time
 
-    def _note_step(self, step: float) -> None:
-        """Steps that stay short mean stiffness. Those that keep shrinking mean a pole."""
-        self._step = step
-        if self._steps % _STEPS_BEFORE_SWITCH == 0 and len(self._y) <= _LARGEST_IMPLICIT:
-            far_to_go = step * _STEPS_THAT_MEAN_STIFF < abs(self._horizon - self._time)
-            self._stiff, self._earlier_step = bool(far_to_go and step > self._earlier_step / 4 > 0), step
+    def _take_step(self) -> None:
+        timeline, failures = self._timeline, 0
+        while remaining := timeline.to_stop():
+            if self._present is None:
+                start = _Start(self._arguments, self._x, remaining, None)
+                self._present = start.data(0.0), start.slope
+                self._step = min(self._step or np.inf, _FIRST_STEP / self._rate(start.data(0.0)))
+            length = min(self._step, self._longest)
+            # Two equal steps are better than a long one and a scrap.
+            h = remaining if abs(remaining) <= 1.05 * length else np.sign(remaining) * min(length, abs(remaining) / 2)
+            start = _Start(self._arguments, self._x, h, self._present[1])
+            trial = self._method.attempt(start, float(h))
+            if trial is None:
+                factor, failures = _AFTER_FAILURE, failures + 1
+            else:
+                ratios, excused = self._judge(trial, h, self._present[0], abs(remaining))
+                factor = min(max(_SAFETY * (ratios.max() + TINY) ** (-1 / _ORDER), _MOST_SHRINKING), _MOST_GROWTH)
+                if ratios.max() <= 1:
+                    self._accept(trial, excused, float(h), min(factor, 1) if failures else factor, start.data(1.0))
+                    return
+                factor, failures = factor if is_finite(ratios) else _MOST_SHRINKING, failures + 1
+            if self._problem.functions and failures % 2 == 0 and timeline.inspect(h, timeline.samples(h)):
+                self._step, failures = abs(h) / _MOST_SHRINKING, 1
+                continue
+            self._step = abs(h) * factor
+            self._require_progress()
+        if self._settle(0.0):
+            timeline.advance(0.0)
+            self._begin_anew()
+
+    def _judge(self, trial: Trial, h: float, data: Any, remaining: float) -> tuple[Array, Array]:
+        """Each entry's error over what it is allowed, and where that is only because it is young."""
+        x, allowance = self._x, self._allowance
+        ratios = trial.error / (self._tolerance * np.maximum(np.abs(x), np.abs(trial.x)) + trial.floor + TINY)
+        excused = ratios > 1
+        if allowance.errors is None and (excused & (x == 0)).any():
+            allowance.age = 0.0
+        if allowance.errors is not None or excused.any():
+            deadline = allowance.age + remaining
+            if np.max(allowance.factors(x, trial.x, h, deadline)) > 1:
+                ratios = ratios / allowance.factors(x, trial.x, h, min(deadline, _YOUNG_POWER / self._rate(data)))
+        return ratios, excused
+
+    def _accept(self, trial: Trial, excused: Array, h: float, factor: float, data: Any) -> None:
+        timeline, allowance = self._timeline, self._allowance
+        if allowance.errors is None:
+            self._checkpoint = timeline.mark(), self._x, allowance.age
+        allowance.note(self._x, trial, excused, h)
+        self._x, self._present, self._steps = trial.x, (data, trial.slope), self._steps + 1
+        if not self._settle(timeline.to_stop() - h):
+            return
+        if self._method is not self._explicit and 1 <= factor < _WORTH_REFACTORING:
+            factor = 1
+        # A step that a stop cut short says little about the next.
+        self._step = max(abs(h) * factor, self._step if factor >= 1 else 0)
+        if timeline.advance(h):
+            self._begin_anew()
+        self._require_progress()
+        self._stiff_steps += trial.stiffness > _STIFF_STEP
+        if self._steps >= self._review:
+            self._review_method(data)
+            self._note_rounding(self._passing)
+        if self._steps % _PATIENCE == 0:
+            if self._passing.error > NO_DIGITS:
+                self._passing.explain_failure()
+            require_feasible(self._steps, abs(self._last_time - timeline.time) / self._step)
+
+    def _settle(self, remaining: float) -> bool:
+        """Close the allowance when its while is over. Return False if that sent the march back."""
+        allowance = self._allowance
+        if allowance.errors is None:
+            return True
+        if remaining and self._present and allowance.age * self._rate(self._present[0]) < _YOUNG_POWER:
+            return True
+        outgrown = allowance.is_outgrown()
+        allowance.forget()
+        if outgrown:
+            allowance.maturity = np.inf
+            return True
+        allowance.maturity = min(min(allowance.maturity, allowance.age) / 16, 10 * allowance.first_step)
+        mark, self._x, allowance.age = self._checkpoint
+        self._timeline.return_to(mark)
+        self._present, self._step, self._method = None, allowance.first_step, self._explicit
+        return False
+
+    def _review_method(self, data: Any) -> None:
+        if self._method is not self._explicit:
+            self._method = self._explicit if self._step * self._rate(data) < _STIFF_STEP else self._method
+        elif self._stiff_steps > _REVIEW_STEPS / 2:
+            gap = abs(self._timeline.span)
+            if self._step * _FAR_TO_GO < abs(self._last_time - self._timeline.time) and 8 * self._step < gap:
+                self._method = Implicit(self._equation, self._tolerance)
+        self._stiff_steps, self._review = 0, self._steps + _REVIEW_STEPS
+
+    def _require_progress(self) -> None:
+        """Raise once the step has vanished beside the time since the start, or since the last jump."""
+        if self._step > max(EPS * self._allowance.age, TINY) or self._present is None:
+            return
+        self._passing.explain_failure()
+        time, (data, slope) = self._timeline.time, self._present
+        sizes = np.abs(self._x)
+        if not max(self._equation.terms(data, sizes).max(), sizes.max()) < _NEAR_OVERFLOW:
+            raise blow_up(time, "overflows near")
+        if not self._problem.functions or ((np.abs(slope) * self._step > _ESCAPING * sizes) & (sizes > 0)).any():
+            raise blow_up(time)
+        raise unbounded(" or ".join(self._problem.functions), time)
 
 
-def integrate_backward(slope: Callable[[float, Array], Array], final: Array, problem: Problem) -> Iterator[Array]:
-    """The state at each time, from the last."""
-    return map(_Integration(slope, final, problem).state_at, problem.times[::-1])
+def integrate(equation: Equation, x: Array, problem: Problem, times: Array) -> Iterator[Array]:
+    """The state at each of the times, from X at the first. The caller silences NumPy's floating-point warnings."""
+    return map(_Integration(equation, x, problem, times).state_at, times)
 
 
 def record_backward(
     states: Iterable[Sequence[Array]], results: Sequence[Array], problem: Problem, progress: bool
 ) -> None:
-    with progress_bar(progress, len(problem.times), "riccati") as advance_bar:
+    with progress_bar(progress, len(problem.times), "riccati") as advance_bar, np.errstate(all="ignore"):
         for back, state in enumerate(states):
             for result, x in zip(results, state, strict=True):
                 problem.store(result, len(result) - 1 - back, x)
