@@ -1,6 +1,7 @@
 """Systems AᵢXBᵢ = Fᵢ in one unknown matrix."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from math import inf
 from typing import Any
 
@@ -9,12 +10,13 @@ from numpy.typing import ArrayLike
 from scipy.linalg import svdvals
 
 from kronfast._common import errors
-from kronfast._common.dense import scaled_number
+from kronfast._common.dense import scaled_number, shifted
 from kronfast._common.errors import ConvergenceWarning, SingularEquationError
 from kronfast._common.inputs import (
     are_ready,
     as_sequence,
     choose,
+    is_finite,
     nonfinite_error,
     nonnegative,
     promote_matrices,
@@ -25,8 +27,11 @@ from kronfast._common.results import IterationResult, StepSizes
 from kronfast._common.types import Array
 from kronfast._kernels.systems_binding import LinearSystem
 from kronfast._systems import iteration, least_squares
-from kronfast._systems.iteration import Options, Unknowns
+from kronfast._systems.driver import Job
+from kronfast._systems.iteration import Options, Run, Scale
+from kronfast._systems.problem import Operator, Problem
 from kronfast._systems.spectrum import extreme_eigenvalues
+from kronfast._systems.terms import Placed
 
 Equations = list[tuple[Array, Array, Array]]
 
@@ -105,19 +110,26 @@ def solve_axb_system(
     if method == "direct" and len(matrices) > 2:
         raise ValueError(f'method "direct" takes one or two equations, but equations has {len(matrices)}')
     shape, dtype = (matrices[0][0].shape[1], matrices[0][1].shape[0]), matrices[0][0].dtype
-    options = iteration.read_options(dtype, rtol, maxiter, callback, progress)
-    system = LinearSystem.from_equations(matrices, method != "lsi")
-    if system is None:
+
+    def present(x: Array) -> Array:
+        return x.reshape(shape[::-1]).T
+
+    options = iteration.read_options(dtype, rtol, maxiter, callback, progress, present)
+    first = None if start is None else start.ravel("F")
+    system = LinearSystem.from_equations(matrices, method == "gi") if stationary else None
+    if system is not None:
+        run, mu = _iterate(system, matrices, method, None if mu is None else float(mu), first, options)
+    elif stationary or not all(is_finite(x) for equation in matrices for x in equation):
         if check_finite:
             require_finite(_named(matrices))
-        return iteration.not_a_number([shape], dtype, False, method)
-    operator_exponent, f_exponent = system.exponents
-    unknowns = Unknowns([shape], f_exponent - operator_exponent, f_exponent, False)
-    first = None if start is None else unknowns.pack([start])
-    if stationary:
-        return _iterate(system, method, None if mu is None else float(mu), first, unknowns, options)
-    longest = max(max(x.shape) for equation in matrices for x in equation)
-    return least_squares.solve(system, method, first, unknowns, options, rtol is None, longest)
+        run, mu = iteration.not_a_number(shape[0] * shape[1], dtype, method), None
+    else:
+        problem = _as_problem(matrices)
+        solver = partial(least_squares.solve, method=method, patient=options.maxiter == iteration.DEFAULT_MAXITER)
+        direct = least_squares.is_direct(method, len(matrices))
+        job = Job(problem, solver, first, options, "equations", to_rounding=direct or (method, rtol) == ("auto", None))
+        run = job.solve(solver(problem, None, options, False) if direct else None)
+    return iteration.conclude(run, present, mu)
 
 
 def axb_step_sizes(
@@ -212,9 +224,18 @@ def _unscaled_step(system: LinearSystem, method: str, mu: float, direction: int 
     return mu if method == "lsi" else scaled_number(mu, -2 * direction * system.exponents[0])
 
 
+def _as_problem(matrices: Equations) -> Problem:
+    terms = [Placed(i, f"equations[{i}]", a, b, 0, False, False) for i, (a, b, _) in enumerate(matrices)]
+    (a, b, _), sides = matrices[0], [f for _, _, f in matrices]
+    return Problem(Operator(terms, [(a.shape[1], len(b))], [f.shape for f in sides], a.dtype), sides)
+
+
 def _iterate(
-    system: LinearSystem, method: str, mu: float | None, x0: Array | None, unknowns: Unknowns, options: Options
-) -> IterationResult:
+    system: LinearSystem, matrices: Equations, method: str, mu: float | None, x0: Array | None, options: Options
+) -> tuple[Run, float]:
+    """Run GI or LSI, and return the step too."""
+    # Where the condition is in question at all, the triangles mostly settle it, before LSI changes them.
+    in_doubt = bool(options.rtol) and not least_squares.is_determined(system.compressed())
     if options.rtol:
         system.measure()
     if method == "lsi":
@@ -226,16 +247,21 @@ def _iterate(
         mu = _unscaled_step(system, method, step)
     else:
         step = max(_unscaled_step(system, method, mu, -1), 5e-324)
-    norms = iteration.run(system, step, x0, unknowns, options, method)
-    converged = system.status == errors.OK
-    if options.rtol and not converged:
+    scale = Scale.of(*system.exponents)
+    norms = iteration.run(system, step, x0, scale, options, method)
+    converged = system.status == errors.OK if options.rtol else bool(norms[-1] == 0)
+    x = shifted(system.iterate(best=True), scale.unknown, in_place=True)
+    run = Run(x, shifted(norms, scale.residual), converged, method, in_doubt)
+    if not options.rtol:
+        return run, mu
+    if not converged:
         rising = system.status == errors.DIVERGED or not norms[-1] < norms[max(len(norms) - 3, 0)] * (1 - 1e-9)
         high = extreme_eigenvalues(system, _STEP_ACCURACY**2)[1] if rising else 0.0
         if step * high >= 2 * (1 - _STEP_ACCURACY**2):
             limit = _unscaled_step(system, method, 2 / high)
             errors.warn(ConvergenceWarning(f"{method} diverges with mu={mu:.6g}: the step must be below {limit:.6g}"))
-        else:
-            iteration.warn_stopped_short(system, norms, options.rtol, method)
-    elif not options.rtol:
-        converged = bool(norms[-1] == 0)
-    return iteration.conclude(system.iterate(best=True), norms, unknowns, converged, method, mu)
+            return run, mu
+    if in_doubt or not norms[-1] <= options.rtol * system.f_norm:
+        solver = partial(least_squares.solve, method="auto", patient=False)
+        run = Job(_as_problem(matrices), solver, None, options, "equations", to_rounding=True).review(run)
+    return run, mu

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kronfast._common import errors
-from kronfast._common.dense import frobenius, normalized, shifted
+from kronfast._common.dense import frobenius, normalized
 from kronfast._common.inputs import as_sequence, is_finite, name_factors, promote_matrices, require_shape
 from kronfast._common.results import IterationResult
 from kronfast._common.types import Array, Shape
@@ -15,7 +15,10 @@ from kronfast._equations import family
 from kronfast._kernels.equations_binding import Worker
 from kronfast._kernels.kronecker_binding import AxbBatch
 from kronfast._systems import iteration
-from kronfast._systems.iteration import Unknowns
+from kronfast._systems.conditioning import QUICK_WORK, explicit_work
+from kronfast._systems.driver import Job
+from kronfast._systems.iteration import Options, Run, Scale
+from kronfast._systems.problem import Operator, Problem, flatten, split
 from kronfast._systems.terms import (
     Placed,
     Term,
@@ -85,28 +88,30 @@ def solve_coupled(
         raise ValueError(f"x0 must have one matrix for each of the {len(shapes)} unknowns, but has {len(starts)}")
     for name, shape in zip(starts, shapes, strict=False):
         require_shape(name, named[name], shape, "the terms")
-    options = iteration.read_options(dtype, rtol, maxiter, callback, progress)
-    if not check_finite and not all(map(is_finite, named.values())):
-        return iteration.not_a_number(shapes, dtype, True, "krylov")
 
-    f, f_exponent = normalized(np.concatenate([side.ravel("F") for side in right_sides]))
-    system, exponent = build_system(placed, shapes, [side.shape for side in right_sides], f)
-    unknowns = Unknowns(shapes, f_exponent - exponent, f_exponent, True)
-    x = _solve_directly(placed, right_sides[0], shapes) if len(rows) == 1 and options.rtol else None
-    if x is not None:
-        vector = unknowns.pack([x])
-        norms = np.array([system.f_norm, frobenius(f - system.apply(vector))])
-        result = IterationResult._adopt(
-            x=(x,), converged=True, iterations=1, residual_norms=shifted(norms, f_exponent), method="direct", mu=None
-        )
-        if callback is not None:
-            callback((x.copy(),))
-        return result
+    def present(x: Array) -> tuple[Array, ...]:
+        return tuple(split(x, shapes))
+
+    options = iteration.read_options(dtype, rtol, maxiter, callback, progress, present)
+    problem = Problem(Operator(placed, shapes, [f.shape for f in right_sides], dtype), right_sides)
+    if not check_finite and not all(map(is_finite, named.values())):
+        return iteration.conclude(iteration.not_a_number(problem.operator.cols, dtype, "krylov"), present)
+    first = flatten([named[name] for name in starts]) if starts else None
+    direct = _solve_directly(problem) if options.rtol else None
+    job = Job(problem, _solve, first, options, "terms", to_rounding=direct is not None and direct.converged)
+    return iteration.conclude(job.solve(direct), present)
+
+
+def _solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool) -> Run:
+    """A direct solver that finds its equation nearly singular gives one solution of many, and not the least."""
+    direct = _solve_directly(problem) if options.rtol else None
+    if direct is not None and direct.converged and (full_rank or not direct.in_doubt):
+        return direct
+    operator, (f, f_exponent) = problem.operator, normalized(problem.f)
+    system, exponent = build_system(operator.terms, operator.unknowns, operator.results, f)
     system.measure()
-    first = unknowns.pack([named[name] for name in starts]) if starts else None
-    return iteration.finish_krylov(
-        system, iteration.run(system, 0, first, unknowns, options, "krylov"), unknowns, options
-    )
+    run = iteration.run_lsqr(system, x0, Scale.of(exponent, f_exponent), options)
+    return run._replace(in_doubt=run.in_doubt or explicit_work(operator) <= QUICK_WORK)
 
 
 def _unknown_shapes(terms: Sequence[Placed], results: Sequence[Shape]) -> list[Shape]:
@@ -122,10 +127,11 @@ def _unknown_shapes(terms: Sequence[Placed], results: Sequence[Shape]) -> list[S
     return [found[unknown][0] for unknown in range(len(found))]
 
 
-def _solve_directly(terms: Sequence[Placed], f: Array, shapes: Sequence[Shape]) -> Array | None:
-    """The solution of one square equation of one or two terms, unless it is not clearly unique."""
+def _solve_directly(problem: Problem) -> Run | None:
+    """Solve one square equation of one or two terms. Any other system gets None."""
+    terms, shapes, f = problem.operator.terms, problem.operator.unknowns, problem.sides[0]
     operations = {(term.transpose, term.conjugate and f.dtype.kind == "c") for term in terms}
-    if len(shapes) > 1 or len(terms) > 2 or len(operations) > 1 or not f.size:
+    if len(problem.sides) > 1 or len(shapes) > 1 or len(terms) > 2 or len(operations) > 1 or not f.size:
         return None
     transpose, conjugate = operations.pop()
     if shapes[0] != (f.shape[::-1] if transpose else f.shape):
@@ -144,7 +150,9 @@ def _solve_directly(terms: Sequence[Placed], f: Array, shapes: Sequence[Shape]) 
             elif given[second][0] is None and given[second][1] is None:
                 form, coefficients = family.DISCRETE, [-filled[first][0], None, filled[first][1], None]
         Worker(form, coefficients, f, x).run(0, 1, status)
-    if status[0] != errors.OK:
-        return None
+    if status[0] not in (errors.OK, errors.ILL_CONDITIONED):
+        return Run(np.zeros(f.size, f.dtype), np.full(2, frobenius(f)), False, "direct", True)
     x = x.conj() if conjugate else x
-    return x.T if transpose else x
+    x = x.ravel("C" if transpose else "F")
+    norms = np.array([frobenius(f), frobenius(problem.residual(x))])
+    return Run(x, norms, True, "direct", bool(status[0] == errors.ILL_CONDITIONED))

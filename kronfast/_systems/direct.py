@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs, svd
+from scipy.linalg import get_lapack_funcs, solve_triangular, svd
 
 from kronfast._common.dense import (
     adjoint,
@@ -16,8 +16,7 @@ from kronfast._common.dense import (
     triangular_rcond,
 )
 from kronfast._common.types import Array
-from kronfast._kronecker.lstsq_kron import KronLeastSquares
-from kronfast._kronecker.rank import Options, warn_if_ill_conditioned
+from kronfast._systems.conditioning import bound_by_triangle, rank_cut
 
 Equation = tuple[Array, Array, Array]
 
@@ -25,13 +24,31 @@ Equation = tuple[Array, Array, Array]
 _SMALLEST_RESOLVED_SQUARE = 0.01
 
 
-def solve_one(equation: Equation, longest: int) -> Array:
-    """`longest` is the largest dimension before compression, which sets the level of rounding."""
+class Solution(NamedTuple):
+    x: Array
+    #: An upper estimate of the condition number of what was kept.
+    condition: float
+    is_cut: bool
+
+
+def solve_one(equation: Equation, longest: int) -> Solution:
+    """X = L⁺ F R⁺ᴴ. `longest` is the largest dimension before compression, which sets the level of rounding."""
     left, right, f = equation
-    options = Options("auto", 0, epsilon(f.dtype) * longest)
-    return (
-        KronLeastSquares([left, right.conj()]).solve(f.ravel(), options, False).x.reshape(left.shape[1], right.shape[1])
-    )
+    cut = rank_cut((longest,), f.dtype)
+    half = _divide(left, f, cut)
+    whole = _divide(right, adjoint(half.x), cut)
+    return Solution(adjoint(whole.x), half.condition * whole.condition, half.is_cut or whole.is_cut)
+
+
+def _divide(a: Array, f: Array, cut: float) -> Solution:
+    """A⁺F, for an A that is wide or else an upper triangle."""
+    condition = bound_by_triangle(a)
+    if condition * cut < 1 and f.size:
+        return Solution(solve_triangular(a, f, check_finite=False), condition, False)
+    u, s, vh = thin_svd(a)
+    rank = int(np.count_nonzero(s > cut * s.max(initial=0)))
+    x = product(adjoint(vh[:rank]), product(adjoint(u[:, :rank]), f) / s[:rank, None])
+    return Solution(x, float(s[0] / s[rank - 1]) if rank else 1.0, rank < len(s))
 
 
 class _Pair(NamedTuple):
@@ -90,7 +107,7 @@ def _diagonalize(first: Array, second: Array, cut: float) -> _Pair:
     return _Pair(basis, (images[0], images[1]), (sizes[0], sizes[1]))
 
 
-def solve_two(equations: list[Equation], longest: int) -> Array:
+def solve_two(equations: list[Equation], longest: int) -> Solution:
     """With both sides diagonalized, entry (i, j) of the new unknown has two equations of its own."""
     (left1, right1, f1), (left2, right2, f2) = equations
     cut = epsilon(f1.dtype) * longest
@@ -104,12 +121,11 @@ def solve_two(equations: list[Equation], longest: int) -> Array:
 
     x = solve([f1, f2])
     x += solve([f - product(a, x, adjoint(b)) for a, b, f in equations])
-    if sizes.any():
-        # Each entry's own direction bounds the least singular value from above.
-        lengths = np.outer(*(np.linalg.norm(side.basis, axis=0) for side in (left, right)))
-        gains = (sizes / lengths)[sizes > 0]
-        warn_if_ill_conditioned(float(gains.max() / gains.min()), x.dtype)
-    return x if sizes.all() else x - _null_part(x, left, right)
+    # ‖S⁺‖ is at most the Frobenius norm of its columns, each of which is one entry's own direction over its size.
+    lengths = np.outer(*(np.linalg.norm(side.basis.astype(complex), axis=0) for side in (left, right)))
+    norm = sum(frobenius(a) * frobenius(b) for a, b, _ in equations)
+    is_cut = np.count_nonzero(sizes) < min(x.size, f1.size + f2.size)
+    return Solution(x if sizes.all() else x - _null_part(x, left, right), norm * frobenius(lengths * inverse), is_cut)
 
 
 def _null_part(x: Array, left: _Pair, right: _Pair) -> Array:

@@ -7,23 +7,29 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kronfast._common import errors
-from kronfast._common.dense import shifted
+from kronfast._common.dense import epsilon, shifted
 from kronfast._common.errors import ConvergenceWarning
 from kronfast._common.inputs import count_of, is_finite, nonnegative
 from kronfast._common.progress import progress_bar
 from kronfast._common.results import IterationResult
-from kronfast._common.types import Array, DType, Shape
+from kronfast._common.types import Array, DType
 from kronfast._kernels.systems_binding import LinearSystem
 
 DEFAULT_MAXITER = 10_000
 #: The compiled loop returns to Python about this often, for Ctrl-C and the progress bar.
 _SECONDS_PER_CALL = 0.05
+#: Rounding in the compression alone leaves a relative residual of 4 to 7 eps, so no more steps would lower this.
+_ROUNDING_ULPS = 12
+
+#: From the vector of all unknowns to what the caller knows them as.
+Present = Callable[[Array], Any]
 
 
 class Options(NamedTuple):
     rtol: float
     maxiter: int
-    callback: Callable[[Any], object] | None
+    #: It gets the vector of all unknowns.
+    callback: Callable[[Array], object] | None
     progress: bool
 
 
@@ -31,41 +37,49 @@ def default_rtol(dtype: DType) -> float:
     return 1e-5 if dtype.char in "fF" else 1e-10
 
 
-def read_options(dtype: DType, rtol: Any, maxiter: Any, callback: Any, progress: bool) -> Options:
+def least_rtol(dtype: DType) -> float:
+    return _ROUNDING_ULPS * epsilon(dtype)
+
+
+def read_options(dtype: DType, rtol: Any, maxiter: Any, callback: Any, progress: bool, present: Present) -> Options:
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be a function, but is {callback!r}")
     return Options(
         default_rtol(dtype) if rtol is None else nonnegative("rtol", rtol),
         DEFAULT_MAXITER if maxiter is None else count_of("maxiter", maxiter),
-        callback,
+        None if callback is None else lambda x: callback(present(x)),
         progress,
     )
 
 
-class Unknowns(NamedTuple):
-    """How the scaled vector of the kernels maps to the caller's matrices, and its residuals to the caller's."""
+class Scale(NamedTuple):
+    """The powers of two that take the kernels' unknowns and residuals to those of the problem."""
 
-    shapes: list[Shape]
-    exponent: int
-    residual_exponent: int
-    as_tuple: bool
+    unknown: int
+    residual: int
 
-    def pack(self, matrices: list[Array]) -> Array:
-        x0 = shifted(np.concatenate([x.ravel("F") for x in matrices]), -self.exponent, in_place=True)
-        if not is_finite(x0) and all(map(is_finite, matrices)):
-            raise ValueError("x0 is too large for this system: its residual overflows")
-        return x0
-
-    def unpack(self, vector: Array) -> Any:
-        vector, matrices, start = shifted(vector, self.exponent), [], 0
-        for rows, cols in self.shapes:
-            matrices.append(vector[start : start + rows * cols].reshape(cols, rows).T)
-            start += rows * cols
-        return tuple(matrices) if self.as_tuple else matrices[0]
+    @classmethod
+    def of(cls, operator_exponent: int, f_exponent: int) -> "Scale":
+        return cls(f_exponent - operator_exponent, f_exponent)
 
 
-def run(system: LinearSystem, mu: float, x0: Array | None, unknowns: Unknowns, options: Options, label: str) -> Array:
+class Run(NamedTuple):
+    """What one solve has found, in the norm of the problem that it was given. It has warned of nothing."""
+
+    x: Array
+    norms: Array
+    converged: bool
+    method: str
+    #: Whether it has seen a sign of an ill condition, or has cut a rank.
+    in_doubt: bool = False
+
+
+def run(system: LinearSystem, mu: float, x0: Array | None, scale: Scale, options: Options, label: str) -> Array:
     """Iterate until the system's status says stop, or for maxiter steps, and return the scaled residual norms."""
+    if x0 is not None:
+        finite, x0 = is_finite(x0), shifted(x0, -scale.unknown)
+        if finite and not is_finite(x0):
+            raise ValueError("x0 is so large for this system that its residual overflows; start nearer, or leave it out")
     history = [np.array([system.start(mu, options.rtol, x0)])]
     # The first call takes what fits in a few milliseconds. Later ones go by the clock.
     left, steps = options.maxiter, max(1, 20_000 // (1 + sum(system.shape)))
@@ -78,49 +92,60 @@ def run(system: LinearSystem, mu: float, x0: Array | None, unknowns: Unknowns, o
                 steps = min(2 * steps, options.maxiter)
             advance_bar(len(history[-1]))
             if options.callback:
-                options.callback(unknowns.unpack(system.iterate()))
+                options.callback(shifted(system.iterate(), scale.unknown, in_place=True))
             if len(history) > 64:
                 history = [np.concatenate(history)]
     return np.concatenate(history)
 
 
-def conclude(
-    x: Array, norms: Array, unknowns: Unknowns, converged: bool, method: str, mu: float | None = None
-) -> IterationResult:
-    """The result in the caller's scale."""
-    solution = unknowns.unpack(x)
-    if converged and not all(map(is_finite, solution if unknowns.as_tuple else [solution])):
-        raise errors.overflowed(x.dtype)
+def run_lsqr(system: LinearSystem, x0: Array | None, scale: Scale, options: Options) -> Run:
+    """LSQR's residual never rises, so its last iterate is its best."""
+    norms = run(system, 0, x0, scale, options, "krylov")
+    converged = system.status == errors.OK or bool(norms[-1] <= options.rtol * system.f_norm)
+    x = shifted(system.iterate(), scale.unknown, in_place=True)
+    return Run(x, shifted(norms, scale.residual), converged, "krylov", _shows_ill_condition(norms, system.dtype))
+
+
+def _shows_ill_condition(norms: Array, dtype: DType) -> bool:
+    """Whether LSQR has all but stood still on its way, as it does while it looks for a small singular value.
+
+    At a condition κ, every step removes at least 4/κ² of the squared residual that can be removed at all.
+    """
+    eps = epsilon(dtype)
+    with np.errstate(all="ignore"):
+        squares = (norms / norms[0]) ** 2
+        removable = squares - squares[-1]
+        resolved = removable[:-1] > eps**0.5 * squares[-1] + (_ROUNDING_ULPS * eps) ** 2
+        return bool((-np.diff(squares) < 4 * eps**0.5 * removable[:-1])[resolved].any())
+
+
+def conclude(run: Run, present: Present, mu: float | None = None) -> IterationResult:
+    if run.converged and not is_finite(run.x):
+        raise errors.overflowed(run.x.dtype)
     return IterationResult._adopt(
-        x=solution,
-        converged=converged,
-        iterations=len(norms) - 1,
-        residual_norms=shifted(norms, unknowns.residual_exponent),
-        method=method,
+        x=present(run.x),
+        converged=run.converged,
+        iterations=len(run.norms) - 1,
+        residual_norms=run.norms,
+        method=run.method,
         mu=mu,
     )
 
 
-def not_a_number(shapes: list[Shape], dtype: DType, as_tuple: bool, method: str) -> IterationResult:
+def not_a_number(size: int, dtype: DType, method: str) -> Run:
     """What NaN or Inf in the data gives under check_finite=False."""
-    x = np.full(sum(rows * cols for rows, cols in shapes), np.nan, dtype)
     errors.warn(ConvergenceWarning("the system contains NaN or Inf, so its solution is NaN"))
-    return conclude(x, np.array([np.nan]), Unknowns(shapes, 0, 0, as_tuple), False, method)
+    return Run(np.full(size, np.nan, dtype), np.array([np.nan]), False, method)
 
 
-def warn_stopped_short(system: LinearSystem, norms: Array, rtol: float, method: str) -> None:
-    reached = np.fmin.reduce(norms) / (system.f_norm or 1)
-    errors.warn(
-        ConvergenceWarning(
-            f"{method} stopped after {len(norms) - 1} steps at a relative residual of {reached:.3g}, "
-            f"short of rtol={rtol:.3g}; raise maxiter, or continue from x0=result.x"
+def stopped_short(run: Run, f_norm: float, rtol: float) -> str:
+    reached = float(np.fmin.reduce(run.norms)) / (f_norm or 1)
+    if reached <= rtol:
+        return (
+            f"{run.method} stopped after {len(run.norms) - 1} steps, before its smaller equations met rtol={rtol:.3g}; "
+            "raise maxiter, or continue from x0=result.x"
         )
+    return (
+        f"{run.method} stopped after {len(run.norms) - 1} steps at a relative residual of {reached:.3g}, "
+        f"short of rtol={rtol:.3g}; raise maxiter, or continue from x0=result.x"
     )
-
-
-def finish_krylov(system: LinearSystem, norms: Array, unknowns: Unknowns, options: Options) -> IterationResult:
-    """LSQR's residual never rises, so its last iterate is its best."""
-    converged = system.status == errors.OK or bool(norms[-1] <= options.rtol * system.f_norm)
-    if options.rtol and not converged:
-        warn_stopped_short(system, norms, options.rtol, "krylov")
-    return conclude(system.iterate(), norms, unknowns, converged, "krylov")

@@ -6,55 +6,57 @@ import numpy as np
 from scipy.linalg import lstsq
 
 from kronfast._common import errors
-from kronfast._common.dense import adjoint, epsilon, frobenius, product, triangular_rcond
-from kronfast._common.results import IterationResult
+from kronfast._common.dense import adjoint, epsilon, frobenius, product, shifted, triangular_rcond
 from kronfast._common.types import Array
 from kronfast._kernels.systems_binding import LinearSystem
 from kronfast._systems import direct, iteration
-from kronfast._systems.iteration import Options, Unknowns
+from kronfast._systems.conditioning import gap_limit
+from kronfast._systems.iteration import Options, Run, Scale
+from kronfast._systems.problem import Problem
 from kronfast._systems.spectrum import explicit_matrix
 
 #: The SVD of the explicit matrix takes a few milliseconds up to the first of these, and a few seconds up to the second.
 _QUICK_EXPLICIT_WORK = 2e7
 _LARGEST_EXPLICIT_WORK = 2e10
-#: Rounding in the compression alone leaves a relative residual of 4 to 7 eps, so no more steps would lower this.
-_ROUNDING_ULPS = 12
 
 
-def solve(
-    system: LinearSystem,
-    method: str,
-    x0: Array | None,
-    unknowns: Unknowns,
-    options: Options,
-    to_rounding: bool,
-    longest: int,
-) -> IterationResult:
-    """Solve by "direct", "krylov" or "auto". `longest` is the largest dimension of a coefficient."""
+def is_direct(method: str, count: int) -> bool:
+    """Whether `count` equations are sure to be solved without iteration."""
+    return method == "direct" or (method == "auto" and count <= 2)
+
+
+def solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool, *, method: str, patient: bool) -> Run:
+    """Solve by "direct", "krylov" or "auto". A `patient` caller takes seconds for an SVD where LSQR stops short."""
+    operator = problem.operator
+    given = [(*operator.coefficients(term), f) for term, f in zip(operator.terms, problem.sides, strict=True)]
+    system = LinearSystem.from_equations(given, True)
+    if system is None:
+        raise errors.overflowed(operator.dtype)
     equations = system.compressed()
-    if method == "direct" or (method == "auto" and len(equations) <= 2):
-        x = direct.solve_one(equations[0], longest) if len(equations) == 1 else direct.solve_two(equations, longest)
-        return _direct_result(system, x.ravel("F"), unknowns, options, equations)
+    if is_direct(method, len(equations)):
+        longest = max(max(x.shape) for equation in given for x in equation)
+        with np.errstate(all="ignore"):
+            found = direct.solve_two(equations, longest) if equations[1:] else direct.solve_one(equations[0], longest)
+            return _direct_run(system, found, equations)
     rows, cols = system.shape
     explicit_work = rows * cols * min(rows, cols) if method == "auto" and rows * cols <= 3e7 else np.inf
-    unique = any(_determines_unknown(equation, equations) for equation in equations)
-    if not unique and explicit_work <= _QUICK_EXPLICIT_WORK:
-        return _direct_result(system, _solve_explicitly(equations), unknowns, options, equations)
+    determined = is_determined(equations)
+    if not determined and explicit_work <= _QUICK_EXPLICIT_WORK:
+        return _direct_run(system, _solve_explicitly(equations), equations)
     system.measure()
     # The preconditioner changes which of several solutions is found, so it needs there to be only one.
-    if unique or (rows >= cols > 0 and _recovers_planted(equations, options.maxiter)):
+    unique = determined or full_rank or (rows >= cols > 0 and _recovers_planted(equations, options.maxiter))
+    if unique:
         system.precondition()
-    tight = (
-        options._replace(rtol=_ROUNDING_ULPS * epsilon(system.dtype)) if method == "auto" and to_rounding else options
-    )
-    norms = iteration.run(system, 0, x0, unknowns, tight, "krylov")
-    if (
-        system.status != errors.OK
-        and options.maxiter == iteration.DEFAULT_MAXITER
-        and explicit_work <= _LARGEST_EXPLICIT_WORK
-    ):
-        return _direct_result(system, _solve_explicitly(equations), unknowns, options, equations)
-    return iteration.finish_krylov(system, norms, unknowns, options)
+    run = iteration.run_lsqr(system, x0, Scale.of(*system.exponents), options)
+    if system.status != errors.OK and patient and explicit_work <= _LARGEST_EXPLICIT_WORK:
+        return _direct_run(system, _solve_explicitly(equations), equations)
+    return run._replace(in_doubt=not unique and (run.in_doubt or rows >= cols))
+
+
+def is_determined(equations: list[direct.Equation]) -> bool:
+    """Whether one of the compressed equations shows that the system is well conditioned."""
+    return any(_determines_unknown(equation, equations) for equation in equations)
 
 
 def _determines_unknown(equation: direct.Equation, equations: list[direct.Equation]) -> bool:
@@ -78,25 +80,26 @@ def _recovers_planted(equations: list[direct.Equation], maxiter: int) -> bool:
     if not trial.precondition():
         return False
     options = Options(epsilon(trial.dtype), maxiter, None, False)
-    iteration.run(trial, 0, None, Unknowns([], 0, 0, True), options, "")
+    iteration.run(trial, 0, None, Scale(0, 0), options, "")
     return frobenius(trial.iterate() - planted) <= epsilon(trial.dtype) ** (1 / 3)
 
 
-def _solve_explicitly(equations: list[direct.Equation]) -> Array:
+def _solve_explicitly(equations: list[direct.Equation]) -> direct.Solution:
     matrix, f = explicit_matrix(equations), np.concatenate([equation[2].ravel("F") for equation in equations])
+    shape = equations[0][0].shape[1], equations[0][1].shape[1]
     if not matrix.size:
-        return np.zeros(matrix.shape[1], f.dtype)
-    return lstsq(matrix, f, max(matrix.shape) * epsilon(f.dtype), check_finite=False)[0]
+        return direct.Solution(np.zeros(shape, f.dtype), 1, False)
+    x, _, rank, values = lstsq(matrix, f, max(matrix.shape) * epsilon(f.dtype), check_finite=False)
+    condition = float(values[0] / values[rank - 1]) if rank else 1.0
+    return direct.Solution(x.reshape(shape, order="F"), condition, rank < len(values))
 
 
-def _direct_result(
-    system: LinearSystem, x: Array, unknowns: Unknowns, options: Options, equations: list[direct.Equation]
-) -> IterationResult:
-    matrix = x.reshape(unknowns.shapes[0], order="F")
+def _direct_run(system: LinearSystem, found: direct.Solution, equations: list[direct.Equation]) -> Run:
+    scale, (rows, cols) = Scale.of(*system.exponents), system.shape
     residual = hypot(
-        system.outside, *(frobenius(f - product(left, matrix, adjoint(right))) for left, right, f in equations)
+        system.outside, *(frobenius(f - product(left, found.x, adjoint(right))) for left, right, f in equations)
     )
-    result = iteration.conclude(x, np.array([system.f_norm, residual]), unknowns, True, "direct")
-    if options.callback is not None:
-        options.callback(result.x.copy())
-    return result
+    limit = gap_limit(system.dtype) if found.is_cut else errors.condition_limit(system.dtype)
+    in_doubt = not found.condition < limit or (found.is_cut and rows >= cols)
+    norms = shifted(np.array([system.f_norm, residual]), scale.residual)
+    return Run(shifted(found.x.ravel("F"), scale.unknown), norms, True, "direct", in_doubt)

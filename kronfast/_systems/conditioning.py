@@ -1,0 +1,162 @@
+"""Whether a system has one solution, many, or cannot be told from one that has many. No right side enters into it.
+
+A rank-deficient system is well posed, and its singular values have a gap: those that are not rounding errors lie far
+above them. The singular values of an ill-conditioned one run down into the rounding errors.
+"""
+
+from collections.abc import Callable
+from enum import Enum, auto
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import qr, svdvals
+
+from kronfast._common.dense import epsilon, frobenius, normalized, triangular_rcond
+from kronfast._common.errors import condition_limit
+from kronfast._common.types import Array, DType
+from kronfast._systems.problem import Operator
+
+#: In multiplications, rows·cols·min(rows, cols). Up to the first, forming and factoring S costs less than another run
+#: of LSQR. Up to the second, its singular values take under a second.
+QUICK_WORK = 2e5
+_LARGEST_WORK = 2e9
+#: A matrix that is singular to rounding shows it by a small pivot. One whose pivots all pass this share of the largest
+#: has its small singular value by growth from row to row, as −I + 2N does, and no change of an ulp makes it singular.
+_HARMLESS_PIVOT = 0.01
+
+
+class Verdict(Enum):
+    UNIQUE = auto()
+    RANK_DEFICIENT = auto()
+    ILL_CONDITIONED = auto()
+    UNKNOWN = auto()
+
+
+class Diagnosis(NamedTuple):
+    verdict: Verdict
+    #: Of the part that is not cut, where it is rank-deficient. Where it is unique, this may be an upper bound.
+    condition: float = inf
+
+
+#: The solution of minimum norm for a right side, to the level of rounding, and whether it got there.
+Solve = Callable[[Array], tuple[Array, bool]]
+
+
+def rank_cut(shape: tuple[int, ...], dtype: DType) -> float:
+    """The share of the largest singular value below which another is a rounding error."""
+    return max(*shape, 4) * epsilon(dtype)
+
+
+def gap_limit(dtype: DType) -> float:
+    """The condition from which what a cut has kept is not clear of what it has cut: 2.5e9, or 1.4e4 in single.
+
+    Neighbouring singular values of Hilbert's and Vandermonde's matrices differ by up to 300 near the cut.
+    """
+    return float(epsilon(dtype) ** -0.6)
+
+
+def explicit_work(operator: Operator) -> float:
+    return operator.rows * operator.cols * min(operator.rows, operator.cols)
+
+
+def diagnose(operator: Operator, solve: Solve | None) -> Diagnosis:
+    """Use the cheapest means that settles it. Without `solve`, a large system may stay unknown."""
+    by_factors = _diagnose_factors(operator)
+    if by_factors.verdict is Verdict.UNIQUE or len(operator.terms) == 1:
+        return by_factors
+    found, work = Diagnosis(Verdict.UNKNOWN), explicit_work(operator)
+    if work > QUICK_WORK and solve is not None:
+        found = _diagnose_by_solving(operator, solve)
+    if work <= _LARGEST_WORK and found.verdict is not Verdict.UNIQUE:
+        found = _diagnose_explicitly(operator)
+    # An equation that determines the unknown, however badly, leaves no null space.
+    if by_factors.verdict is Verdict.ILL_CONDITIONED and found.verdict in (Verdict.RANK_DEFICIENT, Verdict.UNKNOWN):
+        return by_factors
+    return found
+
+
+def _diagnose_factors(operator: Operator) -> Diagnosis:
+    """For equations of one term each, in one unknown. Of several, only one whose factors have full rank says anything."""
+    if len(operator.unknowns) > 1 or len(operator.terms) > len(operator.results):
+        return Diagnosis(Verdict.UNKNOWN)
+    pairs = [(normalized(a), normalized(b.T)) for a, b in map(operator.coefficients, operator.terms)]
+    exponents = [left[1] + right[1] for left, right in pairs]
+    limit, sizes, conditions = condition_limit(operator.dtype), [], []
+    for ((a, _), (b, _)), exponent in zip(pairs, exponents, strict=True):
+        if not (a.size and b.size):
+            continue
+        values = [svdvals(x, check_finite=False) for x in (a, b)]
+        sides = [_judge(x, s, float(s[0])) for x, s in zip((a, b), values, strict=True)]
+        verdicts, condition = {side.verdict for side in sides}, sides[0].condition * sides[1].condition
+        if len(pairs) == 1:
+            if Verdict.ILL_CONDITIONED in verdicts or condition >= limit:
+                return Diagnosis(Verdict.ILL_CONDITIONED, condition)
+            return Diagnosis(Verdict.UNIQUE if verdicts == {Verdict.UNIQUE} else Verdict.RANK_DEFICIENT, condition)
+        sizes.append(float(values[0][0]) * float(values[1][0]) * 2.0 ** (exponent - max(exponents)))
+        if Verdict.RANK_DEFICIENT not in verdicts and all(len(x) >= x.shape[1] for x in (a, b)) and sizes[-1]:
+            conditions.append(condition / sizes[-1])
+    if not conditions:
+        return Diagnosis(Verdict.UNKNOWN)
+    bound = min(conditions) * max(sizes) * len(sizes) ** 0.5
+    return Diagnosis(Verdict.UNIQUE if bound < limit else Verdict.ILL_CONDITIONED, bound)
+
+
+def _diagnose_explicitly(operator: Operator) -> Diagnosis:
+    """On S with terms of size one in every row and column. What is left of terms that cancel stays small."""
+    matrix, sizes = operator.toarray(), operator.absolute.toarray()
+    if operator.conjugates:
+        other = operator.toarray(1j)
+        matrix, sizes = np.block([[matrix.real, other.real], [matrix.imag, other.imag]]), np.tile(sizes, (2, 2))
+    for axis in (1, 0):
+        tops = np.maximum(sizes.max(axis, keepdims=True), np.finfo(sizes.dtype).tiny)
+        matrix, sizes = matrix / tops, sizes / tops
+    values = svdvals(matrix, check_finite=False)
+    return _judge(matrix, values, max(float(values[0]), 1))
+
+
+def _judge(matrix: Array, values: Array, size: float) -> Diagnosis:
+    """By the singular values, against a size that is at least the largest of them."""
+    limit, cut = condition_limit(matrix.dtype), rank_cut(matrix.shape, matrix.dtype)
+    whole = size / float(values[-1]) if values[-1] else inf
+    if whole < min(limit, 1 / cut):
+        return Diagnosis(Verdict.UNIQUE if len(matrix) >= matrix.shape[1] else Verdict.RANK_DEFICIENT, whole)
+    kept = values[values > cut * size]
+    condition = size / float(kept[-1]) if kept.size else 1.0
+    pivots = np.abs(qr(matrix if len(matrix) >= matrix.shape[1] else matrix.T, mode="r")[0].diagonal())
+    if condition < gap_limit(matrix.dtype) and pivots.min() <= _HARMLESS_PIVOT * size:
+        return Diagnosis(Verdict.RANK_DEFICIENT, condition)
+    if whole < limit:
+        return Diagnosis(Verdict.UNIQUE if len(matrix) >= matrix.shape[1] else Verdict.RANK_DEFICIENT, whole)
+    return Diagnosis(Verdict.ILL_CONDITIONED, whole)
+
+
+def _diagnose_by_solving(operator: Operator, solve: Solve) -> Diagnosis:
+    """Plant a random solution. What does not come back lies along the smallest singular values."""
+    eps, generator = epsilon(operator.dtype), np.random.default_rng(0)
+    planted = generator.standard_normal(operator.cols).astype(operator.dtype)
+    if operator.dtype.kind == "c":
+        planted.imag = generator.standard_normal(operator.cols)
+    f = operator.apply(planted)
+    found, converged = solve(f)
+    lost = planted - found
+    share = frobenius(lost) / frobenius(planted)
+    if share <= eps ** (1 / 3) and (converged or share <= eps**0.5) and operator.rows >= operator.cols:
+        return Diagnosis(Verdict.UNIQUE, max(share / eps, 1))
+    image = operator.apply(lost)
+    bound = frobenius(f) * share / frobenius(image) if image.any() else inf
+    if not converged:
+        return Diagnosis(Verdict.ILL_CONDITIONED if bound >= gap_limit(operator.dtype) else Verdict.UNKNOWN, bound)
+    # What did come back has no part in a null space, so it comes back again unless the rest is ill-conditioned.
+    again = frobenius(found - solve(operator.apply(found))[0]) / (frobenius(found) or 1)
+    if again <= min(share / 100, gap_limit(operator.dtype) * eps):
+        return Diagnosis(Verdict.RANK_DEFICIENT, max(again / eps, 1))
+    if bound < condition_limit(operator.dtype) and frobenius(lost - solve(image)[0]) <= frobenius(lost) / 10:
+        return Diagnosis(Verdict.UNIQUE if operator.rows >= operator.cols else Verdict.RANK_DEFICIENT, bound)
+    return Diagnosis(Verdict.ILL_CONDITIONED, max(bound, condition_limit(operator.dtype)))
+
+
+def bound_by_triangle(r: Array) -> float:
+    """A cautious upper estimate of a triangle's 2-norm condition, which may acquit but not convict."""
+    rcond = triangular_rcond(r) if len(r) == r.shape[1] and r.size else 0
+    return 4 * len(r) / rcond if rcond else inf

@@ -1,0 +1,80 @@
+"""The test that every scalar equation is met, each against its own size, and the corrections that get it there."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from kronfast._common.decisions import is_negligible
+from kronfast._common.dense import frobenius
+from kronfast._common.scaling import times_powers
+from kronfast._common.types import Array
+from kronfast._systems.iteration import least_rtol
+from kronfast._systems.problem import Problem
+from kronfast._systems.units import Equilibration
+
+#: Sizes count down to this share of the largest. Units of 2^±30 on rows and columns can span 2¹²⁰.
+_SMALLEST_SHARE = 2.0**-160
+#: A correction aims this far below what the equations still need, so that one mostly does.
+_AIM = 0.25
+#: Refinement ends when this many corrections in a row have not halved the largest residual that is too large.
+_MOST_STALLS = 2
+
+#: Given x, a right side and the reduction wanted of it, the next x. None where no step is left.
+Correct = Callable[[Array, Array, float], Array | None]
+
+
+class Criterion:
+    """The entrywise backward error of Oettli and Prager, for a problem in even units.
+
+    Where an equation has no right side and its unknowns are truly zero, its residual and its size are the same rounding
+    errors, and no refinement separates them. Such an equation counts as large as the smallest that has a right side.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @cached_property
+    def _natural_powers(self) -> Array:
+        return Equilibration(self.problem).of_right_side().powers()[0]
+
+    def measure(self, x: Array, tolerance: float) -> tuple[Array, Array]:
+        """The residual, and the size against which each of its entries counts."""
+        residual, sizes, driven = self.problem.residual(x), self.problem.sizes(x), self.problem.f != 0
+        limits = np.finfo(x.dtype)
+        sizes = np.maximum(sizes, max(float(sizes.max()) * _SMALLEST_SHARE, float(limits.tiny / limits.eps)))
+        if not driven.any():
+            return residual, np.full_like(sizes, np.inf)
+        if is_negligible(residual[~driven], sizes[~driven], tolerance):
+            return residual, sizes
+        floors = np.full(len(sizes), float(sizes[driven].min()))
+        if not all(side.any(axis).all() for side in self.problem.sides for axis in (0, 1)):
+            # Only the terms give units to a whole row of zeros, as in y − 1e-12·x = 0.
+            powers = self._natural_powers
+            natural = times_powers(sizes.astype(float), powers)[driven].min()
+            floors = np.minimum(floors, times_powers(np.full_like(floors, natural), -powers))
+        return residual, np.where(driven, sizes, np.maximum(sizes, floors))
+
+    def is_met(self, x: Array, tolerance: float) -> bool:
+        return is_negligible(*self.measure(x, tolerance), tolerance)
+
+    def refine(self, x: Array, tolerance: float, correct: Correct) -> Array:
+        """Correct x until the tolerance is met, or no more is gained.
+
+        A residual that meets it and is larger than all that do not is left out, so that it cannot hide them.
+        """
+        least, stalls = np.inf, 0
+        while True:
+            residual, sizes = self.measure(x, tolerance)
+            errors, allowed = np.abs(residual), tolerance * sizes
+            unmet = errors > allowed
+            worst = float(errors.max(where=unmet, initial=0))
+            least, stalls = (worst, 0) if worst < least / 2 else (least, stalls + 1)
+            if not 0 < worst < np.inf or stalls == _MOST_STALLS:
+                return x
+            residual[errors > worst] = 0
+            reduction = _AIM * float(allowed[unmet].min()) / frobenius(residual)
+            corrected = correct(x, residual, max(reduction, least_rtol(x.dtype)))
+            if corrected is None:
+                return x
+            x = corrected

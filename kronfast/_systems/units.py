@@ -1,0 +1,294 @@
+"""The units of a system: a power of two for each row and each column of every equation and every unknown.
+
+Such a change keeps each term a product A X B. It is found by Sinkhorn's iteration on |S|, which makes the sums along
+its rows and along its columns equal. That iteration hardly moves where |S| is banded or triangular, so its start
+matters: the caller's own units are one start, and those that make the right side even are the other.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from kronfast._common.dense import exponent_of, product, shifted
+from kronfast._common.scaling import magnitudes, power_of, rescaled, times_powers
+from kronfast._common.types import Array, Shape
+from kronfast._systems.problem import Operator, Problem, flatten
+from kronfast._systems.terms import Placed
+
+#: For each matrix, one vector along its rows and one along its columns.
+Axes = list[list[Array]]
+
+#: Sums of |S| within this factor count as even. Random matrices of order 3 mostly stay inside it.
+_EVEN_OPERATOR = 16
+#: The same for the right side, which has fewer entries to a sum.
+_EVEN_RIGHT_SIDE = 2**10
+#: Sinkhorn's iteration stops when no weight changes by this factor. Going on would shrink the off-diagonal part of a
+#: triangular matrix without end, and hide an ill condition that the caller's solution does suffer from.
+_SETTLED = 1.25
+#: Some patterns allow no equal sums, and their weights would drift out of range. Each sweep's change counts toward this.
+_MOST_DRIFT = 2.0**20
+_MOST_SWEEPS = 100
+#: Stopping at _SETTLED leaves about this much undecided in the mean logarithm of the weights.
+_VOLUME_NOISE = 0.02
+#: Each of Ruiz's sweeps halves the spread of exponents, which is under 2¹¹ at first.
+_RIGHT_SIDE_SWEEPS = 12
+
+
+class Units(NamedTuple):
+    """Entry (i, j) of an equation is multiplied by 2^(uᵢ + vⱼ). That of an unknown is counted in 2^(pᵢ + qⱼ)."""
+
+    equations: Axes
+    unknowns: Axes
+
+    def powers(self) -> tuple[Array, Array]:
+        """The exponents for each entry of f and of x."""
+        rows, cols = (flatten([np.add.outer(*pair) for pair in axes]) for axes in self)
+        return rows, cols
+
+    def convert(self, problem: Problem) -> Problem:
+        operator = problem.operator
+        terms = [self._convert_term(term, operator.dtype) for term in operator.terms]
+        sides = [rescaled(side, *pair) for side, pair in zip(problem.sides, self.equations, strict=True)]
+        return Problem(Operator(terms, operator.unknowns, operator.results, operator.dtype), sides)
+
+    def _convert_term(self, term: Placed, dtype: np.dtype) -> Placed:
+        (u, v), (p, q) = self.equations[term.equation], self.unknowns[term.unknown][:: -1 if term.transpose else 1]
+        if _vanishes(term):
+            a, b = np.zeros((len(u), len(p)), dtype), np.zeros((len(q), len(v)), dtype)
+            return term._replace(a=a, b=b)
+        # Only the product of A and B has a size. One of them is brought to size one, so that neither overflows.
+        shift = -_top_power(term.a, u, p) if term.a is None else _top_power(term.b, q, v)
+        return term._replace(a=_converted(term.a, u + shift, p, dtype), b=_converted(term.b, q - shift, v, dtype))
+
+
+def _vanishes(term: Placed) -> bool:
+    return any(x is not None and not x.any() for x in (term.a, term.b))
+
+
+def _top_power(a: Array | None, rows: Array, cols: Array) -> int:
+    """The p with 2^p ≤ the largest entry of A in these units < 2^(p + 1), for an A that is not zero."""
+    if a is None:
+        return int((rows + cols).max(initial=np.iinfo(np.int16).min))
+    return int((power_of(magnitudes(a)) + np.add.outer(rows, cols))[a != 0].max()) - 1
+
+
+def _converted(a: Array | None, rows: Array, cols: Array, dtype: np.dtype) -> Array | None:
+    if a is not None:
+        return rescaled(a, rows, cols)
+    return np.diag(times_powers(np.ones(len(rows), dtype), rows + cols)) if (rows + cols).any() else None
+
+
+def _ones(shapes: Sequence[Shape]) -> Axes:
+    return [[np.ones(order) for order in shape] for shape in shapes]
+
+
+def _spread(vectors: Sequence[Array]) -> float:
+    """The ratio of the largest entry to the smallest that is not zero."""
+    entries = np.concatenate(vectors)
+    return float(entries.max(initial=0)) / float(entries.min(where=entries > 0, initial=np.inf))
+
+
+def _reciprocal(sums: Array) -> Array:
+    return np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
+
+
+def _normalized_magnitudes(a: Array) -> Array:
+    return shifted(magnitudes(a).astype(float, copy=False), -exponent_of(a), in_place=True)
+
+
+def _mean_sums(images: Axes, weights: list[Array], axis: int) -> Array:
+    """The weighted means of a sum of outer products, over the other axis."""
+    other = weights[1 - axis]
+    means = (pair[axis] * ((pair[1 - axis] * other).sum() / max(len(other), 1)) for pair in images)
+    return sum(means, np.zeros_like(weights[axis]))
+
+
+def _has_even_sums(images: list[Axes], weights: Axes) -> bool:
+    return all(
+        _spread([own[axis] * _mean_sums(pairs, own, axis) for pairs, own in zip(images, weights, strict=True)])
+        <= _EVEN_OPERATOR
+        for axis in (0, 1)
+    )
+
+
+def _joined(axes: Axes) -> Array:
+    return np.concatenate([x for pair in axes for x in pair])
+
+
+def _filled(weights: Array) -> Array:
+    """Weights that nothing decided take the median of the others."""
+    known = weights[(weights > 0) & (weights < np.inf)]
+    return np.where((weights > 0) & (weights < np.inf), weights, np.median(known) if known.size else 1)
+
+
+def _nearest_powers(weights: Axes) -> Axes:
+    return [[power_of(_filled(w) * 0.5**0.5) for w in pair] for pair in weights]
+
+
+def _zeros(shapes: Sequence[Shape]) -> Axes:
+    return _nearest_powers(_ones(shapes))
+
+
+def _log_volume(weights: tuple[Axes, Axes]) -> float:
+    """The mean logarithm of the weights. At equal sums, a larger one is a larger determinant and a better condition."""
+    return sum(
+        sum(len(v) * np.log(_filled(u)).sum() + len(u) * np.log(_filled(v)).sum() for u, v in axes)
+        / sum(len(u) * len(v) for u, v in axes)
+        for axes in weights
+    )
+
+
+class _Link(NamedTuple):
+    """A term of |S| or of |S|ᵀ. It maps the weights w₀ w₁ᵀ of one matrix to size·(maps[0] w₀)(maps[1] w₁)ᵀ in another."""
+
+    source: int
+    target: int
+    maps: tuple[Array | None, Array | None]
+    transpose: bool
+    size: float
+
+
+def _images(links: Sequence[_Link], weights: Axes, count: int) -> list[Axes]:
+    """For each of `count` targets, the two vectors of each term that reaches it."""
+    images: list[Axes] = [[] for _ in range(count)]
+    for link in links:
+        first, second = (
+            w if matrix is None else product(matrix, w[:, None])[:, 0]
+            for matrix, w in zip(link.maps, weights[link.source][:: -1 if link.transpose else 1], strict=True)
+        )
+        images[link.target].append([link.size * first, second])
+    return images
+
+
+def _balance(links: Sequence[_Link], sources: Axes, targets: Axes, mean: float = 1) -> None:
+    """Set the weights of the targets so that their sums have this mean along every row and column."""
+    for images, weights in zip(_images(links, sources, len(targets)), targets, strict=True):
+        if not weights[1].any():
+            weights[1] = np.ones_like(weights[1])
+        for axis in (0, 1):
+            weights[axis] = mean * _reciprocal(_mean_sums(images, weights, axis))
+
+
+class Equilibration:
+    """Sinkhorn's iteration on one system that is not empty. A weight of zero is one that is not known."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._operator = problem, problem.operator
+        terms = [(term, term.exponent()) for term in self._operator.terms if not _vanishes(term)]
+        # Each equation is divided by its largest term, so that the weights stay within the range of a double.
+        top = max((exponent for _, exponent in terms), default=0)
+        self._exponents = [
+            max((exponent for term, exponent in terms if term.equation == i), default=top)
+            for i in range(len(problem.sides))
+        ]
+        self._to_equations, self._to_unknowns = [], []
+        for term, exponent in terms:
+            a, b = (None if x is None else _normalized_magnitudes(x) for x in (term.a, term.b))
+            a_t, b_t = (None if x is None else x.T for x in (a, b))
+            size = 2.0 ** (exponent - self._exponents[term.equation])
+            self._to_equations.append(_Link(term.unknown, term.equation, (a, b_t), term.transpose, size))
+            back = (b, a_t) if term.transpose else (a_t, b)
+            self._to_unknowns.append(_Link(term.equation, term.unknown, back, term.transpose, size))
+
+    @cached_property
+    def is_even(self) -> bool:
+        """Whether the caller's units will do as they are."""
+        rows, cols = _raised(_ones(self._operator.results), self._exponents), _ones(self._operator.unknowns)
+        for links, sources, targets in [(self._to_equations, cols, rows), (self._to_unknowns, rows, cols)]:
+            if not _has_even_sums(_images(links, sources, len(targets)), targets):
+                return False
+        sides = [magnitudes(side) for side in self._problem.sides]
+        if all(_spread([x.max(axis, initial=0) for x in sides]) <= _EVEN_RIGHT_SIDE for axis in (0, 1)):
+            return True
+        return _log_volume(self._from_right_side) <= _log_volume(self._from_given) + _VOLUME_NOISE
+
+    def candidates(self) -> list[Units]:
+        """The units from each start, the more promising first."""
+        found = [self._from_right_side, self._from_given]
+        if _log_volume(self._from_right_side) < _log_volume(self._from_given):
+            found.reverse()
+        return [self._units(*weights) for weights in found]
+
+    def of_right_side(self) -> Units:
+        """The units in which the right side, and what it drives, are even."""
+        return self._units(*self._from_right_side)
+
+    def of_equations(self) -> Units:
+        """Units that leave the unknowns as they are, and with them the solution of minimum norm."""
+        rows, cols = _ones(self._operator.results), _ones(self._operator.unknowns)
+        with np.errstate(all="ignore"):
+            _balance(self._to_equations, cols, rows)
+        return self._units(rows, cols)
+
+    def of_unknowns(self) -> Units:
+        """Units that leave the equations as they are, and with them the least-squares solution."""
+        cols = _ones(self._operator.unknowns)
+        with np.errstate(all="ignore"):
+            _balance(self._to_unknowns, _raised(_ones(self._operator.results), self._exponents), cols)
+        equations = [[u - max(self._exponents), v] for u, v in _zeros(self._operator.results)]
+        return self._at_size_one(equations, _nearest_powers(cols))
+
+    @cached_property
+    def _from_given(self) -> tuple[Axes, Axes]:
+        rows, cols = _ones(self._operator.results), _ones(self._operator.unknowns)
+        with np.errstate(all="ignore"):
+            return self._settle(rows, cols)
+
+    @cached_property
+    def _from_right_side(self) -> tuple[Axes, Axes]:
+        sides, cols = self._problem.sides, _ones(self._operator.unknowns)
+        with np.errstate(all="ignore"):
+            exponents = [e - exponent_of(side) for e, side in zip(self._exponents, sides, strict=True)]
+            rows = _raised([_evening_weights(side) for side in sides], exponents)
+            # Where the right side is zero, the weights spread from the neighbours.
+            for _ in range(_MOST_SWEEPS):
+                known = np.count_nonzero(_joined(rows))
+                self._sweep(rows, cols)
+                if np.count_nonzero(_joined(rows)) <= known:
+                    break
+            return self._settle([[_filled(w) for w in pair] for pair in rows], cols)
+
+    def _sweep(self, rows: Axes, cols: Axes) -> None:
+        _balance(self._to_unknowns, rows, cols, self._operator.rows / self._operator.cols)
+        _balance(self._to_equations, cols, rows)
+
+    def _settle(self, rows: Axes, cols: Axes) -> tuple[Axes, Axes]:
+        self._sweep(rows, cols)
+        self._sweep(rows, cols)
+        drift = 1.0
+        while drift < _MOST_DRIFT:
+            before = _joined(rows)
+            self._sweep(rows, cols)
+            change = _spread([_joined(rows) * _reciprocal(before)])
+            if not change > _SETTLED:
+                break
+            drift *= change
+        return rows, cols
+
+    def _units(self, rows: Axes, cols: Axes) -> Units:
+        equations = [[u - e, v] for (u, v), e in zip(_nearest_powers(rows), self._exponents, strict=True)]
+        return self._at_size_one(equations, _nearest_powers(cols))
+
+    def _at_size_one(self, equations: Axes, unknowns: Axes) -> Units:
+        """The same operator, with a right side of size one."""
+        pairs = zip(self._problem.sides, equations, strict=True)
+        top = max((_top_power(side, *pair) for side, pair in pairs if side.any()), default=0)
+        return Units([[u - top, v] for u, v in equations], [[p + top, q] for p, q in unknowns])
+
+
+def _raised(weights: Axes, exponents: Sequence[int]) -> Axes:
+    """Each matrix's weights times its power of two over the largest, as far as that leaves room in a double."""
+    lowest = np.finfo(float).minexp // 2
+    return [[u * 2.0 ** max(e - max(exponents), lowest), v] for (u, v), e in zip(weights, exponents, strict=True)]
+
+
+def _evening_weights(side: Array) -> list[Array]:
+    """Ruiz's iteration on means. It treats rows and columns alike, so that a diagonal D² gets D⁻¹ on each side."""
+    sizes = _normalized_magnitudes(side)
+    weights = _ones([side.shape])[0]
+    for _ in range(_RIGHT_SIDE_SWEEPS):
+        weighted = sizes * weights[0][:, None] * weights[1]
+        weights = [w * _reciprocal(np.sqrt(weighted.sum(1 - axis) / (side.shape[1 - axis] or 1))) for axis, w in enumerate(weights)]
+    return weights
