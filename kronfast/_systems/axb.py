@@ -263,5 +263,5 @@ def _iterate(
             return run, mu
     if in_doubt or not norms[-1] <= options.rtol * system.f_norm:
         solver = partial(least_squares.solve, method="auto", patient=False)
-        run = Job(_as_problem(matrices), solver, None, options, "equations", to_rounding=True).review(run)
+        Job(_as_problem(matrices), solver, None, options, "equations", to_rounding=True).review(run)
     return run, mu

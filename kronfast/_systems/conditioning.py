@@ -5,7 +5,7 @@ above them. The singular values of an ill-conditioned one run down into the roun
 """
 
 from collections.abc import Callable
-from enum import Enum, auto
+from enum import IntEnum, auto
 from math import inf
 from typing import NamedTuple
 
@@ -17,16 +17,23 @@ from kronfast._common.errors import condition_limit
 from kronfast._common.types import Array, DType
 from kronfast._systems.problem import Operator
 
-#: In multiplications, rows·cols·min(rows, cols). Up to the first, forming and factoring S costs less than another run
-#: of LSQR. Up to the second, its singular values take under a second.
-QUICK_WORK = 2e5
+#: In multiplications, rows·cols·min(rows, cols). The singular values of S take under a millisecond up to the first of
+#: these, about as long as a short run of LSQR up to the second, and a second or two up to the third.
+TRIVIAL_WORK = 2e5
+_QUICK_WORK = 5e6
 _LARGEST_WORK = 2e9
+#: Where the singular values can be had instead, a probe gives up after this many steps.
+_BRIEF_PROBE_STEPS = 500
 #: A matrix that is singular to rounding shows it by a small pivot. One whose pivots all pass this share of the largest
 #: has its small singular value by growth from row to row, as −I + 2N does, and no change of an ulp makes it singular.
 _HARMLESS_PIVOT = 0.01
+#: Across a gap, one singular value is at least this many times the next.
+_LEAST_GAP = 100
 
 
-class Verdict(Enum):
+class Verdict(IntEnum):
+    """From the best to the worst."""
+
     UNIQUE = auto()
     RANK_DEFICIENT = auto()
     ILL_CONDITIONED = auto()
@@ -35,12 +42,12 @@ class Verdict(Enum):
 
 class Diagnosis(NamedTuple):
     verdict: Verdict
-    #: Of the part that is not cut, where it is rank-deficient. Where it is unique, this may be an upper bound.
+    #: Of the part that is not cut, where it is rank-deficient. It may be only a bound.
     condition: float = inf
 
 
-#: The solution of minimum norm for a right side, to the level of rounding, and whether it got there.
-Solve = Callable[[Array], tuple[Array, bool]]
+#: For a right side and a limit on the steps: the solution of minimum norm to rounding, and whether it got there.
+Solve = Callable[[Array, int], tuple[Array, bool]]
 
 
 def rank_cut(shape: tuple[int, ...], dtype: DType) -> float:
@@ -60,14 +67,15 @@ def explicit_work(operator: Operator) -> float:
     return operator.rows * operator.cols * min(operator.rows, operator.cols)
 
 
-def diagnose(operator: Operator, solve: Solve | None) -> Diagnosis:
-    """Use the cheapest means that settles it. Without `solve`, a large system may stay unknown."""
+def diagnose(operator: Operator, solve: Solve, most_steps: int) -> Diagnosis:
+    """Use the cheapest means that settles it. With too few steps for its probes, a large system may stay unknown."""
     by_factors = _diagnose_factors(operator)
     if by_factors.verdict is Verdict.UNIQUE or len(operator.terms) == 1:
         return by_factors
     found, work = Diagnosis(Verdict.UNKNOWN), explicit_work(operator)
-    if work > QUICK_WORK and solve is not None:
-        found = _diagnose_by_solving(operator, solve)
+    if work > _QUICK_WORK and most_steps:
+        steps = most_steps if work > _LARGEST_WORK else _BRIEF_PROBE_STEPS
+        found = _diagnose_by_solving(operator, lambda f: solve(f, steps))
     if work <= _LARGEST_WORK and found.verdict is not Verdict.UNIQUE:
         found = _diagnose_explicitly(operator)
     # An equation that determines the unknown, however badly, leaves no null space.
@@ -121,17 +129,22 @@ def _judge(matrix: Array, values: Array, size: float) -> Diagnosis:
     whole = size / float(values[-1]) if values[-1] else inf
     if whole < min(limit, 1 / cut):
         return Diagnosis(Verdict.UNIQUE if len(matrix) >= matrix.shape[1] else Verdict.RANK_DEFICIENT, whole)
-    kept = values[values > cut * size]
-    condition = size / float(kept[-1]) if kept.size else 1.0
-    pivots = np.abs(qr(matrix if len(matrix) >= matrix.shape[1] else matrix.T, mode="r")[0].diagonal())
-    if condition < gap_limit(matrix.dtype) and pivots.min() <= _HARMLESS_PIVOT * size:
+    rank = int(np.count_nonzero(values > cut * size))
+    condition = size / float(values[rank - 1]) if rank else 1.0
+    has_gap = condition < gap_limit(matrix.dtype) and values[rank:].max(initial=0) * condition * _LEAST_GAP < size
+    if has_gap and _least_pivot(matrix) <= _HARMLESS_PIVOT * size:
         return Diagnosis(Verdict.RANK_DEFICIENT, condition)
     if whole < limit:
         return Diagnosis(Verdict.UNIQUE if len(matrix) >= matrix.shape[1] else Verdict.RANK_DEFICIENT, whole)
     return Diagnosis(Verdict.ILL_CONDITIONED, whole)
 
 
-def _diagnose_by_solving(operator: Operator, solve: Solve) -> Diagnosis:
+def _least_pivot(matrix: Array) -> float:
+    tall = matrix if len(matrix) >= matrix.shape[1] else matrix.T
+    return float(np.abs(qr(tall, mode="r", check_finite=False)[0].diagonal()).min())
+
+
+def _diagnose_by_solving(operator: Operator, solve: Callable[[Array], tuple[Array, bool]]) -> Diagnosis:
     """Plant a random solution. What does not come back lies along the smallest singular values."""
     eps, generator = epsilon(operator.dtype), np.random.default_rng(0)
     planted = generator.standard_normal(operator.cols).astype(operator.dtype)
@@ -153,7 +166,7 @@ def _diagnose_by_solving(operator: Operator, solve: Solve) -> Diagnosis:
         return Diagnosis(Verdict.RANK_DEFICIENT, max(again / eps, 1))
     if bound < condition_limit(operator.dtype) and frobenius(lost - solve(image)[0]) <= frobenius(lost) / 10:
         return Diagnosis(Verdict.UNIQUE if operator.rows >= operator.cols else Verdict.RANK_DEFICIENT, bound)
-    return Diagnosis(Verdict.ILL_CONDITIONED, max(bound, condition_limit(operator.dtype)))
+    return Diagnosis(Verdict.ILL_CONDITIONED, bound)
 
 
 def bound_by_triangle(r: Array) -> float:

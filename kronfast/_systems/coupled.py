@@ -15,7 +15,7 @@ from kronfast._equations import family
 from kronfast._kernels.equations_binding import Worker
 from kronfast._kernels.kronecker_binding import AxbBatch
 from kronfast._systems import iteration
-from kronfast._systems.conditioning import QUICK_WORK, explicit_work
+from kronfast._systems.conditioning import TRIVIAL_WORK, explicit_work
 from kronfast._systems.driver import Job
 from kronfast._systems.iteration import Options, Run, Scale
 from kronfast._systems.problem import Operator, Problem, flatten, split
@@ -111,7 +111,7 @@ def _solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool
     system, exponent = build_system(operator.terms, operator.unknowns, operator.results, f)
     system.measure()
     run = iteration.run_lsqr(system, x0, Scale.of(exponent, f_exponent), options)
-    return run._replace(in_doubt=run.in_doubt or explicit_work(operator) <= QUICK_WORK)
+    return run._replace(in_doubt=run.in_doubt or explicit_work(operator) <= TRIVIAL_WORK)
 
 
 def _unknown_shapes(terms: Sequence[Placed], results: Sequence[Shape]) -> list[Shape]:

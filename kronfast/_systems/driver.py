@@ -1,331 +1,218 @@
 """From a solver that is accurate in norm to an answer that is right in every equation, or a warning.
 
 Most systems need one run and a look at its residual. The others are equilibrated, diagnosed and refined. A change of
-units must not change the answer, and that decides which are taken:
-
-    the system is            its equations may be rescaled    its unknowns may be rescaled
-    consistent               yes
-    inconsistent             no
-    of full column rank                                       yes
-    rank-deficient                                            no
+units must not change the answer, so the equations are rescaled only where the system is consistent, and the unknowns
+only where it has full column rank.
 """
 
-from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg import LinAlgWarning
 
 from kronfast._common import errors
 from kronfast._common.decisions import is_negligible
 from kronfast._common.dense import epsilon, frobenius
-from kronfast._common.errors import ConvergenceWarning
 from kronfast._common.inputs import is_finite
-from kronfast._common.scaling import times_powers
 from kronfast._common.types import Array
-from kronfast._systems import conditioning, iteration
+from kronfast._systems import conditioning, iteration, messages
 from kronfast._systems.conditioning import Diagnosis, Verdict
 from kronfast._systems.exact_rank import is_provably_regular
+from kronfast._systems.history import Frame, History, Solver
 from kronfast._systems.iteration import Options, Run
 from kronfast._systems.problem import Problem
-from kronfast._systems.refinement import Criterion
-from kronfast._systems.units import Equilibration, Units
+from kronfast._systems.units import Equilibration
 
-#: A solver takes a problem, x0, the options, and whether the problem is known to have full column rank.
-Solver = Callable[[Problem, Array | None, Options, bool], Run]
-
-#: A probe goes on to rounding, so it may take twice the caller's maxiter and this many steps more.
-_SPARE_PROBE_STEPS = 200
-
-
-class IllConditionedConvergenceWarning(ConvergenceWarning, LinAlgWarning):
-    """An iteration stopped short on an ill-conditioned system. A filter for either warning sees it."""
+#: A run that the caller does not see may go on to rounding. It gets twice the caller's maxiter, and this many more.
+_SPARE_STEPS = 200
+#: Units that make the right side even mostly make the solution even too, and then a norm sees all of it. They are
+#: taken where they give a condition under the first of these, or cost less than the second as a factor in it.
+_GOOD_CONDITION = 100
+_WORTH_OF_EVEN_SOLUTION = 16
 
 
-class _Frame:
-    """The caller's problem in some units, or in its own for None, with the way there and back."""
-
-    def __init__(self, given: Problem, units: Units | None) -> None:
-        self.problem = given if units is None else units.convert(given)
-        self.criterion = Criterion(self.problem)
-        self._powers = None if units is None else units.powers()
-
-    @property
-    def is_given(self) -> bool:
-        return self._powers is None
-
-    def enter(self, x: Array) -> Array:
-        return x if self._powers is None else times_powers(x, -self._powers[1])
-
-    def leave(self, y: Array) -> Array:
-        return y if self._powers is None else times_powers(y, self._powers[1])
-
-    def given_norm(self, rows: Array) -> float:
-        """The norm in the caller's units of a vector with an entry for each equation."""
-        if self._powers is None:
-            return frobenius(rows)
-        return frobenius(times_powers(rows.astype(np.result_type(rows, float)), -self._powers[0]))
-
-    def is_consistent(self, y: Array, tolerance: float) -> bool:
-        """Whether the residual is small in norm, both in these units and in the caller's."""
-        residual, sizes = self.problem.residual(y), self.problem.sizes(y)
-        return all(norm(residual) <= tolerance * norm(sizes) for norm in (frobenius, self.given_norm))
+def _report(run: Run, warning: Warning | None) -> None:
+    """A solution that overflows gets an error later, and no warning."""
+    if warning is not None and (is_finite(run.x) or not run.converged):
+        errors.warn(warning)
 
 
 class Job:
-    """One call. `name` is the caller's argument, and `to_rounding` goes on past rtol where that is cheap or asked."""
+    """One call. `name` is the caller's argument. With `to_rounding`, runs and corrections go on past rtol."""
 
     def __init__(
         self, problem: Problem, solver: Solver, x0: Array | None, options: Options, name: str, *, to_rounding: bool
     ) -> None:
         self._problem, self._solver, self._x0, self._options, self._name = problem, solver, x0, options, name
         operator = self._operator = problem.operator
+        self._is_square, self._is_empty = operator.rows == operator.cols, not operator.rows * operator.cols
         self._rtol = options.rtol or iteration.default_rtol(operator.dtype)
-        self._aim = iteration.least_rtol(operator.dtype) if to_rounding and options.rtol else options.rtol
-        self._given = _Frame(problem, None)
-        #: The caller's residual norms so far, and the method of the run that the result is named for.
-        self._norms, self._method = np.empty(0), ""
-
-    @cached_property
-    def _tolerance(self) -> float:
-        return max(self._rtol, self._operator.rounding)
-
-    @cached_property
-    def _consistency(self) -> float:
-        """The backward error up to which a system counts as consistent. Rounding in the caller's data must pass."""
-        return max(self._tolerance, iteration.default_rtol(self._operator.dtype))
+        self._aim = iteration.least_rtol(operator.dtype) if to_rounding else options.rtol
+        self._tolerance = max(self._rtol, operator.rounding)
+        #: The backward error up to which a system counts as consistent. Rounding in the caller's data must pass.
+        self._consistency = max(self._tolerance, iteration.default_rtol(operator.dtype))
+        self._most_quiet_steps = 2 * options.maxiter + _SPARE_STEPS
+        self._given, self._history = Frame(problem, None), History(solver, options)
 
     @cached_property
     def _equilibration(self) -> Equilibration:
         return Equilibration(self._problem)
 
-    @property
-    def _is_square(self) -> bool:
-        return self._operator.rows == self._operator.cols
-
-    @property
-    def _steps_left(self) -> int:
-        return self._options.maxiter - max(len(self._norms) - 1, 0)
-
     def solve(self, direct: Run | None) -> Run:
         """Solve, given what a direct solver has made of the problem in the caller's units, if one has tried."""
-        with np.errstate(all="ignore", under="ignore"):
+        # Trials in the wrong units may overflow. Every test below fails for Inf and NaN.
+        with np.errstate(all="ignore"):
             run, warning = self._solve(direct)
         if run.method == "direct" and self._options.callback is not None:
             self._options.callback(run.x.copy())
-        if warning is not None and (is_finite(run.x) or not run.converged):
-            errors.warn(warning)
+        _report(run, warning)
         return run
 
-    def review(self, run: Run) -> Run:
-        """Warn where a run that is normwise by definition stopped short, or has not found what it claims."""
+    def review(self, run: Run) -> None:
+        """Warn where a run that is normwise by definition has stopped short, or has not found what it claims."""
+        diagnosis = Diagnosis(Verdict.UNIQUE)
         with np.errstate(all="ignore"):
-            warning = self._review(run)
-        if warning is not None:
-            errors.warn(warning)
-        return run
-
-    def _review(self, run: Run) -> Warning | None:
-        if not self._operator.rows * self._operator.cols:
-            return None
-        diagnosis = self._diagnose(by_solving=run.converged)[1] if run.in_doubt else Diagnosis(Verdict.UNIQUE)
-        if not run.converged or diagnosis.verdict is Verdict.ILL_CONDITIONED:
-            return self._failure(run, diagnosis)
-        if self._given.is_consistent(run.x, self._consistency):
-            return None
-        return self._cut_warning(diagnosis)
+            if run.in_doubt and not self._is_empty:
+                diagnosis = self._diagnose(self._most_quiet_steps if run.converged else 0)[1]
+            if not run.converged or diagnosis.verdict is Verdict.ILL_CONDITIONED:
+                _report(run, self._failure(run, diagnosis))
+            elif not self._is_empty and not self._given.is_consistent(run.x, self._consistency):
+                _report(run, self._residual_warning(diagnosis))
 
     def _solve(self, first: Run | None) -> tuple[Run, Warning | None]:
-        empty = not self._operator.rows * self._operator.cols
-        if first is None and (empty or not self._options.rtol or self._equilibration.is_even):
-            first = self._start(self._given, False)
         if first is not None:
-            if empty or not (self._options.rtol or first.method == "direct"):
+            self._history.adopt(first)
+        elif self._is_empty or not self._options.rtol or self._equilibration.is_even:
+            first = self._start(self._given, False)
+        else:
+            return self._solve_carefully(None)
+        if self._is_empty or not (self._options.rtol or first.method == "direct"):
+            return first, None
+        if first.converged and not first.in_doubt:
+            if self._needs_nothing(first):
                 return first, None
-            self._norms, self._method = first.norms, first.method
-            if first.converged and not first.in_doubt and (done := self._finish_quickly(first)):
-                return done, None
+            if self._equilibration.is_even and self._given.is_consistent(first.x, self._consistency):
+                first = first._replace(x=self._refine(self._given, first.x, False))
+                if self._given.criterion.is_met(first.x, self._tolerance):
+                    return self._history.result(self._given, first.x, True), None
         return self._solve_carefully(first)
 
-    def _finish_quickly(self, first: Run) -> Run | None:
-        """The answer, for a run that gave no reason for doubt, if its residual gives none either."""
-        problem, x, reached = self._problem, first.x, float(first.norms[-1])
-        f_norm = float(first.norms[0]) if first.method == "direct" else frobenius(problem.f)
+    def _needs_nothing(self, run: Run) -> bool:
+        """Whether a well-conditioned system is plainly solved, or plainly inconsistent. The cheap tests come first."""
+        problem, x, reached = self._problem, run.x, float(run.norms[-1])
+        f_norm = float(run.norms[0]) if run.method == "direct" else frobenius(problem.f)
+        if not self._is_square and reached > self._consistency * (self._operator.norm_bound() * frobenius(x) + f_norm):
+            return True
         if reached + self._operator.rounding * f_norm <= self._tolerance * problem.least_size(x) < np.inf:
-            return first
-        largest = self._operator.norm_bound() * frobenius(x) + f_norm
-        if reached > self._consistency * largest and not self._is_square:
-            return first
-        if is_negligible(problem.residual(x), problem.sizes(x), self._tolerance):
-            return first
+            return True
+        if is_finite(x) and is_negligible(problem.residual(x), problem.sizes(x), self._tolerance):
+            return True
         if not self._equilibration.is_even:
-            return None
-        if not self._given.is_consistent(x, self._consistency):
-            return None if self._is_square else first
-        if self._given.criterion.is_met(x, self._tolerance):
-            return first
-        x = self._refine(self._given, x, False)
-        return self._result(x, True) if self._given.criterion.is_met(x, self._tolerance) else None
+            return False
+        if self._given.is_consistent(x, self._consistency):
+            return self._given.criterion.is_met(x, self._tolerance, strict=True)
+        return not self._is_square
 
     def _solve_carefully(self, first: Run | None) -> tuple[Run, Warning | None]:
-        iterated = first is not None and first.method != "direct"
-        frame, diagnosis = self._diagnose(by_solving=first is None or not iterated or first.converged)
-        if first is not None and first.method == "direct" and first.converged and first.in_doubt:
-            if diagnosis.verdict is Verdict.UNKNOWN:
-                diagnosis = Diagnosis(Verdict.ILL_CONDITIONED, errors.condition_limit(self._operator.dtype))
-        if first is not None and iterated and not first.converged:
-            return self._conclude(self._given, first.x, False, diagnosis, False)
+        iterated = first if first is not None and first.method != "direct" else None
+        if iterated is not None and not iterated.converged:
+            return self._conclude(self._given, iterated, self._diagnose(0)[1], False)
+        frame, diagnosis = self._diagnose(self._most_quiet_steps)
+        if diagnosis.verdict is Verdict.UNKNOWN and first is not None and first.method == "direct" and first.converged:
+            # Nothing has cleared what the direct solver saw.
+            diagnosis = diagnosis._replace(verdict=Verdict.ILL_CONDITIONED) if first.in_doubt else diagnosis
+        ill = diagnosis.verdict is Verdict.ILL_CONDITIONED
+        full_rank = diagnosis.verdict is Verdict.UNIQUE or (ill and self._is_square)
         frame, consistent = self._admissible(frame, diagnosis)
-        full_rank = diagnosis.verdict is Verdict.UNIQUE or (
-            diagnosis.verdict is Verdict.ILL_CONDITIONED and self._is_square
-        )
-        run = first if first is not None and iterated and frame.is_given else self._start(frame, full_rank)
-        y = run.x
-        if run.converged and diagnosis.verdict is not Verdict.ILL_CONDITIONED:
-            consistent = consistent or frame.is_consistent(y, self._consistency)
-            if consistent and not (frame.is_given and frame.criterion.is_met(y, self._tolerance)):
-                y = self._refine(frame, y, full_rank)
-        return self._conclude(frame, y, run.converged, diagnosis, consistent)
+        if iterated is not None and (frame.is_given or ill or not self._history.steps_left):
+            run = iterated._replace(x=frame.enter(iterated.x))
+        else:
+            run = self._start(frame, full_rank)
+        if run.converged and not ill and (consistent or frame.is_consistent(run.x, self._consistency)):
+            if not (frame.is_given and frame.criterion.is_met(run.x, self._tolerance, strict=True)):
+                run = run._replace(x=self._refine(frame, run.x, full_rank))
+        return self._conclude(frame, run, diagnosis, consistent)
 
-    def _diagnose(self, by_solving: bool) -> tuple[_Frame, Diagnosis]:
+    def _diagnose(self, most_steps: int) -> tuple[Frame, Diagnosis]:
         """The units in which the system is best conditioned, and how it is there."""
         found = []
-        for units in [None] if self._equilibration.is_even else self._equilibration.candidates():
-            frame = _Frame(self._problem, units)
-            diagnosis = conditioning.diagnose(frame.problem.operator, self._prober(frame) if by_solving else None)
-            if diagnosis.verdict is Verdict.UNIQUE and diagnosis.condition < epsilon(self._operator.dtype) ** -0.25:
-                return frame, diagnosis
-            found.append((frame, diagnosis))
-        return min(found, key=lambda pair: (pair[1].verdict.value, pair[1].condition))
+        for units in self._equilibration.candidates():
+            frame = Frame(self._problem, units)
+            found.append((frame, conditioning.diagnose(frame.problem.operator, partial(self._probe, frame), most_steps)))
+            if found[0][1] < Diagnosis(Verdict.UNIQUE, _GOOD_CONDITION):
+                break
+        first, last = found[0][1], found[-1][1]
+        return found[0 if first <= last._replace(condition=last.condition * _WORTH_OF_EVEN_SOLUTION) else -1]
 
-    def _quiet_options(self, rtol: float) -> Options:
-        return Options(rtol, 2 * self._options.maxiter + _SPARE_PROBE_STEPS, None, False)
+    def _probe(self, frame: Frame, f: Array, most_steps: int) -> tuple[Array, bool]:
+        options = Options(epsilon(f.dtype), most_steps, None, False)
+        run = self._solver(frame.problem.with_right_side(f), None, options, False)
+        return run.x, run.converged
 
-    def _prober(self, frame: _Frame) -> conditioning.Solve:
-        def solve(f: Array) -> tuple[Array, bool]:
-            run = self._solver(frame.problem.with_right_side(f), None, self._quiet_options(epsilon(f.dtype)), False)
-            return run.x, run.converged
-
-        return solve
-
-    def _admissible(self, frame: _Frame, diagnosis: Diagnosis) -> tuple[_Frame, bool]:
+    def _admissible(self, frame: Frame, diagnosis: Diagnosis) -> tuple[Frame, bool]:
         """As much of these units as leaves the answer what it is, and whether the system is known to be consistent."""
         unique = diagnosis.verdict is Verdict.UNIQUE
         if self._is_square and (unique or diagnosis.verdict is Verdict.ILL_CONDITIONED):
             return frame, unique
         if frame.is_given or diagnosis.verdict in (Verdict.ILL_CONDITIONED, Verdict.UNKNOWN):
             return self._given, False
-        trial = self._solver(frame.problem, None, self._quiet_options(self._aim), unique)
-        if frame.is_consistent(trial.x, self._consistency) or self._becomes_consistent(frame, trial.x, unique):
-            return frame if unique else _Frame(self._problem, self._equilibration.of_equations()), True
-        return _Frame(self._problem, self._equilibration.of_unknowns()) if unique else self._given, False
+        if self._try_consistency(frame, unique):
+            return frame if unique else Frame(self._problem, self._equilibration.of_equations()), True
+        return Frame(self._problem, self._equilibration.of_unknowns()) if unique else self._given, False
 
-    def _becomes_consistent(self, frame: _Frame, y: Array, full_rank: bool) -> bool:
-        """Whether a residual that is small in these units only can be refined away."""
-        if frobenius(frame.problem.residual(y)) > self._consistency * frobenius(frame.problem.sizes(y)):
-            return False
+    def _try_consistency(self, frame: Frame, full_rank: bool) -> bool:
+        """Solve in these units, unseen by the caller, and see whether a residual is left."""
 
         def correct(y: Array, residual: Array, rtol: float) -> Array:
-            return y + self._solver(frame.problem.with_right_side(residual), None, self._quiet_options(rtol), full_rank).x
+            options = Options(rtol, self._most_quiet_steps, None, False)
+            return y + self._solver(frame.problem.with_right_side(residual), None, options, full_rank).x
 
-        return frame.is_consistent(frame.criterion.refine(y, self._tolerance / 10, correct), self._consistency)
+        problem = frame.problem
+        y = correct(np.zeros(self._operator.cols, self._operator.dtype), problem.f, self._aim or self._rtol)
+        if frame.is_consistent(y, self._consistency):
+            return True
+        if not frobenius(problem.residual(y)) <= self._consistency * frobenius(problem.sizes(y)):
+            return False
+        return frame.is_consistent(frame.criterion.refine(y, self._tolerance, correct), self._consistency)
 
-    def _start(self, frame: _Frame, full_rank: bool) -> Run:
-        if self._method == "direct":
-            self._norms = np.empty(0)
+    def _start(self, frame: Frame, full_rank: bool) -> Run:
         x0 = None if self._x0 is None else frame.enter(self._x0)
-        run = self._run(frame, frame.problem, None, x0, self._aim, full_rank)
-        self._method = run.method
-        if run.converged or not self._options.rtol:
-            return run
-        return run._replace(converged=frobenius(frame.problem.residual(run.x)) <= self._rtol * frobenius(frame.problem.f))
+        run = self._history.start(frame, x0, self._aim, full_rank)
+        met = run.converged or bool(run.norms[-1] <= self._options.rtol * frobenius(frame.problem.f))
+        return run._replace(converged=met)
 
-    def _run(
-        self, frame: _Frame, problem: Problem, base: Array | None, x0: Array | None, rtol: float, full_rank: bool
-    ) -> Run:
-        """One run for the solution or for a correction to `base`, which the caller sees in its own units."""
-        callback, norms = self._options.callback, []
-        options = self._options._replace(rtol=rtol, maxiter=self._steps_left)
-        if frame.is_given and base is None:
-            run = self._solver(problem, x0, options, full_rank)
-            self._norms = np.concatenate([self._norms, run.norms[bool(len(self._norms)) :]])
-            return run
-
-        def record(y: Array) -> None:
-            y = y if base is None else base + y
-            norms.append(frame.given_norm(frame.problem.residual(y)))
-            if callback is not None:
-                callback(frame.leave(y))
-
-        if not len(self._norms):
-            norms.append(frame.given_norm(frame.problem.f if x0 is None else frame.problem.residual(x0)))
-        run = self._solver(problem, x0, options._replace(callback=record), full_rank)
-        if run.method == "direct" and base is not None and self._method != "direct":
-            record(run.x)
-        self._norms = np.concatenate([self._norms, norms])
-        return run
-
-    def _refine(self, frame: _Frame, y: Array, full_rank: bool) -> Array:
-        def correct(y: Array, residual: Array, rtol: float) -> Array | None:
-            if self._method != "direct" and self._steps_left <= 0:
-                return None
-            return y + self._run(frame, frame.problem.with_right_side(residual), y, None, rtol, full_rank).x
-
+    def _refine(self, frame: Frame, y: Array, full_rank: bool) -> Array:
         # At this tolerance in every entry, the caller's own norm meets rtol too.
         share = frame.given_norm(frame.problem.f) / (frame.given_norm(frame.problem.sizes(y)) or 1)
-        return frame.criterion.refine(y, max(self._aim * share, self._operator.rounding), correct)
+        tolerance = max(self._operator.rounding, self._aim * share)
+        return frame.criterion.refine(y, tolerance, partial(self._history.correct, frame, full_rank))
 
-    def _result(self, y: Array, converged: bool, frame: _Frame | None = None) -> Run:
-        frame, norms = frame or self._given, self._norms
-        if self._method == "direct":
-            norms = np.array([frame.given_norm(frame.problem.f), frame.given_norm(frame.problem.residual(y))])
-        return Run(frame.leave(y), norms, converged, self._method)
-
-    def _conclude(
-        self, frame: _Frame, y: Array, converged: bool, diagnosis: Diagnosis, consistent: bool
-    ) -> tuple[Run, Warning | None]:
-        met = converged and frame.criterion.is_met(y, self._tolerance)
-        out_of_steps = self._method != "direct" and self._steps_left <= 0
-        run = self._result(y, converged and (met or not (consistent and out_of_steps)), frame)
-        if not run.converged or diagnosis.verdict is Verdict.ILL_CONDITIONED:
+    def _conclude(self, frame: Frame, run: Run, diagnosis: Diagnosis, consistent: bool) -> tuple[Run, Warning | None]:
+        y, ill = run.x, diagnosis.verdict is Verdict.ILL_CONDITIONED
+        met = run.converged and (ill or frame.criterion.is_met(y, self._tolerance))
+        cut_short = consistent and not met and not self._history.steps_left
+        run = self._history.result(frame, y, run.converged and not cut_short)
+        if ill or not run.converged:
             return run, self._failure(run, diagnosis)
         if met:
             return run, None
         if not consistent:
-            return run, self._cut_warning(diagnosis)
-        if self._is_square and diagnosis.verdict is Verdict.UNIQUE and not frame.criterion.is_met(y, self._consistency):
-            return run, self._cut_warning(diagnosis)
-        if not frame.is_consistent(y, max(self._rtol, epsilon(y.dtype) ** 0.5)):
-            return run, self._unmet_warning()
-        return run, None
+            return run, None if frame.is_consistent(y, self._consistency) else self._residual_warning(diagnosis)
+        # Rounding in the data of a system that is not square may leave more than rtol, whatever the solver does.
+        regular = self._is_square and diagnosis.verdict is Verdict.UNIQUE
+        accepted = self._consistency if regular else max(self._rtol, epsilon(y.dtype) ** 0.5)
+        return run, None if frame.criterion.is_met(y, accepted) else messages.unmet(self._name, self._rtol)
 
     def _failure(self, run: Run, diagnosis: Diagnosis) -> Warning:
-        short = iteration.stopped_short(run, frobenius(self._problem.f), self._rtol)
-        if diagnosis.verdict is not Verdict.ILL_CONDITIONED:
-            return ConvergenceWarning(short)
-        warning = errors.ill_conditioned(f"the system in {self._name}", diagnosis.condition)
-        if run.converged:
-            return warning
-        steps = len(run.norms) - 1
-        return IllConditionedConvergenceWarning(f"{run.method} stopped after {steps} steps, short of rtol: {warning}")
+        if diagnosis.verdict is Verdict.ILL_CONDITIONED:
+            return messages.ill_conditioned(self._name, run, diagnosis.condition)
+        return messages.stopped_short(run, frobenius(self._problem.f), self._rtol)
 
-    def _cut_warning(self, diagnosis: Diagnosis) -> Warning | None:
-        """For a residual that is left: a warning if the system is square, and has a solution in exact arithmetic."""
+    def _residual_warning(self, diagnosis: Diagnosis) -> Warning | None:
+        """A residual that is left is a fault only of a square system that has a solution in exact arithmetic."""
         operator = self._operator
         if diagnosis.verdict is Verdict.UNIQUE:
-            return self._unmet_warning() if self._is_square else None
-        each_is_square = all(m * n == operator.cols for m, n in operator.results)
-        if diagnosis.verdict is Verdict.RANK_DEFICIENT and (self._is_square or each_is_square):
-            if is_provably_regular(operator):
-                return LinAlgWarning(
-                    f"the system in {self._name} is singular to working precision, and its right side needs the part "
-                    "that was cut, so the result is only a least-squares solution; check for dependent equations"
-                )
+            return messages.unmet(self._name, self._rtol) if self._is_square else None
+        square = self._is_square or all(m * n == operator.cols for m, n in operator.results)
+        if diagnosis.verdict is Verdict.RANK_DEFICIENT and square and is_provably_regular(operator):
+            return messages.cut_in_rank(self._name)
         return None
-
-    def _unmet_warning(self) -> Warning:
-        return LinAlgWarning(
-            f"the system in {self._name} has a solution, but is too ill-conditioned for this method to meet every "
-            f"equation to rtol={self._rtol:.3g}, so the result may be inaccurate; bring its equations and unknowns "
-            "to like sizes"
-        )

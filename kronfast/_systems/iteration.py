@@ -44,10 +44,16 @@ def least_rtol(dtype: DType) -> float:
 def read_options(dtype: DType, rtol: Any, maxiter: Any, callback: Any, progress: bool, present: Present) -> Options:
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be a function, but is {callback!r}")
+    error_state = {} if callback is None else np.geterr()
+
+    def show(x: Array) -> None:
+        with np.errstate(**error_state):  # the caller's own, and not the solver's
+            callback(present(x))
+
     return Options(
         default_rtol(dtype) if rtol is None else nonnegative("rtol", rtol),
         DEFAULT_MAXITER if maxiter is None else count_of("maxiter", maxiter),
-        None if callback is None else lambda x: callback(present(x)),
+        None if callback is None else show,
         progress,
     )
 
@@ -136,16 +142,3 @@ def not_a_number(size: int, dtype: DType, method: str) -> Run:
     """What NaN or Inf in the data gives under check_finite=False."""
     errors.warn(ConvergenceWarning("the system contains NaN or Inf, so its solution is NaN"))
     return Run(np.full(size, np.nan, dtype), np.array([np.nan]), False, method)
-
-
-def stopped_short(run: Run, f_norm: float, rtol: float) -> str:
-    reached = float(np.fmin.reduce(run.norms)) / (f_norm or 1)
-    if reached <= rtol:
-        return (
-            f"{run.method} stopped after {len(run.norms) - 1} steps, before its smaller equations met rtol={rtol:.3g}; "
-            "raise maxiter, or continue from x0=result.x"
-        )
-    return (
-        f"{run.method} stopped after {len(run.norms) - 1} steps at a relative residual of {reached:.3g}, "
-        f"short of rtol={rtol:.3g}; raise maxiter, or continue from x0=result.x"
-    )

@@ -1,16 +1,16 @@
 """The choice among the direct and Krylov methods for AᵢXBᵢ = Fᵢ."""
 
-from math import hypot
+from math import hypot, prod
 
 import numpy as np
-from scipy.linalg import lstsq
+from scipy.linalg import lstsq, qr
 
 from kronfast._common import errors
 from kronfast._common.dense import adjoint, epsilon, frobenius, product, shifted, triangular_rcond
 from kronfast._common.types import Array
 from kronfast._kernels.systems_binding import LinearSystem
 from kronfast._systems import direct, iteration
-from kronfast._systems.conditioning import gap_limit
+from kronfast._systems.conditioning import bound_by_triangle, gap_limit
 from kronfast._systems.iteration import Options, Run, Scale
 from kronfast._systems.problem import Problem
 from kronfast._systems.spectrum import explicit_matrix
@@ -49,9 +49,18 @@ def solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool,
     if unique:
         system.precondition()
     run = iteration.run_lsqr(system, x0, Scale.of(*system.exponents), options)
+    patient = patient and options.maxiter >= iteration.DEFAULT_MAXITER
     if system.status != errors.OK and patient and explicit_work <= _LARGEST_EXPLICIT_WORK:
         return _direct_run(system, _solve_explicitly(equations), equations)
-    return run._replace(in_doubt=not unique and (run.in_doubt or rows >= cols))
+    if not unique:
+        return run._replace(in_doubt=run.in_doubt or rows >= cols)
+    return run._replace(in_doubt=not determined and _preconditioner_condition(equations) >= gap_limit(system.dtype))
+
+
+def _preconditioner_condition(equations: list[direct.Equation]) -> float:
+    """What LSQR no longer sees of the condition number, once it is preconditioned."""
+    stacks = (np.vstack([equation[side] for equation in equations]) for side in (0, 1))
+    return prod(bound_by_triangle(qr(x, mode="r", check_finite=False)[0][: x.shape[1]]) for x in stacks)
 
 
 def is_determined(equations: list[direct.Equation]) -> bool:

@@ -38,8 +38,12 @@ class Criterion:
     def _natural_powers(self) -> Array:
         return Equilibration(self.problem).of_right_side().powers()[0]
 
-    def measure(self, x: Array, tolerance: float) -> tuple[Array, Array]:
-        """The residual, and the size against which each of its entries counts."""
+    def measure(self, x: Array, tolerance: float, strict: bool = True) -> tuple[Array, Array]:
+        """The residual, and the size against which each of its entries counts.
+
+        Only the terms give units to a whole row of zeros in a right side, as in y − 1e-12·x = 0. A `strict` measure
+        guesses those units, and asks for the level of rounding in them. That is worth a correction, but no warning.
+        """
         residual, sizes, driven = self.problem.residual(x), self.problem.sizes(x), self.problem.f != 0
         limits = np.finfo(x.dtype)
         sizes = np.maximum(sizes, max(float(sizes.max()) * _SMALLEST_SHARE, float(limits.tiny / limits.eps)))
@@ -48,15 +52,15 @@ class Criterion:
         if is_negligible(residual[~driven], sizes[~driven], tolerance):
             return residual, sizes
         floors = np.full(len(sizes), float(sizes[driven].min()))
-        if not all(side.any(axis).all() for side in self.problem.sides for axis in (0, 1)):
-            # Only the terms give units to a whole row of zeros, as in y − 1e-12·x = 0.
+        if strict and not all(side.any(axis).all() for side in self.problem.sides for axis in (0, 1)):
             powers = self._natural_powers
             natural = times_powers(sizes.astype(float), powers)[driven].min()
             floors = np.minimum(floors, times_powers(np.full_like(floors, natural), -powers))
+            floors *= min(self.problem.operator.rounding / tolerance, 1)
         return residual, np.where(driven, sizes, np.maximum(sizes, floors))
 
-    def is_met(self, x: Array, tolerance: float) -> bool:
-        return is_negligible(*self.measure(x, tolerance), tolerance)
+    def is_met(self, x: Array, tolerance: float, strict: bool = False) -> bool:
+        return is_negligible(*self.measure(x, tolerance, strict), tolerance)
 
     def refine(self, x: Array, tolerance: float, correct: Correct) -> Array:
         """Correct x until the tolerance is met, or no more is gained.

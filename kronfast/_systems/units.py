@@ -5,7 +5,7 @@ its rows and along its columns equal. That iteration hardly moves where |S| is b
 matters: the caller's own units are one start, and those that make the right side even are the other.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -27,8 +27,8 @@ _EVEN_RIGHT_SIDE = 2**10
 #: Sinkhorn's iteration stops when no weight changes by this factor. Going on would shrink the off-diagonal part of a
 #: triangular matrix without end, and hide an ill condition that the caller's solution does suffer from.
 _SETTLED = 1.25
-#: Some patterns allow no equal sums, and their weights would drift out of range. Each sweep's change counts toward this.
-_MOST_DRIFT = 2.0**20
+#: Some matrices allow no such sums. Their weights drift apart without end, and are stopped while a float32 holds them.
+_MOST_DRIFT = 2.0**64
 _MOST_SWEEPS = 100
 #: Stopping at _SETTLED leaves about this much undecided in the mean logarithm of the weights.
 _VOLUME_NOISE = 0.02
@@ -150,7 +150,10 @@ class _Link(NamedTuple):
     size: float
 
 
-def _images(links: Sequence[_Link], weights: Axes, count: int) -> list[Axes]:
+Links = list[_Link]
+
+
+def _images(links: Links, weights: Axes, count: int) -> list[Axes]:
     """For each of `count` targets, the two vectors of each term that reaches it."""
     images: list[Axes] = [[] for _ in range(count)]
     for link in links:
@@ -162,13 +165,25 @@ def _images(links: Sequence[_Link], weights: Axes, count: int) -> list[Axes]:
     return images
 
 
-def _balance(links: Sequence[_Link], sources: Axes, targets: Axes, mean: float = 1) -> None:
-    """Set the weights of the targets so that their sums have this mean along every row and column."""
-    for images, weights in zip(_images(links, sources, len(targets)), targets, strict=True):
+def _links(terms: Sequence[Placed], sizes: Sequence[float], entries: Callable[[Array], Array]) -> tuple[Links, Links]:
+    """The links to the equations and to the unknowns, with these entries in place of each coefficient's."""
+    to_equations, to_unknowns = [], []
+    for term, size in zip(terms, sizes, strict=True):
+        a, b = (None if x is None else entries(x) for x in (term.a, term.b))
+        a_t, b_t = (None if x is None else x.T for x in (a, b))
+        to_equations.append(_Link(term.unknown, term.equation, (a, b_t), term.transpose, size))
+        back = (b, a_t) if term.transpose else (a_t, b)
+        to_unknowns.append(_Link(term.equation, term.unknown, back, term.transpose, size))
+    return to_equations, to_unknowns
+
+
+def _balance(links: Links, sources: Axes, targets: Axes, means: Axes | None = None) -> None:
+    """Set the weights of the targets so that their sums have these means, or one, along every row and column."""
+    for k, (images, weights) in enumerate(zip(_images(links, sources, len(targets)), targets, strict=True)):
         if not weights[1].any():
             weights[1] = np.ones_like(weights[1])
         for axis in (0, 1):
-            weights[axis] = mean * _reciprocal(_mean_sums(images, weights, axis))
+            weights[axis] = (1 if means is None else means[k][axis]) * _reciprocal(_mean_sums(images, weights, axis))
 
 
 class Equilibration:
@@ -183,33 +198,38 @@ class Equilibration:
             max((exponent for term, exponent in terms if term.equation == i), default=top)
             for i in range(len(problem.sides))
         ]
-        self._to_equations, self._to_unknowns = [], []
-        for term, exponent in terms:
-            a, b = (None if x is None else _normalized_magnitudes(x) for x in (term.a, term.b))
-            a_t, b_t = (None if x is None else x.T for x in (a, b))
-            size = 2.0 ** (exponent - self._exponents[term.equation])
-            self._to_equations.append(_Link(term.unknown, term.equation, (a, b_t), term.transpose, size))
-            back = (b, a_t) if term.transpose else (a_t, b)
-            self._to_unknowns.append(_Link(term.equation, term.unknown, back, term.transpose, size))
+        self._terms = [term for term, _ in terms]
+        sizes = [2.0 ** (exponent - self._exponents[term.equation]) for term, exponent in terms]
+        self._to_equations, self._to_unknowns = _links(self._terms, sizes, _normalized_magnitudes)
 
     @cached_property
     def is_even(self) -> bool:
-        """Whether the caller's units will do as they are."""
-        rows, cols = _raised(_ones(self._operator.results), self._exponents), _ones(self._operator.unknowns)
-        for links, sources, targets in [(self._to_equations, cols, rows), (self._to_unknowns, rows, cols)]:
-            if not _has_even_sums(_images(links, sources, len(targets)), targets):
-                return False
-        sides = [magnitudes(side) for side in self._problem.sides]
-        if all(_spread([x.max(axis, initial=0) for x in sides]) <= _EVEN_RIGHT_SIDE for axis in (0, 1)):
-            return True
-        return _log_volume(self._from_right_side) <= _log_volume(self._from_given) + _VOLUME_NOISE
+        """Whether the caller's units will do as they are, as far as can be told before solving."""
+        return self._has_even_operator and (
+            self._has_even_right_side
+            or _log_volume(self._from_right_side) <= _log_volume(self._from_given) + _VOLUME_NOISE
+        )
 
-    def candidates(self) -> list[Units]:
-        """The units from each start, the more promising first."""
-        found = [self._from_right_side, self._from_given]
-        if _log_volume(self._from_right_side) < _log_volume(self._from_given):
-            found.reverse()
-        return [self._units(*weights) for weights in found]
+    @cached_property
+    def _has_even_operator(self) -> bool:
+        rows, cols = _raised(_ones(self._operator.results), self._exponents), _ones(self._operator.unknowns)
+        return all(
+            _has_even_sums(_images(links, sources, len(targets)), targets)
+            for links, sources, targets in [(self._to_equations, cols, rows), (self._to_unknowns, rows, cols)]
+        )
+
+    @cached_property
+    def _has_even_right_side(self) -> bool:
+        sides = [magnitudes(side) for side in self._problem.sides]
+        return all(_spread([x.max(axis, initial=0) for x in sides]) <= _EVEN_RIGHT_SIDE for axis in (0, 1))
+
+    def candidates(self) -> list[Units | None]:
+        """The units from the right side's start and from the caller's, where they differ. None is the caller's own."""
+        if self._has_even_operator:
+            return [None] if self._has_even_right_side else [self.of_right_side(), None]
+        first, second = self.of_right_side(), self._units(*self._from_given)
+        differs = any(2 ** int(np.ptp(p - q)) > _EVEN_OPERATOR for p, q in zip(first.powers(), second.powers(), strict=True))
+        return [first, second] if differs else [first]
 
     def of_right_side(self) -> Units:
         """The units in which the right side, and what it drives, are even."""
@@ -250,21 +270,30 @@ class Equilibration:
                     break
             return self._settle([[_filled(w) for w in pair] for pair in rows], cols)
 
+    @cached_property
+    def _column_means(self) -> Axes | None:
+        """A matrix that is not square may have no equal sums. It can have those of its pattern of ones and zeros."""
+        if self._operator.rows == self._operator.cols:
+            return None
+        to_equations, to_unknowns = _links(self._terms, [1] * len(self._terms), lambda x: (x != 0).astype(float))
+        rows, cols = _ones(self._operator.results), _ones(self._operator.unknowns)
+        _balance(to_equations, cols, rows)
+        images = _images(to_unknowns, rows, len(cols))
+        return [[_mean_sums(pairs, ones, axis) for axis in (0, 1)] for pairs, ones in zip(images, cols, strict=True)]
+
     def _sweep(self, rows: Axes, cols: Axes) -> None:
-        _balance(self._to_unknowns, rows, cols, self._operator.rows / self._operator.cols)
+        _balance(self._to_unknowns, rows, cols, self._column_means)
         _balance(self._to_equations, cols, rows)
 
     def _settle(self, rows: Axes, cols: Axes) -> tuple[Axes, Axes]:
         self._sweep(rows, cols)
-        self._sweep(rows, cols)
-        drift = 1.0
-        while drift < _MOST_DRIFT:
-            before = _joined(rows)
+        start = last = _reciprocal(_joined(rows))
+        for _ in range(_MOST_SWEEPS):
             self._sweep(rows, cols)
-            change = _spread([_joined(rows) * _reciprocal(before)])
-            if not change > _SETTLED:
+            weights = _joined(rows)
+            if not (_spread([weights * last]) > _SETTLED and _spread([weights * start]) < _MOST_DRIFT):
                 break
-            drift *= change
+            last = _reciprocal(weights)
         return rows, cols
 
     def _units(self, rows: Axes, cols: Axes) -> Units:

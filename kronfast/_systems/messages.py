@@ -1,0 +1,48 @@
+"""The warnings of the solvers for systems. `name` is the argument that holds the caller's system."""
+
+import numpy as np
+from scipy.linalg import LinAlgWarning
+
+from kronfast._common import errors
+from kronfast._common.errors import ConvergenceWarning
+from kronfast._systems.iteration import Run
+
+
+class IllConditionedConvergenceWarning(ConvergenceWarning, LinAlgWarning):
+    """An iteration stopped short on an ill-conditioned system. A filter for either warning sees it."""
+
+
+def stopped_short(run: Run, f_norm: float, rtol: float) -> Warning:
+    reached = float(np.fmin.reduce(run.norms)) / (f_norm or 1)
+    where = "before its smaller equations met" if reached <= rtol else f"at a relative residual of {reached:.3g}, short of"
+    return ConvergenceWarning(
+        f"{run.method} stopped after {len(run.norms) - 1} steps {where} rtol={rtol:.3g}; "
+        "raise maxiter, or continue from x0=result.x"
+    )
+
+
+def ill_conditioned(name: str, run: Run, condition: float) -> Warning:
+    """A `condition` under the limit is only a lower bound, and is not stated."""
+    subject = f"the system in {name}"
+    if condition >= errors.condition_limit(run.x.dtype):
+        text = str(errors.ill_conditioned(subject, condition))
+    else:
+        text = f"{subject} is singular or ill-conditioned to working precision, so the result may be inaccurate"
+    text += "; look for equations or unknowns that nearly repeat others"
+    if run.converged:
+        return LinAlgWarning(text)
+    return IllConditionedConvergenceWarning(f"{run.method} stopped after {len(run.norms) - 1} steps: {text}")
+
+
+def cut_in_rank(name: str) -> Warning:
+    return LinAlgWarning(
+        f"the system in {name} is singular to working precision, and its right side needs the part that was cut, so "
+        "the result is only a least-squares solution; look for equations that nearly repeat others"
+    )
+
+
+def unmet(name: str, rtol: float) -> Warning:
+    return LinAlgWarning(
+        f"the system in {name} has a solution, but is too ill-conditioned for this method to meet every equation to "
+        f"rtol={rtol:.3g}, so the result may be inaccurate; bring its equations and unknowns to like sizes"
+    )
