@@ -28,6 +28,8 @@ _SPARE_STEPS = 200
 #: taken where they give a condition under the first of these, or cost less than the second as a factor in it.
 _GOOD_CONDITION = 100
 _WORTH_OF_EVEN_SOLUTION = 16
+#: Equations or unknowns whose terms differ by this factor are taken to be in different units.
+_MIXED_UNITS = 1e3
 
 
 def _report(run: Run, warning: Warning | None) -> None:
@@ -155,24 +157,21 @@ class Job:
             return frame, unique
         if frame.is_given or diagnosis.verdict in (Verdict.ILL_CONDITIONED, Verdict.UNKNOWN):
             return self._given, False
-        if self._try_consistency(frame, unique):
+        if self._proves_consistent(frame, unique):
             return frame if unique else Frame(self._problem, self._equilibration.of_equations()), True
         return Frame(self._problem, self._equilibration.of_unknowns()) if unique else self._given, False
 
-    def _try_consistency(self, frame: Frame, full_rank: bool) -> bool:
-        """Solve in these units, unseen by the caller, and see whether a residual is left."""
-
-        def correct(y: Array, residual: Array, rtol: float) -> Array:
-            options = Options(rtol, self._most_quiet_steps, None, False)
-            return y + self._solver(frame.problem.with_right_side(residual), None, options, full_rank).x
-
-        problem = frame.problem
-        y = correct(np.zeros(self._operator.cols, self._operator.dtype), problem.f, self._aim or self._rtol)
-        if frame.is_consistent(y, self._consistency):
-            return True
-        if not frobenius(problem.residual(y)) <= self._consistency * frobenius(problem.sizes(y)):
-            return False
-        return frame.is_consistent(frame.criterion.refine(y, self._tolerance, correct), self._consistency)
+    def _proves_consistent(self, frame: Frame, full_rank: bool) -> bool:
+        """Solve unseen, and solve again for what is left while that helps: LSQR may take a plateau for its minimum."""
+        problem, options = frame.problem, Options(self._aim, self._most_quiet_steps, None, False)
+        y, residual = np.zeros(self._operator.cols, self._operator.dtype), problem.f
+        while True:
+            y += self._solver(problem.with_right_side(residual), None, options, full_rank).x
+            if frame.is_consistent(y, self._consistency):
+                return True
+            last, residual = frobenius(residual), problem.residual(y)
+            if not frobenius(residual) < last / 2:
+                return False
 
     def _start(self, frame: Frame, full_rank: bool) -> Run:
         x0 = None if self._x0 is None else frame.enter(self._x0)
@@ -184,7 +183,12 @@ class Job:
         # At this tolerance in every entry, the caller's own norm meets rtol too.
         share = frame.given_norm(frame.problem.f) / (frame.given_norm(frame.problem.sizes(y)) or 1)
         tolerance = max(self._operator.rounding, self._aim * share)
-        return frame.criterion.refine(y, tolerance, partial(self._history.correct, frame, full_rank))
+        y = frame.criterion.refine(y, tolerance, partial(self._history.correct, frame, full_rank))
+        if full_rank and not frame.is_given and self._history.steps_left:
+            cleaned = frame.criterion.without_noise(y, self._tolerance)
+            if cleaned is not None:
+                self._history.step_to(frame, y := cleaned)
+        return y
 
     def _conclude(self, frame: Frame, run: Run, diagnosis: Diagnosis, consistent: bool) -> tuple[Run, Warning | None]:
         y, ill = run.x, diagnosis.verdict is Verdict.ILL_CONDITIONED
@@ -197,10 +201,14 @@ class Job:
             return run, None
         if not consistent:
             return run, None if frame.is_consistent(y, self._consistency) else self._residual_warning(diagnosis)
-        # Rounding in the data of a system that is not square may leave more than rtol, whatever the solver does.
-        regular = self._is_square and diagnosis.verdict is Verdict.UNIQUE
-        accepted = self._consistency if regular else max(self._rtol, epsilon(y.dtype) ** 0.5)
-        return run, None if frame.criterion.is_met(y, accepted) else messages.unmet(self._name, self._rtol)
+        if self._is_square and diagnosis.verdict is Verdict.UNIQUE:
+            met = frame.criterion.is_met(y, self._consistency)
+        else:
+            # Least squares spreads the rounding of large equations over small ones. That is no fault where they are
+            # small because the solution decays, so it takes mixed units too.
+            mixed = self._equilibration.spread > _MIXED_UNITS
+            met = not mixed or frame.criterion.is_met(y, max(self._rtol, epsilon(y.dtype) ** 0.5))
+        return run, None if met else messages.unmet(self._name, self._rtol)
 
     def _failure(self, run: Run, diagnosis: Diagnosis) -> Warning:
         if diagnosis.verdict is Verdict.ILL_CONDITIONED:

@@ -38,9 +38,8 @@ class Frame:
         return frobenius(times_powers(rows.astype(np.result_type(rows, float)), -self._powers[0]))
 
     def is_consistent(self, y: Array, tolerance: float) -> bool:
-        """Whether the residual is small in norm, both in these units and in the caller's."""
-        residual, sizes = self.problem.residual(y), self.problem.sizes(y)
-        return all(norm(residual) <= tolerance * norm(sizes) for norm in (frobenius, self.given_norm))
+        """Whether the backward error is small in norm."""
+        return frobenius(self.problem.residual(y)) <= tolerance * frobenius(self.problem.sizes(y))
 
 
 class History:
@@ -86,6 +85,13 @@ class History:
             callback(run.x)
         self._norms = np.concatenate([self._norms, seen])
         return y + run.x
+
+    def step_to(self, frame: Frame, y: Array) -> None:
+        """Count a change that no solver made as a step of an iteration."""
+        if self._method != "direct":
+            seen: list[float] = []
+            self._show(frame, y, seen)
+            self._norms = np.concatenate([self._norms, seen])
 
     def _show(self, frame: Frame, y: Array, norms: list[float]) -> None:
         norms.append(frame.given_norm(frame.problem.residual(y)))

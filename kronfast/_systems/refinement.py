@@ -17,8 +17,10 @@ from kronfast._systems.units import Equilibration
 _SMALLEST_SHARE = 2.0**-160
 #: A correction aims this far below what the equations still need, so that one mostly does.
 _AIM = 0.25
-#: Refinement ends when this many corrections in a row have not halved the largest residual that is too large.
-_MOST_STALLS = 2
+#: Refinement ends when this many corrections in a row have not divided the largest unmet residual by this much.
+_MOST_STALLS, _LEAST_GAIN = 2, 8
+#: The error of a solution is up to its condition number times the tolerance.
+_NOISE_IN_TOLERANCES = 10
 
 #: Given x, a right side and the reduction wanted of it, the next x. None where no step is left.
 Correct = Callable[[Array, Array, float], Array | None]
@@ -62,6 +64,16 @@ class Criterion:
     def is_met(self, x: Array, tolerance: float, strict: bool = False) -> bool:
         return is_negligible(*self.measure(x, tolerance, strict), tolerance)
 
+    def without_noise(self, x: Array, tolerance: float) -> Array | None:
+        """x with zeros for its rounding errors, if it needs that to meet every equation against its own size.
+
+        Errors that are small here may be the largest entries in the caller's units.
+        """
+        if is_negligible(self.problem.residual(x), self.problem.sizes(x), tolerance):
+            return None
+        x = np.where(np.abs(x) > _NOISE_IN_TOLERANCES * tolerance * np.abs(x).max(), x, 0)
+        return x if is_negligible(self.problem.residual(x), self.problem.sizes(x), tolerance) else None
+
     def refine(self, x: Array, tolerance: float, correct: Correct) -> Array:
         """Correct x until the tolerance is met, or no more is gained.
 
@@ -73,7 +85,7 @@ class Criterion:
             errors, allowed = np.abs(residual), tolerance * sizes
             unmet = errors > allowed
             worst = float(errors.max(where=unmet, initial=0))
-            least, stalls = (worst, 0) if worst < least / 2 else (least, stalls + 1)
+            least, stalls = (worst, 0) if worst < least / _LEAST_GAIN else (least, stalls + 1)
             if not 0 < worst < np.inf or stalls == _MOST_STALLS:
                 return x
             residual[errors > worst] = 0

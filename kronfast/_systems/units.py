@@ -105,10 +105,9 @@ def _mean_sums(images: Axes, weights: list[Array], axis: int) -> Array:
     return sum(means, np.zeros_like(weights[axis]))
 
 
-def _has_even_sums(images: list[Axes], weights: Axes) -> bool:
-    return all(
+def _spread_of_sums(images: list[Axes], weights: Axes) -> float:
+    return max(
         _spread([own[axis] * _mean_sums(pairs, own, axis) for pairs, own in zip(images, weights, strict=True)])
-        <= _EVEN_OPERATOR
         for axis in (0, 1)
     )
 
@@ -205,16 +204,17 @@ class Equilibration:
     @cached_property
     def is_even(self) -> bool:
         """Whether the caller's units will do as they are, as far as can be told before solving."""
-        return self._has_even_operator and (
+        return self.spread <= _EVEN_OPERATOR and (
             self._has_even_right_side
             or _log_volume(self._from_right_side) <= _log_volume(self._from_given) + _VOLUME_NOISE
         )
 
     @cached_property
-    def _has_even_operator(self) -> bool:
+    def spread(self) -> float:
+        """By what factor the sums of |S| differ along one axis of the equations or of the unknowns, at most."""
         rows, cols = _raised(_ones(self._operator.results), self._exponents), _ones(self._operator.unknowns)
-        return all(
-            _has_even_sums(_images(links, sources, len(targets)), targets)
+        return max(
+            _spread_of_sums(_images(links, sources, len(targets)), targets)
             for links, sources, targets in [(self._to_equations, cols, rows), (self._to_unknowns, rows, cols)]
         )
 
@@ -225,7 +225,7 @@ class Equilibration:
 
     def candidates(self) -> list[Units | None]:
         """The units from the right side's start and from the caller's, where they differ. None is the caller's own."""
-        if self._has_even_operator:
+        if self.spread <= _EVEN_OPERATOR:
             return [None] if self._has_even_right_side else [self.of_right_side(), None]
         first, second = self.of_right_side(), self._units(*self._from_given)
         differs = any(2 ** int(np.ptp(p - q)) > _EVEN_OPERATOR for p, q in zip(first.powers(), second.powers(), strict=True))
