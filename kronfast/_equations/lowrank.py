@@ -5,6 +5,7 @@ V = (A + pE)⁻¹ W, and leaves W − 2 Re p · E V.
 """
 
 from collections import deque
+from collections.abc import Callable
 from math import log
 from typing import Any
 
@@ -30,18 +31,23 @@ from kronfast._common.inputs import (
 )
 from kronfast._common.progress import progress_bar
 from kronfast._common.results import IterationResult
-from kronfast._common.sparse import has_symmetric_pattern, inverse_norm, normalized_sparse, one_norm, sparse_lu
-from kronfast._common.types import Array, Matrix
+from kronfast._common.sparse import has_symmetric_pattern, normalized_sparse, sparse_lu
+from kronfast._common.types import Array, DType, Matrix
+from kronfast._equations.lowrank_checks import is_nonsingular, residual_norm
 
 _DEFAULT_MAXITER = 500
-#: A residual that has grown by this much has lost the digits that the tolerance asks for, even if A is stable.
-_BLOW_UP = 1e8
+#: The residual of a stable A that is far from normal grows before it falls: by 2¹²⁰ for two states 2⁶⁰ apart. That of
+#: an unstable A grows ever faster as the shifts close in on its eigenvalue, and passes this within a few more steps.
+_BLOW_UP = 1e40
+#: A run that uses up its steps with the residual this far above its start is taken for unstable too.
+_LASTING_GROWTH = 1e8
 #: Shifts come from the Ritz values on this many recent blocks, each cut to the residual's leading directions.
 _RECENT_BLOCKS, _DIRECTIONS = 8, 3
 #: A new shift costs about this many solves, and one more for each entry of L and U per row and input.
 _FACTORIZATION_IN_SOLVES = 8
-#: The share of the tolerance that the iteration uses. Compression takes half of the rest.
-_ITERATION_SHARE = 0.6
+#: The shares of the tolerance that the iteration and the compression may use. The rest is for rounding errors, and
+#: where those need more, the second pair leaves them nearly all.
+_SHARES = (0.6, 0.2), (0.05, 0.02)
 #: Z is compressed on the way once it has this many columns, and twice what the last compression left.
 _MOST_COLUMNS = 1000
 
@@ -69,8 +75,8 @@ def lyapunov_lowrank(
     e : (n, n) sparse or dense matrix, optional
         The identity by default.
     rtol : float, optional
-        The residual's Frobenius norm relative to that of B Bᴴ: 1e-10, or 1e-5 in single precision, where it holds
-        before Z is rounded. Zero runs exactly `maxiter` steps.
+        The residual's Frobenius norm relative to that of B Bᴴ: 1e-10, or 1e-5 in single precision. It is tested
+        on the Z that is returned. Zero runs exactly `maxiter` steps.
     maxiter : int, optional
         The most steps, 500 by default. A pair of complex shifts on real data is one step.
     progress : bool
@@ -81,12 +87,13 @@ def lyapunov_lowrank(
     Returns
     -------
     IterationResult
-        With Z in `x`.
+        With Z in `x`. The last of `residual_norms` is computed from that Z.
 
     Raises
     ------
     LinAlgError
-        If E is singular, or the residual blows up, which most likely means that A is not stable.
+        If E is singular, or the residual blows up, which most likely means that A is not stable. Growth that passes,
+        as for an A that is far from normal, is no error.
 
     Warns
     -----
@@ -120,47 +127,54 @@ def lyapunov_lowrank(
     )
     if (a_exponent + e_exponent) % 2:
         left, a_exponent = left * 2, a_exponent - 1
-    if e is not None and n:
-        _require_nonsingular(mass)
+    if e is not None and n and not is_nonsingular(mass):
+        raise SingularEquationError(
+            "e is singular to working precision, so the pencil (a, e) is not stable; eliminate its algebraic states"
+        )
     inputs, b_exponent = normalized(named["b"].astype(working))
-    state = _Adi(left, mass, inputs, rtol)
+    state, z_exponent = _Adi(left, mass, inputs, rtol), b_exponent - (a_exponent + e_exponent) // 2
     with progress_bar(progress, maxiter, "adi") as advance_bar:
-        while len(state.norms) <= maxiter and not state.is_done():
-            advance_bar(state.use_next_shift(maxiter + 1 - len(state.norms)))
-    cause = "rounding allows no less" if state.is_done() else "raise maxiter, and check that a is stable"
-    z, converged = state.finish(verify=dtype == working)
+        for shares in _SHARES:
+            state.iterate(shares, maxiter, advance_bar)
+            z = _rounded(state.factor(), z_exponent, dtype)
+            returned = shifted(z.astype(working), -z_exponent, in_place=True)
+            reached = residual_norm(left, mass, inputs, returned, state.target)
+            if not (state.is_done() and state.target < reached < 2 * state.target):
+                break
+    norms, converged = np.array([*state.norms[:-1], reached]), reached <= state.target
     if rtol and not converged:
-        reached = state.norms[-1] / state.norms[0]
-        errors.warn(
-            ConvergenceWarning(
-                f"adi stopped after {len(state.norms) - 1} steps at a relative residual of {reached:.3g}, "
-                f"short of rtol={rtol:.3g}; {cause}"
-            )
-        )
-    with np.errstate(over="ignore"):
-        z = restored(
-            shifted(z, b_exponent - (a_exponent + e_exponent) // 2, in_place=True).astype(dtype, copy=False), 0
-        )
-    norms = shifted(np.array(state.norms), 2 * b_exponent)
+        errors.warn(_stopped_short(len(norms) - 1, reached / state.norms[0], rtol, state.is_done(), dtype))
     return IterationResult._adopt(
-        x=z, converged=converged, iterations=len(norms) - 1, residual_norms=norms, method="adi", mu=None
+        x=z,
+        converged=converged,
+        iterations=len(norms) - 1,
+        residual_norms=shifted(norms, 2 * b_exponent),
+        method="adi",
+        mu=None,
     )
 
 
-def _require_nonsingular(e: Matrix) -> None:
-    """Rows and columns are scaled first, since a graded mesh makes a mass matrix harmlessly ill-conditioned."""
-    sizes = np.sqrt(np.asarray(abs(e).sum(axis=0)).ravel())
-    if sizes.all():
-        scaling = sparse.diags(1 / sizes)
-        e = sparse.csc_array(scaling @ e @ scaling)
-        lu = sparse_lu(e)
-        if lu is not None and one_norm(e) * inverse_norm(lu, e.dtype) < errors.condition_limit(e.dtype):
-            return
-    raise SingularEquationError("e is singular to working precision, so the pencil (a, e) is not stable")
+def _rounded(z: Array, exponent: int, dtype: DType) -> Array:
+    """Z in the caller's scale and type."""
+    with np.errstate(over="ignore", under="ignore"):
+        return restored(shifted(z, exponent).astype(dtype, copy=False), 0)
+
+
+def _stopped_short(steps: int, reached: float, rtol: float, by_rounding: bool, dtype: DType) -> Warning:
+    advice = "raise maxiter, and check that a is stable"
+    if by_rounding:
+        advice = f"rounding in {dtype} allows no less, so raise rtol"
+        advice += ", or pass the data in double precision" * (dtype.char in "fF")
+    return ConvergenceWarning(
+        f"adi stopped after {steps} steps at a relative residual of {reached:.3g}, short of rtol={rtol:.3g}; {advice}"
+    )
 
 
 def _not_stable(symptom: str) -> LinAlgError:
-    return LinAlgError(f"{symptom}, most likely because a, or the pencil (a, e), is not stable")
+    return LinAlgError(
+        f"{symptom}, most likely because a, or the pencil (a, e), is not stable; "
+        "every eigenvalue must have a negative real part"
+    )
 
 
 def _gram(x: Array) -> Array:
@@ -171,16 +185,25 @@ class _Adi:
     """The iteration on matrices of size one."""
 
     def __init__(self, a: Matrix, e: Matrix, b: Array, rtol: float) -> None:
-        self._a, self._e, self._b, self._w, self._rtol = a, e, b, b, rtol
+        self._a, self._e, self._w = a, e, b
         self._real, self._symmetric = b.dtype.kind != "c", has_symmetric_pattern(a)
         self._blocks: list[Array] = [b[:, :0]]
         self._recent: deque[Array] = deque(maxlen=_RECENT_BLOCKS)
         self.norms = [frobenius(_gram(b))]
-        self._budget = (1 - _ITERATION_SHARE) / 2 * rtol * self.norms[0]
+        self.target = rtol * self.norms[0]
+        #: The residual to stop at, how much compression may add to it, and how much it has added for good.
+        self._goal = self._budget = self._spent = 0.0
         self._most_columns = _MOST_COLUMNS
 
     def is_done(self) -> bool:
-        return self.norms[-1] <= _ITERATION_SHARE * self._rtol * self.norms[0]
+        return self.norms[-1] <= self._goal
+
+    def iterate(self, shares: tuple[float, float], maxiter: int, advance_bar: Callable[[int], object]) -> None:
+        self._goal, self._budget = (share * self.target for share in shares)
+        while len(self.norms) <= maxiter and not self.is_done():
+            advance_bar(self._use_next_shift(maxiter + 1 - len(self.norms)))
+        if self.norms[-1] > _LASTING_GROWTH * self.norms[0]:
+            raise _not_stable(f"the residual has blown up, and has not fallen again within maxiter={maxiter} steps")
 
     def _choose_shift(self) -> complex:
         """The Ritz value that would leave the least residual in the projected equation."""
@@ -210,12 +233,12 @@ class _Adi:
         shift = complex(shifts[np.argmin(np.nan_to_num(left, nan=np.inf))])
         return shift if shift.imag else shift.real
 
-    def use_next_shift(self, most_steps: int) -> int:
+    def _use_next_shift(self, most_steps: int) -> int:
         """Factor for one shift, and step with it while that gains more for its cost than this shift has on average."""
         shift = self._choose_shift()
         lu = sparse_lu((self._a + shift * self._e).tocsc(), symmetric=self._symmetric)
         if lu is None:
-            raise _not_stable("a shifted matrix is singular")
+            raise _not_stable("a + p·e is singular for a p in the left half-plane")
         cost, start = _FACTORIZATION_IN_SOLVES + lu.nnz / self._w.size, self.norms[-1]
         for steps in range(1, most_steps + 1):
             with np.errstate(all="ignore"):
@@ -227,7 +250,8 @@ class _Adi:
             ):
                 break
         if sum(block.shape[1] for block in self._blocks) > self._most_columns:
-            self._compress(self._budget / 2)
+            z, dropped = self._compress((self._budget - self._spent) / 2)
+            self._blocks, self._spent = [z], self._spent + dropped
             self._most_columns = max(_MOST_COLUMNS, 2 * self._blocks[0].shape[1])
         return steps
 
@@ -243,34 +267,26 @@ class _Adi:
         self._recent.extend(self._blocks[-len(new) :])
         self.norms.append(frobenius(_gram(self._w)))
 
-    def _compress(self, budget: float) -> None:
-        """Rotate Z to orthogonal columns, and drop those whose part in the residual, 2‖Az‖‖Ez‖, fits the budget."""
+    def _compress(self, budget: float) -> tuple[Array, float]:
+        """Rotate Z to orthogonal columns, and return its leading ones and what the others are worth.
+
+        A column's part in the residual is at most 2‖Az‖‖Ez‖. Those left out fit the budget together.
+        """
         z = np.hstack(self._blocks)
         self._blocks.clear()
         if z.shape[1] > len(z):
             z = adjoint(qr(adjoint(z), mode="economic", check_finite=False)[1])
         if z.size:
             z = product(z, hermitian_eigen(_gram(z))[1][:, ::-1])
-            parts = 2 * _column_norms(self._a @ z) * _column_norms(self._e @ z)
-            tails = np.cumsum(parts[::-1])[::-1]
-            kept = int(np.count_nonzero(tails > budget))
-            z, self._budget = z[:, :kept].copy(), self._budget - float(tails[kept:].max(initial=0))
         self._blocks = [z]
+        parts = 2 * _column_norms(self._a @ z) * _column_norms(self._e @ z)
+        tails = np.cumsum(parts[::-1])[::-1]
+        kept = int(np.count_nonzero(tails > budget))
+        return z[:, :kept].copy(), float(tails[kept:].max(initial=0))
 
-    def finish(self, verify: bool) -> tuple[Array, bool]:
-        """Z, and whether it meets the tolerance. W cannot show rounding errors, so a random sketch looks for those."""
-        self._compress(self._budget)
-        z, target = self._blocks[0], self._rtol * self.norms[0]
-        if verify and z.size:
-            probe = np.random.default_rng(0).standard_normal((len(z), 8)).astype(z.dtype) / 8**0.5
-            sketch = product(self._b, product(adjoint(self._b), probe)) - product(
-                self._w, product(adjoint(self._w), probe)
-            )
-            for x, y in [(self._a, self._e), (self._e, self._a)]:
-                sketch += x @ product(z, product(adjoint(z), y.conj().T @ probe))
-            if np.hypot(self.norms[-1], frobenius(sketch)) > target:
-                self.norms[-1] = float(np.hypot(self.norms[-1], frobenius(sketch)))
-        return z, self.norms[-1] <= target
+    def factor(self) -> Array:
+        """Z, as thin as the budget allows. The iteration can go on afterwards."""
+        return self._compress(max(self._budget - self._spent, 0))[0]
 
 
 def _column_norms(x: Array) -> Array:
