@@ -13,7 +13,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.linalg import eig, lstsq, qr
+from scipy.linalg import qr
 
 from kronfast._common import errors
 from kronfast._common.dense import adjoint, frobenius, hermitian_eigen, normalized, product, restored, shifted
@@ -34,15 +34,19 @@ from kronfast._common.results import IterationResult
 from kronfast._common.sparse import has_symmetric_pattern, normalized_sparse, sparse_lu
 from kronfast._common.types import Array, DType, Matrix
 from kronfast._equations.lowrank_checks import is_nonsingular, residual_norm
+from kronfast._equations.lowrank_shifts import choose_shift
 
 _DEFAULT_MAXITER = 500
-#: The residual of a stable A that is far from normal grows before it falls: by 2¹²⁰ for two states 2⁶⁰ apart. That of
-#: an unstable A grows ever faster as the shifts close in on its eigenvalue, and passes this within a few more steps.
-_BLOW_UP = 1e40
-#: A run that uses up its steps with the residual this far above its start is taken for unstable too.
+#: The residual of a stable A that is far from normal grows before it falls: by 1e50 for −I + 10·N of order 26. That of
+#: an unstable A grows ever faster as the shifts close in on its eigenvalue, and soon passes any limit.
+_BLOW_UP = 1e100
+#: A run that ends stuck with the residual this far above its start is taken for unstable too.
 _LASTING_GROWTH = 1e8
-#: Shifts come from the Ritz values on this many recent blocks, each cut to the residual's leading directions.
-_RECENT_BLOCKS, _DIRECTIONS = 8, 3
+#: Shifts come from the Ritz values on this many recent blocks.
+_RECENT_BLOCKS = 8
+#: The iteration is stuck when this many shifts in a row have not lowered its least residual to this share.
+#: A shift whose step does not is given up at once.
+_PATIENCE, _LEAST_GAIN = 6, 0.99
 #: A new shift costs about this many solves, and one more for each entry of L and U per row and input.
 _FACTORIZATION_IN_SOLVES = 8
 #: The shares of the tolerance that the iteration and the compression may use. The rest is for rounding errors, and
@@ -194,6 +198,7 @@ class _Adi:
         #: The residual to stop at, how much compression may add to it, and how much it has added for good.
         self._goal = self._budget = self._spent = 0.0
         self._most_columns = _MOST_COLUMNS
+        self._least, self._idle_shifts = self.norms[0], 0
 
     def is_done(self) -> bool:
         return self.norms[-1] <= self._goal
@@ -202,40 +207,15 @@ class _Adi:
         self._goal, self._budget = (share * self.target for share in shares)
         while len(self.norms) <= maxiter and not self.is_done():
             advance_bar(self._use_next_shift(maxiter + 1 - len(self.norms)))
-        if self.norms[-1] > _LASTING_GROWTH * self.norms[0]:
+        if self._idle_shifts > _PATIENCE and self.norms[-1] > _LASTING_GROWTH * self.norms[0]:
             raise _not_stable(f"the residual has blown up, and has not fallen again within maxiter={maxiter} steps")
-
-    def _choose_shift(self) -> complex:
-        """The Ritz value that would leave the least residual in the projected equation."""
-        directions = hermitian_eigen(_gram(self._w))[1][:, -_DIRECTIONS:]
-        w = product(self._w, directions)
-        columns = [product(v, directions) for v in self._recent] or [self._a @ w]
-        basis = qr(np.hstack([w, *columns]), mode="economic", overwrite_a=True, check_finite=False)[0]
-        a, e = (product(adjoint(basis), x @ basis) for x in (self._a, self._e))
-        with np.errstate(all="ignore"):
-            values, vectors = eig(a, e, check_finite=False)
-            usable = np.isfinite(values) & (values.real != 0)
-            if not usable.any():
-                return -(frobenius(self._a @ w) / frobenius(self._e @ w) or 1.0)
-            values, modes = (
-                -np.abs(values[usable].real) + 1j * values[usable].imag,
-                product(e + 0j, vectors[:, usable] + 0j),
-            )
-            weights = lstsq(modes, product(adjoint(basis), w) + 0j, check_finite=False, lapack_driver="gelsy")[0]
-            # A nearly real shift does as well as a real one, at a quarter of the cost.
-            shifts = np.where(np.abs(values.imag) < 0.1 * np.abs(values.real), -np.abs(values), values.conj())
-            pairs = self._real & (shifts.imag != 0)
-            factors = (values[:, None] - shifts.conj()) / (values[:, None] + shifts)
-            factors *= np.where(pairs, (values[:, None] - shifts) / (values[:, None] + shifts.conj()), factors)
-            # ‖modes · diag(f) · weights‖² for the factors f of each shift.
-            form = _gram(modes) * product(weights, adjoint(weights)).T
-            left = (factors.conj() * product(form, factors)).sum(0).real
-        shift = complex(shifts[np.argmin(np.nan_to_num(left, nan=np.inf))])
-        return shift if shift.imag else shift.real
 
     def _use_next_shift(self, most_steps: int) -> int:
         """Factor for one shift, and step with it while that gains more for its cost than this shift has on average."""
-        shift = self._choose_shift()
+        if self.norms[-1] < _LEAST_GAIN * self._least:
+            self._least, self._idle_shifts = self.norms[-1], 0
+        self._idle_shifts += 1
+        shift = choose_shift(self._a, self._e, self._w, self._recent, self._idle_shifts > _PATIENCE)
         lu = sparse_lu((self._a + shift * self._e).tocsc(), symmetric=self._symmetric)
         if lu is None:
             raise _not_stable("a + p·e is singular for a p in the left half-plane")
@@ -245,9 +225,9 @@ class _Adi:
                 self._step(lu, shift)
             if not self.norms[-1] <= _BLOW_UP * self.norms[0]:
                 raise _not_stable("the residual blows up")
-            if self.is_done() or log(self.norms[-2] / self.norms[-1]) <= max(log(start / self.norms[-1]), 0) / (
-                cost + steps
-            ):
+            if self.is_done() or not self.norms[-1] < _LEAST_GAIN * self.norms[-2]:
+                break
+            if log(self.norms[-2] / self.norms[-1]) <= log(start / self.norms[-1]) / (cost + steps):
                 break
         if sum(block.shape[1] for block in self._blocks) > self._most_columns:
             z, dropped = self._compress((self._budget - self._spent) / 2)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import qr, svdvals
 
 from kronfast._common.dense import epsilon, frobenius, normalized, triangular_rcond
-from kronfast._common.errors import condition_limit
+from kronfast._common.errors import OK, condition_limit
 from kronfast._common.types import Array, DType
 from kronfast._systems.problem import Operator
 
@@ -29,6 +29,11 @@ _BRIEF_PROBE_STEPS = 500
 _HARMLESS_PIVOT = 0.01
 #: Across a gap, one singular value is at least this many times the next.
 _LEAST_GAP = 100
+#: A vector of standard normal entries has a part this short along a given direction about as rarely.
+_RECOVERED = 1e-3
+#: What has not come back at this residual is also missing from a solution that meets the default rtol.
+_PLANTED_RTOL = 1e-10
+_STEPS_BETWEEN_LOOKS = 8
 
 
 class Verdict(IntEnum):
@@ -82,6 +87,30 @@ def diagnose(operator: Operator, solve: Solve, most_steps: int) -> Diagnosis:
     if by_factors.verdict is Verdict.ILL_CONDITIONED and found.verdict in (Verdict.RANK_DEFICIENT, Verdict.UNKNOWN):
         return by_factors
     return found
+
+
+def recovers_planted(operator: Operator, most_steps: int) -> bool:
+    """Whether LSQR soon finds a random solution again, which acquits the system at about half the cost of a solve."""
+    system, planted = operator.compiled[0], _random_solution(operator)
+    f = system.apply(planted)
+    system.replace_right_side(f, frobenius(f))
+    system.start(0, _PLANTED_RTOL, None)
+    stride = _STEPS_BETWEEN_LOOKS + most_steps // 1000
+    for _ in range(0, most_steps, stride):
+        system.advance(stride)
+        if frobenius(system.iterate() - planted) <= _RECOVERED:
+            return True
+        if system.status == OK:
+            break
+    return False
+
+
+def _random_solution(operator: Operator) -> Array:
+    generator = np.random.default_rng(0)
+    planted = generator.standard_normal(operator.cols).astype(operator.dtype)
+    if operator.dtype.kind == "c":
+        planted.imag = generator.standard_normal(operator.cols)
+    return planted
 
 
 def _diagnose_factors(operator: Operator) -> Diagnosis:
@@ -146,10 +175,7 @@ def _least_pivot(matrix: Array) -> float:
 
 def _diagnose_by_solving(operator: Operator, solve: Callable[[Array], tuple[Array, bool]]) -> Diagnosis:
     """Plant a random solution. What does not come back lies along the smallest singular values."""
-    eps, generator = epsilon(operator.dtype), np.random.default_rng(0)
-    planted = generator.standard_normal(operator.cols).astype(operator.dtype)
-    if operator.dtype.kind == "c":
-        planted.imag = generator.standard_normal(operator.cols)
+    eps, planted = epsilon(operator.dtype), _random_solution(operator)
     f = operator.apply(planted)
     found, converged = solve(f)
     lost = planted - found

@@ -111,7 +111,9 @@ def _solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool
     system, exponent = build_system(operator.terms, operator.unknowns, operator.results, f)
     system.measure()
     run = iteration.run_lsqr(system, x0, Scale.of(exponent, f_exponent), options)
-    return run._replace(in_doubt=run.in_doubt or explicit_work(operator) <= TRIVIAL_WORK)
+    if operator.rows < operator.cols:
+        return run._replace(in_doubt=run.in_doubt or explicit_work(operator) <= TRIVIAL_WORK)
+    return run._replace(in_doubt=run.in_doubt or None)
 
 
 def _unknown_shapes(terms: Sequence[Placed], results: Sequence[Shape]) -> list[Shape]:

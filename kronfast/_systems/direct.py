@@ -80,6 +80,15 @@ def _orthonormalize(a: Array, cut: float) -> tuple[Array, Array, float]:
     return u[:, kept], adjoint(vh[kept]) / s[kept], float(s.max(initial=0))
 
 
+def _straighten(image: Array, longest_first: Array) -> None:
+    """Make these columns orthogonal relative to their own lengths.
+
+    A short column carries an error of eps along the long ones, which a solve would divide by its squared length.
+    """
+    q, r = thin_qr(image[:, longest_first])
+    image[:, longest_first[: len(r)]] = q * r.diagonal()
+
+
 def _diagonalize(first: Array, second: Array, cut: float) -> _Pair:
     """By the CS decomposition of an orthonormal basis of the two stacked, so that no condition number is squared."""
     # At equal sizes, the rounding of the larger matrix does not swamp the smaller.
@@ -102,6 +111,8 @@ def _diagonalize(first: Array, second: Array, cut: float) -> _Pair:
         image = product(part, rotation)
         size = np.linalg.norm(image, axis=0)
         visible = size > 4 * cut * lengths * norm
+        if size.min(where=visible, initial=1) ** 2 < _SMALLEST_RESOLVED_SQUARE:
+            _straighten(image, np.argsort(-size * visible)[: np.count_nonzero(visible)])
         images.append(image * (weight * visible).astype(size.dtype))
         sizes.append(size.astype(float) * weight * visible)
     return _Pair(basis, (images[0], images[1]), (sizes[0], sizes[1]))

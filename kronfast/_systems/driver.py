@@ -20,7 +20,7 @@ from kronfast._systems.exact_rank import is_provably_regular
 from kronfast._systems.history import Frame, History, Solver
 from kronfast._systems.iteration import Options, Run
 from kronfast._systems.problem import Problem
-from kronfast._systems.units import Equilibration
+from kronfast._systems.units import Equilibration, is_plainly_even
 
 #: A run that the caller does not see may go on to rounding. It gets twice the caller's maxiter, and this many more.
 _SPARE_STEPS = 200
@@ -28,6 +28,8 @@ _SPARE_STEPS = 200
 #: taken where they give a condition under the first of these, or cost less than the second as a factor in it.
 _GOOD_CONDITION = 100
 _WORTH_OF_EVEN_SOLUTION = 16
+#: Where the condition times the default rtol allows a larger error than this, an iteration goes on past that rtol.
+_LARGEST_ERROR = 1e-3
 #: Equations or unknowns whose terms differ by this factor are taken to be in different units.
 _MIXED_UNITS = 1e3
 
@@ -49,6 +51,7 @@ class Job:
         self._is_square, self._is_empty = operator.rows == operator.cols, not operator.rows * operator.cols
         self._rtol = options.rtol or iteration.default_rtol(operator.dtype)
         self._aim = iteration.least_rtol(operator.dtype) if to_rounding else options.rtol
+        self._is_default = options.rtol == iteration.default_rtol(operator.dtype)
         self._tolerance = max(self._rtol, operator.rounding)
         #: The backward error up to which a system counts as consistent. Rounding in the caller's data must pass.
         self._consistency = max(self._tolerance, iteration.default_rtol(operator.dtype))
@@ -58,6 +61,10 @@ class Job:
     @cached_property
     def _equilibration(self) -> Equilibration:
         return Equilibration(self._problem)
+
+    @cached_property
+    def _is_even(self) -> bool:
+        return is_plainly_even(self._problem) or self._equilibration.is_even
 
     def solve(self, direct: Run | None) -> Run:
         """Solve, given what a direct solver has made of the problem in the caller's units, if one has tried."""
@@ -83,32 +90,38 @@ class Job:
     def _solve(self, first: Run | None) -> tuple[Run, Warning | None]:
         if first is not None:
             self._history.adopt(first)
-        elif self._is_empty or not self._options.rtol or self._equilibration.is_even:
+        elif self._is_empty or not self._options.rtol or self._is_even:
             first = self._start(self._given, False)
         else:
             return self._solve_carefully(None)
         if self._is_empty or not (self._options.rtol or first.method == "direct"):
             return first, None
-        if first.converged and not first.in_doubt:
+        if first.converged and not self._is_in_doubt(first):
             if self._needs_nothing(first):
                 return first, None
-            if self._equilibration.is_even and self._given.is_consistent(first.x, self._consistency):
+            if self._is_even and self._given.is_consistent(first.x, self._consistency):
                 first = first._replace(x=self._refine(self._given, first.x, False))
                 if self._given.criterion.is_met(first.x, self._tolerance):
                     return self._history.result(self._given, first.x, True), None
         return self._solve_carefully(first)
 
+    def _is_in_doubt(self, run: Run) -> bool:
+        """A right side that LSQR has met says nothing of the condition: it may have no part along what is nearly null."""
+        if run.in_doubt is not None:
+            return run.in_doubt
+        return not conditioning.recovers_planted(self._operator, 2 * len(run.norms) + _SPARE_STEPS)
+
     def _needs_nothing(self, run: Run) -> bool:
         """Whether a well-conditioned system is plainly solved, or plainly inconsistent. The cheap tests come first."""
         problem, x, reached = self._problem, run.x, float(run.norms[-1])
-        f_norm = float(run.norms[0]) if run.method == "direct" else frobenius(problem.f)
+        f_norm = float(run.norms[0]) if run.method == "direct" else problem.f_norm
         if not self._is_square and reached > self._consistency * (self._operator.norm_bound() * frobenius(x) + f_norm):
             return True
         if reached + self._operator.rounding * f_norm <= self._tolerance * problem.least_size(x) < np.inf:
             return True
         if is_finite(x) and is_negligible(problem.residual(x), problem.sizes(x), self._tolerance):
             return True
-        if not self._equilibration.is_even:
+        if not self._is_even:
             return False
         if self._given.is_consistent(x, self._consistency):
             return self._given.criterion.is_met(x, self._tolerance, strict=True)
@@ -118,31 +131,48 @@ class Job:
         iterated = first if first is not None and first.method != "direct" else None
         if iterated is not None and not iterated.converged:
             return self._conclude(self._given, iterated, self._diagnose(0)[1], False)
-        frame, diagnosis = self._diagnose(self._most_quiet_steps)
+        frame, diagnosis = self._diagnose(self._steps_to_check(iterated))
         if diagnosis.verdict is Verdict.UNKNOWN and first is not None and first.method == "direct" and first.converged:
             # Nothing has cleared what the direct solver saw.
             diagnosis = diagnosis._replace(verdict=Verdict.ILL_CONDITIONED) if first.in_doubt else diagnosis
         ill = diagnosis.verdict is Verdict.ILL_CONDITIONED
-        full_rank = diagnosis.verdict is Verdict.UNIQUE or (ill and self._is_square)
+        unique = diagnosis.verdict is Verdict.UNIQUE
+        full_rank = unique or (ill and self._is_square)
         frame, consistent = self._admissible(frame, diagnosis)
         if iterated is not None and (frame.is_given or ill or not self._history.steps_left):
             run = iterated._replace(x=frame.enter(iterated.x))
         else:
             run = self._start(frame, full_rank)
         if run.converged and not ill and (consistent or frame.is_consistent(run.x, self._consistency)):
+            if unique and self._is_default and diagnosis.condition * self._rtol > _LARGEST_ERROR:
+                run = run._replace(x=self._polish(frame, run.x))
+                if not (self._history.steps_left or frame.is_consistent(run.x, 1 / diagnosis.condition)):
+                    run = self._history.result(frame, run.x, True)
+                    return run, messages.no_digits(self._name, diagnosis.condition, self._rtol)
             if not (frame.is_given and frame.criterion.is_met(run.x, self._tolerance, strict=True)):
                 run = run._replace(x=self._refine(frame, run.x, full_rank))
         return self._conclude(frame, run, diagnosis, consistent)
+
+    def _steps_to_check(self, iterated: Run | None) -> int:
+        """A check of a run that has converged may cost a few times that run."""
+        if iterated is None:
+            return self._most_quiet_steps
+        return min(self._most_quiet_steps, 4 * (len(iterated.norms) + _SPARE_STEPS))
 
     def _diagnose(self, most_steps: int) -> tuple[Frame, Diagnosis]:
         """The units in which the system is best conditioned, and how it is there."""
         found = []
         for units in self._equilibration.candidates():
             frame = Frame(self._problem, units)
-            found.append((frame, conditioning.diagnose(frame.problem.operator, partial(self._probe, frame), most_steps)))
+            found.append(
+                (frame, conditioning.diagnose(frame.problem.operator, partial(self._probe, frame), most_steps))
+            )
             if found[0][1] < Diagnosis(Verdict.UNIQUE, _GOOD_CONDITION):
                 break
         first, last = found[0][1], found[-1][1]
+        if last.verdict is Verdict.ILL_CONDITIONED and first.condition >= conditioning.gap_limit(self._operator.dtype):
+            # Units that a right side suggests must clear the system plainly, since they may not be the solution's.
+            return found[-1]
         return found[0 if first <= last._replace(condition=last.condition * _WORTH_OF_EVEN_SOLUTION) else -1]
 
     def _probe(self, frame: Frame, f: Array, most_steps: int) -> tuple[Array, bool]:
@@ -176,8 +206,16 @@ class Job:
     def _start(self, frame: Frame, full_rank: bool) -> Run:
         x0 = None if self._x0 is None else frame.enter(self._x0)
         run = self._history.start(frame, x0, self._aim, full_rank)
-        met = run.converged or bool(run.norms[-1] <= self._options.rtol * frobenius(frame.problem.f))
+        met = run.converged or bool(run.norms[-1] <= self._options.rtol * frame.problem.f_norm)
         return run._replace(converged=met)
+
+    def _polish(self, frame: Frame, y: Array) -> Array:
+        """Solve for what is left, to rounding. At a looser rtol, LSQR takes its plateau for a least-squares minimum."""
+        residual = frame.problem.residual(y)
+        if is_negligible(residual, frame.problem.sizes(y), self._operator.rounding):
+            return y
+        corrected = self._history.correct(frame, True, y, residual, iteration.least_rtol(y.dtype))
+        return y if corrected is None else corrected
 
     def _refine(self, frame: Frame, y: Array, full_rank: bool) -> Array:
         # At this tolerance in every entry, the caller's own norm meets rtol too.
@@ -213,7 +251,7 @@ class Job:
     def _failure(self, run: Run, diagnosis: Diagnosis) -> Warning:
         if diagnosis.verdict is Verdict.ILL_CONDITIONED:
             return messages.ill_conditioned(self._name, run, diagnosis.condition)
-        return messages.stopped_short(run, frobenius(self._problem.f), self._rtol)
+        return messages.stopped_short(run, self._problem.f_norm, self._rtol)
 
     def _residual_warning(self, diagnosis: Diagnosis) -> Warning | None:
         """A residual that is left is a fault only of a square system that has a solution in exact arithmetic."""

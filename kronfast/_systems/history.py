@@ -79,7 +79,7 @@ class History:
             return None
         seen: list[float] = []
         callback = None if self._method == "direct" else lambda step: self._show(frame, y + step, seen)
-        options = self._options._replace(rtol=rtol, maxiter=self.steps_left, callback=callback)
+        options = self._options._replace(rtol=rtol, maxiter=self.steps_left, callback=callback, progress=False)
         run = self._solver(frame.problem.with_right_side(residual), None, options, full_rank)
         if callback is not None and run.method == "direct" and len(seen) < self.steps_left:
             callback(run.x)

@@ -76,8 +76,8 @@ class Run(NamedTuple):
     norms: Array
     converged: bool
     method: str
-    #: Whether it has seen a sign of an ill condition, or has cut a rank.
-    in_doubt: bool = False
+    #: Whether it has seen a sign of an ill condition, or has cut a rank. None where it would not have seen one.
+    in_doubt: bool | None = False
 
 
 def run(system: LinearSystem, mu: float, x0: Array | None, scale: Scale, options: Options, label: str) -> Array:
@@ -85,7 +85,9 @@ def run(system: LinearSystem, mu: float, x0: Array | None, scale: Scale, options
     if x0 is not None:
         finite, x0 = is_finite(x0), shifted(x0, -scale.unknown)
         if finite and not is_finite(x0):
-            raise ValueError("x0 is so large for this system that its residual overflows; start nearer, or leave it out")
+            raise ValueError(
+                "x0 is so large for this system that its residual overflows; start nearer, or leave it out"
+            )
     history = [np.array([system.start(mu, options.rtol, x0)])]
     # The first call takes what fits in a few milliseconds. Later ones go by the clock.
     left, steps = options.maxiter, max(1, 20_000 // (1 + sum(system.shape)))

@@ -14,7 +14,9 @@ class IllConditionedConvergenceWarning(ConvergenceWarning, LinAlgWarning):
 
 def stopped_short(run: Run, f_norm: float, rtol: float) -> Warning:
     reached = float(np.fmin.reduce(run.norms)) / (f_norm or 1)
-    where = "before its smaller equations met" if reached <= rtol else f"at a relative residual of {reached:.3g}, short of"
+    where = (
+        "before its smaller equations met" if reached <= rtol else f"at a relative residual of {reached:.3g}, short of"
+    )
     return ConvergenceWarning(
         f"{run.method} stopped after {len(run.norms) - 1} steps {where} rtol={rtol:.3g}; "
         "raise maxiter, or continue from x0=result.x"
@@ -32,6 +34,13 @@ def ill_conditioned(name: str, run: Run, condition: float) -> Warning:
     if run.converged:
         return LinAlgWarning(text)
     return IllConditionedConvergenceWarning(f"{run.method} stopped after {len(run.norms) - 1} steps: {text}")
+
+
+def no_digits(name: str, condition: float, rtol: float) -> Warning:
+    return LinAlgWarning(
+        f"the system in {name} is so ill-conditioned (rcond = {1 / condition:.2g}) that a result which meets "
+        f"rtol={rtol:.3g} may have no correct digit, and no steps were left to go further; raise maxiter"
+    )
 
 
 def cut_in_rank(name: str) -> Warning:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from math import hypot
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from kronfast._common.types import Array, Shape
 from kronfast._kernels.systems_binding import LinearSystem
 from kronfast._systems.terms import Placed, build_system
 
-#: This many columns of an unknown, when it is dense, already give each equation a size of the right order.
-_SAMPLED_COLUMNS = 4
+#: This many rows or columns of a dense matrix bound its sums and maxima well enough, at no pass over all of it.
+SAMPLE = 32
 
 
 def flatten(matrices: Sequence[Array]) -> Array:
@@ -39,11 +40,12 @@ class Operator:
         return max(8, max(map(max, self.unknowns)) ** 0.5) * epsilon(self.dtype)
 
     @cached_property
-    def _compiled(self) -> tuple[LinearSystem, int]:
+    def compiled(self) -> tuple[LinearSystem, int]:
+        """S over a power of two, and that power."""
         return build_system(self.terms, self.unknowns, self.results, np.zeros(self.rows, self.dtype))
 
     def apply(self, x: Array, adjoint: bool = False) -> Array:
-        (system, exponent), (x, x_exponent) = self._compiled, normalized(x)
+        (system, exponent), (x, x_exponent) = self.compiled, normalized(x)
         return shifted(system.apply(x, adjoint), exponent + x_exponent, in_place=True)
 
     @cached_property
@@ -66,7 +68,7 @@ class Operator:
 
     def toarray(self, unit: complex = 1) -> Array:
         """The matrix whose column j is S applied to `unit` in entry j."""
-        system, exponent = self._compiled
+        system, exponent = self.compiled
         columns = [system.apply(x) for x in unit * np.eye(self.cols, dtype=self.dtype)]
         return shifted(np.array(columns).T, exponent, in_place=True)
 
@@ -96,6 +98,10 @@ class Problem:
     def f(self) -> Array:
         return flatten(self.sides)
 
+    @cached_property
+    def f_norm(self) -> float:
+        return hypot(*map(frobenius, self.sides))
+
     def with_right_side(self, f: Array) -> "Problem":
         return Problem(self.operator, split(f, self.operator.results))
 
@@ -107,12 +113,12 @@ class Problem:
         return self.operator.absolute.apply(np.abs(x)) + np.abs(self.f)
 
     def least_size(self, x: Array) -> float:
-        """A lower bound on all of `sizes`, from a few columns of each unknown and at no product of whole matrices."""
+        """A lower bound on all of `sizes`, from a corner of each unknown."""
         unknowns, bounds = split(x, self.operator.unknowns), [0.0] * len(self.sides)
         for term in self.operator.terms:
             if term.a is None or term.b is None or not self.sides[term.equation].size:
                 continue
             unknown = unknowns[term.unknown].T if term.transpose else unknowns[term.unknown]
-            left = product(np.abs(term.a), np.abs(unknown[:, :_SAMPLED_COLUMNS])).min(axis=0)
-            bounds[term.equation] += float(product(left[None], np.abs(term.b[:_SAMPLED_COLUMNS])).min())
+            left = product(np.abs(term.a[:, :SAMPLE]), np.abs(unknown[:SAMPLE, :SAMPLE])).min(axis=0)
+            bounds[term.equation] += float(product(left[None], np.abs(term.b[:SAMPLE])).min())
         return min(bounds)

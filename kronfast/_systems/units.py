@@ -14,7 +14,7 @@ import numpy as np
 from kronfast._common.dense import exponent_of, product, shifted
 from kronfast._common.scaling import magnitudes, power_of, rescaled, times_powers
 from kronfast._common.types import Array, Shape
-from kronfast._systems.problem import Operator, Problem, flatten
+from kronfast._systems.problem import SAMPLE, Operator, Problem, flatten
 from kronfast._systems.terms import Placed
 
 #: For each matrix, one vector along its rows and one along its columns.
@@ -185,6 +185,28 @@ def _balance(links: Links, sources: Axes, targets: Axes, means: Axes | None = No
             weights[axis] = (1 if means is None else means[k][axis]) * _reciprocal(_mean_sums(images, weights, axis))
 
 
+def is_plainly_even(problem: Problem) -> bool:
+    """A quick test that dense data of one size pass. What fails it may still be even."""
+    coefficients = [x for term in problem.operator.terms for x in (term.a, term.b)]
+    return _is_flat(coefficients, _EVEN_OPERATOR) and _is_flat(problem.sides, _EVEN_RIGHT_SIDE)
+
+
+def _is_flat(matrices: Sequence[Array | None], factor: float) -> bool:
+    """Whether every row and column has an entry within this factor of the largest in all the matrices."""
+    maxima: list[Array] = []
+    for x in matrices:
+        if x is None:
+            maxima.append(np.ones(1))
+        elif max(x.shape) <= SAMPLE:
+            sizes = np.abs(x)
+            maxima += sizes.max(0, initial=0), sizes.max(1, initial=0)
+        else:
+            top = np.ldexp([0.5], exponent_of(x))
+            maxima += np.abs(x[:SAMPLE]).max(0, initial=0), np.abs(x[:, :SAMPLE]).max(1, initial=0), top
+    joined = np.concatenate(maxima)
+    return bool(joined.max() / factor < joined.min())
+
+
 class Equilibration:
     """Sinkhorn's iteration on one system that is not empty. A weight of zero is one that is not known."""
 
@@ -228,8 +250,8 @@ class Equilibration:
         if self.spread <= _EVEN_OPERATOR:
             return [None] if self._has_even_right_side else [self.of_right_side(), None]
         first, second = self.of_right_side(), self._units(*self._from_given)
-        differs = any(2 ** int(np.ptp(p - q)) > _EVEN_OPERATOR for p, q in zip(first.powers(), second.powers(), strict=True))
-        return [first, second] if differs else [first]
+        difference = max(int(np.ptp(p - q)) for p, q in zip(first.powers(), second.powers(), strict=True))
+        return [first, second] if 2**difference > _EVEN_OPERATOR else [first]
 
     def of_right_side(self) -> Units:
         """The units in which the right side, and what it drives, are even."""
@@ -319,5 +341,6 @@ def _evening_weights(side: Array) -> list[Array]:
     weights = _ones([side.shape])[0]
     for _ in range(_RIGHT_SIDE_SWEEPS):
         weighted = sizes * weights[0][:, None] * weights[1]
-        weights = [w * _reciprocal(np.sqrt(weighted.sum(1 - axis) / (side.shape[1 - axis] or 1))) for axis, w in enumerate(weights)]
+        means = (weighted.sum(axis) / (side.shape[axis] or 1) for axis in (1, 0))
+        weights = [w * _reciprocal(np.sqrt(mean)) for w, mean in zip(weights, means, strict=True)]
     return weights
