@@ -122,7 +122,7 @@ def lyapunov_lowrank(
     if not all(map(is_finite, named.values())):
         if check_finite:
             require_finite(named)
-        errors.warn(ConvergenceWarning("the equation contains NaN or Inf, so its solution is NaN"))
+        errors.warn(ConvergenceWarning("a, b or e contains NaN or Inf, so the solution is NaN"))
         return IterationResult(np.full((n, 1), np.nan, dtype), False, 0, np.array([np.nan]), "adi")
 
     working = np.result_type(dtype, float)

@@ -54,7 +54,8 @@ def solve_axb_system(
     """Solve the equations ``Aᵢ X Bᵢ = Fᵢ`` for one X, in the least-squares sense where they are inconsistent.
 
     A least-squares solution always exists. After one QR factorization of each coefficient, a step costs at most
-    2 m n (m + n) multiplications for each equation.
+    2 m n (m + n) multiplications for each equation. Except by "gi" and "lsi", a square system with one solution is
+    solved to `rtol` in every scalar equation, whatever the units of its equations and unknowns.
 
     Parameters
     ----------
@@ -93,6 +94,8 @@ def solve_axb_system(
     -----
     ConvergenceWarning
         If the iteration stops short, or diverges because `mu` is too large.
+    LinAlgWarning
+        If the system is ill-conditioned to working precision, or has a solution that needs a part that was cut.
 
     Examples
     --------
@@ -108,7 +111,7 @@ def solve_axb_system(
         raise ValueError("mu must be positive, but is 0")
     matrices, start = _read_equations(equations, None if method in ("auto", "direct") else x0, check_finite)
     if method == "direct" and len(matrices) > 2:
-        raise ValueError(f'method "direct" takes one or two equations, but equations has {len(matrices)}')
+        raise ValueError(f'method "direct" takes one or two equations, but equations has {len(matrices)}; use "auto"')
     shape, dtype = (matrices[0][0].shape[1], matrices[0][1].shape[0]), matrices[0][0].dtype
 
     def present(x: Array) -> Array:
@@ -122,7 +125,7 @@ def solve_axb_system(
     elif stationary or not all(is_finite(x) for equation in matrices for x in equation):
         if check_finite:
             require_finite(_named(matrices))
-        run, mu = iteration.not_a_number(shape[0] * shape[1], dtype, method), None
+        run, mu = iteration.not_a_number("equations", shape[0] * shape[1], dtype, method), None
     else:
         problem = _as_problem(matrices)
         solver = partial(least_squares.solve, method=method, patient=options.maxiter == iteration.DEFAULT_MAXITER)

@@ -27,10 +27,13 @@ _BRIEF_PROBE_STEPS = 500
 #: A matrix that is singular to rounding shows it by a small pivot. One whose pivots all pass this share of the largest
 #: has its small singular value by growth from row to row, as −I + 2N does, and no change of an ulp makes it singular.
 _HARMLESS_PIVOT = 0.01
+#: A singular value is a rounding error below this many eps of the largest, or below √order of them.
+_LEAST_CUT_ULPS = 10
 #: Across a gap, one singular value is at least this many times the next.
 _LEAST_GAP = 100
 #: A vector of standard normal entries has a part this short along a given direction about as rarely.
-_RECOVERED = 1e-3
+#: Single precision leaves more than the first on well-conditioned systems, and takes the second.
+_RECOVERED, _RECOVERED_IN_SINGLE = 1e-3, 1e-2
 #: What has not come back at this residual is also missing from a solution that meets the default rtol.
 _PLANTED_RTOL = 1e-10
 _STEPS_BETWEEN_LOOKS = 8
@@ -53,11 +56,6 @@ class Diagnosis(NamedTuple):
 
 #: For a right side and a limit on the steps: the solution of minimum norm to rounding, and whether it got there.
 Solve = Callable[[Array, int], tuple[Array, bool]]
-
-
-def rank_cut(shape: tuple[int, ...], dtype: DType) -> float:
-    """The share of the largest singular value below which another is a rounding error."""
-    return max(*shape, 4) * epsilon(dtype)
 
 
 def gap_limit(dtype: DType) -> float:
@@ -98,7 +96,7 @@ def recovers_planted(operator: Operator, most_steps: int) -> bool:
     stride = _STEPS_BETWEEN_LOOKS + most_steps // 1000
     for _ in range(0, most_steps, stride):
         system.advance(stride)
-        if frobenius(system.iterate() - planted) <= _RECOVERED:
+        if frobenius(system.iterate() - planted) <= (_RECOVERED_IN_SINGLE if f.dtype.char in "fF" else _RECOVERED):
             return True
         if system.status == OK:
             break
@@ -114,7 +112,7 @@ def _random_solution(operator: Operator) -> Array:
 
 
 def _diagnose_factors(operator: Operator) -> Diagnosis:
-    """For equations of one term each, in one unknown. Of several, only one whose factors have full rank says anything."""
+    """For equations of one term each, in one unknown. Of several, only those with factors of full rank count."""
     if len(operator.unknowns) > 1 or len(operator.terms) > len(operator.results):
         return Diagnosis(Verdict.UNKNOWN)
     pairs = [(normalized(a), normalized(b.T)) for a, b in map(operator.coefficients, operator.terms)]
@@ -154,7 +152,8 @@ def _diagnose_explicitly(operator: Operator) -> Diagnosis:
 
 def _judge(matrix: Array, values: Array, size: float) -> Diagnosis:
     """By the singular values, against a size that is at least the largest of them."""
-    limit, cut = condition_limit(matrix.dtype), rank_cut(matrix.shape, matrix.dtype)
+    limit = condition_limit(matrix.dtype)
+    cut = max(_LEAST_CUT_ULPS, max(matrix.shape) ** 0.5) * epsilon(matrix.dtype)
     whole = size / float(values[-1]) if values[-1] else inf
     if whole < min(limit, 1 / cut):
         return Diagnosis(Verdict.UNIQUE if len(matrix) >= matrix.shape[1] else Verdict.RANK_DEFICIENT, whole)

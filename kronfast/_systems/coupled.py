@@ -44,7 +44,8 @@ def solve_coupled(
     """Solve the equations ``Σ terms[i] = rhs[i]``, in the least-squares sense where they are inconsistent.
 
     LSQR finds the solution nearest `x0`, and a step costs each term and its adjoint once. A single equation that is
-    A X B = F, or A X B + C X D = F with one solution, goes to its direct solver instead.
+    A X B = F, or A X B + C X D = F with one solution, goes to its direct solver instead. A square system with one
+    solution is solved to `rtol` in every scalar equation, whatever the units of its equations and unknowns.
 
     Parameters
     ----------
@@ -66,6 +67,8 @@ def solve_coupled(
     -----
     ConvergenceWarning
         If the iteration stops short.
+    LinAlgWarning
+        If the system is ill-conditioned to working precision, or has a solution that needs a part that was cut.
 
     Examples
     --------
@@ -95,7 +98,9 @@ def solve_coupled(
     options = iteration.read_options(dtype, rtol, maxiter, callback, progress, present)
     problem = Problem(Operator(placed, shapes, [f.shape for f in right_sides], dtype), right_sides)
     if not check_finite and not all(map(is_finite, named.values())):
-        return iteration.conclude(iteration.not_a_number(problem.operator.cols, dtype, "krylov"), present)
+        return iteration.conclude(
+            iteration.not_a_number("terms and rhs", problem.operator.cols, dtype, "krylov"), present
+        )
     first = flatten([named[name] for name in starts]) if starts else None
     direct = _solve_directly(problem) if options.rtol else None
     job = Job(problem, _solve, first, options, "terms", to_rounding=direct is not None and direct.converged)
@@ -154,7 +159,6 @@ def _solve_directly(problem: Problem) -> Run | None:
         Worker(form, coefficients, f, x).run(0, 1, status)
     if status[0] not in (errors.OK, errors.ILL_CONDITIONED):
         return Run(np.zeros(f.size, f.dtype), np.full(2, frobenius(f)), False, "direct", True)
-    x = x.conj() if conjugate else x
-    x = x.ravel("C" if transpose else "F")
-    norms = np.array([frobenius(f), frobenius(problem.residual(x))])
-    return Run(x, norms, True, "direct", bool(status[0] == errors.ILL_CONDITIONED))
+    unknown = (x.conj() if conjugate else x).ravel("C" if transpose else "F")
+    norms = np.array([frobenius(f), frobenius(problem.residual(unknown))])
+    return Run(unknown, norms, True, "direct", bool(status[0] == errors.ILL_CONDITIONED))

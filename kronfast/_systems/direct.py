@@ -16,7 +16,7 @@ from kronfast._common.dense import (
     triangular_rcond,
 )
 from kronfast._common.types import Array
-from kronfast._systems.conditioning import bound_by_triangle, rank_cut
+from kronfast._systems.conditioning import bound_by_triangle
 
 Equation = tuple[Array, Array, Array]
 
@@ -31,10 +31,9 @@ class Solution(NamedTuple):
     is_cut: bool
 
 
-def solve_one(equation: Equation, longest: int) -> Solution:
-    """X = L⁺ F R⁺ᴴ. `longest` is the largest dimension before compression, which sets the level of rounding."""
+def solve_one(equation: Equation, cut: float) -> Solution:
+    """X = L⁺ F R⁺ᴴ, without the singular values of each below this share of its largest."""
     left, right, f = equation
-    cut = rank_cut((longest,), f.dtype)
     half = _divide(left, f, cut)
     whole = _divide(right, adjoint(half.x), cut)
     return Solution(adjoint(whole.x), half.condition * whole.condition, half.is_cut or whole.is_cut)
@@ -118,10 +117,9 @@ def _diagonalize(first: Array, second: Array, cut: float) -> _Pair:
     return _Pair(basis, (images[0], images[1]), (sizes[0], sizes[1]))
 
 
-def solve_two(equations: list[Equation], longest: int) -> Solution:
+def solve_two(equations: list[Equation], cut: float) -> Solution:
     """With both sides diagonalized, entry (i, j) of the new unknown has two equations of its own."""
     (left1, right1, f1), (left2, right2, f2) = equations
-    cut = epsilon(f1.dtype) * longest
     left, right = _diagonalize(left1, left2, cut), _diagonalize(right1, right2, cut)
     sizes = np.hypot(*(np.outer(left.sizes[k], right.sizes[k]) for k in (0, 1)))
     inverse = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
@@ -135,7 +133,7 @@ def solve_two(equations: list[Equation], longest: int) -> Solution:
     # ‖S⁺‖ is at most the Frobenius norm of its columns, each of which is one entry's own direction over its size.
     lengths = np.outer(*(np.linalg.norm(side.basis.astype(complex), axis=0) for side in (left, right)))
     norm = sum(frobenius(a) * frobenius(b) for a, b, _ in equations)
-    is_cut = np.count_nonzero(sizes) < min(x.size, f1.size + f2.size)
+    is_cut = int(np.count_nonzero(sizes)) < min(x.size, f1.size + f2.size)
     return Solution(x if sizes.all() else x - _null_part(x, left, right), norm * frobenius(lengths * inverse), is_cut)
 
 

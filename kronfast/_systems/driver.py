@@ -10,7 +10,6 @@ from functools import cached_property, partial
 import numpy as np
 
 from kronfast._common import errors
-from kronfast._common.decisions import is_negligible
 from kronfast._common.dense import epsilon, frobenius
 from kronfast._common.inputs import is_finite
 from kronfast._common.types import Array
@@ -20,7 +19,7 @@ from kronfast._systems.exact_rank import is_provably_regular
 from kronfast._systems.history import Frame, History, Solver
 from kronfast._systems.iteration import Options, Run
 from kronfast._systems.problem import Problem
-from kronfast._systems.units import Equilibration, is_plainly_even
+from kronfast._systems.units import Equilibration, exceeds_range, is_plainly_even
 
 #: A run that the caller does not see may go on to rounding. It gets twice the caller's maxiter, and this many more.
 _SPARE_STEPS = 200
@@ -29,7 +28,9 @@ _SPARE_STEPS = 200
 _GOOD_CONDITION = 100
 _WORTH_OF_EVEN_SOLUTION = 16
 #: Where the condition times the default rtol allows a larger error than this, an iteration goes on past that rtol.
-_LARGEST_ERROR = 1e-3
+_LARGEST_ERROR = 0.01
+#: It warns if it runs out of steps while the condition times its backward error is still above this.
+_USELESS_ERROR = 0.05
 #: Equations or unknowns whose terms differ by this factor are taken to be in different units.
 _MIXED_UNITS = 1e3
 
@@ -106,7 +107,7 @@ class Job:
         return self._solve_carefully(first)
 
     def _is_in_doubt(self, run: Run) -> bool:
-        """A right side that LSQR has met says nothing of the condition: it may have no part along what is nearly null."""
+        """That LSQR has met one right side says nothing of the condition: it may hide what is nearly null."""
         if run.in_doubt is not None:
             return run.in_doubt
         return not conditioning.recovers_planted(self._operator, 2 * len(run.norms) + _SPARE_STEPS)
@@ -119,7 +120,7 @@ class Job:
             return True
         if reached + self._operator.rounding * f_norm <= self._tolerance * problem.least_size(x) < np.inf:
             return True
-        if is_finite(x) and is_negligible(problem.residual(x), problem.sizes(x), self._tolerance):
+        if is_finite(x) and problem.is_met(x, self._tolerance):
             return True
         if not self._is_even:
             return False
@@ -146,7 +147,8 @@ class Job:
         if run.converged and not ill and (consistent or frame.is_consistent(run.x, self._consistency)):
             if unique and self._is_default and diagnosis.condition * self._rtol > _LARGEST_ERROR:
                 run = run._replace(x=self._polish(frame, run.x))
-                if not (self._history.steps_left or frame.is_consistent(run.x, 1 / diagnosis.condition)):
+                allowed = max(_USELESS_ERROR / diagnosis.condition, self._operator.rounding)
+                if not (self._history.steps_left or frame.is_consistent(run.x, allowed)):
                     run = self._history.result(frame, run.x, True)
                     return run, messages.no_digits(self._name, diagnosis.condition, self._rtol)
             if not (frame.is_given and frame.criterion.is_met(run.x, self._tolerance, strict=True)):
@@ -161,19 +163,25 @@ class Job:
 
     def _diagnose(self, most_steps: int) -> tuple[Frame, Diagnosis]:
         """The units in which the system is best conditioned, and how it is there."""
-        found = []
+        found, gap_limit = [], conditioning.gap_limit(self._operator.dtype)
         for units in self._equilibration.candidates():
-            frame = Frame(self._problem, units)
-            found.append(
-                (frame, conditioning.diagnose(frame.problem.operator, partial(self._probe, frame), most_steps))
-            )
+            found.append(self._diagnose_in(Frame(self._problem, units), most_steps))
             if found[0][1] < Diagnosis(Verdict.UNIQUE, _GOOD_CONDITION):
                 break
         first, last = found[0][1], found[-1][1]
-        if last.verdict is Verdict.ILL_CONDITIONED and first.condition >= conditioning.gap_limit(self._operator.dtype):
-            # Units that a right side suggests must clear the system plainly, since they may not be the solution's.
-            return found[-1]
-        return found[0 if first <= last._replace(condition=last.condition * _WORTH_OF_EVEN_SOLUTION) else -1]
+        # Units that the right side suggests may not be the solution's, so they must clear an ill condition plainly.
+        is_cleared = last.verdict is not Verdict.ILL_CONDITIONED or first.condition < gap_limit
+        is_worthwhile = first <= last._replace(condition=last.condition * _WORTH_OF_EVEN_SOLUTION)
+        frame, diagnosis = found[0 if is_cleared and is_worthwhile else -1]
+        if not frame.is_given and diagnosis.condition >= gap_limit and self._equilibration.spread <= _MIXED_UNITS:
+            # A row that is small by cancellation, as in I − QQᴴ, gains a rank from its rounding once it is scaled.
+            given = found[-1] if found[-1][0].is_given else self._diagnose_in(self._given, most_steps)
+            if given[1].verdict is Verdict.RANK_DEFICIENT:
+                return given
+        return frame, diagnosis
+
+    def _diagnose_in(self, frame: Frame, most_steps: int) -> tuple[Frame, Diagnosis]:
+        return frame, conditioning.diagnose(frame.problem.operator, partial(self._probe, frame), most_steps)
 
     def _probe(self, frame: Frame, f: Array, most_steps: int) -> tuple[Array, bool]:
         options = Options(epsilon(f.dtype), most_steps, None, False)
@@ -211,10 +219,9 @@ class Job:
 
     def _polish(self, frame: Frame, y: Array) -> Array:
         """Solve for what is left, to rounding. At a looser rtol, LSQR takes its plateau for a least-squares minimum."""
-        residual = frame.problem.residual(y)
-        if is_negligible(residual, frame.problem.sizes(y), self._operator.rounding):
+        if frame.problem.is_met(y, self._operator.rounding):
             return y
-        corrected = self._history.correct(frame, True, y, residual, iteration.least_rtol(y.dtype))
+        corrected = self._history.correct(frame, True, y, frame.problem.residual(y), iteration.least_rtol(y.dtype))
         return y if corrected is None else corrected
 
     def _refine(self, frame: Frame, y: Array, full_rank: bool) -> Array:
@@ -235,6 +242,8 @@ class Job:
         run = self._history.result(frame, y, run.converged and not cut_short)
         if ill or not run.converged:
             return run, self._failure(run, diagnosis)
+        if exceeds_range(self._operator) and not self._problem.is_met(run.x, self._consistency):
+            return run, messages.out_of_range(self._name)
         if met:
             return run, None
         if not consistent:

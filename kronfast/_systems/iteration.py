@@ -44,7 +44,7 @@ def least_rtol(dtype: DType) -> float:
 def read_options(dtype: DType, rtol: Any, maxiter: Any, callback: Any, progress: bool, present: Present) -> Options:
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be a function, but is {callback!r}")
-    error_state = {} if callback is None else np.geterr()
+    error_state: Any = {} if callback is None else np.geterr()
 
     def show(x: Array) -> None:
         with np.errstate(**error_state):  # the caller's own, and not the solver's
@@ -140,7 +140,7 @@ def conclude(run: Run, present: Present, mu: float | None = None) -> IterationRe
     )
 
 
-def not_a_number(size: int, dtype: DType, method: str) -> Run:
+def not_a_number(name: str, size: int, dtype: DType, method: str) -> Run:
     """What NaN or Inf in the data gives under check_finite=False."""
-    errors.warn(ConvergenceWarning("the system contains NaN or Inf, so its solution is NaN"))
+    errors.warn(ConvergenceWarning(f"the system in {name} contains NaN or Inf, so its solution is NaN"))
     return Run(np.full(size, np.nan, dtype), np.array([np.nan]), False, method)

@@ -7,7 +7,7 @@ from scipy.linalg import lstsq, qr
 
 from kronfast._common import errors
 from kronfast._common.dense import adjoint, epsilon, frobenius, product, shifted, triangular_rcond
-from kronfast._common.types import Array
+from kronfast._common.types import Array, DType
 from kronfast._kernels.systems_binding import LinearSystem
 from kronfast._systems import direct, iteration
 from kronfast._systems.conditioning import bound_by_triangle, gap_limit
@@ -34,15 +34,15 @@ def solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool,
         raise errors.overflowed(operator.dtype)
     equations = system.compressed()
     if is_direct(method, len(equations)):
-        longest = max(max(x.shape) for equation in given for x in equation)
+        cut = _rank_cut(max(max(x.shape) for equation in given for x in equation), system.dtype, full_rank)
         with np.errstate(all="ignore"):
-            found = direct.solve_two(equations, longest) if equations[1:] else direct.solve_one(equations[0], longest)
+            found = direct.solve_two(equations, cut) if equations[1:] else direct.solve_one(equations[0], cut)
             return _direct_run(system, found, equations)
     rows, cols = system.shape
     explicit_work = rows * cols * min(rows, cols) if method == "auto" and rows * cols <= 3e7 else np.inf
     determined = is_determined(equations)
     if not determined and explicit_work <= _QUICK_EXPLICIT_WORK:
-        return _direct_run(system, _solve_explicitly(equations), equations)
+        return _direct_run(system, _solve_explicitly(equations, full_rank), equations)
     system.measure()
     # The preconditioner changes which of several solutions is found, so it needs there to be only one.
     unique = determined or full_rank or (rows >= cols > 0 and _recovers_planted(equations, options.maxiter))
@@ -51,7 +51,7 @@ def solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool,
     run = iteration.run_lsqr(system, x0, Scale.of(*system.exponents), options)
     patient = patient and options.maxiter >= iteration.DEFAULT_MAXITER
     if system.status != errors.OK and patient and explicit_work <= _LARGEST_EXPLICIT_WORK:
-        return _direct_run(system, _solve_explicitly(equations), equations)
+        return _direct_run(system, _solve_explicitly(equations, full_rank), equations)
     if not unique:
         return run._replace(in_doubt=run.in_doubt or rows >= cols)
     return run._replace(in_doubt=not determined and _preconditioner_condition(equations) >= gap_limit(system.dtype))
@@ -93,12 +93,17 @@ def _recovers_planted(equations: list[direct.Equation], maxiter: int) -> bool:
     return frobenius(trial.iterate() - planted) <= epsilon(trial.dtype) ** (1 / 3)
 
 
-def _solve_explicitly(equations: list[direct.Equation]) -> direct.Solution:
+def _rank_cut(longest: int, dtype: DType, full_rank: bool) -> float:
+    """The share of the largest singular value below which another is dropped."""
+    return epsilon(dtype) * (1 if full_rank else max(longest, 10))
+
+
+def _solve_explicitly(equations: list[direct.Equation], full_rank: bool) -> direct.Solution:
     matrix, f = explicit_matrix(equations), np.concatenate([equation[2].ravel("F") for equation in equations])
     shape = equations[0][0].shape[1], equations[0][1].shape[1]
     if not matrix.size:
         return direct.Solution(np.zeros(shape, f.dtype), 1, False)
-    x, _, rank, values = lstsq(matrix, f, max(matrix.shape) * epsilon(f.dtype), check_finite=False)
+    x, _, rank, values = lstsq(matrix, f, _rank_cut(max(matrix.shape), f.dtype, full_rank), check_finite=False)
     condition = float(values[0] / values[rank - 1]) if rank else 1.0
     return direct.Solution(x.reshape(shape, order="F"), condition, rank < len(values))
 

@@ -18,8 +18,7 @@ def stopped_short(run: Run, f_norm: float, rtol: float) -> Warning:
         "before its smaller equations met" if reached <= rtol else f"at a relative residual of {reached:.3g}, short of"
     )
     return ConvergenceWarning(
-        f"{run.method} stopped after {len(run.norms) - 1} steps {where} rtol={rtol:.3g}; "
-        "raise maxiter, or continue from x0=result.x"
+        f"{run.method} stopped after {len(run.norms) - 1} steps {where} rtol={rtol:.3g}; raise maxiter or rtol"
     )
 
 
@@ -40,6 +39,13 @@ def no_digits(name: str, condition: float, rtol: float) -> Warning:
     return LinAlgWarning(
         f"the system in {name} is so ill-conditioned (rcond = {1 / condition:.2g}) that a result which meets "
         f"rtol={rtol:.3g} may have no correct digit, and no steps were left to go further; raise maxiter"
+    )
+
+
+def out_of_range(name: str) -> Warning:
+    return LinAlgWarning(
+        f"the rows or columns of a coefficient in {name} differ in size by more than 1e307, so the smallest were lost "
+        "and the result may be inaccurate; bring the equations and unknowns to like sizes"
     )
 
 

@@ -6,6 +6,7 @@ from math import hypot
 
 import numpy as np
 
+from kronfast._common.decisions import is_negligible
 from kronfast._common.dense import epsilon, frobenius, normalized, product, shifted
 from kronfast._common.types import Array, Shape
 from kronfast._kernels.systems_binding import LinearSystem
@@ -30,7 +31,9 @@ def split(vector: Array, shapes: Sequence[Shape]) -> list[Array]:
 class Operator:
     """The map S from all unknowns to all equations."""
 
-    def __init__(self, terms: Sequence[Placed], unknowns: Sequence[Shape], results: Sequence[Shape], dtype: np.dtype):
+    def __init__(
+        self, terms: Sequence[Placed], unknowns: Sequence[Shape], results: Sequence[Shape], dtype: np.dtype
+    ) -> None:
         self.terms, self.unknowns, self.results, self.dtype = terms, unknowns, results, dtype
         self.rows, self.cols = (sum(m * n for m, n in shapes) for shapes in (results, unknowns))
 
@@ -111,6 +114,10 @@ class Problem:
     def sizes(self, x: Array) -> Array:
         """|S||x| + |f|: the size of each scalar equation, in its own units."""
         return self.operator.absolute.apply(np.abs(x)) + np.abs(self.f)
+
+    def is_met(self, x: Array, tolerance: float) -> bool:
+        """Whether every scalar equation is met against its own size."""
+        return is_negligible(self.residual(x), self.sizes(x), tolerance)
 
     def least_size(self, x: Array) -> float:
         """A lower bound on all of `sizes`, from a corner of each unknown."""

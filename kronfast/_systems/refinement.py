@@ -69,10 +69,10 @@ class Criterion:
 
         Errors that are small here may be the largest entries in the caller's units.
         """
-        if is_negligible(self.problem.residual(x), self.problem.sizes(x), tolerance):
+        if self.problem.is_met(x, tolerance):
             return None
         x = np.where(np.abs(x) > _NOISE_IN_TOLERANCES * tolerance * np.abs(x).max(), x, 0)
-        return x if is_negligible(self.problem.residual(x), self.problem.sizes(x), tolerance) else None
+        return x if self.problem.is_met(x, tolerance) else None
 
     def refine(self, x: Array, tolerance: float, correct: Correct) -> Array:
         """Correct x until the tolerance is met, or no more is gained.

@@ -140,7 +140,7 @@ def _log_volume(weights: tuple[Axes, Axes]) -> float:
 
 
 class _Link(NamedTuple):
-    """A term of |S| or of |S|ᵀ. It maps the weights w₀ w₁ᵀ of one matrix to size·(maps[0] w₀)(maps[1] w₁)ᵀ in another."""
+    """A term of |S| or of |S|ᵀ. It maps the weights w₀ w₁ᵀ of its source to size·(maps[0] w₀)(maps[1] w₁)ᵀ."""
 
     source: int
     target: int
@@ -205,6 +205,12 @@ def _is_flat(matrices: Sequence[Array | None], factor: float) -> bool:
             maxima += np.abs(x[:SAMPLE]).max(0, initial=0), np.abs(x[:, :SAMPLE]).max(1, initial=0), top
     joined = np.concatenate(maxima)
     return bool(joined.max() / factor < joined.min())
+
+
+def exceeds_range(operator: Operator) -> bool:
+    """Whether a row or column of a coefficient underflows a double once the largest is of size one."""
+    coefficients = (magnitudes(x) for term in operator.terms for x in (term.a, term.b) if x is not None and x.size)
+    return any(_spread([x.max(0), x.max(1)]) * np.finfo(float).tiny > 1 for x in coefficients)
 
 
 class Equilibration:
