@@ -13,7 +13,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.linalg import qr
+from scipy.linalg import get_blas_funcs, qr
 
 from kronfast._common import errors
 from kronfast._common.dense import adjoint, frobenius, hermitian_eigen, normalized, product, restored, shifted
@@ -185,6 +185,12 @@ def _gram(x: Array) -> Array:
     return product(adjoint(x), x)
 
 
+def _lower_gram(x: Array) -> Array:
+    """The lower triangle of XᴴX, at half the cost of the whole."""
+    update = get_blas_funcs("herk" if x.dtype.kind == "c" else "syrk", (x,))
+    return update(1, x, trans=2, lower=True) if x.flags.f_contiguous else update(1, x.T).T
+
+
 class _Adi:
     """The iteration on matrices of size one."""
 
@@ -257,7 +263,7 @@ class _Adi:
         if z.shape[1] > len(z):
             z = adjoint(qr(adjoint(z), mode="economic", check_finite=False)[1])
         if z.size:
-            z = product(z, hermitian_eigen(_gram(z))[1][:, ::-1])
+            z = product(z, hermitian_eigen(_lower_gram(z))[1][:, ::-1])
         self._blocks = [z]
         parts = 2 * _column_norms(self._a @ z) * _column_norms(self._e @ z)
         tails = np.cumsum(parts[::-1])[::-1]

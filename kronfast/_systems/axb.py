@@ -16,7 +16,6 @@ from kronfast._common.inputs import (
     are_ready,
     as_sequence,
     choose,
-    is_finite,
     nonfinite_error,
     nonnegative,
     promote_matrices,
@@ -122,12 +121,11 @@ def solve_axb_system(
     system = LinearSystem.from_equations(matrices, method == "gi") if stationary else None
     if system is not None:
         run, mu = _iterate(system, matrices, method, None if mu is None else float(mu), first, options)
-    elif stationary or not all(is_finite(x) for equation in matrices for x in equation):
+    elif stationary or not (problem := _as_problem(matrices)).is_finite():
         if check_finite:
             require_finite(_named(matrices))
         run, mu = iteration.not_a_number("equations", shape[0] * shape[1], dtype, method), None
     else:
-        problem = _as_problem(matrices)
         solver = partial(least_squares.solve, method=method, patient=options.maxiter == iteration.DEFAULT_MAXITER)
         direct = least_squares.is_direct(method, len(matrices))
         job = Job(problem, solver, first, options, "equations", to_rounding=direct or (method, rtol) == ("auto", None))

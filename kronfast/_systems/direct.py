@@ -54,6 +54,8 @@ class _Pair(NamedTuple):
     """The generalized SVD of two matrices: matrix k times `basis` has orthogonal columns, of norms `sizes[k]`."""
 
     basis: Array
+    #: The norms of the columns of `basis`.
+    lengths: Array
     images: tuple[Array, Array]
     sizes: tuple[Array, Array]
 
@@ -114,7 +116,7 @@ def _diagonalize(first: Array, second: Array, cut: float) -> _Pair:
             _straighten(image, np.argsort(-size * visible)[: np.count_nonzero(visible)])
         images.append(image * (weight * visible).astype(size.dtype))
         sizes.append(size.astype(float) * weight * visible)
-    return _Pair(basis, (images[0], images[1]), (sizes[0], sizes[1]))
+    return _Pair(basis, lengths.astype(float), (images[0], images[1]), (sizes[0], sizes[1]))
 
 
 def solve_two(equations: list[Equation], cut: float) -> Solution:
@@ -131,7 +133,7 @@ def solve_two(equations: list[Equation], cut: float) -> Solution:
     x = solve([f1, f2])
     x += solve([f - product(a, x, adjoint(b)) for a, b, f in equations])
     # ‖S⁺‖ is at most the Frobenius norm of its columns, each of which is one entry's own direction over its size.
-    lengths = np.outer(*(np.linalg.norm(side.basis.astype(complex), axis=0) for side in (left, right)))
+    lengths = np.outer(left.lengths, right.lengths)
     norm = sum(frobenius(a) * frobenius(b) for a, b, _ in equations)
     is_cut = int(np.count_nonzero(sizes)) < min(x.size, f1.size + f2.size)
     return Solution(x if sizes.all() else x - _null_part(x, left, right), norm * frobenius(lengths * inverse), is_cut)

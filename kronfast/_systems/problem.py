@@ -8,6 +8,7 @@ import numpy as np
 
 from kronfast._common.decisions import is_negligible
 from kronfast._common.dense import epsilon, frobenius, normalized, product, shifted
+from kronfast._common.inputs import is_finite
 from kronfast._common.types import Array, Shape
 from kronfast._kernels.systems_binding import LinearSystem
 from kronfast._systems.terms import Placed, build_system
@@ -104,6 +105,11 @@ class Problem:
     @cached_property
     def f_norm(self) -> float:
         return hypot(*map(frobenius, self.sides))
+
+    def is_finite(self) -> bool:
+        """The norm of the right side is needed anyway, and mostly answers for it."""
+        coefficients = (x for term in self.operator.terms for x in (term.a, term.b) if x is not None)
+        return all(map(is_finite, coefficients)) and (self.f_norm < np.inf or all(map(is_finite, self.sides)))
 
     def with_right_side(self, f: Array) -> "Problem":
         return Problem(self.operator, split(f, self.operator.results))

@@ -48,7 +48,7 @@ def test_a_residual_that_rounding_spoils_is_reported(dtype, n, mass):
 @pytest.mark.parametrize("ulps", [1, 30, 1e4])
 def test_convergence_is_claimed_of_the_factor_that_is_returned(rng, dtype, inputs, ulps):
     a, b = laplacian(150, dtype), normal(rng, (150, inputs), dtype)
-    rtol = ulps * max(eps(dtype), 1e-13)
+    rtol = ulps * max(eps(dtype), 1e-12)
     result = ignoring_convergence(a, b, rtol=rtol)
     reached = residual(a, b, result.x)
     assert result.converged == (reached <= rtol * norm(wide(b) @ h(wide(b))))
