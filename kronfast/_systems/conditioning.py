@@ -73,7 +73,7 @@ def explicit_work(operator: Operator) -> float:
 def diagnose(operator: Operator, solve: Solve, most_steps: int) -> Diagnosis:
     """Use the cheapest means that settles it. With too few steps for its probes, a large system may stay unknown."""
     by_factors = _diagnose_factors(operator)
-    if by_factors.verdict is Verdict.UNIQUE or len(operator.terms) == 1:
+    if by_factors < Diagnosis(Verdict.UNIQUE, epsilon(operator.dtype) ** -0.5) or len(operator.terms) == 1:
         return by_factors
     found, work = Diagnosis(Verdict.UNKNOWN), explicit_work(operator)
     if work > _QUICK_WORK and most_steps:
@@ -81,6 +81,8 @@ def diagnose(operator: Operator, solve: Solve, most_steps: int) -> Diagnosis:
         found = _diagnose_by_solving(operator, lambda f: solve(f, steps))
     if work <= _LARGEST_WORK and found.verdict is not Verdict.UNIQUE:
         found = _diagnose_explicitly(operator)
+    if by_factors.verdict is Verdict.UNIQUE:
+        return min(by_factors, found)  # the factors of several equations give only a bound
     # An equation that determines the unknown, however badly, leaves no null space.
     if by_factors.verdict is Verdict.ILL_CONDITIONED and found.verdict in (Verdict.RANK_DEFICIENT, Verdict.UNKNOWN):
         return by_factors

@@ -117,7 +117,8 @@ def _solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool
     system.measure()
     run = iteration.run_lsqr(system, x0, Scale.of(exponent, f_exponent), options)
     if operator.rows < operator.cols:
-        return run._replace(in_doubt=run.in_doubt or explicit_work(operator) <= TRIVIAL_WORK)
+        is_cheap_to_judge = len(operator.terms) == 1 or explicit_work(operator) <= TRIVIAL_WORK
+        return run._replace(in_doubt=run.in_doubt or is_cheap_to_judge)
     return run._replace(in_doubt=run.in_doubt or None)
 
 

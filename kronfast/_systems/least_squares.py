@@ -53,7 +53,7 @@ def solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool,
     if system.status != errors.OK and patient and explicit_work <= _LARGEST_EXPLICIT_WORK:
         return _direct_run(system, _solve_explicitly(equations, full_rank), equations)
     if not unique:
-        return run._replace(in_doubt=run.in_doubt or rows >= cols)
+        return run._replace(in_doubt=run.in_doubt or rows >= cols or len(equations) == 1)
     return run._replace(in_doubt=not determined and _preconditioner_condition(equations) >= gap_limit(system.dtype))
 
 

@@ -56,6 +56,13 @@ def test_an_ill_conditioned_sum_of_terms_warns(rng, n, layout):
         kf.solve_coupled([terms], [f], rtol=1e-8)
 
 
+@entrywise_methods
+def test_an_ill_conditioned_wide_equation_warns(rng, method):
+    a, x = with_one_small_value(rng, 12, 1e-12) @ unitary(rng, 13)[:12], normal(rng, (13, 13))
+    with pytest.warns(LinAlgWarning, match="ill-conditioned"):
+        solve([(a, a.T, a @ x @ a.T)], method)
+
+
 def test_harmless_pivots_do_not_pass_for_a_null_space(rng):
     a, x = 2 * np.eye(30, k=1) - np.eye(30), normal(rng, (30, 30))
     with pytest.warns(LinAlgWarning):
