@@ -1,0 +1,202 @@
+"""Whether a system has one solution, many, or cannot be told from one that has many. No right side enters into it.
+
+A rank-deficient system is well posed, and its singular values have a gap: those that are not rounding errors lie far
+above them. The singular values of an ill-conditioned one run down into the rounding errors.
+"""
+
+from collections.abc import Callable
+from enum import IntEnum, auto
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import qr, svdvals
+
+from kronfast._common.dense import epsilon, frobenius, normalized, triangular_rcond
+from kronfast._common.errors import OK, condition_limit
+from kronfast._common.types import Array, DType
+from kronfast._systems.problem import Operator
+
+#: In multiplications, rows·cols·min(rows, cols). The singular values of S take under a millisecond up to the first of
+#: these, about as long as a short run of LSQR up to the second, and a second or two up to the third.
+TRIVIAL_WORK = 2e5
+_QUICK_WORK = 5e6
+_LARGEST_WORK = 2e9
+#: Where the singular values can be had instead, a probe gives up after this many steps.
+_BRIEF_PROBE_STEPS = 500
+#: A matrix that is singular to rounding shows it by a small pivot. One whose pivots all pass this share of the largest
+#: has its small singular value by growth from row to row, as −I + 2N does, and no change of an ulp makes it singular.
+_HARMLESS_PIVOT = 0.01
+#: A singular value is a rounding error below this many eps of the largest, or below √order of them.
+_LEAST_CUT_ULPS = 10
+#: Across a gap, one singular value is at least this many times the next.
+_LEAST_GAP = 100
+#: A vector of standard normal entries has a part this short along a given direction about as rarely.
+#: Single precision leaves more than the first on well-conditioned systems, and takes the second.
+_RECOVERED, _RECOVERED_IN_SINGLE = 1e-3, 1e-2
+#: What has not come back at this residual is also missing from a solution that meets the default rtol.
+_PLANTED_RTOL = 1e-10
+_STEPS_BETWEEN_LOOKS = 8
+
+
+class Verdict(IntEnum):
+    """From the best to the worst."""
+
+    UNIQUE = auto()
+    RANK_DEFICIENT = auto()
+    ILL_CONDITIONED = auto()
+    UNKNOWN = auto()
+
+
+class Diagnosis(NamedTuple):
+    verdict: Verdict
+    #: Of the part that is not cut, where it is rank-deficient. It may be only a bound.
+    condition: float = inf
+
+
+#: For a right side and a limit on the steps: the solution of minimum norm to rounding, and whether it got there.
+Solve = Callable[[Array, int], tuple[Array, bool]]
+
+
+def gap_limit(dtype: DType) -> float:
+    """The condition from which what a cut has kept is not clear of what it has cut: 2.5e9, or 1.4e4 in single.
+
+    Neighbouring singular values of Hilbert's and Vandermonde's matrices differ by up to 300 near the cut.
+    """
+    return float(epsilon(dtype) ** -0.6)
+
+
+def explicit_work(operator: Operator) -> float:
+    return operator.rows * operator.cols * min(operator.rows, operator.cols)
+
+
+def diagnose(operator: Operator, solve: Solve, most_steps: int) -> Diagnosis:
+    """Use the cheapest means that settles it. With too few steps for its probes, a large system may stay unknown."""
+    by_factors = _diagnose_factors(operator)
+    if by_factors < Diagnosis(Verdict.UNIQUE, epsilon(operator.dtype) ** -0.5) or len(operator.terms) == 1:
+        return by_factors
+    found, work = Diagnosis(Verdict.UNKNOWN), explicit_work(operator)
+    if work > _QUICK_WORK and most_steps:
+        steps = most_steps if work > _LARGEST_WORK else _BRIEF_PROBE_STEPS
+        found = _diagnose_by_solving(operator, lambda f: solve(f, steps))
+    if work <= _LARGEST_WORK and found.verdict is not Verdict.UNIQUE:
+        found = _diagnose_explicitly(operator)
+    if by_factors.verdict is Verdict.UNIQUE:
+        return min(by_factors, found)  # the factors of several equations give only a bound
+    # An equation that determines the unknown, however badly, leaves no null space.
+    if by_factors.verdict is Verdict.ILL_CONDITIONED and found.verdict in (Verdict.RANK_DEFICIENT, Verdict.UNKNOWN):
+        return by_factors
+    return found
+
+
+def recovers_planted(operator: Operator, most_steps: int) -> bool:
+    """Whether LSQR soon finds a random solution again, which acquits the system at about half the cost of a solve."""
+    system, planted = operator.compiled[0], _random_solution(operator)
+    f = system.apply(planted)
+    system.replace_right_side(f, frobenius(f))
+    system.start(0, _PLANTED_RTOL, None)
+    stride = _STEPS_BETWEEN_LOOKS + most_steps // 1000
+    for _ in range(0, most_steps, stride):
+        system.advance(stride)
+        if frobenius(system.iterate() - planted) <= (_RECOVERED_IN_SINGLE if f.dtype.char in "fF" else _RECOVERED):
+            return True
+        if system.status == OK:
+            break
+    return False
+
+
+def _random_solution(operator: Operator) -> Array:
+    generator = np.random.default_rng(0)
+    planted = generator.standard_normal(operator.cols).astype(operator.dtype)
+    if operator.dtype.kind == "c":
+        planted.imag = generator.standard_normal(operator.cols)
+    return planted
+
+
+def _diagnose_factors(operator: Operator) -> Diagnosis:
+    """For equations of one term each, in one unknown. Of several, only those with factors of full rank count."""
+    if len(operator.unknowns) > 1 or len(operator.terms) > len(operator.results):
+        return Diagnosis(Verdict.UNKNOWN)
+    pairs = [(normalized(a), normalized(b.T)) for a, b in map(operator.coefficients, operator.terms)]
+    exponents = [left[1] + right[1] for left, right in pairs]
+    limit, sizes, conditions = condition_limit(operator.dtype), [], []
+    for ((a, _), (b, _)), exponent in zip(pairs, exponents, strict=True):
+        if not (a.size and b.size):
+            continue
+        values = [svdvals(x, check_finite=False) for x in (a, b)]
+        sides = [_judge(x, s, float(s[0])) for x, s in zip((a, b), values, strict=True)]
+        verdicts, condition = {side.verdict for side in sides}, sides[0].condition * sides[1].condition
+        if len(pairs) == 1:
+            if Verdict.ILL_CONDITIONED in verdicts or condition >= limit:
+                return Diagnosis(Verdict.ILL_CONDITIONED, condition)
+            return Diagnosis(Verdict.UNIQUE if verdicts == {Verdict.UNIQUE} else Verdict.RANK_DEFICIENT, condition)
+        sizes.append(float(values[0][0]) * float(values[1][0]) * 2.0 ** (exponent - max(exponents)))
+        if Verdict.RANK_DEFICIENT not in verdicts and all(len(x) >= x.shape[1] for x in (a, b)) and sizes[-1]:
+            conditions.append(condition / sizes[-1])
+    if not conditions:
+        return Diagnosis(Verdict.UNKNOWN)
+    bound = min(conditions) * max(sizes) * len(sizes) ** 0.5
+    return Diagnosis(Verdict.UNIQUE if bound < limit else Verdict.ILL_CONDITIONED, bound)
+
+
+def _diagnose_explicitly(operator: Operator) -> Diagnosis:
+    """On S with terms of size one in every row and column. What is left of terms that cancel stays small."""
+    matrix, sizes = operator.toarray(), operator.absolute.toarray()
+    if operator.conjugates:
+        other = operator.toarray(1j)
+        matrix, sizes = np.block([[matrix.real, other.real], [matrix.imag, other.imag]]), np.tile(sizes, (2, 2))
+    for axis in (1, 0):
+        tops = np.maximum(sizes.max(axis, keepdims=True), np.finfo(sizes.dtype).tiny)
+        matrix, sizes = matrix / tops, sizes / tops
+    values = svdvals(matrix, check_finite=False)
+    return _judge(matrix, values, max(float(values[0]), 1))
+
+
+def _judge(matrix: Array, values: Array, size: float) -> Diagnosis:
+    """By the singular values, against a size that is at least the largest of them."""
+    limit = condition_limit(matrix.dtype)
+    cut = max(_LEAST_CUT_ULPS, max(matrix.shape) ** 0.5) * epsilon(matrix.dtype)
+    whole = size / float(values[-1]) if values[-1] else inf
+    if whole < min(limit, 1 / cut):
+        return Diagnosis(Verdict.UNIQUE if len(matrix) >= matrix.shape[1] else Verdict.RANK_DEFICIENT, whole)
+    rank = int(np.count_nonzero(values > cut * size))
+    condition = size / float(values[rank - 1]) if rank else 1.0
+    has_gap = condition < gap_limit(matrix.dtype) and values[rank:].max(initial=0) * condition * _LEAST_GAP < size
+    if has_gap and _least_pivot(matrix) <= _HARMLESS_PIVOT * size:
+        return Diagnosis(Verdict.RANK_DEFICIENT, condition)
+    if whole < limit:
+        return Diagnosis(Verdict.UNIQUE if len(matrix) >= matrix.shape[1] else Verdict.RANK_DEFICIENT, whole)
+    return Diagnosis(Verdict.ILL_CONDITIONED, whole)
+
+
+def _least_pivot(matrix: Array) -> float:
+    tall = matrix if len(matrix) >= matrix.shape[1] else matrix.T
+    return float(np.abs(qr(tall, mode="r", check_finite=False)[0].diagonal()).min())
+
+
+def _diagnose_by_solving(operator: Operator, solve: Callable[[Array], tuple[Array, bool]]) -> Diagnosis:
+    """Plant a random solution. What does not come back lies along the smallest singular values."""
+    eps, planted = epsilon(operator.dtype), _random_solution(operator)
+    f = operator.apply(planted)
+    found, converged = solve(f)
+    lost = planted - found
+    share = frobenius(lost) / frobenius(planted)
+    if share <= eps ** (1 / 3) and (converged or share <= eps**0.5) and operator.rows >= operator.cols:
+        return Diagnosis(Verdict.UNIQUE, max(share / eps, 1))
+    image = operator.apply(lost)
+    bound = frobenius(f) * share / frobenius(image) if image.any() else inf
+    if not converged:
+        return Diagnosis(Verdict.ILL_CONDITIONED if bound >= gap_limit(operator.dtype) else Verdict.UNKNOWN, bound)
+    # What did come back has no part in a null space, so it comes back again unless the rest is ill-conditioned.
+    again = frobenius(found - solve(operator.apply(found))[0]) / (frobenius(found) or 1)
+    if again <= min(share / 100, gap_limit(operator.dtype) * eps):
+        return Diagnosis(Verdict.RANK_DEFICIENT, max(again / eps, 1))
+    if bound < condition_limit(operator.dtype) and frobenius(lost - solve(image)[0]) <= frobenius(lost) / 10:
+        return Diagnosis(Verdict.UNIQUE if operator.rows >= operator.cols else Verdict.RANK_DEFICIENT, bound)
+    return Diagnosis(Verdict.ILL_CONDITIONED, bound)
+
+
+def bound_by_triangle(r: Array) -> float:
+    """A cautious upper estimate of a triangle's 2-norm condition, which may acquit but not convict."""
+    rcond = triangular_rcond(r) if len(r) == r.shape[1] and r.size else 0
+    return 4 * len(r) / rcond if rcond else inf
