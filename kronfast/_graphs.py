@@ -1,5 +1,6 @@
 """The graphs and the tasks behind kronfast.dask."""
 
+import pickle
 from collections.abc import Callable, Sequence
 from functools import partial
 from math import prod
@@ -34,9 +35,25 @@ Step = Callable[[Array, int], Array]
 _SMALLEST_BLOCK_BYTES = 2**20
 
 
+class _Parcel:
+    """A value whose arrays arrive aligned, as BLAS needs them.
+
+    Pickle's protocol 5 leaves an array wherever it lies in the message, and protocol 4 moves one that is misaligned.
+    """
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __getstate__(self) -> bytes:
+        return pickle.dumps(self.value, protocol=4)
+
+    def __setstate__(self, state: bytes) -> None:
+        self.value = pickle.loads(state)
+
+
 def _shared(value: Any, name: str) -> Any:
-    """One object for all tasks. `name` is a token of what it was made from."""
-    return _delayed(value, name=f"kronfast-factors-{name}", traverse=False)
+    """One parcel for all tasks. `name` is a token of what it was made from."""
+    return _delayed(_Parcel(value), name=f"kronfast-factors-{name}", traverse=False)
 
 
 def block_bytes(x: Any) -> int:
@@ -44,8 +61,8 @@ def block_bytes(x: Any) -> int:
     return max(prod(x.chunksize) * x.itemsize, _SMALLEST_BLOCK_BYTES)
 
 
-def _plain(block: Matrix) -> Matrix:
-    """What has crossed the network may be misaligned."""
+def _plain(block: Array) -> Array:
+    """A block that has crossed the network may be misaligned."""
     return cast(block, block.dtype)
 
 
@@ -66,8 +83,8 @@ def along_axes(steps: Sequence[Step], name: str, lengths: Sequence[int], x: Any)
     return x
 
 
-def _run_step(block: Array, steps: Sequence[Step], axis: int) -> Array:
-    return steps[axis](_plain(block), axis)
+def _run_step(block: Array, steps: _Parcel, axis: int) -> Array:
+    return steps.value[axis](_plain(block), axis)
 
 
 def multiply(factors: Sequence[Matrix], name: str, x: Any) -> Any:
@@ -104,7 +121,7 @@ class AxisSolver:
         if is_sparse(self._matrix):
             return along_axis(self._solve_sparse, block, axis)
         if self._kept is None:
-            self._kept = factorization.factor([_plain(self._matrix)], [self._structure])
+            self._kept = factorization.factor([self._matrix], [self._structure])
         x = np.empty(block.size, block.dtype)
         status = self._kept.solve(block.ravel(), x, prod(block.shape[axis + 1 :]), slabs=prod(block.shape[:axis]))
         return self._checked(status, x).reshape(block.shape)
@@ -113,7 +130,7 @@ class AxisSolver:
         x = np.empty(b.shape, b.dtype)
         if not b.size:
             return x
-        status = factorization.factor([_plain(self._matrix)], [self._structure]).solve(b, x, b.shape[1])
+        status = factorization.factor([self._matrix], [self._structure]).solve(b, x, b.shape[1])
         return self._checked(status, x)
 
     def _checked(self, status: int, x: Array) -> Array:
@@ -171,8 +188,8 @@ def in_one_task(solve: Callable[[Array], Array], name: str, y: Any, axes: int, s
     return da.from_delayed(task, shape, y.dtype)
 
 
-def _solve_projection(solve: Callable[[Array], Array], y: Array, axes: int, shape: Shape) -> Array:
-    return solve(_plain(y).reshape(prod(y.shape[:axes]), prod(y.shape[axes:]))).reshape(shape)
+def _solve_projection(solve: _Parcel, y: Array, axes: int, shape: Shape) -> Array:
+    return solve.value(_plain(y).reshape(prod(y.shape[:axes]), prod(y.shape[axes:]))).reshape(shape)
 
 
 def solve_kron_projection(
@@ -226,7 +243,8 @@ def _invert_axis(part: Decomposition, solve: Step, block: Array, axis: int) -> A
     return x if part.right is None else multiply_axis(part.right, x, axis)
 
 
-def _filter_block(block: Array, inverse: ByFilter, block_info: Any = None) -> Array:
+def _filter_block(block: Array, shared: _Parcel, block_info: Any = None) -> Array:
+    inverse: ByFilter = shared.value
     axes = len(inverse.left)
     y = block.copy().reshape(prod(block.shape[:axes]), prod(block.shape[axes:]))
     return inverse.filter_rows(y, _location(block_info)[:axes]).reshape(block.shape)
@@ -258,19 +276,19 @@ def distributed_residual_norm(factors: Sequence[Array], x: Any, b: Any) -> Any:
     return norm(_manipulation.clone(b, seed=x.name) - multiply_in_range(factors, x).rechunk(b.chunks))
 
 
-def _pair(factors: Sequence[Array], x: Array) -> tuple[Sequence[Array], Array]:
+def _pair(factors: _Parcel, x: Array) -> tuple[_Parcel, Array]:
     return factors, x
 
 
 def _residual_block(
     fit: Callable[[Sequence[Array], Array], Array],
     block: Array,
-    known: tuple[Sequence[Array], Array],
+    known: tuple[_Parcel, Array],
     block_info: Any = None,
 ) -> Array:
     if not block.size:
         return block
-    (factors, x), rows = known, _location(block_info)
+    factors, x, rows = known[0].value, known[1], _location(block_info)
     x = x[..., rows[-1]] if len(rows) > len(factors) else x
     return block - fit([factor[part] for factor, part in zip(factors, rows, strict=False)], _plain(x)).reshape(
         block.shape

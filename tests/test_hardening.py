@@ -101,7 +101,7 @@ def test_odd_input_gives_a_finite_result_or_a_message(name, rng, n, dtype, layou
         except LinAlgError:
             result = None
         except ValueError as error:
-            assert "x0 is too large" in str(error) or (
+            assert "x0 is so large" in str(error) or (
                 check_finite and not finite and "contains NaN or Inf" in str(error)
             )
             result = None

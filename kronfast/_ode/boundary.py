@@ -10,12 +10,12 @@ from scipy.linalg import get_lapack_funcs
 from kronfast._common import errors
 from kronfast._common.dense import epsilon, product
 from kronfast._common.errors import SingularEquationError
+from kronfast._common.exponential import balanced_norm, norm_bound
 from kronfast._common.inputs import as_matrix, is_finite, require_shape, require_square
 from kronfast._common.progress import progress_bar
 from kronfast._common.scaling import times_powers
 from kronfast._common.types import Array
 from kronfast._ode.elimination import has_radius_below, solve
-from kronfast._ode.exponential import balanced_norm, norm_bound
 from kronfast._ode.hamiltonian import March, Segment, balanced_hamiltonian, is_definite
 from kronfast._ode.problem import EPS, Problem, hermitian_part, read_times
 

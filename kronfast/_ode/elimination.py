@@ -27,7 +27,7 @@ def solve(a: Array, b: Array) -> Array:
 
 
 def has_radius_below(sizes: Array, limit: float) -> bool:
-    """Whether a nonnegative matrix has a spectral radius under the limit: just then is limit·I − sizes inverse-positive."""
+    """Whether a nonnegative matrix has a spectral radius under the limit: then alone is (limit·I − sizes)⁻¹ ≥ 0."""
     if sizes.sum(1).max() < limit:
         return True
     if not sizes.diagonal().max() < limit:

@@ -13,10 +13,7 @@ import numpy as np
 
 from kronfast._common.decisions import is_negligible
 from kronfast._common.dense import adjoint, exponent_of, frobenius, product, scaled_number
-from kronfast._common.inputs import is_finite
-from kronfast._common.types import Array
-from kronfast._kronecker.products import multiply_axis
-from kronfast._ode.exponential import (
+from kronfast._common.exponential import (
     DEGREE,
     Transition,
     WideTransition,
@@ -25,9 +22,12 @@ from kronfast._ode.exponential import (
     longest_chain,
     short_exponential,
 )
+from kronfast._common.inputs import is_finite
+from kronfast._common.types import Array
+from kronfast._common.wide import Wide, widened
+from kronfast._kronecker.products import multiply_axis
 from kronfast._ode.problem import EPS, TINY, require_feasible
 from kronfast._ode.sensitivity import Side, plain_sides
-from kronfast._ode.wide import Wide, widened
 
 #: What underflows in a propagator is missed only if it then gains more than this many bits from the other factors.
 _HARMLESS_GAIN = 30

@@ -1,7 +1,7 @@
 """Exact steps of [U; V]′ = H [U; V] in the form of the Riccati equation for X = V U⁻¹, which stiffness cannot overflow.
 
-A `Segment` of time maps X to P + F X (I + G X)⁻¹ E, and two equal ones make one of the same form. Doubling stops where E
-or F grows large, or where a pole may lie inside. A march that this slows down moves its origin to the present X: the
+A `Segment` of time maps X to P + F X (I + G X)⁻¹ E, and two equal ones make one of the same form. Doubling stops where
+E or F grows large, or where a pole may lie inside. A march that this slows down moves its origin to the present X: the
 deviation from there sees the closed loop, in which the settled modes decay and no longer limit the step.
 """
 
@@ -14,11 +14,7 @@ import numpy as np
 
 from kronfast._common.decisions import semidefinite_signs
 from kronfast._common.dense import adjoint, general_eigen, product, scaled_number
-from kronfast._common.inputs import is_finite
-from kronfast._common.scaling import balancing_powers, rescaled
-from kronfast._common.types import Array
-from kronfast._ode.elimination import has_radius_below, solve
-from kronfast._ode.exponential import (
+from kronfast._common.exponential import (
     Transition,
     balanced_norm,
     doublings_for,
@@ -28,6 +24,10 @@ from kronfast._ode.exponential import (
     reconciled,
     short_exponential,
 )
+from kronfast._common.inputs import is_finite
+from kronfast._common.scaling import balancing_powers, rescaled
+from kronfast._common.types import Array
+from kronfast._ode.elimination import has_radius_below, solve
 from kronfast._ode.problem import EPS, Problem, blow_up, hermitian_part, require_feasible
 from kronfast._ode.sensitivity import NO_DIGITS, RoundingCheck, closed_loop
 
@@ -39,8 +39,8 @@ _POLE_MARGIN = 0.5
 _LARGEST_COUPLING = 1e8
 #: A march that watches for poles keeps this many of the longest segments, to choose from as X moves.
 _KEPT_SEGMENTS = 8
-#: A new origin costs up to about 50 steps. It is tried after the first of these many steps, and at doubling distances up
-#: to the second, if the third are still to go. It is kept if it lengthens the step by the fourth.
+#: A new origin costs up to about 50 steps. It is tried after the first of these many steps, and at doubling distances
+#: up to the second, if the third are still to go. It is kept if it lengthens the step by the fourth.
 _FIRST_PATIENCE, _LAST_PATIENCE, _FAR_TO_GO, _WORTHWHILE_GAIN = 4, 128, 16, 4
 #: This many steps take about a second.
 _MOST_STEPS_IN_VAIN = 10_000
@@ -325,7 +325,7 @@ class March:
             doublings += 4
         segments = deque([segment], _KEPT_SEGMENTS if self._watch else 1)
         # Close to the origin, a closed loop may swell before it decays. Its segments count once a tame one follows.
-        on_trial: deque[Segment] = deque([], segments.maxlen)
+        on_trial: deque[Segment] = deque(maxlen=segments.maxlen)
         left_to_do = doublings
         while left_to_do and segment.is_clear_from(segment.p, self._monotone):
             # Once E and F have died away, a segment is its own double.

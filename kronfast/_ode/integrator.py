@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from kronfast._common.decisions import is_negligible
+from kronfast._common.exponential import balanced_norm
 from kronfast._common.inputs import is_finite
 from kronfast._common.progress import progress_bar
 from kronfast._common.types import Array
-from kronfast._ode.exponential import balanced_norm
 from kronfast._ode.flows import combine
 from kronfast._ode.methods import Equation, Explicit, Implicit, Trial
 from kronfast._ode.problem import EPS, TINY, Problem, blow_up, require_feasible

@@ -1,4 +1,4 @@
-"""One trial step of X′ = f(t, X), with an estimate of each entry's error: explicit, or implicit for a stiff equation."""
+"""One trial step of X′ = f(t, X), with an estimate of each entry's error: explicit, or implicit where it is stiff."""
 
 from collections.abc import Callable, Mapping
 from functools import cache
@@ -8,9 +8,9 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from kronfast._common.dense import product
+from kronfast._common.exponential import balanced_norm
 from kronfast._common.inputs import is_finite
 from kronfast._common.types import Array
-from kronfast._ode.exponential import balanced_norm
 from kronfast._ode.jacobians import Jacobian, real_vector
 from kronfast._ode.problem import EPS, TINY
 from kronfast._ode.sensitivity import Side
@@ -235,8 +235,9 @@ class Implicit:
     def _filtered_rounding(self, start: Start, new: Array, solve: Callable[[Array], Array]) -> Array:
         """What the rounding of the slopes does to a step, which a stiff mode damps.
 
-        It is measured, by shaking the last bits of X and the data. The bound from the moduli of the terms ignores that the rounding
-        of S X reaches the slope only through X, and behind an ill-conditioned Jacobian it would excuse any error.
+        It is measured, by shaking the last bits of X and the data. The bound from the moduli of the terms ignores that
+        the rounding of S X reaches the slope only through X, and behind an ill-conditioned Jacobian it would excuse
+        any error.
         """
         x = np.where((start.x == 0) | (np.abs(new) <= _WILD_GROWTH * np.abs(start.x)), new, start.x)
         data = start.data(1.0)

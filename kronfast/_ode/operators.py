@@ -9,8 +9,8 @@ from scipy.linalg import svdvals
 
 from kronfast._common.decisions import is_negligible
 from kronfast._common.dense import frobenius, product, shifted
+from kronfast._common.exponential import norm_bound
 from kronfast._common.types import Array, DType
-from kronfast._ode.exponential import norm_bound
 from kronfast._ode.flows import Flow, MatrixFreeFlow, RealFlow, ReorderedFlow, SylvesterFlow
 from kronfast._ode.problem import Problem
 from kronfast._ode.sensitivity import Side

@@ -111,7 +111,8 @@ class Problem:
             )
         if value.dtype.kind == "c" and first.dtype.kind != "c":
             raise ValueError(
-                f"{name} at t = {time:.12g} is complex, but all data were real at the start; pass complex initial values"
+                f"{name} at t = {time:.12g} is complex, but all data were real at the start; "
+                "pass complex initial values"
             )
         return value.astype(self.working).reshape(first.shape)
 

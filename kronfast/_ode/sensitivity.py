@@ -1,8 +1,8 @@
 """The warning for a solution that rounding alone has moved far beyond rtol.
 
-Every step is right for coefficients that are off by eps in each entry. That moves a mode's rate by eps times the entries
-that the mode is made of, and the error grows for as long as the mode lasts. So a slow mode keeps its digits beside a fast
-one in other states, and loses them where its rate is the difference of large entries.
+Every step is right for coefficients that are off by eps in each entry. That moves a mode's rate by eps times the
+entries that the mode is made of, and the error grows for as long as the mode lasts. So a slow mode keeps its digits
+beside a fast one in other states, and loses them where its rate is the difference of large entries.
 """
 
 from collections.abc import Sequence
@@ -14,9 +14,9 @@ from scipy.linalg import LinAlgWarning
 
 from kronfast._common.dense import product, scaled_number
 from kronfast._common.errors import warn
+from kronfast._common.exponential import balanced_norm, doublings_for, short_exponential
 from kronfast._common.inputs import is_finite
 from kronfast._common.types import Array
-from kronfast._ode.exponential import balanced_norm, doublings_for, short_exponential
 from kronfast._ode.problem import EPS
 
 #: The estimate is good to a factor of about ten, so only one that exceeds rtol by this factor is reported.

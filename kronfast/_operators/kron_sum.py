@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
-from math import prod
+from math import fsum, prod
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,11 @@ from scipy import linalg, sparse
 from kronfast._common import errors
 from kronfast._common.batches import run_members
 from kronfast._common.decisions import is_hermitian
-from kronfast._common.dense import adjoint, exponent_of, general_eigen, hermitian_part, normalized, product, shifted
+from kronfast._common.dense import adjoint, exponent_of, hermitian_part, normalized, product, shifted
 from kronfast._common.errors import SingularEquationError
+from kronfast._common.exponential import exponential
 from kronfast._common.grids import combined
-from kronfast._common.inputs import as_array, as_sequence, name_factors, read_grid, require_shape
+from kronfast._common.inputs import as_array, as_sequence, is_finite, name_factors, read_grid, require_shape
 from kronfast._common.memory import require_memory
 from kronfast._common.reduction import Reduced, schur_reduction
 from kronfast._common.types import Array, Matrix
@@ -126,17 +127,19 @@ class KronSum(SquareStructured):
         factors = self._finite_factors()
         if not self.shape[0]:
             return Kron(*factors)
-        # Multiples of I can move between the factors. Equal growth in each keeps them in range if the whole is.
-        rates = [float(general_eigen(x, vectors=False)[0].real.max()) for x in factors]
-        moves = [rate - np.mean(rates) for rate in rates]
-        if max(map(abs, rates)) < np.finfo(self.dtype).maxexp / (4 * len(rates)):
-            moves = [0.0] * len(rates)
-        return Kron(
-            *(
-                linalg.expm(x - float(move) * np.eye(len(x), dtype=x.dtype))
-                for x, move in zip(factors, moves, strict=True)
-            )
-        )
+        parts = [exponential(x.astype(np.result_type(x, float))) for x in factors]
+        # Powers of two can move between the factors. An equal share in each keeps them in range if the whole is.
+        powers = [float(part.exponent.max()) for part in parts]
+        if max(map(abs, powers)) < np.finfo(self.dtype).maxexp / (2 * len(parts)):
+            moves = [0.0] * len(parts)
+        else:
+            share, rest = divmod(fsum(powers), len(parts))
+            moves = [power - share - (i < rest) for i, power in enumerate(powers)]
+        with np.errstate(over="ignore"):
+            results = [part.narrowed(move).astype(self.dtype) for part, move in zip(parts, moves, strict=True)]
+        if not all(map(is_finite, results)):
+            raise linalg.LinAlgError(f"the exponential overflows {self.dtype}; shift a factor by a multiple of I")
+        return Kron(*(hermitian_part(e) if is_hermitian(x) else e for x, e in zip(factors, results, strict=True)))
 
     @cached_property
     def _dense_mass(self) -> list[Array]:

@@ -123,3 +123,13 @@ def test_a_pencil_is_explained_in_the_callers_words():
     singular = np.diag([1.0, 0])
     with pytest.raises(kf.SingularEquationError, match=r"^the system has no solution"):
         kf.KronSum(singular, np.eye(2), mass=(singular, np.eye(2))).solve(np.ones((4, 2)))
+
+
+@each_type
+def test_an_exponential_whose_factors_leave_the_range(dtype):
+    a, b = np.array([[3000, 1], [0, 2999]], dtype), np.array([[-3001]], dtype)
+    expected = np.array([[1, 1 - np.exp(-1)], [0, np.exp(-1)]]) / np.e
+    np.testing.assert_allclose(kf.KronSum(a, b).expm().toarray(), expected, rtol=max(1e-11, 10 * eps(dtype)))
+    assert not kf.KronSum(-a, b).expm().toarray().any()
+    with pytest.raises(np.linalg.LinAlgError, match="exponential overflows"):
+        kf.KronSum(a, -b).expm()

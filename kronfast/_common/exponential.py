@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kronfast._common.dense import adjoint, product
+from kronfast._common.dense import adjoint, exponent_of, product, shifted
 from kronfast._common.inputs import is_finite
 from kronfast._common.scaling import balancing_powers, rescaled
 from kronfast._common.types import Array
-from kronfast._ode.wide import Wide, widened
+from kronfast._common.wide import Wide, widened
 
 #: With C/N ≤ 1/4, degree 12 leaves an error of 1e-17 C, which is below the rounding of A h itself.
 DEGREE, _EXTRA_DOUBLINGS = 12, 2
@@ -25,6 +25,8 @@ _TAYLOR_BLOCKS = np.array([1 / factorial(k) for k in range(1, DEGREE + 1)]).resh
 _NEAR_ONE = 0.5
 #: A matrix is well mixed if chains of four entries carry this share of an even spread from every state to every other.
 _MIXING_CHAIN, _MIXING_SHARE = 4, 0.01
+#: The square of a matrix whose largest entry has an exponent within this of zero is far from both ends of the range.
+_SAFE_TO_SQUARE = 200
 
 
 def norm_bound(a: Array) -> float:
@@ -123,3 +125,16 @@ class WideTransition(NamedTuple):
         result = square.narrowed().diagonal() - 1
         result[slow] = excess[slow]
         return WideTransition(square, result)
+
+
+def exponential(a: Array) -> Wide:
+    """e^A for a finite A in double precision. It may lie far beyond the range of floating point."""
+    doublings = doublings_for(balanced_norm(a), 1.0, longest_chain(a))
+    plain = short_exponential(shifted(a, -doublings))
+    with np.errstate(all="ignore"):
+        while doublings and abs(exponent_of(plain.matrix)) < _SAFE_TO_SQUARE:
+            plain, doublings = plain.times(plain), doublings - 1
+        wide = WideTransition(widened(plain.matrix), plain.excess)
+        for _ in range(doublings):
+            wide = wide.squared()
+    return wide.matrix
