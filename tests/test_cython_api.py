@@ -153,6 +153,20 @@ def test_equation_exports(rng, call, dtype, m, n, name):
     )
 
 
+@each_type
+def test_small_entries_and_the_workspace_that_they_take(call, dtype):
+    m, d = np.eye(30, k=1) - 3 * np.eye(30) + np.eye(30, k=-1), 2.0 ** np.arange(-15, 15)
+    a, expected = padded((m * d[:, None] / d).astype(dtype)), -np.linalg.inv(m) / 2
+    x, y, z, low = (padded(np.diag(-(d**2)).astype(dtype)) for _ in range(4))
+    assert call(dtype, "lyapunov", [b"N"], [30], [a, None, 0, x]) == OK
+    assert call(dtype, "sylvester", [], [30, 30], [a, padded(a.T), y]) == OK
+    inputs = padded(np.diag(d).astype(dtype))
+    assert call(dtype, "lyapunov_cholesky", [b"N", False], [30, 30], [a, None, 0, inputs, low]) == OK
+    assert call(dtype, "kron_solve", [b"G"], [1, [30], 30], [[a], z]) == OK
+    for found in (x, y, z / 2, low @ h(low)):
+        assert_close(found / np.outer(d, d), expected, 1000, dtype)
+
+
 def test_statuses(call):
     def one(value):
         return np.full((1, 1), float(value))
