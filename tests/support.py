@@ -2,6 +2,7 @@
 
 import importlib.machinery
 import importlib.util
+import inspect
 import os
 import shutil
 import subprocess
@@ -126,7 +127,8 @@ def data_path(*parts):
 
 
 def load_model(folder, name, dense=True):
-    model = scipy.io.loadmat(data_path(folder, f"{name}.mat"))
+    as_arrays = {"spmatrix": False} if "spmatrix" in inspect.signature(scipy.io.loadmat).parameters else {}
+    model = scipy.io.loadmat(data_path(folder, f"{name}.mat"), **as_arrays)
     return {
         key: (x.toarray() if sparse.issparse(x) and (dense or key not in "AE") else x).astype(float)
         for key, x in model.items()

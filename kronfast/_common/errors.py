@@ -108,7 +108,7 @@ def is_inconsistent(terms_size: float, right_side_size: float, dtype: DType) -> 
 
 def ill_conditioned(subject: str, condition: float, detail: str = "", *, inconsistent: bool = False) -> LinAlgWarning:
     consequence = (
-        "and the right side is inconsistent with it, so there may be no solution and the huge result is no answer"
+        "and to that precision the right side is inconsistent with it, so the huge result may be no solution at all"
         if inconsistent
         else "so the result may be inaccurate"
     )

@@ -127,12 +127,15 @@ class WideTransition(NamedTuple):
         return WideTransition(square, result)
 
 
-def exponential(a: Array) -> Wide:
-    """e^A for a finite A in double precision. It may lie far beyond the range of floating point."""
+def exponential(a: Array, *, keep_tiny: bool = False) -> Wide:
+    """e^A for a finite A in double precision, which may lie far beyond the range of floating point.
+
+    An entry that is tiny beside the largest may underflow, unless `keep_tiny` asks for the slower way.
+    """
     doublings = doublings_for(balanced_norm(a), 1.0, longest_chain(a))
     plain = short_exponential(shifted(a, -doublings))
     with np.errstate(all="ignore"):
-        while doublings and abs(exponent_of(plain.matrix)) < _SAFE_TO_SQUARE:
+        while doublings and not keep_tiny and abs(exponent_of(plain.matrix)) < _SAFE_TO_SQUARE:
             plain, doublings = plain.times(plain), doublings - 1
         wide = WideTransition(widened(plain.matrix), plain.excess)
         for _ in range(doublings):

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from kronfast._common.decisions import is_hermitian
-from kronfast._common.dense import adjoint, complex_schur, hermitian_part
-from kronfast._common.scaling import times_powers
+from kronfast._common.dense import adjoint, complex_schur, exponent_of, hermitian_part
+from kronfast._common.scaling import balancing_powers, magnitudes, power_of, rescaled, times_powers
 from kronfast._common.types import Array
 from kronfast._kernels.equations_binding import reduce_matrix
 
@@ -35,6 +35,8 @@ def schur_reduction(name: str, a: Array, keep_real: bool) -> Reduced:
         t = np.diag(t.diagonal().real)
     lengths = np.diff(block_ends, prepend=0)
     block_sizes = np.repeat(np.maximum.reduceat(np.abs(t).sum(1), block_ends - lengths), lengths)
+    # The reduction has one scale for all blocks, at which the slowest may underflow.
+    block_sizes = np.maximum(block_sizes, block_sizes.max() * np.finfo(a.dtype).tiny)
     triangle, complex_basis = complex_schur(t, u)
     values = triangle.diagonal().copy()
     if not keep_real:
@@ -46,3 +48,16 @@ def schur_reduction(name: str, a: Array, keep_real: bool) -> Reduced:
         return Reduced(t, values, u[places], adjoint(u[places]), True, block_sizes)
     basis, inverse = times_powers(u, powers[:, None])[places], times_powers(adjoint(u), -powers)[:, places]
     return Reduced(t, values, basis, inverse, False, block_sizes)
+
+
+def central_exponent(a: Array, room: int) -> int:
+    """The power of two to take out of a finite matrix, so that after balancing its rows lie around one.
+
+    None stays above 2^room, and the entries before balancing stay well in range.
+    """
+    powers = balancing_powers(a)
+    rows = magnitudes(rescaled(a, -powers, powers) if powers.any() else a).max(1)
+    if not rows.any():
+        return 0
+    low, high = power_of(rows.min(where=rows > 0, initial=np.inf)), power_of(rows.max())
+    return int(max((low + high) // 2, high - room, exponent_of(a) - np.finfo(a.dtype).maxexp * 3 // 4))

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from kronfast._common.types import Array
+from kronfast._kernels import dense_binding
 
 
 def magnitudes(a: Array) -> Array:
@@ -39,3 +40,13 @@ def balancing_powers(a: Array) -> Array:
     if not a.size:
         return np.zeros(len(a), np.intc)
     return power_of(get_lapack_funcs("gebal", (a,))(a, scale=True, permute=False)[3]) - 1
+
+
+def band_powers(*pencil: Array) -> Array | None:
+    """The p for which rescaled(A, −p, p) has lost the slope along its band, or None if it has none that matters.
+
+    Balancing is blind to such a slope. The matrices of a pencil share one p, and must be finite.
+    """
+    sizes = [magnitudes(x) for x in pencil]
+    together = sizes[0] if len(sizes) == 1 else sum(x / (x.max(initial=0) or 1) for x in sizes)
+    return dense_binding.band_powers(np.ascontiguousarray(together))

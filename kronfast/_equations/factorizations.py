@@ -56,7 +56,7 @@ class _Factored:
         if dtype not in self._by_type:
             named = {name: cast(x if dtype.kind == "c" else x.real, dtype) for name, x in self._coefficients.items()}
             roles = [named.get(role) for role in self._equation.roles]
-            self._by_type[dtype] = named, Factorization(self._equation.form, roles) if all(self._shape) else None
+            self._by_type[dtype] = named, family.factor(self._equation.form, roles) if all(self._shape) else None
         return self._by_type[dtype]
 
     def _solve(self, name: str, rhs: Any, check_finite: bool, on_error: str, **options: bool) -> Array:

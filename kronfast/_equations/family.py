@@ -1,6 +1,6 @@
 """What the dense solvers of the family share: their forms, the way down to the driver, and their messages."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from math import prod
 from typing import Any, Final, NamedTuple
@@ -12,6 +12,7 @@ from kronfast._common.batches import broadcast, solve_members
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.inputs import are_ready, as_stack, promote, require_shape, require_square
 from kronfast._common.memory import empty, require_memory
+from kronfast._common.scaling import band_powers
 from kronfast._common.types import Array, DType
 from kronfast._kernels.equations_binding import Factorization, Worker, solve_standard
 
@@ -87,6 +88,15 @@ def narrowed(named: Mapping[str, Array]) -> dict[str, Array]:
     if any(x.dtype.kind != "c" or x.imag.any() for x in named.values()):
         return dict(named)
     return {name: x.real for name, x in named.items()}
+
+
+def factor(form: int, coefficients: Sequence[Array | None]) -> Factorization:
+    """Reduce (A, E, B, F). As in the driver, a Lyapunov pencil that seems not to be stable gets a second trial."""
+    factored, pencil = Factorization(form, coefficients), [x for x in coefficients[:2] if x is not None]
+    if factored.stable or coefficients[2] is not None or factored.status < errors.OK or band_powers(*pencil) is None:
+        return factored
+    levelled = Factorization(form, coefficients, levelled=True)
+    return levelled if levelled.stable else factored
 
 
 def solve(

@@ -201,15 +201,18 @@ def lyapunov_stability(
     if "q" in named and not _is_positive_definite(weight):
         raise ValueError("q must be Hermitian positive definite")
     equation, matrix = family.DISCRETE_LYAPUNOV if discrete else family.LYAPUNOV, adjoint(named["a"])
-    factored = Factorization(equation.form, (matrix, None, None, None))
-    if factored.status == errors.NO_CONVERGENCE:
+    coefficients = matrix, None, None, None
+    judged = Factorization(equation.form, coefficients, levelled=True)
+    if judged.status == errors.NO_CONVERGENCE:
         raise LinAlgError("the QR iteration found no Schur form of a")
     p = None
-    if factored.stable:
+    if judged.stable:
+        # The units that are best for the eigenvalues need not be for P, as where the slope is a convection.
+        factored = family.factor(equation.form, coefficients) if judged.levelled else judged
         p = family.solve(
             equation, {"a": matrix, "q": weight if discrete else -weight}, False, "raise", factored=factored
         )
-    return StabilityResult._adopt(stable=factored.stable, p=p, margin=factored.margin)
+    return StabilityResult._adopt(stable=judged.stable, p=p, margin=judged.margin)
 
 
 def _is_positive_definite(q: Array) -> bool:

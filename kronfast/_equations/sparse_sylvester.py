@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.linalg import LinAlgWarning
+from scipy.sparse.csgraph import connected_components
 
 from kronfast._common import errors
+from kronfast._common.decisions import ROUNDING_ULPS
 from kronfast._common.dense import adjoint, epsilon, exponent_of, frobenius, product, shifted
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.inputs import as_stack, choose, is_finite, promote, require_finite, require_shape, require_square
@@ -15,7 +17,7 @@ from kronfast._common.memory import MEMORY_LIMIT
 from kronfast._common.reduction import Reduced, schur_reduction
 from kronfast._common.refinement import GridSystem, may_hide_errors, refine_entries
 from kronfast._common.scaling import magnitudes, power_of, times_powers
-from kronfast._common.sparse import Exponents, has_symmetric_pattern, one_norm, rescaled_sparse, sparse_lu
+from kronfast._common.sparse import Exponents, has_symmetric_pattern, rescaled_sparse, sparse_lu
 from kronfast._common.types import Array, Matrix
 from kronfast._equations.family import NARROW_RATIO, PROBE_MARGIN
 
@@ -74,8 +76,8 @@ def _solve(a: Matrix, b: Array, q: Array, names: str) -> tuple[Array, Exception 
         x, problem = _solve_balanced(a, b, small, rhs)
     except _SingularShift as singular:
         value = complex(shifted(np.array(singular.args[0], complex), exponent))
-        pair = f"the eigenvalues {-value:.6g} of {names[0]} and {value:.6g} of {names[1]} sum to 0"
-        return q, SingularEquationError(f"the equation is singular: {pair}")
+        pair = f"the eigenvalues {0 - value:.6g} of {names[0]} and {value:.6g} of {names[1]} sum to 0"
+        return q, SingularEquationError(f"the equation has no solution: {pair}")
     x = np.ascontiguousarray(times_powers(x, powers[..., None] + rhs_exponent - exponent)).view(q.dtype)[..., 0]
     return x, problem if is_finite(x) else errors.overflowed(q.dtype)
 
@@ -83,35 +85,50 @@ def _solve(a: Matrix, b: Array, q: Array, names: str) -> tuple[Array, Exception 
 def _solve_balanced(a: Matrix, b: Array, small: Reduced, q: Array) -> tuple[Array, Exception | None]:
     t, real = np.diag(small.t) if small.t.ndim == 1 else small.t, q.dtype.kind != "c"
     t = t.astype(small.basis.dtype)
+    # Each scalar equation has the size of its own blocks, so that a slow one is not held against a fast one.
+    sizes = _block_sizes(a)[:, None] + small.block_sizes
+    sizes[sizes == 0] = 1
+    singular_shifts: list[complex] = []
 
     def solve(c: Array, probes: Array | None = None) -> Array:
         """Probes go through the same sweep, in place, so that each factorization is dropped after its column."""
         y = np.moveaxis(_times(c.astype(t.dtype), small.basis), 2, 0)
         y = np.concatenate([y] if probes is None else [y, probes])
-        _sweep(a, t, y, real)
+        singular_shifts.extend(_sweep(a, t, y, real, sizes))
         if probes is not None:
             y, probes[...] = y[: -len(probes)], y[-len(probes) :]
         x = _times(np.moveaxis(y, 0, 2), small.inverse)
         return x.real.copy() if real else x
 
-    probe = np.random.default_rng(0).standard_normal((1, *q.shape[:2])).astype(t.dtype)
+    probe = np.random.default_rng(0).standard_normal((1, *q.shape[:2])).astype(t.dtype) * sizes
     x = solve(q, probe)
-    norm, limit = one_norm(a) + float(small.block_sizes.max()), errors.condition_limit(q.dtype)
-    growth = frobenius(probe)
-    if not PROBE_MARGIN * norm * growth < limit and np.isfinite(growth):
+    condition, limit = frobenius(probe), errors.condition_limit(q.dtype)
+    if not PROBE_MARGIN * condition < limit and np.isfinite(condition):
         # One step of the power method, on the adjoint: Aᴴ Z + Z Tᴴ = Y, whose columns are solved from the last.
-        z = (probe[:, :, ::-1] / growth).copy()
-        _sweep(a.conj().T.tocsc(), adjoint(t)[::-1, ::-1], z, real)
-        growth = frobenius(z)
-    if not norm * growth < limit:
-        inconsistent = errors.is_inconsistent(norm * frobenius(x), frobenius(q), q.dtype)
-        return x, errors.ill_conditioned("the equation", norm * growth, inconsistent=inconsistent)
+        z = (probe[:, :, ::-1] / condition).copy()
+        _sweep(a.conj().T.tocsc(), adjoint(t)[::-1, ::-1], z, real, sizes[:, ::-1])
+        condition = frobenius(z * sizes[:, ::-1])
+    if singular_shifts or not condition < limit:
+        with np.errstate(all="ignore"):
+            terms_size = float((sizes.max(1)[:, None, None] * np.abs(x)).max()) if is_finite(x) else np.inf
+        inconsistent = errors.is_inconsistent(terms_size, float(np.abs(q).max()), q.dtype)
+        if singular_shifts and inconsistent:
+            raise _SingularShift(singular_shifts[0])
+        return x, errors.ill_conditioned("the equation", condition, inconsistent=inconsistent)
     if is_finite(x) and (may_hide_errors(x) or not small.unitary):
         units = np.ones(len(x)), np.abs(small.inverse).max(0)
         system = GridSystem(partial(_apply, a, b), partial(_apply, abs(a), np.abs(b)), solve, units)
         if not refine_entries(system, q, x, stable_in_norm=small.unitary):
             return x, errors.small_entries_in_doubt("the equation")
     return x, None
+
+
+def _block_sizes(a: Matrix) -> Array:
+    """For each row, the ∞-norm of the rows of its irreducible block."""
+    count, blocks = connected_components(a != 0, connection="strong")
+    sizes = np.zeros(count, a.data.real.dtype)
+    np.maximum.at(sizes, blocks, np.ravel(abs(a).sum(axis=1)))
+    return sizes[blocks]
 
 
 def _times(x: Array, b: Array) -> Array:
@@ -124,13 +141,16 @@ def _apply(a: Matrix, b: Array, x: Array) -> Array:
 
 
 class _SingularShift(Exception):
-    """A + λI is exactly singular, for the λ that is the argument."""
+    """A + λI is exactly singular, for the λ that is the argument, and the right side is inconsistent with it."""
 
 
-def _sweep(a: Matrix, t: Array, y: Array, real: bool) -> None:
-    """Solve A Y + Y T = C in place for a stack of C."""
+def _sweep(a: Matrix, t: Array, y: Array, real: bool, sizes: Array) -> list[complex]:
+    """Solve A Y + Y T = C in place for a stack of C.
+
+    Return the λ for which A + λI is exactly singular. Those are moved by the rounding of the equations' `sizes`.
+    """
     identity, symmetric = sparse.identity(a.shape[0], t.dtype, "csc"), has_symmetric_pattern(a)
-    lu, factored_at = None, np.nan
+    lu, factored_at, singular_shifts = None, np.nan, []
     with np.errstate(all="ignore"):
         for j, value in enumerate(t.diagonal()):
             rhs = np.stack([part[:, j] - product(part[:, :j], t[:j, j : j + 1])[:, 0] for part in y], axis=1)
@@ -141,9 +161,14 @@ def _sweep(a: Matrix, t: Array, y: Array, real: bool) -> None:
             if not mirrored and value != factored_at:
                 shifted_a = (a + value * identity).tocsc()
                 lu, factored_at = sparse_lu(shifted_a, symmetric=symmetric), value
+                if lu is None:
+                    singular_shifts.append(complex(value))
+                    nudge = sparse.diags_array(ROUNDING_ULPS * epsilon(t.dtype) * sizes[:, j])
+                    lu = sparse_lu((shifted_a + nudge).tocsc(), symmetric=symmetric)
             if lu is None:
                 raise _SingularShift(complex(value))
             solve = (lambda x, lu=lu: lu.solve(x.conj()).conj()) if mirrored else lu.solve
             x = solve(rhs)
             x += solve(rhs - a @ x - value * x)  # SuperLU trades some stability for sparsity, and this regains it
             y[:, :, j] = x.T
+    return singular_shifts

@@ -1,11 +1,11 @@
 """Exact preparations of a matrix or pencil: scaling by powers of two, and permutation to block triangular form."""
 
 from libc.limits cimport INT_MIN
-from libc.math cimport log2, lround
+from libc.math cimport exp2, log2, lround, sqrt
 
-from kronfast._kernels.dense cimport sum_of_moduli
-from kronfast._kernels.scalars cimport abs1, exponent_of, magnitude, scalar, shifted
-from kronfast._kernels.units cimport apply_powers, find_maxima
+from kronfast._kernels.dense cimport largest_of, sum_of_moduli
+from kronfast._kernels.scalars cimport abs1, exponent_of, kind_of, magnitude, scalar, shifted
+from kronfast._kernels.units cimport apply_powers, find_maxima, tolerated_grading
 
 cdef enum:
     # Balancing obliges a check of the residual. It is worth that only where a row and its column differ by this much.
@@ -91,7 +91,7 @@ cdef bint balance_pencil(Py_ssize_t n, scalar *a, scalar *e, int *rows, int *col
 
     Each matrix counts by its share of nonzero lines. Otherwise no scaling evens the sums where half of E's rows are
     zero, and the iteration drifts off. `work` holds 4n doubles.
-    The scaling is applied only where it lowers that product by more than IMBALANCE.
+    The scaling is applied only where it lowers that product by more than √IMBALANCE, as it does for a lopsided matrix.
     """
     cdef double *sums = work + 2 * n
     cdef double *scales
@@ -121,12 +121,71 @@ cdef bint balance_pencil(Py_ssize_t n, scalar *a, scalar *e, int *rows, int *col
         for i in range(n):
             if sums[i]:
                 scales[i] = min(max(scales[i] * (mass_a + mass_e) / (n * sums[i]), 1e-150), 1e150)
-    if first - size < log2(IMBALANCE):
+    if 2 * (first - size) < log2(IMBALANCE):
         return False
     for i in range(n):
         rows[i], cols[i] = lround(log2(work[i])), lround(log2(work[n + i]))
     apply_powers(n, a, rows, cols)
     apply_powers(n, e, rows, cols)
+    return True
+
+
+cdef inline bint couples(Py_ssize_t at, const scalar *a, const scalar *e) noexcept nogil:
+    return a[at] != 0 or (e != NULL and e[at] != 0)
+
+
+cdef inline double coupling(Py_ssize_t at, const scalar *a, const scalar *e, const double *tops) noexcept nogil:
+    return magnitude(a[at]) / tops[0] + (0 if e == NULL else magnitude(e[at]) / tops[1])
+
+
+cdef bint find_band_units(Py_ssize_t n, const scalar *a, const scalar *e, int *powers, double *work) noexcept nogil:
+    """Find the similarity aᵢⱼ·2^(powers[j] − powers[i]) that evens out the couplings along a band. E may be null.
+
+    Balancing is blind to a steady slope, which still costs the eigenvalues their digits. This follows Prim's tree of
+    the strongest links √|aᵢⱼ aⱼᵢ|, which no units change, and makes each link alike in both directions. Return whether
+    the slope is long enough to matter, and taking it out lowers the sum of all entries. `work` holds 2n doubles.
+    """
+    cdef double *levels = work
+    cdef double *links = work + n  # each state's strongest link to the tree, and −1 once it belongs to it
+    cdef double tops[2]
+    cdef double there, back, low = 0, high = 0, gain = 0
+    cdef Py_ssize_t i, j, joining = 0
+    tops[0], tops[1] = largest_of(n * n, a) or 1, 1 if e == NULL else largest_of(n * n, e) or 1
+    for i in range(n):
+        levels[i] = links[i] = 0
+    for _ in range(n):
+        j, links[joining] = joining, -1
+        low, high = min(low, levels[j]), max(high, levels[j])
+        for i in range(n):
+            if links[i] < 0:
+                continue
+            there, back = sqrt(coupling(i + j * n, a, e, tops)), sqrt(coupling(j + i * n, a, e, tops))
+            if there * back > links[i]:
+                links[i], levels[i] = there * back, levels[j] + log2(there) - log2(back)
+            if links[i] > links[joining]:
+                joining = i
+    if high - low <= log2(tolerated_grading(kind_of(a))):
+        return False
+    for j in range(n):
+        powers[j] = lround(levels[j] - (low + high) / 2)
+        for i in range(n):
+            if couples(i + j * n, a, e):
+                gain += coupling(i + j * n, a, e, tops) * (1 - exp2(levels[j] - levels[i]))
+    return gain > 0
+
+
+cdef bint level_bands(Py_ssize_t n, scalar *a, scalar *e, int *rows, int *cols, double *work) noexcept nogil:
+    """Add the units of `find_band_units`, if there are any, to those of a balancing. `work` holds 3n doubles."""
+    cdef int *powers = <int *>(work + 2 * n)
+    cdef int *inverses = powers + n
+    cdef Py_ssize_t i
+    if not find_band_units(n, a, e, powers, work):
+        return False
+    for i in range(n):
+        inverses[i], rows[i], cols[i] = -powers[i], rows[i] - powers[i], cols[i] + powers[i]
+    apply_powers(n, a, inverses, powers)
+    if e != NULL:
+        apply_powers(n, e, inverses, powers)
     return True
 
 
@@ -146,10 +205,6 @@ cdef void impose_units(Py_ssize_t n, scalar *a, scalar *e, int *rows, int *cols,
     apply_powers(n, a, rows, cols)
     if e != NULL:
         apply_powers(n, e, rows, cols)
-
-
-cdef inline bint couples(Py_ssize_t at, const scalar *a, const scalar *e) noexcept nogil:
-    return a[at] != 0 or (e != NULL and e[at] != 0)
 
 
 cdef Py_ssize_t order_blocks(Py_ssize_t n, const scalar *a, const scalar *e, int *order, int *ends,

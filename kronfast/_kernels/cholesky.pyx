@@ -9,7 +9,7 @@ from kronfast._kernels.core cimport ILL_CONDITIONED, NONFINITE, OK, OUT_OF_RANGE
 from kronfast._kernels.dense cimport add_adjoint, largest, largest_of, load, multiply, set_zero, shift_all
 from kronfast._kernels.entrywise cimport block_spread, find_depth, measure_entries, tolerated_error
 from kronfast._kernels.equation cimport (
-    BALANCED, BY_COLUMNS, BY_ROWS, CONDITION, CONTINUOUS, SMALL_ENTRIES, UNSCALED, Factors, Scaling, Side,
+    BALANCED, BY_COLUMNS, BY_ROWS, CONDITION, CONTINUOUS, LEVELLED, SMALL_ENTRIES, UNSCALED, Factors, Scaling, Side,
 )
 from kronfast._kernels.equations cimport Solver, factor, factor_again
 from kronfast._kernels.hammarling cimport square_root
@@ -164,7 +164,7 @@ cdef bint resolve_small_rows(Solver *solver, const Factors *factors, Root *root,
 
 cdef Status solve_as(Solver *solver, const Factors *factors, Root *root, scalar *basis) noexcept nogil:
     cdef Status status = factors.status
-    cdef Scaling scaling = BALANCED if factors.sides[0].balanced else UNSCALED
+    cdef Scaling scaling = LEVELLED if factors.sides[0].levelled else BALANCED if factors.sides[0].balanced else UNSCALED
     if not find_factor(solver, factors, root, basis):
         return OUT_OF_RANGE
     if status == OK and not has_accurate_rows(solver, factors, root, basis):

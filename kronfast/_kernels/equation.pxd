@@ -28,6 +28,7 @@ cdef enum Outcome:
 cdef enum Scaling:
     UNSCALED
     BALANCED
+    LEVELLED    # balanced, and with the slope along a band taken out too
     BY_COLUMNS  # the side's `cols` are given, in the caller's order, and its `rows` follow from them
     BY_ROWS     # the other way round
 
@@ -65,6 +66,7 @@ cdef struct Side:
     double departure          # the Frobenius norm above the diagonal of the complex Schur form of M₀
     Py_ssize_t blocks
     bint balanced, permuted, has_basis
+    bint levelled             # the scaling includes the slope along a band
     bint decoupled            # nothing lies above the 1×1 and 2×2 diagonal blocks
     bint reduced
     const char *source[2]     # the data that it was made from

@@ -4,12 +4,12 @@ from libc.limits cimport INT_MIN
 from libc.math cimport fabs, isfinite, sqrt
 
 from kronfast._kernels.conditioning cimport assess_condition, assess_stability
-from kronfast._kernels.core cimport NONFINITE, OK, UNBALANCE, Arena, Status, View, part_of, take, worse
+from kronfast._kernels.core cimport NONFINITE, NOT_STABLE, OK, UNBALANCE, Arena, Status, View, part_of, take, worse
 from kronfast._kernels.dense cimport copy, largest
 from kronfast._kernels.doubling cimport solve_by_doubling
 from kronfast._kernels.equation cimport (
-    BALANCED, CHOOSE, CONDITION, DISCRETE, DOUBLING, GAVE_UP, HESSENBERG, LAPACK_SCHUR, PACKED, SCHUR, UNCHECKED,
-    UNSCALED, Factors, Form, Outcome, Path, Problem, Scaling, Scratch, Side, right_index, term_sign,
+    BALANCED, CHOOSE, CONDITION, DISCRETE, DOUBLING, GAVE_UP, HESSENBERG, LAPACK_SCHUR, LEVELLED, PACKED, SCHUR,
+    UNCHECKED, UNSCALED, Factors, Form, Outcome, Path, Problem, Scaling, Scratch, Side, right_index, term_sign,
 )
 from kronfast._kernels.hammarling cimport hammarling_bytes
 from kronfast._kernels.hessenberg_schur cimport solve_by_hessenberg
@@ -192,10 +192,18 @@ cdef Status reduce_and_assess(Factors *factors, const Scratch *scratch, scalar *
     return factors.status
 
 
+cdef Status reduce_and_judge(Factors *factors, const Scratch *scratch, scalar *y) noexcept nogil:
+    """The same, but a side that seems not to be stable gets a second trial if its band has a slope."""
+    cdef Status status = reduce_and_assess(factors, scratch, y)
+    if status == NOT_STABLE and prepare(factors, LEVELLED, y) == OK and factors.sides[0].levelled:
+        return reduce_and_assess(factors, scratch, y)
+    return status
+
+
 cdef Status factor_as(Factors *factors, const Scratch *scratch, Scaling scaling, scalar *y) noexcept nogil:
     if prepare(factors, scaling, y) != OK:
         return NONFINITE
-    return reduce_and_assess(factors, scratch, y)
+    return reduce_and_judge(factors, scratch, y)
 
 
 cdef Status factor(Factors *factors, const Scratch *scratch, Scaling scaling) noexcept nogil:
@@ -257,7 +265,7 @@ cdef Status solve_as(Solver *solver, bint adjoint, bint known_hermitian, View q,
     if factors == own:
         if not adjoint and try_fast_path(own, &rhs, scratch, y):
             return leave(own, &rhs, y, x)
-        own.status = reduce_and_assess(own, scratch, y)
+        own.status = reduce_and_judge(own, scratch, y)
     cdef Status status = solve_factored(factors, &rhs, scratch, y)
     if status == UNBALANCE:
         factor_again(solver, UNSCALED)

@@ -9,9 +9,10 @@ def reduce_matrix(a: Array) -> tuple[Array, Array, Array, Array, Array] | None: 
 class Factorization:
     dtype: DType
     stable: bool
+    levelled: bool
     status: int
     margin: float
-    def __init__(self, form: int, coefficients: Sequence[Array | None]) -> None: ...
+    def __init__(self, form: int, coefficients: Sequence[Array | None], *, levelled: bool = False) -> None: ...
 
 class Worker:
     condition: float

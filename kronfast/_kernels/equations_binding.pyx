@@ -14,7 +14,7 @@ from kronfast._kernels.cholesky cimport solve_cholesky
 from kronfast._kernels.conditioning cimport assess_stability
 from kronfast._kernels.core cimport NOT_STABLE, OK, Arena, Status, View, adjoint_of, column_major, counting_arena, take
 from kronfast._kernels.dense cimport copy
-from kronfast._kernels.equation cimport BALANCED, CHOOSE, Factors, Form, Path, Problem, Side
+from kronfast._kernels.equation cimport BALANCED, CHOOSE, LEVELLED, Factors, Form, Path, Problem, Scaling, Side
 from kronfast._kernels.equations cimport (
     Solver, carve_factors, carve_solver, factor, make_problem, narrow_to_real, solve,
 )
@@ -169,8 +169,9 @@ cdef class Factorization:
     cdef object coefficients, owner
     cdef readonly bint stable
 
-    def __init__(self, int form, coefficients):
+    def __init__(self, int form, coefficients, *, bint levelled=False):
         a, e, b, f = self.coefficients = coefficients
+        cdef Scaling scaling = LEVELLED if levelled else BALANCED
         cdef Problem problem = problem_of(form, view_of(a), view_of(e), view_of(b), view_of(f))
         cdef Arena arena = counting_arena()
         cdef Solver solver
@@ -179,13 +180,17 @@ cdef class Factorization:
         carve_factors(&self.factors, &arena, &problem)
         _scratch = start_solver(&solver, &problem, -1)
         with nogil:
-            if factor(&self.factors, &solver.scratch, BALANCED) >= OK and problem.lyapunov:
+            if factor(&self.factors, &solver.scratch, scaling) >= OK and problem.lyapunov:
                 self.stable = judge_stability(&self.factors, solver.scratch.linear) == OK
         raise_interruption()
 
     @property
     def dtype(self):
         return self.coefficients[0].dtype
+
+    @property
+    def levelled(self):
+        return self.factors.sides[0].levelled
 
     @property
     def status(self):

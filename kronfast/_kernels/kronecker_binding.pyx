@@ -193,7 +193,9 @@ cdef class KronFactorization:
 
     def estimate(self):
         """Replace the bound in `condition` by an estimate, and return it."""
-        if self.status >= OK and self.product.order:
+        if self.status < OK:
+            return float("inf")
+        if self.product.order:
             assess_factors(&self.product, True)
         return self.product.condition
 

@@ -4,13 +4,13 @@ from blas_integer cimport blas_int
 from libc.math cimport isfinite, sqrt
 from libc.string cimport memcpy
 
-from kronfast._kernels.balancing cimport balance_matrix, balance_pencil, impose_units, order_blocks
+from kronfast._kernels.balancing cimport balance_matrix, balance_pencil, impose_units, level_bands, order_blocks
 from kronfast._kernels.core cimport NO_CONVERGENCE, NONFINITE, OK, Arena, Status, View, column_major, fits_blas, take
 from kronfast._kernels.dense cimport (
     add_adjoint, combine, copy, largest, largest_of, load, multiply, one_norm, set_identity, set_zero, shift_all,
     skew_norm, sum_of_squares,
 )
-from kronfast._kernels.equation cimport BALANCED, BY_ROWS, UNSCALED, Scaling, Side
+from kronfast._kernels.equation cimport BY_COLUMNS, BY_ROWS, LEVELLED, UNSCALED, Scaling, Side
 from kronfast._kernels.lapack cimport blocked_work, gges, heevd
 from kronfast._kernels.qr_iteration cimport read_eigenvalues
 from kronfast._kernels.scalars cimport (
@@ -99,13 +99,15 @@ cdef Status prepare_side(Side *side, const View *pencil, Scaling scaling, scalar
     if scaling == UNSCALED:
         for i in range(n):
             side.rows[i] = side.cols[i] = 0
-    elif scaling != BALANCED:
+    elif scaling == BY_ROWS or scaling == BY_COLUMNS:
         impose_units(n, a, e, side.rows, side.cols, scaling == BY_ROWS)
         side.balanced = True
     elif e == NULL:
         side.balanced = balance_matrix(n, a, side.rows, side.cols, <double *>work)
     else:
         side.balanced = balance_pencil(n, a, e, side.rows, side.cols, <double *>work)
+    side.levelled = scaling == LEVELLED and level_bands(n, a, e, side.rows, side.cols, <double *>work)
+    side.balanced |= side.levelled
     for k in range(count):
         if out_of_range or side.balanced:
             rescale(side, k, <scalar *>side.t[k], largest_of(n * n, <scalar *>side.t[k]), True)

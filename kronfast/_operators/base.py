@@ -43,7 +43,10 @@ def plain_number(name: str, x: Any) -> complex:
     """A Python number, which does not widen the precision of an array. It is a float unless it is truly complex."""
     if not is_number(x):
         raise ValueError(f"{name} must be a number, but is {x!r}")
-    value = complex(x)
+    try:
+        value = complex(x)
+    except OverflowError:
+        raise ValueError(f"{name} is too large for floating point") from None
     return value if value.imag else value.real
 
 

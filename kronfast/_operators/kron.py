@@ -13,7 +13,7 @@ from scipy import linalg
 from scipy.sparse.linalg import LinearOperator
 
 from kronfast._common import errors
-from kronfast._common.decisions import is_hermitian
+from kronfast._common.decisions import are_adjoint
 from kronfast._common.dense import (
     frobenius,
     hermitian_part,
@@ -28,7 +28,7 @@ from kronfast._common.errors import SingularEquationError
 from kronfast._common.grids import combined, safe_product
 from kronfast._common.inputs import is_finite, is_sparse, name_factors
 from kronfast._common.memory import require_memory
-from kronfast._common.reduction import schur_reduction
+from kronfast._common.reduction import central_exponent, schur_reduction
 from kronfast._common.results import LstsqResult
 from kronfast._common.types import Array, Matrix
 from kronfast._kernels.kronecker_binding import KronProduct
@@ -49,7 +49,7 @@ def _inverse(a: Array) -> Array:
     factored = factorization.factor([a], [factorization.UNSTRUCTURED])
     if factored.solve(np.eye(len(a), dtype=a.dtype), x, len(a)) < errors.OK:
         raise LinAlgError(f"the inverse overflows {a.dtype}")
-    return hermitian_part(x) if is_hermitian(a) else x
+    return hermitian_part(x) if are_adjoint(a, a, a.dtype) else x
 
 
 def _times(a: Matrix, b: Matrix) -> Matrix:
@@ -110,6 +110,10 @@ class Kron(SquareStructured):
     def _combined(self, values: Sequence[Array]) -> Array:
         return product_of_entries(values, combined)
 
+    def _spectral_factors(self) -> list[Array]:
+        factors = super()._spectral_factors()
+        return factors if are_moderate(factors) else sharing_size(factors)
+
     def _is_singular_by_shape(self) -> bool:
         """Whether it is square and its factors are not, so that one of them has a null vector."""
         return self.shape[0] == self.shape[1] > 0 and self._has_mixed_shapes()
@@ -132,7 +136,9 @@ class Kron(SquareStructured):
 
     @cached_property
     def _system(self) -> ShiftedSystem:
-        factors, exponents = zip(*map(normalized, self._dense_factors()), strict=True)
+        factors, room = self._dense_factors(), np.finfo(self.dtype).maxexp // (2 * len(self.factors))
+        exponents = [central_exponent(x, room) for x in factors]
+        factors = [shifted(x, -exponent) for x, exponent in zip(factors, exponents, strict=True)]
         reduced = [schur_reduction(name, x, keep_real=False) for name, x in name_factors(factors).items()]
         return ShiftedSystem(Kron(*factors), reduced, sum(exponents), is_sum=False)
 
@@ -239,8 +245,9 @@ class Kron(SquareStructured):
         if 0 in self.shape or (ord == -2 and self._has_mixed_shapes()):
             return 0.0
         if ord in (None, "fro"):
-            return safe_product([frobenius(x.data if is_sparse(x) else x) for x in self.factors])
-        scaled = [normalized(x) for x in self._finite_factors()]
+            factors = self.factors if are_moderate(self.factors) or not self._is_finite else sharing_size(self.factors)
+            return safe_product([frobenius(x.data if is_sparse(x) else x) for x in factors])
+        scaled = [normalized(x.astype(np.result_type(x, float))) for x in self._finite_factors()]
         norms = [float(np.linalg.norm(x, ord)) for x, _ in scaled]
         return scaled_number(prod(norms), sum(exponent for _, exponent in scaled))
 

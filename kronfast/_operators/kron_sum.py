@@ -11,15 +11,16 @@ from scipy import linalg, sparse
 
 from kronfast._common import errors
 from kronfast._common.batches import run_members
-from kronfast._common.decisions import is_hermitian
-from kronfast._common.dense import adjoint, exponent_of, hermitian_part, normalized, product, shifted
+from kronfast._common.decisions import are_adjoint, is_hermitian
+from kronfast._common.dense import adjoint, hermitian_part, normalized, product, shifted
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.exponential import exponential
 from kronfast._common.grids import combined
 from kronfast._common.inputs import as_array, as_sequence, is_finite, name_factors, read_grid, require_shape
 from kronfast._common.memory import require_memory
-from kronfast._common.reduction import Reduced, schur_reduction
-from kronfast._common.types import Array, Matrix
+from kronfast._common.reduction import Reduced, central_exponent, schur_reduction
+from kronfast._common.types import Array, DType, Matrix
+from kronfast._common.wide import Wide
 from kronfast._equations import family
 from kronfast._kernels.equations_binding import Factorization, Worker
 from kronfast._kronecker import factorization
@@ -29,6 +30,31 @@ from kronfast._operators.determinants import slogdet_of_product
 from kronfast._operators.kron import Kron
 from kronfast._operators.shifted import ShiftedSystem, no_solution
 from kronfast._operators.square import SquareStructured
+
+#: An entry that underflows in one factor is missed only if the others then enlarge it by more than this many bits.
+_HARMLESS_GAIN = 30
+
+
+def _exponentials(factors: Sequence[Array]) -> list[Wide]:
+    parts = [exponential(x) for x in factors]
+    total = fsum(part.exponent.max() for part in parts)
+    for i, part in enumerate(parts):
+        if total - part.exponent.max() > _HARMLESS_GAIN and part.exponent.min() < np.finfo(float).minexp:
+            parts[i] = exponential(factors[i], keep_tiny=True)
+    return parts
+
+
+def _moves_into_range(factors: Sequence[Wide], dtype: DType) -> list[float]:
+    """Exponents that sum to zero, to take out of the factors of a product so that they fit the type if it does."""
+    info, tops = np.finfo(dtype), np.array([x.exponent.max() for x in factors])
+    # How far below its largest entry each factor has entries that show in the product.
+    depths = tops - [x.exponent.min(where=x.mantissa != 0, initial=top) for x, top in zip(factors, tops, strict=True)]
+    depths = np.clip(depths, 0, max(fsum(tops) - info.minexp, 0))
+    if (tops < info.maxexp).all() and (tops - depths > info.minexp - len(factors) - 1).all():
+        return [0.0] * len(factors)
+    centres = tops - depths // 2
+    share, rest = divmod(fsum(centres), len(factors))
+    return [centre - share - (i < rest) for i, centre in enumerate(centres)]
 
 
 class KronSum(SquareStructured):
@@ -127,19 +153,14 @@ class KronSum(SquareStructured):
         factors = self._finite_factors()
         if not self.shape[0]:
             return Kron(*factors)
-        parts = [exponential(x.astype(np.result_type(x, float))) for x in factors]
-        # Powers of two can move between the factors. An equal share in each keeps them in range if the whole is.
-        powers = [float(part.exponent.max()) for part in parts]
-        if max(map(abs, powers)) < np.finfo(self.dtype).maxexp / (2 * len(parts)):
-            moves = [0.0] * len(parts)
-        else:
-            share, rest = divmod(fsum(powers), len(parts))
-            moves = [power - share - (i < rest) for i, power in enumerate(powers)]
+        parts = _exponentials([x.astype(np.result_type(x, float)) for x in factors])
         with np.errstate(over="ignore"):
+            moves = _moves_into_range(parts, self.dtype)
             results = [part.narrowed(move).astype(self.dtype) for part, move in zip(parts, moves, strict=True)]
         if not all(map(is_finite, results)):
             raise linalg.LinAlgError(f"the exponential overflows {self.dtype}; shift a factor by a multiple of I")
-        return Kron(*(hermitian_part(e) if is_hermitian(x) else e for x, e in zip(factors, results, strict=True)))
+        pairs = zip(factors, results, strict=True)
+        return Kron(*(hermitian_part(result) if are_adjoint(x, x, x.dtype) else result for x, result in pairs))
 
     @cached_property
     def _dense_mass(self) -> list[Array]:
@@ -156,9 +177,9 @@ class KronSum(SquareStructured):
         factors = self._dense_factors()
         masses = [normalized(x) for x in self._dense_mass]
         offsets = [exponent for _, exponent in masses] or [0] * len(factors)
-        exponent = max(
-            (exponent_of(x) - offset for x, offset in zip(factors, offsets, strict=True) if x.any()), default=0
-        )
+        room = np.finfo(self.dtype).maxexp // 2
+        centres = [central_exponent(x, room) - offset for x, offset in zip(factors, offsets, strict=True) if x.any()]
+        exponent = max(centres, default=0)
         factors = [shifted(x, -exponent - offset) for x, offset in zip(factors, offsets, strict=True)]
         if masses:
             reduced = [self._reduce_pencil(i, x, masses[i][0]) for i, x in enumerate(factors)]
@@ -220,9 +241,10 @@ class KronSum(SquareStructured):
     def _slogdet(self, shift: complex) -> tuple[complex, float]:
         if len(self._mass) == 1:
             return slogdet_of_product(name_factors(self._dense_factors()))
-        sign, logarithm = self._system.slogdet(shift)
+        level = self._levelled or self
+        sign, logarithm = level._system.slogdet(shift)
         if not self._mass:
             return sign, logarithm
-        masses = name_factors([normalized(x)[0] for x in self._dense_mass], "mass")
+        masses = name_factors([normalized(x)[0] for x in level._dense_mass], "mass")
         mass_sign, mass_logarithm = slogdet_of_product(masses)
         return sign * mass_sign, logarithm + mass_logarithm

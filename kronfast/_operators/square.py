@@ -13,7 +13,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from kronfast._common.decisions import COMPUTED_SKEW_ULPS, is_hermitian
 from kronfast._common.dense import general_eigen, hermitian_eigen, hermitian_part
-from kronfast._common.inputs import is_finite, is_sparse, name_factors, promote, read_grid, require_finite
+from kronfast._common.inputs import as_array, is_finite, is_sparse, name_factors, promote, read_grid, require_finite
+from kronfast._common.scaling import band_powers, rescaled
 from kronfast._common.types import Array, Matrix
 from kronfast._operators.base import GridOperator, Structured, plain_number
 from kronfast._operators.shifted import ShiftedSystem
@@ -161,7 +162,20 @@ class SquareStructured(Structured):
         return dtype.type(sign if dtype.kind == "c" else round(sign.real)), np.finfo(dtype).dtype.type(logarithm)
 
     def _slogdet(self, shift: complex) -> tuple[complex, float]:
-        return self._system.slogdet(shift)
+        return (self._levelled or self)._system.slogdet(shift)
+
+    @cached_property
+    def _levelled(self) -> Self | None:
+        """Where a band has a slope, which costs the eigenvalues their digits: a similar operator without it."""
+        masses = [[as_array("mass", x) for x in group] for group in self._keywords().values()]
+        pencils = list(zip(self._dense_factors(), *masses, strict=True))
+        slopes = [band_powers(*pencil) for pencil in pencils]
+        if all(p is None for p in slopes):
+            return None
+        for i, p in enumerate(slopes):
+            pencils[i] = pencils[i] if p is None else tuple(rescaled(x, -p, p) for x in pencils[i])
+        factors, *others = zip(*pencils, strict=True)
+        return type(self)(*factors, **dict(zip(self._keywords(), others, strict=True)))
 
     def _spectral_factors(self) -> list[Array]:
         self._require_square()

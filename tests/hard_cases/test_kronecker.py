@@ -126,3 +126,26 @@ def test_only_an_inconsistent_right_side_is_called_so(storage):
             solve(a)
     with pytest.warns(LinAlgWarning, match="Hadamard product.*right side is inconsistent"):
         kf.solve_hadamard(hilbert(14), np.ones((14, 14)), (-1.0) ** np.arange(14))
+
+
+def test_a_word_is_not_a_flag():
+    with pytest.raises(ValueError, match="lower must be one bool"):
+        kf.solve_kron_triangular([[[1, 1], [0, 1]]], [1, 1], lower="upper")
+
+
+@each_type
+def test_a_stiff_sparse_side_is_judged_block_by_block(dtype):
+    rates = np.geomspace(1e-8, 1e8, 2000).astype(dtype)
+    x = kf.solve_sylvester(sparse.diags_array(rates), dtype(1e-8), np.ones((2000, 1), dtype))
+    assert_allclose(x[:, 0], 1 / (rates + dtype(1e-8)), rtol=10 * eps(dtype))
+
+
+def test_a_large_sparse_neumann_problem():
+    ones = np.ones(1999)
+    a = sparse.diags_array([-ones, np.r_[ones, 0] + np.r_[0, ones], -ones], offsets=[-1, 0, 1])
+    x = np.arange(2000.0)[:, None]
+    with pytest.warns(LinAlgWarning, match="so the result may be inaccurate"):
+        found = kf.solve_sylvester(a, 0, a @ x)
+    assert_allclose(found - found[0], x, atol=1e-6)
+    with pytest.raises(kf.SingularEquationError, match="no solution"):
+        kf.solve_sylvester(a, 0, np.ones((2000, 1)))

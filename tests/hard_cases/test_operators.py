@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy
+from invariance import answer_and_warned
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.linalg import LinAlgWarning, hilbert
@@ -133,3 +134,54 @@ def test_an_exponential_whose_factors_leave_the_range(dtype):
     assert not kf.KronSum(-a, b).expm().toarray().any()
     with pytest.raises(np.linalg.LinAlgError, match="exponential overflows"):
         kf.KronSum(a, -b).expm()
+    slow, gain = (-800, 300) if eps(dtype) < 1e-10 else (-120, 60)
+    found = kf.KronSum(np.diag([slow, 0]).astype(dtype), dtype(gain)).expm().diagonal()
+    assert_allclose(found, np.exp([slow + gain, gain]), rtol=max(1e-11, 10 * eps(dtype)))
+
+
+@each_type
+def test_a_faint_one_way_coupling_is_not_symmetrized(dtype):
+    a = np.array([[1, 0], [2.0**-60, 1]], dtype)
+    assert_allclose(kf.Kron(a).inv().toarray(), [[1, 0], [-(2.0**-60), 1]], rtol=4 * eps(dtype))
+    assert_allclose(kf.KronSum(a).expm().toarray(), np.e * wide(a), rtol=10 * eps(dtype))
+
+
+def test_the_determinant_of_a_singular_block_in_mixed_units():
+    rows_sum_to_zero = np.array([[-5, 0, 2, 3], [2, -5, 1, 2], [3, 0, -5, 2], [3, 0, 1, -4]])
+    a = 2.0 ** np.array([[0], [0], [-30], [0]]) * rows_sum_to_zero / 2.0 ** np.array([30, 30, -30, 0])
+    (sign, _), warned = answer_and_warned(kf.Kron(a).slogdet)
+    assert warned or sign == 0
+
+
+@each_type
+def test_the_determinant_of_a_band_with_a_slope(dtype):
+    m, d = np.eye(120, k=1) - 2.0625 * np.eye(120) + np.eye(120, k=-1), 2.0 ** np.round(np.arange(120) / 2 - 30)
+    a, one, expected = (m * d[:, None] / d).astype(dtype), np.ones((1, 1), dtype), np.linalg.slogdet(m - np.eye(120))
+    for found in (
+        kf.KronSum(a, 0 * one).slogdet(shift=-1),
+        kf.Kron(one, a).slogdet(shift=-1),
+        kf.KronSum(a, -one, mass=(np.eye(120, dtype=dtype), one)).slogdet(),
+    ):
+        assert found == pytest.approx(tuple(expected), rel=100 * eps(dtype))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+def test_shifted_systems_near_the_range_of_single_precision(dtype):
+    m, d = np.array([[-3, 1, 1], [1, -4, 2], [-1, 1, -2]]), 2.0 ** np.array([-30, 0, 30])
+    a, units = (m * d[:, None] / d).astype(dtype), np.kron(d, d)
+    expected = np.linalg.solve(np.kron(m, m) + np.eye(9), np.ones(9))
+    assert_allclose(kf.Kron(a, a).solve(units.astype(dtype), shift=1) / units, expected, rtol=1e-5)
+    expected = np.linalg.slogdet(np.kron(np.kron(m, m), m) + np.eye(27))
+    assert kf.Kron(a, a, a).slogdet(shift=1) == pytest.approx(tuple(expected), rel=1e-5)
+    stiff = kf.KronSum(np.diag([1e-18, 1e18]).astype(dtype), dtype(1e-18))
+    assert_allclose(stiff.solve(np.ones(2, dtype)), [5e17, 1e-18], rtol=1e-5)
+    with pytest.warns(LinAlgWarning):
+        kf.KronSum(np.diag([1e-25, 1e25]).astype(dtype), dtype(1e-25)).slogdet()
+
+
+def test_norms_and_spectra_of_factors_at_both_ends_of_the_range():
+    operator = kf.Kron(np.full((2, 2), 1e308), [[1e-300]])
+    assert [operator.norm(), operator.eigh()[0].max(), np.abs(operator.eigvals()).max()] == pytest.approx([2e8] * 3)
+    assert kf.Kron(np.diag([1e-25, 1e25]).astype(np.float32)).norm(-1) == pytest.approx(1e-25, rel=1e-6, abs=0)
+    with pytest.raises(ValueError, match="shift is too large"):
+        operator.solve(np.ones(2), shift=10**400)

@@ -1,9 +1,12 @@
 """Dense equations whose small entries a norm would hide: mixed units, slow beside fast, and complex steps."""
 
+from functools import partial
+
 import mpmath
 import numpy as np
 import pytest
 from equations import FAMILIES, PATHS, forced, problem
+from invariance import answer_and_warned
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.linalg import LinAlgError, LinAlgWarning, block_diag
@@ -159,3 +162,40 @@ def test_only_an_inconsistent_right_side_is_called_so(dtype):
                 solve(np.ones((5, 5), dtype))
         except kf.SingularEquationError as error:  # where rounding leaves an exact zero
             assert "no solution" in str(error)
+
+
+@each_type
+@pytest.mark.parametrize("discrete", [False, True])
+def test_a_band_with_a_slope_is_stable(dtype, discrete):
+    n = 60 if eps(dtype) < 1e-10 else 30
+    m = tridiagonal(n, 0.5, 0, 0.5) if discrete else tridiagonal(n, 1, -2, 1)
+    d, margin = 2.0 ** (np.arange(n) - n // 2), (1 - np.cos(np.pi / (n + 1))) * (1 if discrete else 2)
+    a, b, tolerance = (m * d[:, None] / d).astype(dtype), np.diag(d).astype(dtype), 100 * eps(dtype) / margin
+    expected = np.linalg.inv(np.eye(n) - m @ m if discrete else -2 * m)
+    solve, sign = (kf.solve_discrete_lyapunov, 1) if discrete else (kf.solve_continuous_lyapunov, -1)
+
+    def gram(low):
+        return wide(low) @ h(low)
+
+    for gramian in (
+        lambda: kf.lyapunov_stability(a.T, b * b, discrete=discrete).p,
+        lambda: solve(a, sign * b * b, require_stable=True),
+        lambda: gram(kf.lyapunov_cholesky(a, b, discrete=discrete)),
+        lambda: gram(kf.lyapunov_cholesky(a, b, e=np.eye(n, dtype=dtype), discrete=discrete)),
+        lambda: gram(kf.factor_lyapunov(a, discrete=discrete).cholesky(b)),
+    ):
+        # Where rounding happens to leave the eigenvalues inside, the equation stays in its units, and is warned of.
+        x, warned = answer_and_warned(gramian)
+        assert warned or np.abs(x / np.outer(d, d) - expected).max() <= tolerance * expected.max()
+    unstable = a + np.eye(n, dtype=dtype) * dtype(2 * margin)
+    for matrix, sign in (a, 1), (unstable, -1):
+        result = answer_and_warned(partial(kf.lyapunov_stability, matrix, discrete=discrete))[0]
+        assert result.stable == (sign > 0) and result.margin == pytest.approx(sign * margin, rel=tolerance)
+
+
+def test_a_pencil_is_balanced_as_readily_as_a_matrix():
+    a = block_diag([[0, 1], [-426, -0.0544]], [[0, 1], [-0.234, -0.004]]).astype(np.float32)
+    q = -np.ones((4, 4), np.float32)
+    expected = np.linalg.solve(np.kron(wide(a), np.eye(4)) + np.kron(np.eye(4), wide(a)), wide(q).ravel())
+    found = kf.solve_continuous_lyapunov(a, q, e=np.eye(4, dtype=np.float32))
+    assert_allclose(found.diagonal(), expected[::5], rtol=1e-3)
