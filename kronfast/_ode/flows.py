@@ -210,7 +210,7 @@ class SylvesterFlow:
         sides = [WideTransition(widened(side.matrix), side.excess) for side in plain]
         responses = [widened(row.reshape(self._shape), power - doublings).scaled(h) for row in rows]
         for left_to_do in range(doublings, 0, -1):
-            weights = _shift_matrix(len(forcing), scaled_number(1, -left_to_do)) if responses else []
+            weights = _shift_matrix(len(forcing), scaled_number(1, -left_to_do))
             responses = [
                 reduce(Wide.plus, map(Wide.scaled, responses, row), _wide_sides(*self._wide_factors(sides), response))
                 for response, row in zip(responses, weights, strict=True)

@@ -178,15 +178,15 @@ def _without_dormant_states(h: Array, x: Array) -> Array:
 
 
 class Plan(NamedTuple):
-    """Segments for X − origin, each twice as long as the last. `count` of the first make up the span."""
+    """Segments for X − origin, each twice as long as the last. `units` of the first make up the span."""
 
     origin: Array | None
     segments: list[Segment]
-    count: int
+    units: int
     span: float
 
     def length(self, units: int) -> float:
-        return self.span * (units / self.count)
+        return self.span * (units / self.units)
 
     def longest(self) -> float:
         return self.length(1 << (len(self.segments) - 1))
@@ -239,7 +239,7 @@ class March:
         if plan is None or abs(plan.span - span) > 4 * EPS * min(horizon, 1000 * span):
             x = traveller.graph()
             plan = self._kept = self._plan(x, x if plan is not None and plan.origin is not None else None, span)
-        left, level, steps, patience = plan.count, len(plan.segments) - 1, 0, _FIRST_PATIENCE
+        left, level, steps, patience = plan.units, len(plan.segments) - 1, 0, _FIRST_PATIENCE
         next_try = patience
         while left and traveller.is_finite():
             x, remaining = traveller.graph(), plan.length(left)
@@ -247,7 +247,7 @@ class March:
             moved = None if level < 0 else traveller.stepped(plan.segments[level], plan.origin)
             if moved is None or self._cancelled(plan, moved).any():
                 plan, moved = self._restart(traveller, remaining)
-                left, level = plan.count, len(plan.segments) - 1
+                left, level = plan.units, len(plan.segments) - 1
                 self._require_progress(plan, time, span - remaining)
                 self._kept = plan if remaining == span else self._kept
             traveller, left, steps = moved, left - (1 << level), steps + 1
@@ -256,7 +256,7 @@ class March:
                 better, moved = self._restart(traveller, plan.length(left))
                 if better.longest() >= _WORTHWHILE_GAIN * plan.length(1 << level):
                     plan, level, patience = better, len(better.segments) - 1, _FIRST_PATIENCE
-                    traveller, left = moved, plan.count - (1 << level)
+                    traveller, left = moved, plan.units - (1 << level)
                     # The next interval starts from an origin of its own.
                     self._kept = plan._replace(span=np.inf)
                 else:

@@ -85,7 +85,7 @@ def sylvester_jacobian(left: Array, right: Array, x: Array) -> Jacobian:
 def _coupled_groups(a: Array) -> list[Array]:
     """The sets of states that all reach each other, in an order that makes A block upper triangular."""
     reach, known = ((a != 0) | np.eye(len(a), dtype=bool)).astype(np.float32), 0
-    while known < (known := np.count_nonzero(reach)) < reach.size:
+    while known < (known := int(np.count_nonzero(reach))) < reach.size:
         reach = np.minimum(product(reach, reach), 1)
     # A state reaches more states than any that comes after it. The first state of its group names the group.
     groups = ((reach > 0) & (reach > 0).T).argmax(1)

@@ -224,7 +224,7 @@ class Implicit:
             last_size = size
         if corrections > _FEW_CORRECTIONS or not size <= 1:
             self._jacobian = None
-        if not size <= 1:
+        if floor is None or not size <= 1:
             return None
         # The polynomial misses the slope at the start. The resolvent turns that into an error, also in a stiff mode.
         defect = real_vector(start.slope) - product(table.initial / h, departures)[0]

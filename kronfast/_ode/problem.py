@@ -32,6 +32,8 @@ def read_times(t: Any) -> Array:
         )
     times = times.astype(float)
     require_finite({"t": times})
+    if float(times.max()) - float(times.min()) == np.inf:
+        raise ValueError(f"t runs from {times[0]:g} to {times[-1]:g}, a span that overflows; use a longer unit of time")
     steps = np.diff(times)
     if steps.size and (wrong := np.flatnonzero(steps * np.sign(steps[0]) <= 0)).size:
         i = wrong[0]
@@ -42,7 +44,7 @@ def read_times(t: Any) -> Array:
 
 
 def blow_up(time: float, what: str = "escapes to infinity near") -> LinAlgError:
-    return LinAlgError(f"the solution {what} t = {time:.12g} (choose output times that stop short of it)")
+    return LinAlgError(f"the solution {what} t = {time:.15g} (choose output times that stop short of it)")
 
 
 def require_feasible(done: int, remaining: float, patience: int = 1000) -> None:
