@@ -9,6 +9,7 @@ from math import factorial, frexp
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigvalsh
 
 from kronfast._common.dense import adjoint, exponent_of, product, shifted
 from kronfast._common.inputs import is_finite
@@ -38,6 +39,14 @@ def norm_bound(a: Array) -> float:
 def _balanced(a: Array) -> Array:
     powers = balancing_powers(a)
     return rescaled(a, -powers, powers) if powers.any() else a
+
+
+def logarithmic_norm(a: Array) -> float:
+    """The largest rate at which a solution of x′ = A x can grow, even for a moment, in balanced units."""
+    if not is_finite(a):
+        return np.inf
+    half = _balanced(a) / 2
+    return float(eigvalsh(half + adjoint(half), check_finite=False)[-1])
 
 
 def balanced_norm(a: Array) -> float:

@@ -139,14 +139,16 @@ class SylvesterFlow:
     def advance(self, x: Array, h: float, forcing: Array, constant: bool) -> Array:
         if not constant and self.rate * abs(h) <= self._most_steps:
             return self._stepwise.advance(x, h, forcing, constant)
-        if not (constant and self._kept_wide and self._kept_wide[0] == h):
-            if not (constant and self._kept and self._kept[0] == h):
-                self._kept = h, self._step(h, forcing)
+        # NaN equals no step, so the response to a forcing that varies is never used again.
+        key = h if constant else np.nan
+        if not (self._kept_wide and self._kept_wide[0] == key):
+            if not (self._kept and self._kept[0] == key):
+                self._kept = key, self._step(h, forcing)
             step = self._kept[1]
             result = self._sides(step.left, step.right, x[None])[0] + step.response
             if self._stayed_in_range(x, h, forcing, step, result):
                 return result
-            self._kept_wide = h, self._wide_step(h, forcing)
+            self._kept_wide = key, self._wide_step(h, forcing)
         left, right, response = self._kept_wide[1]
         return _wide_sides(left, right, widened(x.reshape(self._shape))).plus(response).narrowed().ravel()
 

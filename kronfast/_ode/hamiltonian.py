@@ -230,9 +230,9 @@ class March:
         check.note(closed_loop(-self._h[:n, :n], self._h[:n, n:], x), -span)
         return check
 
-    def warn_of_rounding(self, x: Array) -> None:
-        """For the X at the end of the march."""
-        self._checked(x, abs(self._times[-1] - self._times[0])).warn()
+    def warn_of_rounding(self, x: Array) -> bool:
+        """For the X at the end of the march. Return whether there was cause to."""
+        return self._checked(x, abs(self._times[-1] - self._times[0])).warn()
 
     def cross(self, traveller: _T, time: float, span: float) -> _T:
         plan, horizon = self._kept, abs(self._times[-1] - self._times[0])

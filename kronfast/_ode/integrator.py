@@ -1,11 +1,15 @@
 """The choice of steps for equations that have no exact ones: each entry's error is held to its own present size."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from numpy.linalg import LinAlgError
 
 from kronfast._common.decisions import is_negligible
+from kronfast._common.errors import warnings_sent_to
 from kronfast._common.exponential import balanced_norm
 from kronfast._common.inputs import is_finite
 from kronfast._common.progress import progress_bar
@@ -13,11 +17,13 @@ from kronfast._common.types import Array
 from kronfast._ode.flows import combine
 from kronfast._ode.methods import Equation, Explicit, Implicit, Trial
 from kronfast._ode.problem import EPS, TINY, Problem, blow_up, require_feasible
-from kronfast._ode.sensitivity import NO_DIGITS, RoundingCheck
+from kronfast._ode.sensitivity import HARMLESS_GROWTH, NO_DIGITS, RoundingCheck, abscissa, warn_of_growth
 from kronfast._ode.timeline import Timeline, unbounded
 
 #: Local errors add up, so a step gets this share of the tolerance.
 _LOCAL_SHARE = 0.1
+#: A second march has this many times the tolerance, and takes three quarters of the steps.
+_SLACK = 10
 #: Both methods' error estimates go with the eighth power of the step, which changes by a factor within these limits.
 _ORDER, _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 8, 0.85, 0.1, 8
 #: The implicit method keeps its step, and so its factorizations, unless that can grow by this factor.
@@ -137,9 +143,9 @@ class _Start:
 
 
 class _Integration:
-    def __init__(self, equation: Equation, x: Array, problem: Problem, times: Array) -> None:
+    def __init__(self, equation: Equation, x: Array, problem: Problem, times: Array, slack: float = 1) -> None:
         self._equation, self._problem, self._last_time = equation, problem, times[-1]
-        self._tolerance = max(_LOCAL_SHARE * problem.rtol, _TIGHTEST)
+        self._tolerance = slack * max(_LOCAL_SHARE * problem.rtol, _TIGHTEST)
         self._arguments = _Arguments(equation, problem, times[0], self._tolerance)
         self._timeline = self._arguments.timeline
         self._longest = self._timeline.widest_gap / _WIDEST_GAP if problem.functions else np.inf
@@ -155,6 +161,8 @@ class _Integration:
         #: The time, state and age from before the first error that was excused.
         self._checkpoint: tuple[tuple[float, float], Array, float] = self._timeline.mark(), self._x, 0.0
         self._step, self._steps, self._stiff_steps, self._review = 0.0, 0, 0, _REVIEW_STEPS
+        #: The past size of X that the fastest mode has since enlarged most, what that made of it, and until when.
+        self.seed, self.grown, self._grown_until = np.abs(x).max(), np.abs(x).max(), times[0]
 
     def _rate(self, data: Any) -> float:
         return sum(map(balanced_norm, self._equation.sides(data, self._x))) + TINY
@@ -163,10 +171,22 @@ class _Integration:
         self._timeline.head_for(end)
         while not self._timeline.arrived():
             self._take_step()
-        if end == self._last_time:
-            self._note_rounding(self._lasting)
-            self._lasting.warn()
         return self._x
+
+    def warn_of_rounding(self) -> bool:
+        """At the end of the march. Return whether there was cause to."""
+        self._note_rounding(self._lasting)
+        self._note_growth()
+        return self._lasting.warn()
+
+    def _note_growth(self) -> None:
+        if self._present is not None:
+            time, size = self._timeline.time, np.abs(self._x).max()
+            sides = self._equation.sides(self._present[0], self._x)
+            self.grown *= np.exp(sum(abscissa(side * (time - self._grown_until)) for side in sides))
+            self._grown_until = time
+            if not self.grown > size:
+                self.seed = self.grown = size
 
     def _note_rounding(self, check: RoundingCheck) -> None:
         if self._present is not None:
@@ -175,6 +195,7 @@ class _Integration:
     def _begin_anew(self) -> None:
         """Nothing that is known from before a jump holds beyond it."""
         self._note_rounding(self._lasting)
+        self._note_growth()
         self._present, self._allowance.age, self._method = None, 0.0, self._explicit
         self._since = self._timeline.time
 
@@ -240,6 +261,7 @@ class _Integration:
         if self._steps >= self._review:
             self._review_method(data)
             self._note_rounding(self._passing)
+            self._note_growth()
         if self._steps % _PATIENCE == 0:
             if self._passing.error > NO_DIGITS:
                 self._passing.explain_failure()
@@ -288,7 +310,18 @@ class _Integration:
 
 def integrate(equation: Equation, x: Array, problem: Problem, times: Array) -> Iterator[Array]:
     """The state at each of the times, from X at the first. The caller silences NumPy's floating-point warnings."""
-    return map(_Integration(equation, x, problem, times).state_at, times)
+    integration, last = _Integration(equation, x, problem, times), x
+    for time in times:
+        yield (last := integration.state_at(time))
+    if integration.warn_of_rounding():
+        return
+    size = max(integration.seed, np.abs(last).max())
+    if integration.grown > HARMLESS_GROWTH * size:
+        # Errors go with the tolerance, so a second march with more slack shows how far they have grown.
+        again = np.full_like(last, np.nan)
+        with suppress(LinAlgError), warnings_sent_to(lambda _: None):
+            again = deque(map(_Integration(equation, x, problem, times, _SLACK).state_at, times), 1)[0]
+        warn_of_growth(np.abs(again - last) / _SLACK, size, equation.names, problem.rtol)
 
 
 def record_backward(

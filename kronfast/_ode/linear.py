@@ -2,22 +2,25 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
-from math import prod
+from math import log, prod
 from typing import Any
 
 import numpy as np
 
+from kronfast._common.exponential import logarithmic_norm
 from kronfast._common.inputs import as_matrix, as_sequence, require_square
 from kronfast._common.progress import progress_bar
 from kronfast._common.types import Array, Shape
 from kronfast._ode.flows import Flow
 from kronfast._ode.forcing import ForcedMarch
 from kronfast._ode.problem import EPS, Problem, hermitian_part
-from kronfast._ode.sensitivity import RoundingCheck
+from kronfast._ode.sensitivity import HARMLESS_GROWTH, SHAKE, RoundingCheck, warn_of_growth
 from kronfast._ode.timeline import Timeline
 
 #: The rounding of the times is overlooked while they are within this many steps of the first.
 _MOST_EQUAL_STEPS = 100_000
+#: A state that exceeds the first and the last by this factor may hold errors that the last no longer shows.
+_HIGH_PEAK = 100
 
 
 def name_forcing(forcing: Any, count: int) -> dict[str, Any]:
@@ -75,12 +78,42 @@ class State:
 
         def states() -> Iterator[Array]:
             flow, check = make_flow(), RoundingCheck(coefficients, problem.rtol)
-            for sides in flow.linearizations():
-                check.note(sides, problem.times[-1] - problem.times[0])
-            check.warn()
-            return self._follow_forcing(flow) if problem.functions else self._constant_steps(flow)
+            span, equations = problem.times[-1] - problem.times[0], flow.linearizations()
+            for sides in equations:
+                check.note(sides, span)
+            steps = self._follow_forcing(flow) if problem.functions else self._constant_steps(flow)
+            growths = (sum(max(logarithmic_norm(side.matrix * span), 0) for side in sides) for sides in equations)
+            if check.warn() or max(growths, default=0) < log(HARMLESS_GROWTH):
+                return steps
+            return self._checked_for_growth(steps, flow, coefficients)
 
         return self.record(states, progress)
+
+    def _checked_for_growth(self, steps: Iterator[Array], flow: Flow, coefficients: str) -> Iterator[Array]:
+        """The same states. The last, or a peak far above both ends, is found again in thirds from a shaken start.
+
+        A forcing function is left out of that, so the comparison is then between two solutions without it.
+        """
+        times, sizes, peak, x = self.problem.times, [], 0, self.x0
+        for i, x in enumerate(steps):
+            yield x
+            sizes.append(np.abs(x).max())
+            if sizes[i] >= sizes[peak]:
+                peak, highest = i, x
+        if sizes[peak] < _HIGH_PEAK * max(sizes[0], sizes[-1]):
+            peak, highest = -1, x
+        span, forcing = times[peak] - times[0], self._constant_forcing()
+        if self.problem.functions:
+            highest = flow.advance(self.x0, span, forcing, True)
+        again = self.x0 * (1 + SHAKE * np.random.default_rng(0).choice([-1, 1], self.x0.size))
+        for _ in range(3):
+            again = flow.advance(again, span / 3, forcing, True)
+        warn_of_growth(np.abs(again - highest), max(sizes), coefficients, self.problem.rtol)
+
+    def _constant_forcing(self) -> Array:
+        """One row, or none for a forcing that is zero or varies."""
+        forcing = self.forcing_at(self.problem.times[0])[None]
+        return forcing[: int(forcing.any() and not self.problem.functions)]
 
     def record(self, states: Callable[[], Iterator[Array]], progress: bool) -> tuple[Array, ...]:
         """Each unknown at all times, from the state at each time."""
@@ -99,8 +132,7 @@ class State:
 
     def _constant_steps(self, flow: Flow) -> Iterator[Array]:
         times = self.problem.times
-        x, forcing = self.x0, self.forcing_at(times[0])[None]
-        forcing = forcing[: int(forcing.any())]
+        x, forcing = self.x0, self._constant_forcing()
         yield x
         # Nearly equal steps share one propagator. They are counted from their first, so that the rounding of the times
         # never adds up, and a step that is short beside the time gone by is taken as it is.

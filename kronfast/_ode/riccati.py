@@ -1,20 +1,25 @@
 """The Riccati differential equation."""
 
 from collections.abc import Iterator, Mapping
+from math import log
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kronfast._common.dense import adjoint, product
+from kronfast._common.decisions import semidefinite_signs
+from kronfast._common.dense import adjoint, general_eigen, product
 from kronfast._common.inputs import as_matrix, is_finite, require_shape, require_square
 from kronfast._common.scaling import rescaled
 from kronfast._common.types import Array
 from kronfast._ode.hamiltonian import March, Segment, balanced_hamiltonian, is_definite
 from kronfast._ode.integrator import integrate, record_backward
 from kronfast._ode.jacobians import Jacobian, sylvester_jacobian
-from kronfast._ode.problem import Coefficient, Problem, hermitian_part, read_times
-from kronfast._ode.sensitivity import Side, closed_loop
+from kronfast._ode.problem import EPS, Coefficient, Problem, hermitian_part, read_times
+from kronfast._ode.sensitivity import HARMLESS_GROWTH, SHAKE, Side, closed_loop, warn_of_growth
+
+#: Rounding cannot move the smallest eigenvalue by rtol while that is above this, at a diagonal of ones.
+_NEARLY_SINGULAR = 1e-7
 
 
 def solve_riccati_ode(
@@ -144,8 +149,44 @@ def _exact_steps(problem: Problem, hermitian: bool) -> Iterator[Array]:
     h, powers = balanced_hamiltonian(values["a"], s, q, times)
     watch = not (hermitian and is_definite(h, x))
     march = March(h, problem, _Riccati.names, hermitian=hermitian, watch=watch, only_x=True)
-    solution = _Solution(rescaled(x, powers, powers), hermitian)
+    solution = start = _Solution(rescaled(x, powers, powers), hermitian)
     for time, span in march.intervals():
         solution = march.cross(solution, time, span)
         yield rescaled(solution.x, -powers, -powers) if powers.any() else solution.x
-    march.warn_of_rounding(solution.x)
+    if not (march.warn_of_rounding(solution.x) or watch):
+        _check_hidden_modes(h, start.x, solution.x, problem)
+
+
+def _check_hidden_modes(h: Array, start: Array, end: Array, problem: Problem) -> None:
+    """Warn if the X of a semidefinite equation depends on the last bits of a singular Q and x_final.
+
+    Their rounding gives weight to the directions that had none. That shows if such a direction grows, or if x_final
+    is far larger than X. No change of that size moves X further than one of the diagonals does.
+    """
+    n, span = len(start), abs(problem.times[-1] - problem.times[0])
+    weights = start + h[n:, :n] * span
+    sizes, diagonal = np.abs(end.diagonal()), np.diag(weights.diagonal())
+    if diagonal.diagonal().all() and semidefinite_signs(weights - _NEARLY_SINGULAR * diagonal, h.dtype):
+        return
+    rates, modes = general_eigen(-h[:n, :n], vectors=True)
+    growths = 2 * span * rates.real
+    # Once rounding has grown to the size of X, a second solution settles at the same wrong value.
+    if _has_weightless(modes[:, growths > -log(EPS)], [start, h[n:, :n]]):
+        warn_of_growth(np.ones(1), 1, "a", problem.rtol)
+        return
+    has_shrunk = (np.abs(start.diagonal()) > HARMLESS_GROWTH * sizes).any()
+    has_grown = sizes.max() > HARMLESS_GROWTH * np.abs(diagonal).max()
+    if not (has_shrunk or has_grown or growths.max() > log(HARMLESS_GROWTH)):
+        return
+    shaken, shake = h.copy(), 1 + SHAKE * np.eye(n)
+    shaken[n:, :n] *= shake
+    march = March(shaken, problem, _Riccati.names, hermitian=True, watch=False, only_x=True)
+    again = march.cross(_Solution(start * shake, True), problem.times[-1], span).x
+    warn_of_growth(np.abs((again - end).diagonal()), sizes, "a", problem.rtol)
+
+
+def _has_weightless(modes: Array, weights: list[Array]) -> bool:
+    """Whether vᴴ W v cancels to rounding in every W for some column v. Terms that are all zero leave no rounding."""
+    values = np.array([np.abs((modes.conj() * product(w + 0j, modes + 0j)).sum(0)) for w in weights])
+    terms = np.array([(np.abs(modes) * product(np.abs(w), np.abs(modes))).sum(0) for w in weights])
+    return bool(((values <= len(modes) * EPS * terms).all(0) & terms.any(0)).any())

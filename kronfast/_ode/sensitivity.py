@@ -3,6 +3,9 @@
 Every step is right for coefficients that are off by eps in each entry. That moves a mode's rate by eps times the
 entries that the mode is made of, and the error grows for as long as the mode lasts. So a slow mode keeps its digits
 beside a fast one in other states, and loses them where its rate is the difference of large entries.
+
+Errors also grow with any mode that outgrows the solution. No bound tells how far without false alarms, so where
+something can grow the solvers find a second solution with other errors, and `warn_of_growth` compares the two.
 """
 
 from collections.abc import Sequence
@@ -12,17 +15,21 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from scipy.linalg import LinAlgWarning
 
-from kronfast._common.dense import product, scaled_number
+from kronfast._common.dense import general_eigen, product, scaled_number
 from kronfast._common.errors import warn
 from kronfast._common.exponential import balanced_norm, doublings_for, short_exponential
 from kronfast._common.inputs import is_finite
 from kronfast._common.types import Array
-from kronfast._ode.problem import EPS
+from kronfast._ode.problem import EPS, TINY
 
 #: The estimate is good to a factor of about ten, so only one that exceeds rtol by this factor is reported.
 _CLEAR_MISS = 100
 #: With an error of this size, a march may stall or meet a pole that rounding has made.
 NO_DIGITS = 1e-2
+#: Squaring loses about the cube of a passing growth, so a smaller one than this cannot take rounding beyond rtol.
+HARMLESS_GROWTH = 1e3
+#: The data of a second solution differ by this share, which changes every rounding.
+SHAKE = 2 * EPS
 
 
 class Side(NamedTuple):
@@ -70,11 +77,33 @@ def rounding_error(sides: Sequence[Side], span: float, limit: float) -> float:
     return worst
 
 
+def abscissa(a: Array) -> float:
+    """The rate of the mode that grows fastest."""
+    return float(general_eigen(a, vectors=False)[0].real.max()) if is_finite(a) else np.inf
+
+
+def _limit(rtol: float) -> float:
+    return min(_CLEAR_MISS * rtol, NO_DIGITS)
+
+
+def warn_of_growth(errors: Array, sizes: Array | float, names: str, rtol: float) -> None:
+    """`errors` come from a second solution, and are NaN where that failed."""
+    error = np.max(errors / (sizes + TINY))
+    if not error <= _limit(rtol):
+        warn(
+            LinAlgWarning(
+                f"the equation is ill-conditioned on this span of t: small errors grow faster than the solution, and "
+                f"may have moved it by {np.fmin(error, 1):.1g} of its size; shorten t, or give the growing modes of "
+                f"{names} states of their own"
+            )
+        )
+
+
 class RoundingCheck:
     """Keeps the worst error that it has seen. `names` are the caller's arguments that the sides come from."""
 
     def __init__(self, names: str, rtol: float) -> None:
-        self._names, self._limit = names, min(_CLEAR_MISS * rtol, NO_DIGITS)
+        self._names, self._limit = names, _limit(rtol)
         self.error = 0.0
 
     def note(self, sides: Sequence[Side], span: float) -> None:
@@ -88,9 +117,11 @@ class RoundingCheck:
             "modes states of their own"
         )
 
-    def warn(self) -> None:
+    def warn(self) -> bool:
+        """Return whether there was cause to."""
         if self.error > self._limit:
             warn(LinAlgWarning(f"the equation is ill-conditioned on this span of t: {self._cause()}"))
+        return self.error > self._limit
 
     def explain_failure(self) -> None:
         """For a march that cannot go on: raise if rounding is the likely reason."""

@@ -68,6 +68,11 @@ def solve_sylvester_ode(
     LinAlgError
         If the solution overflows. It names the time.
 
+    Warns
+    -----
+    LinAlgWarning
+        If small errors have grown far beyond `rtol`, as they do from an unstable steady state.
+
     Examples
     --------
     >>> kronfast.solve_sylvester_ode(-1, -1, [0], [0, 1, 100], forcing=[2])
@@ -94,7 +99,7 @@ def solve_sylvester_ode(
         return state.record(equation.states, progress)[0]
     if left is not None and state.hermitian:
         right = adjoint(left)
-    return state.march(lambda: transposed_flow(left, right, (m, n)), _Sylvester.names, progress)[0]
+    return state.march(lambda: transposed_flow(left, right, (m, n)), equation.names, progress)[0]
 
 
 class _Data(NamedTuple):
@@ -106,10 +111,9 @@ class _Data(NamedTuple):
 class _Sylvester:
     """The equation for the integrator, where a coefficient varies."""
 
-    names = "a and b"
-
     def __init__(self, state: State, diagonal: bool) -> None:
         self._state, self._diagonal = state, diagonal
+        self.names = " and ".join(name for name in "ab" if name in state.problem.values)
 
     def states(self) -> Iterator[Array]:
         state = self._state

@@ -442,7 +442,8 @@ def test_stiff_coefficients_that_vary(rng, n, dtype, rate):
     assert len(calls) < 3000
 
 
-def test_what_cannot_be_done_raises_at_once():
+def test_what_cannot_be_done_raises_at_once(monkeypatch):
+    monkeypatch.setattr("kronfast._ode.integrator._PATIENCE", 200)
     one = np.eye(60)
     with pytest.raises(LinAlgError, match="too stiff"):
         kf.solve_coupled_ode([[Term(-1e12 * one, one)]], [one], [0, 1])
