@@ -161,8 +161,10 @@ class _Integration:
         #: The time, state and age from before the first error that was excused.
         self._checkpoint: tuple[tuple[float, float], Array, float] = self._timeline.mark(), self._x, 0.0
         self._step, self._steps, self._stiff_steps, self._review = 0.0, 0, 0, _REVIEW_STEPS
-        #: The past size of X that the fastest mode has since enlarged most, what that made of it, and until when.
-        self.seed, self.grown, self._grown_until = np.abs(x).max(), np.abs(x).max(), times[0]
+        #: The most that the fastest mode could have made of any past size of X, and until when.
+        self.grown, self._grown_until = np.abs(x).max(), times[0]
+        #: The last two sizes that went into that. X may pass through zero at one of them.
+        self.sizes = deque([self.grown], 2)
 
     def _rate(self, data: Any) -> float:
         return sum(map(balanced_norm, self._equation.sides(data, self._x))) + TINY
@@ -180,13 +182,12 @@ class _Integration:
         return self._lasting.warn()
 
     def _note_growth(self) -> None:
-        if self._present is not None:
-            time, size = self._timeline.time, np.abs(self._x).max()
+        time, size = self._timeline.time, np.abs(self._x).max()
+        if self._present is not None and time != self._grown_until:
             sides = self._equation.sides(self._present[0], self._x)
-            self.grown *= np.exp(sum(abscissa(side * (time - self._grown_until)) for side in sides))
-            self._grown_until = time
-            if not self.grown > size:
-                self.seed = self.grown = size
+            growth = np.exp(sum(abscissa(side * (time - self._grown_until)) for side in sides))
+            self.grown, self._grown_until = np.fmax(self.grown * growth, size), time
+            self.sizes.append(size)
 
     def _note_rounding(self, check: RoundingCheck) -> None:
         if self._present is not None:
@@ -315,8 +316,8 @@ def integrate(equation: Equation, x: Array, problem: Problem, times: Array) -> I
         yield (last := integration.state_at(time))
     if integration.warn_of_rounding():
         return
-    size = max(integration.seed, np.abs(last).max())
-    if integration.grown > HARMLESS_GROWTH * size:
+    size = max(*integration.sizes, np.abs(last).max())
+    if integration.grown > HARMLESS_GROWTH * (size + TINY / problem.rtol):
         # Errors go with the tolerance, so a second march with more slack shows how far they have grown.
         again = np.full_like(last, np.nan)
         with suppress(LinAlgError), warnings_sent_to(lambda _: None):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kronfast._common.decisions import semidefinite_signs
-from kronfast._common.dense import adjoint, general_eigen, product
+from kronfast._common.dense import adjoint, general_eigen, hermitian_eigen, normalized, product
 from kronfast._common.inputs import as_matrix, is_finite, require_shape, require_square
 from kronfast._common.scaling import rescaled
 from kronfast._common.types import Array
@@ -20,6 +20,8 @@ from kronfast._ode.sensitivity import HARMLESS_GROWTH, SHAKE, Side, closed_loop,
 
 #: Rounding cannot move the smallest eigenvalue by rtol while that is above this, at a diagonal of ones.
 _NEARLY_SINGULAR = 1e-7
+#: Rates that differ by less than this share are one rate, split by rounding.
+_SAME_RATE = 1e-12
 
 
 def solve_riccati_ode(
@@ -171,7 +173,8 @@ def _check_hidden_modes(h: Array, start: Array, end: Array, problem: Problem) ->
     rates, modes = general_eigen(-h[:n, :n], vectors=True)
     growths = 2 * span * rates.real
     # Once rounding has grown to the size of X, a second solution settles at the same wrong value.
-    if _has_weightless(modes[:, growths > -log(EPS)], [start, h[n:, :n]]):
+    lost = growths > -log(EPS)
+    if lost.any() and _has_weightless(rates[lost], modes[:, lost] + 0j, [start + 0j, h[n:, :n] + 0j]):
         warn_of_growth(np.ones(1), 1, "a", problem.rtol)
         return
     has_shrunk = (np.abs(start.diagonal()) > HARMLESS_GROWTH * sizes).any()
@@ -185,8 +188,13 @@ def _check_hidden_modes(h: Array, start: Array, end: Array, problem: Problem) ->
     warn_of_growth(np.abs((again - end).diagonal()), sizes, "a", problem.rtol)
 
 
-def _has_weightless(modes: Array, weights: list[Array]) -> bool:
-    """Whether vᴴ W v cancels to rounding in every W for some column v. Terms that are all zero leave no rounding."""
-    values = np.array([np.abs((modes.conj() * product(w + 0j, modes + 0j)).sum(0)) for w in weights])
+def _has_weightless(rates: Array, modes: Array, weights: list[Array]) -> bool:
+    """Whether vᴴ W v cancels to rounding in every W for some mode v. Terms that are all zero leave no rounding."""
+    # Of the modes that share a rate, any combination is one too.
+    groups = np.unique(np.abs(rates[:, None] - rates) <= _SAME_RATE * np.abs(rates), axis=0)
+    total = np.sum([normalized(w)[0] for w in weights], 0)
+    spaces = [modes[:, group] for group in groups]
+    modes = np.hstack([product(v, hermitian_eigen(product(adjoint(v), total, v))[1]) for v in spaces])
+    values = np.array([np.abs((modes.conj() * product(w, modes)).sum(0)) for w in weights])
     terms = np.array([(np.abs(modes) * product(np.abs(w), np.abs(modes))).sum(0) for w in weights])
     return bool(((values <= len(modes) * EPS * terms).all(0) & terms.any(0)).any())

@@ -63,13 +63,22 @@ def test_errors_that_outgrow_the_solution(solve, mild, expected, severe):
 
 @pytest.mark.parametrize("end", [20, 50, 1e4])
 def test_a_growing_mode_that_only_rounding_weighs(end):
-    with pytest.warns(LinAlgWarning, match="growing modes of a"):
-        kf.solve_riccati_ode(SWAP, ONE, BLIND, ZERO, [0, end])
+    for a in (SWAP, ONE):
+        with pytest.warns(LinAlgWarning, match="growing modes of a"):
+            kf.solve_riccati_ode(a, ONE, BLIND, ZERO, [0, end])
     # The same problem with a state for each mode, and one in which the growing mode has a weight.
     x = kf.solve_riccati_ode(np.diag([1, -1]), ONE, np.diag([0, 2]), ZERO, [0, end])[0]
     np.testing.assert_allclose(x, np.diag([0, 3**0.5 - 1]), rtol=1e-13)
     x = kf.solve_riccati_ode(-SWAP, ONE, BLIND, ZERO, [0, end])[0]
     np.testing.assert_allclose(x, (3**0.5 + 1) / 2 * BLIND, rtol=1e-13)
+
+
+def test_errors_that_outlast_a_huge_final_weight():
+    """X keeps rank one, and what the first steps add to it does not shrink with it."""
+    a = np.array([[-0.3, 0.7, 0.8], [-0.4, 0.7, 0.2], [0.5, -1.1, 0.2]])
+    s, final = np.outer([3, 0, 8], [3, 0, 8]), np.diag([0, 1e12, 0])
+    with pytest.warns(LinAlgWarning, match="ill-conditioned"):
+        kf.solve_riccati_ode(lambda t: a, s, 0 * a, final, [0, 5])
 
 
 def test_growth_that_cancels_nowhere_is_not_reported():
