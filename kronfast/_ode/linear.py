@@ -82,8 +82,8 @@ class State:
             for sides in equations:
                 check.note(sides, span)
             steps = self._follow_forcing(flow) if problem.functions else self._constant_steps(flow)
-            growths = (sum(max(logarithmic_norm(side.matrix * span), 0) for side in sides) for sides in equations)
-            if check.warn() or max(growths, default=0) < log(HARMLESS_GROWTH):
+            rates = (sum(max(logarithmic_norm(np.sign(span) * x.matrix), 0) for x in sides) for sides in equations)
+            if check.warn() or max(rates, default=0) * abs(span) < log(HARMLESS_GROWTH):
                 return steps
             return self._checked_for_growth(steps, flow, coefficients)
 
