@@ -42,8 +42,9 @@ _DEFAULT_MAXITER = 500
 _BLOW_UP = 1e100
 #: A run that ends stuck with the residual this far above its start is taken for unstable too.
 _LASTING_GROWTH = 1e8
-#: Shifts come from the Ritz values on this many recent blocks.
-_RECENT_BLOCKS = 8
+#: Shifts come from the Ritz values on the first of these many recent blocks. A lightly damped mode is removed only by a
+#: shift that all but hits it, so each shift that gains nothing adds two, up to the second.
+_RECENT_BLOCKS, _MOST_RECENT_BLOCKS = 8, 64
 #: The iteration is stuck when this many shifts in a row have not lowered its least residual to this share.
 #: A shift whose step does not is given up at once.
 _PATIENCE, _LEAST_GAIN = 6, 0.99
@@ -220,6 +221,8 @@ class _Adi:
         """Factor for one shift, and step with it while that gains more for its cost than this shift has on average."""
         if self.norms[-1] < _LEAST_GAIN * self._least:
             self._least, self._idle_shifts = self.norms[-1], 0
+        elif _RECENT_BLOCKS <= len(self._recent) < _MOST_RECENT_BLOCKS:
+            self._recent = deque(self._recent, len(self._recent) + 2)
         self._idle_shifts += 1
         shift = choose_shift(self._a, self._e, self._w, self._recent, self._idle_shifts > _PATIENCE)
         lu = sparse_lu((self._a + shift * self._e).tocsc(), symmetric=self._symmetric)

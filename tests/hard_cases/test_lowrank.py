@@ -115,3 +115,11 @@ def test_the_factor_is_the_callers_own():
     result.x[...] = result.residual_norms[...] = 0
     assert (b == 1).all()
     assert not (a != laplacian(30)).nnz
+
+
+@pytest.mark.parametrize("modes", [10, 20])
+def test_lightly_damped_oscillators(modes):
+    a = sparse.block_diag([np.array([[-1e-3, 1], [-1, -1e-3]]) * frequency for frequency in range(1, modes + 1)])
+    z = kf.lyapunov_lowrank(a, np.ones(2 * modes)).x
+    half = a @ z @ z.T
+    assert np.linalg.norm(half + half.T + 1) <= 1e-10 * 2 * modes
