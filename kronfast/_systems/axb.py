@@ -236,7 +236,8 @@ def _iterate(
 ) -> tuple[Run, float]:
     """Run GI or LSI, and return the step too."""
     # Where the condition is in question at all, the triangles mostly settle it, before LSI changes them.
-    in_doubt = bool(options.rtol) and not least_squares.is_determined(system.compressed())
+    ill = errors.condition_limit(system.dtype)
+    in_doubt = bool(options.rtol) and least_squares.condition_bound(system.compressed()) >= ill
     if options.rtol:
         system.measure()
     if method == "lsi":

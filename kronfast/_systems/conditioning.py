@@ -21,7 +21,7 @@ from kronfast._systems.problem import Operator
 #: these, about as long as a short run of LSQR up to the second, and a second or two up to the third.
 TRIVIAL_WORK = 2e5
 _QUICK_WORK = 5e6
-_LARGEST_WORK = 2e9
+LARGEST_WORK = 2e9
 #: Where the singular values can be had instead, a probe gives up after this many steps.
 _BRIEF_PROBE_STEPS = 500
 #: A matrix that is singular to rounding shows it by a small pivot. One whose pivots all pass this share of the largest
@@ -37,6 +37,8 @@ _RECOVERED, _RECOVERED_IN_SINGLE = 1e-3, 1e-2
 #: What has not come back at this residual is also missing from a solution that meets the default rtol.
 _PLANTED_RTOL = 1e-10
 _STEPS_BETWEEN_LOOKS = 8
+#: With no more unknowns, LSQR may jump to the planted solution whatever the condition, and an SVD costs no more.
+_MOST_UNKNOWNS_UNPLANTED = 16
 
 
 class Verdict(IntEnum):
@@ -66,6 +68,11 @@ def gap_limit(dtype: DType) -> float:
     return float(epsilon(dtype) ** -0.6)
 
 
+def benign_limit(dtype: DType) -> float:
+    """The condition up to which the default rtol leaves about two digits: 6.7e7, or 2900 in single."""
+    return float(epsilon(dtype) ** -0.5)
+
+
 def explicit_work(operator: Operator) -> float:
     return operator.rows * operator.cols * min(operator.rows, operator.cols)
 
@@ -73,13 +80,13 @@ def explicit_work(operator: Operator) -> float:
 def diagnose(operator: Operator, solve: Solve, most_steps: int) -> Diagnosis:
     """Use the cheapest means that settles it. With too few steps for its probes, a large system may stay unknown."""
     by_factors = _diagnose_factors(operator)
-    if by_factors < Diagnosis(Verdict.UNIQUE, epsilon(operator.dtype) ** -0.5) or len(operator.terms) == 1:
+    if by_factors < Diagnosis(Verdict.UNIQUE, benign_limit(operator.dtype)) or len(operator.terms) == 1:
         return by_factors
     found, work = Diagnosis(Verdict.UNKNOWN), explicit_work(operator)
     if work > _QUICK_WORK and most_steps:
-        steps = most_steps if work > _LARGEST_WORK else _BRIEF_PROBE_STEPS
+        steps = most_steps if work > LARGEST_WORK else _BRIEF_PROBE_STEPS
         found = _diagnose_by_solving(operator, lambda f: solve(f, steps))
-    if work <= _LARGEST_WORK and found.verdict is not Verdict.UNIQUE:
+    if work <= LARGEST_WORK and found.verdict is not Verdict.UNIQUE:
         found = _diagnose_explicitly(operator)
     if by_factors.verdict is Verdict.UNIQUE:
         return min(by_factors, found)  # the factors of several equations give only a bound
@@ -89,8 +96,11 @@ def diagnose(operator: Operator, solve: Solve, most_steps: int) -> Diagnosis:
     return found
 
 
-def recovers_planted(operator: Operator, most_steps: int) -> bool:
+def is_plainly_regular(operator: Operator, most_steps: int) -> bool:
     """Whether LSQR soon finds a random solution again, which acquits the system at about half the cost of a solve."""
+    if operator.cols <= _MOST_UNKNOWNS_UNPLANTED:
+        values = svdvals(operator.at_size_one().toarray(), check_finite=False)
+        return bool(values[0] < benign_limit(operator.dtype) * values[-1])
     system, planted = operator.compiled[0], _random_solution(operator)
     f = system.apply(planted)
     system.replace_right_side(f, frobenius(f))
@@ -115,7 +125,7 @@ def _random_solution(operator: Operator) -> Array:
 
 def _diagnose_factors(operator: Operator) -> Diagnosis:
     """For equations of one term each, in one unknown. Of several, only those with factors of full rank count."""
-    if len(operator.unknowns) > 1 or len(operator.terms) > len(operator.results):
+    if len(operator.unknowns) > 1 or len(operator.terms) > len({term.equation for term in operator.terms}):
         return Diagnosis(Verdict.UNKNOWN)
     pairs = [(normalized(a), normalized(b.T)) for a, b in map(operator.coefficients, operator.terms)]
     exponents = [left[1] + right[1] for left, right in pairs]
@@ -143,8 +153,7 @@ def _diagnose_explicitly(operator: Operator) -> Diagnosis:
     """On S with terms of size one in every row and column. What is left of terms that cancel stays small."""
     matrix, sizes = operator.toarray(), operator.absolute.toarray()
     if operator.conjugates:
-        other = operator.toarray(1j)
-        matrix, sizes = np.block([[matrix.real, other.real], [matrix.imag, other.imag]]), np.tile(sizes, (2, 2))
+        sizes = np.tile(sizes, (2, 2))
     for axis in (1, 0):
         tops = np.maximum(sizes.max(axis, keepdims=True), np.finfo(sizes.dtype).tiny)
         matrix, sizes = matrix / tops, sizes / tops
@@ -161,7 +170,7 @@ def _judge(matrix: Array, values: Array, size: float) -> Diagnosis:
         return Diagnosis(Verdict.UNIQUE if len(matrix) >= matrix.shape[1] else Verdict.RANK_DEFICIENT, whole)
     rank = int(np.count_nonzero(values > cut * size))
     condition = size / float(values[rank - 1]) if rank else 1.0
-    has_gap = condition < gap_limit(matrix.dtype) and values[rank:].max(initial=0) * condition * _LEAST_GAP < size
+    has_gap = condition < gap_limit(matrix.dtype) and values[rank:].max(initial=0) * condition * _LEAST_GAP <= size
     if has_gap and _least_pivot(matrix) <= _HARMLESS_PIVOT * size:
         return Diagnosis(Verdict.RANK_DEFICIENT, condition)
     if whole < limit:

@@ -1,6 +1,7 @@
 """Any system of linear matrix equations."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from kronfast._systems import iteration
 from kronfast._systems.conditioning import TRIVIAL_WORK, explicit_work
 from kronfast._systems.driver import Job
 from kronfast._systems.iteration import Options, Run, Scale
+from kronfast._systems.least_squares import solve_by_svd
 from kronfast._systems.problem import Operator, Problem, flatten, split
 from kronfast._systems.terms import (
     Placed,
@@ -44,8 +46,9 @@ def solve_coupled(
     """Solve the equations ``Σ terms[i] = rhs[i]``, in the least-squares sense where they are inconsistent.
 
     LSQR finds the solution nearest `x0`, and a step costs each term and its adjoint once. A single equation that is
-    A X B = F, or A X B + C X D = F with one solution, goes to its direct solver instead. A square system with one
-    solution is solved to `rtol` in every scalar equation, whatever the units of its equations and unknowns.
+    A X B = F, or A X B + C X D = F with one solution, goes to its direct solver instead, and a small system on
+    which LSQR uses up the default `maxiter` goes to an SVD. A square system with one solution is solved to `rtol` in
+    every scalar equation, whatever the units of its equations and unknowns.
 
     Parameters
     ----------
@@ -103,11 +106,12 @@ def solve_coupled(
         )
     first = flatten([named[name] for name in starts]) if starts else None
     direct = _solve_directly(problem) if options.rtol else None
-    job = Job(problem, _solve, first, options, "terms", to_rounding=direct is not None and direct.converged)
+    solver = partial(_solve, patient=options.maxiter == iteration.DEFAULT_MAXITER)
+    job = Job(problem, solver, first, options, "terms", to_rounding=direct is not None and direct.converged)
     return iteration.conclude(job.solve(direct), present)
 
 
-def _solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool) -> Run:
+def _solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool, *, patient: bool) -> Run:
     """A direct solver that finds its equation nearly singular gives one solution of many, and not the least."""
     direct = _solve_directly(problem) if options.rtol else None
     if direct is not None and direct.converged and (full_rank or not direct.in_doubt):
@@ -116,6 +120,9 @@ def _solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool
     system, exponent = build_system(operator.terms, operator.unknowns, operator.results, f)
     system.measure()
     run = iteration.run_lsqr(system, x0, Scale.of(exponent, f_exponent), options)
+    is_exhausted = patient and options.rtol and not run.converged and options.maxiter >= iteration.DEFAULT_MAXITER
+    if is_exhausted and (explicit := solve_by_svd(problem, x0, full_rank)) is not None:
+        return explicit
     if operator.rows < operator.cols:
         is_cheap_to_judge = len(operator.terms) == 1 or explicit_work(operator) <= TRIVIAL_WORK
         return run._replace(in_doubt=run.in_doubt or is_cheap_to_judge)

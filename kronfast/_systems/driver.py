@@ -18,7 +18,7 @@ from kronfast._systems.conditioning import Diagnosis, Verdict
 from kronfast._systems.exact_rank import is_provably_regular
 from kronfast._systems.history import Frame, History, Solver
 from kronfast._systems.iteration import Options, Run
-from kronfast._systems.problem import Problem
+from kronfast._systems.problem import Operator, Problem, split
 from kronfast._systems.units import Equilibration, exceeds_range, is_plainly_even
 
 #: A run that the caller does not see may go on to rounding. It gets twice the caller's maxiter, and this many more.
@@ -110,7 +110,7 @@ class Job:
         """That LSQR has met one right side says nothing of the condition: it may hide what is nearly null."""
         if run.in_doubt is not None:
             return run.in_doubt
-        return not conditioning.recovers_planted(self._operator, 2 * len(run.norms) + _SPARE_STEPS)
+        return not conditioning.is_plainly_regular(self._operator, 2 * len(run.norms) + _SPARE_STEPS)
 
     def _needs_nothing(self, run: Run) -> bool:
         """Whether a well-conditioned system is plainly solved, or plainly inconsistent. The cheap tests come first."""
@@ -181,11 +181,12 @@ class Job:
         return frame, diagnosis
 
     def _diagnose_in(self, frame: Frame, most_steps: int) -> tuple[Frame, Diagnosis]:
-        return frame, conditioning.diagnose(frame.problem.operator, partial(self._probe, frame), most_steps)
+        operator = frame.problem.operator.at_size_one()
+        return frame, conditioning.diagnose(operator, partial(self._probe, operator), most_steps)
 
-    def _probe(self, frame: Frame, f: Array, most_steps: int) -> tuple[Array, bool]:
+    def _probe(self, operator: Operator, f: Array, most_steps: int) -> tuple[Array, bool]:
         options = Options(epsilon(f.dtype), most_steps, None, False)
-        run = self._solver(frame.problem.with_right_side(f), None, options, False)
+        run = self._solver(Problem(operator, split(f, operator.results)), None, options, False)
         return run.x, run.converged
 
     def _admissible(self, frame: Frame, diagnosis: Diagnosis) -> tuple[Frame, bool]:
@@ -212,7 +213,8 @@ class Job:
                 return False
 
     def _start(self, frame: Frame, full_rank: bool) -> Run:
-        x0 = None if self._x0 is None else frame.enter(self._x0)
+        # Where the only solution is zero, nothing else meets an equation against its own size.
+        x0 = None if self._x0 is None or (full_rank and not self._problem.f_norm) else frame.enter(self._x0)
         run = self._history.start(frame, x0, self._aim, full_rank)
         met = run.converged or bool(run.norms[-1] <= self._options.rtol * frame.problem.f_norm)
         return run._replace(converged=met)

@@ -89,6 +89,10 @@ def run(system: LinearSystem, mu: float, x0: Array | None, scale: Scale, options
                 "x0 is so large for this system that its residual overflows; start nearer, or leave it out"
             )
     history = [np.array([system.start(mu, options.rtol, x0)])]
+    if x0 is not None and not system.f_norm:
+        # No residual is small against a right side of zero, so the first residual stands in for its norm.
+        system.replace_right_side(np.zeros(system.shape[0], system.dtype), history[0][0])
+        system.start(mu, options.rtol, x0)
     # The first call takes what fits in a few milliseconds. Later ones go by the clock.
     left, steps = options.maxiter, max(1, 20_000 // (1 + sum(system.shape)))
     with progress_bar(options.progress, left, label) as advance_bar:

@@ -1,16 +1,16 @@
-"""The choice among the direct and Krylov methods for AᵢXBᵢ = Fᵢ."""
+"""The choice among the direct and Krylov methods for AᵢXBᵢ = Fᵢ, and the SVD on which any small system falls back."""
 
-from math import hypot, prod
+from math import hypot, inf, prod
 
 import numpy as np
 from scipy.linalg import lstsq, qr
 
 from kronfast._common import errors
-from kronfast._common.dense import adjoint, epsilon, frobenius, product, shifted, triangular_rcond
+from kronfast._common.dense import adjoint, epsilon, frobenius, normalized, product, shifted, triangular_rcond
 from kronfast._common.types import Array, DType
 from kronfast._kernels.systems_binding import LinearSystem
 from kronfast._systems import direct, iteration
-from kronfast._systems.conditioning import bound_by_triangle, gap_limit
+from kronfast._systems.conditioning import LARGEST_WORK, benign_limit, bound_by_triangle, gap_limit
 from kronfast._systems.iteration import Options, Run, Scale
 from kronfast._systems.problem import Problem
 from kronfast._systems.spectrum import explicit_matrix
@@ -18,6 +18,7 @@ from kronfast._systems.spectrum import explicit_matrix
 #: The SVD of the explicit matrix takes a few milliseconds up to the first of these, and a few seconds up to the second.
 _QUICK_EXPLICIT_WORK = 2e7
 _LARGEST_EXPLICIT_WORK = 2e10
+_MOST_EXPLICIT_ENTRIES = 3e7
 
 
 def is_direct(method: str, count: int) -> bool:
@@ -28,7 +29,7 @@ def is_direct(method: str, count: int) -> bool:
 def solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool, *, method: str, patient: bool) -> Run:
     """Solve by "direct", "krylov" or "auto". A `patient` caller takes seconds for an SVD where LSQR stops short."""
     operator = problem.operator
-    given = [(*operator.coefficients(term), f) for term, f in zip(operator.terms, problem.sides, strict=True)]
+    given = [(*operator.coefficients(term), problem.sides[term.equation]) for term in operator.terms]
     system = LinearSystem.from_equations(given, True)
     if system is None:
         raise errors.overflowed(operator.dtype)
@@ -39,8 +40,9 @@ def solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool,
             found = direct.solve_two(equations, cut) if equations[1:] else direct.solve_one(equations[0], cut)
             return _direct_run(system, found, equations)
     rows, cols = system.shape
-    explicit_work = rows * cols * min(rows, cols) if method == "auto" and rows * cols <= 3e7 else np.inf
-    determined = is_determined(equations)
+    explicit_work = _explicit_work(rows, cols) if method == "auto" else inf
+    bound = condition_bound(equations)
+    determined = bound < errors.condition_limit(system.dtype)
     if not determined and explicit_work <= _QUICK_EXPLICIT_WORK:
         return _direct_run(system, _solve_explicitly(equations, full_rank), equations)
     system.measure()
@@ -54,7 +56,32 @@ def solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool,
         return _direct_run(system, _solve_explicitly(equations, full_rank), equations)
     if not unique:
         return run._replace(in_doubt=run.in_doubt or rows >= cols or len(equations) == 1)
-    return run._replace(in_doubt=not determined and _preconditioner_condition(equations) >= gap_limit(system.dtype))
+    # A residual at the default rtol says little of the error long before the condition is ill.
+    to_rounding = options.rtol <= iteration.least_rtol(system.dtype)
+    if determined:
+        return run._replace(in_doubt=not to_rounding and bound >= benign_limit(system.dtype))
+    limit = gap_limit(system.dtype) if to_rounding else benign_limit(system.dtype)
+    return run._replace(in_doubt=_preconditioner_condition(equations) >= limit)
+
+
+def solve_by_svd(problem: Problem, x0: Array | None, full_rank: bool) -> Run | None:
+    """The least-squares solution nearest x0 of any system, or None where its matrix is too large."""
+    operator = problem.operator
+    width = 1 + operator.conjugates
+    if _explicit_work(width * operator.rows, width * operator.cols) > LARGEST_WORK:
+        return None
+    matrix, (f, f_exponent) = (
+        operator.at_size_one().toarray(),
+        normalized(problem.f if x0 is None else problem.residual(x0)),
+    )
+    found = _solve_matrix(matrix, np.concatenate([f.real, f.imag]) if operator.conjugates else f, full_rank)
+    step = found.x[: operator.cols] + 1j * found.x[operator.cols :] if operator.conjugates else found.x
+    x = shifted(step, f_exponent - operator.compiled[1]) + (0 if x0 is None else x0)
+    return Run(x, np.array([problem.f_norm, frobenius(problem.residual(x))]), True, "direct", True)
+
+
+def _explicit_work(rows: int, cols: int) -> float:
+    return rows * cols * min(rows, cols) if rows * cols <= _MOST_EXPLICIT_ENTRIES else inf
 
 
 def _preconditioner_condition(equations: list[direct.Equation]) -> float:
@@ -63,18 +90,15 @@ def _preconditioner_condition(equations: list[direct.Equation]) -> float:
     return prod(bound_by_triangle(qr(x, mode="r", check_finite=False)[0][: x.shape[1]]) for x in stacks)
 
 
-def is_determined(equations: list[direct.Equation]) -> bool:
-    """Whether one of the compressed equations shows that the system is well conditioned."""
-    return any(_determines_unknown(equation, equations) for equation in equations)
-
-
-def _determines_unknown(equation: direct.Equation, equations: list[direct.Equation]) -> bool:
-    """Whether this equation alone has one solution, by a margin that rounding in the whole system cannot close."""
-    if any(len(r) != r.shape[1] or not r.size for r in equation[:2]):
-        return False
-    smallest = np.prod([triangular_rcond(r) * float(np.abs(r).sum(0).max()) for r in equation[:2]])
-    largest = max(frobenius(left) * frobenius(right) for left, right, _ in equations)
-    return bool(smallest * errors.condition_limit(equation[0].dtype) > largest)
+def condition_bound(equations: list[direct.Equation]) -> float:
+    """An upper estimate of the condition number, from the compressed equation that best determines the unknown."""
+    least_values = (
+        prod(triangular_rcond(r) * float(np.abs(r).sum(0).max()) for r in equation[:2])
+        for equation in equations
+        if all(len(r) == r.shape[1] and r.size for r in equation[:2])
+    )
+    smallest = max(least_values, default=0)
+    return max(frobenius(left) * frobenius(right) for left, right, _ in equations) / smallest if smallest else inf
 
 
 def _recovers_planted(equations: list[direct.Equation], maxiter: int) -> bool:
@@ -103,9 +127,14 @@ def _solve_explicitly(equations: list[direct.Equation], full_rank: bool) -> dire
     shape = equations[0][0].shape[1], equations[0][1].shape[1]
     if not matrix.size:
         return direct.Solution(np.zeros(shape, f.dtype), 1, False)
+    found = _solve_matrix(matrix, f, full_rank)
+    return found._replace(x=found.x.reshape(shape, order="F"))
+
+
+def _solve_matrix(matrix: Array, f: Array, full_rank: bool) -> direct.Solution:
     x, _, rank, values = lstsq(matrix, f, _rank_cut(max(matrix.shape), f.dtype, full_rank), check_finite=False)
     condition = float(values[0] / values[rank - 1]) if rank else 1.0
-    return direct.Solution(x.reshape(shape, order="F"), condition, rank < len(values))
+    return direct.Solution(x, condition, rank < len(values))
 
 
 def _direct_run(system: LinearSystem, found: direct.Solution, equations: list[direct.Equation]) -> Run:

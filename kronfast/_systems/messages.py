@@ -13,7 +13,7 @@ class IllConditionedConvergenceWarning(ConvergenceWarning, LinAlgWarning):
 
 
 def stopped_short(run: Run, f_norm: float, rtol: float) -> Warning:
-    reached = float(np.fmin.reduce(run.norms)) / (f_norm or 1)
+    reached = float(np.fmin.reduce(run.norms)) / (f_norm or float(run.norms[0]) or 1)
     where = (
         "before its smaller equations met" if reached <= rtol else f"at a relative residual of {reached:.3g}, short of"
     )

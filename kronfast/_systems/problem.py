@@ -11,7 +11,7 @@ from kronfast._common.dense import epsilon, frobenius, normalized, product, shif
 from kronfast._common.inputs import is_finite
 from kronfast._common.types import Array, Shape
 from kronfast._kernels.systems_binding import LinearSystem
-from kronfast._systems.terms import Placed, build_system
+from kronfast._systems.terms import Placed, build_system, scaled_terms
 
 #: This many rows or columns of a dense matrix bound its sums and maxima well enough, at no pass over all of it.
 SAMPLE = 32
@@ -70,11 +70,16 @@ class Operator:
         """Whether S is linear over the real numbers only."""
         return self.dtype.kind == "c" and any(term.conjugate for term in self.terms)
 
-    def toarray(self, unit: complex = 1) -> Array:
-        """The matrix whose column j is S applied to `unit` in entry j."""
-        system, exponent = self.compiled
-        columns = [system.apply(x) for x in unit * np.eye(self.cols, dtype=self.dtype)]
-        return shifted(np.array(columns).T, exponent, in_place=True)
+    def toarray(self) -> Array:
+        """S. Where it conjugates, the real matrix that acts on all real parts and then all imaginary parts."""
+        (system, exponent), units = self.compiled, np.eye(self.cols, dtype=self.dtype)
+        matrix = np.array([system.apply(x) for x in (np.vstack([units, 1j * units]) if self.conjugates else units)]).T
+        return shifted(np.vstack([matrix.real, matrix.imag]) if self.conjugates else matrix, exponent, in_place=True)
+
+    def at_size_one(self) -> "Operator":
+        """S over a power of two. It may itself be out of range, where its solution and right side are not."""
+        terms, exponent = scaled_terms(self.terms, self.results, self.dtype)
+        return Operator(terms, self.unknowns, self.results, self.dtype) if exponent else self
 
     def coefficients(self, term: Placed) -> tuple[Array, Array]:
         """A and B, with identities written out."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,6 +62,9 @@ class Placed(NamedTuple):
     def exponent(self) -> int:
         return sum(exponent_of(x) for x in (self.a, self.b) if x is not None)
 
+    def vanishes(self) -> bool:
+        return any(x is not None and not x.any() for x in (self.a, self.b))
+
 
 def read_terms(terms: Any, may_be_empty: bool = False) -> list[list[Term]]:
     """One list of terms for each equation. A lone Term stands for a list of one."""
@@ -111,25 +115,35 @@ def unknown_shape(term: Placed, result: Shape, result_name: str) -> Shape:
     return shape[::-1] if term.transpose else shape
 
 
-def build_system(
-    terms: Sequence[Placed], unknowns: Sequence[Shape], results: Sequence[Shape], f: Array
-) -> tuple[LinearSystem, int]:
-    """The compiled operator over a power of two, and that power."""
-    starts, ends = (np.cumsum([0, *(rows * cols for rows, cols in shapes)]).tolist() for shapes in (unknowns, results))
-    terms = [term for term in terms if all(x is None or x.any() for x in (term.a, term.b))]
+def scaled_terms(terms: Sequence[Placed], results: Sequence[Shape], dtype: np.dtype) -> tuple[list[Placed], int]:
+    """The terms that do not vanish over a power of two, and that power. It is 0 where they are of moderate size."""
+    terms = [term for term in terms if not term.vanishes()]
     exponent = max((term.exponent() for term in terms), default=0)
-    if abs(exponent) <= np.finfo(f.dtype).maxexp // 8:
+    if abs(exponent) <= np.finfo(dtype).maxexp // 8:
         exponent = 0
-    table = []
+    scaled = []
     for term in terms:
-        rows, cols = results[term.equation]
-        a, b = term.a, None if term.b is None else adjoint(term.b)
+        a, b = term.a, term.b
         if a is None and b is None and exponent:
-            a = np.eye(rows, dtype=f.dtype)
+            a = np.eye(results[term.equation][0], dtype=dtype)
         if a is not None and b is not None:
             a, b = shifted(a, exponent_of(b) - exponent), shifted(b, -exponent_of(b))
         else:
             a, b = (None if x is None else shifted(x, -exponent) for x in (a, b))
-        left, right = (order if x is None else np.asfortranarray(x) for x, order in [(a, rows), (b, cols)])
+        scaled.append(term._replace(a=a, b=b))
+    return scaled, exponent
+
+
+def build_system(
+    terms: Sequence[Placed], unknowns: Sequence[Shape], results: Sequence[Shape], f: Array
+) -> tuple[LinearSystem, int]:
+    """The compiled operator over a power of two, and that power."""
+    starts, ends = ([0, *accumulate(rows * cols for rows, cols in shapes)] for shapes in (unknowns, results))
+    terms, exponent = scaled_terms(terms, results, f.dtype)
+    table = []
+    for term in terms:
+        rows, cols = results[term.equation]
+        left = rows if term.a is None else np.asfortranarray(term.a)
+        right = cols if term.b is None else np.asfortranarray(adjoint(term.b))
         table.append((left, right, starts[term.unknown], ends[term.equation], term.transpose, term.conjugate))
     return LinearSystem.from_terms(table, f, frobenius(f), starts[-1]), exponent

@@ -55,16 +55,12 @@ class Units(NamedTuple):
 
     def _convert_term(self, term: Placed, dtype: np.dtype) -> Placed:
         (u, v), (p, q) = self.equations[term.equation], self.unknowns[term.unknown][:: -1 if term.transpose else 1]
-        if _vanishes(term):
+        if term.vanishes():
             a, b = np.zeros((len(u), len(p)), dtype), np.zeros((len(q), len(v)), dtype)
             return term._replace(a=a, b=b)
         # Only the product of A and B has a size. One of them is brought to size one, so that neither overflows.
         shift = -_top_power(term.a, u, p) if term.a is None else _top_power(term.b, q, v)
         return term._replace(a=_converted(term.a, u + shift, p, dtype), b=_converted(term.b, q - shift, v, dtype))
-
-
-def _vanishes(term: Placed) -> bool:
-    return any(x is not None and not x.any() for x in (term.a, term.b))
 
 
 def _top_power(a: Array | None, rows: Array, cols: Array) -> int:
@@ -218,7 +214,7 @@ class Equilibration:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._operator = problem, problem.operator
-        terms = [(term, term.exponent()) for term in self._operator.terms if not _vanishes(term)]
+        terms = [(term, term.exponent()) for term in self._operator.terms if not term.vanishes()]
         # Each equation is divided by its largest term, so that the weights stay within the range of a double.
         top = max((exponent for _, exponent in terms), default=0)
         self._exponents = [

@@ -199,3 +199,48 @@ def test_step_sizes_in_mixed_units(unit):
     """The eigenvalues of SᴴS are 2·unit² and 2."""
     steps = kf.axb_step_sizes([([[unit, unit]], 1, 3 * unit), ([[1, -1]], 1, -1)])
     assert_entries([steps.limit, steps.optimal], [1 / max(unit**2, 1), 1 / (unit**2 + 1)], 1e-9)
+
+
+@pytest.mark.parametrize(("dtype", "unit"), [(np.float64, 1e180), (np.float64, 1e-180), (np.complex64, 1e25)])
+def test_an_operator_out_of_range_whose_solution_is_not(rng, dtype, unit):
+    a, b, c, f = (normal(rng, shape, dtype) for shape in [(2, 3), (2, 2), (2, 3), (2, 2)])
+    expected = np.linalg.pinv(np.kron(wide(a), b.T) + np.kron(wide(c), np.eye(2))) @ f.ravel()
+    terms = [Term(a * unit, b * unit), Term(c * unit, np.eye(2, dtype=dtype) * unit)]
+    x = kf.solve_coupled([terms], [f * unit]).x[0]
+    assert norm(wide(x).ravel() * unit - expected) <= 100 * default_rtol(dtype) * norm(expected)
+
+
+@entrywise_methods
+@pytest.mark.parametrize("n", [2, 4])
+def test_a_condition_of_1e11_leaves_digits_at_the_default_rtol(rng, method, n):
+    for _ in range(20):
+        a, b = (with_one_small_value(rng, n, 3e-6) for _ in "ab")
+        x, pairs = normal(rng, (n, n)), [(conditioned(rng, n, n, 3) @ a, b @ conditioned(rng, n, n, 3)) for _ in "123"]
+        assert norm(solve([(p, q, p @ x @ q) for p, q in pairs], method) - x) <= 1e-3 * norm(x)
+
+
+@pytest.mark.parametrize("method", ["krylov", "coupled", "gi", "lsi"])
+def test_a_right_side_of_zero_from_another_start(rng, method):
+    equations = [(conditioned(rng, 4, 4, 2), conditioned(rng, 3, 3, 2), np.zeros((4, 3))) for _ in range(2)]
+    x0 = normal(rng, (4, 3))
+    assert norm(solve(equations, method, x0=[x0] if method == "coupled" else x0, maxiter=200)) <= 1e-8
+
+
+def test_a_right_side_of_zero_in_mixed_units(rng):
+    a = normal(rng, (3, 3)) * [1e-9, 1, 1e9]
+    assert not solve([(a, ONE, np.zeros((3, 1)))], "krylov", x0=np.ones((3, 1))).any()
+
+
+@pytest.mark.parametrize("method", ["auto", "krylov", "coupled", "gi"])
+def test_a_coefficient_of_zero_is_only_rank_deficient(method):
+    assert not solve([(np.zeros((2, 2)), np.eye(2), np.ones((2, 2)))], method).any()
+
+
+@pytest.mark.parametrize(("dtype", "trans"), [(np.float64, "N"), (np.complex128, "conj")])
+@pytest.mark.parametrize("start", [0, 1])
+def test_a_small_system_on_which_lsqr_runs_out_of_steps(rng, dtype, trans, start):
+    a, b, x = conditioned(rng, 12, 12, 1e4, dtype), conditioned(rng, 12, 12, 3e3, dtype), normal(rng, (12, 12), dtype)
+    f = 3 * a @ (x.conj() if trans == "conj" else x) @ b
+    result = kf.solve_coupled([[Term(a, b, trans=trans)] * 3], [f], x0=[np.full((12, 12), start)])
+    assert (result.converged, result.method) == (True, "direct")
+    assert norm(result.x[0] - x) <= 1e-6 * norm(x)
