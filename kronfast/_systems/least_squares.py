@@ -19,6 +19,8 @@ from kronfast._systems.spectrum import explicit_matrix
 _QUICK_EXPLICIT_WORK = 2e7
 _LARGEST_EXPLICIT_WORK = 2e10
 _MOST_EXPLICIT_ENTRIES = 3e7
+#: An rtol within this factor of the least leaves under a digit to gain. So does the default of single precision.
+_NEAR_ROUNDING = 10
 
 
 def is_direct(method: str, count: int) -> bool:
@@ -57,7 +59,7 @@ def solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool,
     if not unique:
         return run._replace(in_doubt=run.in_doubt or rows >= cols or len(equations) == 1)
     # A residual at the default rtol says little of the error long before the condition is ill.
-    to_rounding = options.rtol <= iteration.least_rtol(system.dtype)
+    to_rounding = options.rtol <= _NEAR_ROUNDING * iteration.least_rtol(system.dtype)
     if determined:
         return run._replace(in_doubt=not to_rounding and bound >= benign_limit(system.dtype))
     limit = gap_limit(system.dtype) if to_rounding else benign_limit(system.dtype)
