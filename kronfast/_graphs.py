@@ -273,7 +273,8 @@ def residual_norm(fit: Callable[[Sequence[Array], Array], Array], factors: Seque
 
 def distributed_residual_norm(factors: Sequence[Array], x: Any, b: Any) -> Any:
     """The same for an x in many blocks."""
-    return norm(_manipulation.clone(b, seed=x.name) - multiply_in_range(factors, x).rechunk(b.chunks))
+    fit = multiply_in_range(factors, x).rechunk(b.chunks)
+    return norm(da.map_blocks(_difference, _manipulation.clone(b, seed=x.name), fit, meta=b._meta))
 
 
 def _pair(factors: _Parcel, x: Array) -> tuple[_Parcel, Array]:
@@ -290,9 +291,13 @@ def _residual_block(
         return block
     factors, x, rows = known[0].value, known[1], _location(block_info)
     x = x[..., rows[-1]] if len(rows) > len(factors) else x
-    return block - fit([factor[part] for factor, part in zip(factors, rows, strict=False)], _plain(x)).reshape(
-        block.shape
-    )
+    own = [factor[part] for factor, part in zip(factors, rows, strict=False)]
+    return _difference(block, fit(own, _plain(x)).reshape(block.shape))
+
+
+def _difference(b: Array, fit: Array) -> Array:
+    with np.errstate(all="ignore"):  # the norm then says Inf or NaN
+        return b - fit
 
 
 def norm(x: Any) -> Any:

@@ -36,7 +36,8 @@ class Constraint:
         self.rows = [len(factor) for factor in factors]
         trailing = read_grid(g, self.rows, "constraint[1]")[1]
         if prod(trailing) not in (1, columns):
-            raise ValueError(f"constraint[1] must have one right side or {columns}, as b has, but has shape {g.shape}")
+            allowed = "one right side" if columns == 1 else f"one right side or {columns}"
+            raise ValueError(f"constraint[1] must have {allowed}, as b has, but has shape {g.shape}")
         self.factors, self.g = [x.copy() for x in factors], g.reshape(prod(self.rows), prod(trailing)).copy()
         self.finite = not g.size or all(map(is_finite, [*factors, g]))
 

@@ -2,23 +2,35 @@
 
 from collections.abc import Sequence
 from functools import cached_property, reduce
-from math import inf
+from math import inf, prod
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigvalsh, get_lapack_funcs, svdvals
 
 from kronfast._common.dense import adjoint, epsilon, product, scaled_number, thin_svd, triangular_rcond
+from kronfast._common.inputs import is_finite
 from kronfast._common.scaling import power_of, rescaled, times_powers
 from kronfast._common.types import Array
 from kronfast._kronecker import rank
-from kronfast._kronecker.orthogonal import is_graded, separating_qr, stiff_qr, svd_by_blocks, unit_columns
+from kronfast._kronecker.orthogonal import (
+    has_graded_rows,
+    is_graded,
+    may_hide_units,
+    separating_qr,
+    stiff_qr,
+    svd_by_blocks,
+    unit_columns,
+    without_units,
+)
 from kronfast._kronecker.ranges import Powers, column_sizes, harmless_power, scaled
 
 #: LAPACK's estimate of a 1-norm condition is seldom low by more than this, and the 2-norm's is at most n times it.
 _ESTIMATOR_SLACK = 4
-#: An eigenvalue of a Gram matrix that is this far above the level of rounding is beyond doubt.
+#: A singular value that is this far above the level of rounding is beyond doubt.
 _CLEAR_MARGIN = 100
+#: A singular value of zero comes out below this many eps of the largest.
+_UNRESOLVED_ULPS = 4
 
 
 class Decomposition(NamedTuple):
@@ -61,8 +73,24 @@ class Factor:
     @cached_property
     def svd(self) -> tuple[Array, Array, Array]:
         """Uᴴ, s and V of `plain`."""
+        if self._has_graded_columns:
+            # Pivots put the large part first, and the SVD then keeps the small part's digits (Drmač).
+            q, r, order = stiff_qr(adjoint(self.plain) if self.is_wide else self.plain)
+            u, s, vh = thin_svd(r)
+            u, v = product(q, u), adjoint(vh)[np.argsort(order)]
+            return (adjoint(v), s, u) if self.is_wide else (adjoint(u), s, v)
         u, s, vh = thin_svd(self.plain if self.is_wide else self._at_one_scale(self._qr[1]))
         return adjoint(u) if self.is_wide else product(adjoint(u), self._qr[0]), s, adjoint(vh)
+
+    @cached_property
+    def resolved(self) -> int:
+        """How many singular values the SVD can tell from zero, in any units of the columns."""
+        values = self.svd[1]
+        level = _UNRESOLVED_ULPS * epsilon(values.dtype)
+        count = np.count_nonzero(values > level * values[0])
+        if count < len(values) and self._has_graded_columns:
+            count = max(count, np.count_nonzero(self._equilibrated_values > level * self._equilibrated_values[0]))
+        return int(count)
 
     @cached_property
     def norms(self) -> Array:
@@ -118,14 +146,18 @@ class Factor:
         if not self.is_whole:
             values = self._cut.triangle.diagonal().real
             return ratio(values[0], values[-1]) if len(values) else 1.0
-        values, parts = self._equilibrated_values, self._of_wide if self.is_wide else None
-        if parts is None or not self._has_graded_columns:
+        values, parts = self._equilibrated_values, self.decomposition
+        if parts.right is None or len(self.matrix) > len(self.norms):
             return ratio(values[0], values[-1])
-        # The solution of minimum norm leans on the large columns, which may be worse conditioned than all together.
-        assert parts.right is not None
+        # Every equation is met, so the units of the rows do not count. The solution of minimum norm leans on the large
+        # columns, which may be worse conditioned than all together.
+        even = self.matrix / np.where(self.norms > 0, self.norms, 1)
+        rows = column_sizes(even.T)
         inverse = get_lapack_funcs("trtri", (parts.triangle,))(parts.triangle)[0]
-        gains = product(self.norms[:, None] * parts.right, inverse)
-        return float(values[0]) * float(svdvals(gains, check_finite=False)[0]) if np.isfinite(gains).all() else inf
+        gains = product(self.norms[:, None] * parts.right, inverse, parts.left * rows)
+        if not is_finite(gains):
+            return inf
+        return prod(float(svdvals(x, check_finite=False)[0]) for x in (even / rows[:, None], gains))
 
     @cached_property
     def decomposition(self) -> Decomposition:
@@ -142,7 +174,7 @@ class Factor:
         if self.condition_bound > _ESTIMATOR_SLACK * n * epsilon(self.matrix.dtype) ** -0.25:
             powers = power_of(self.norms)
             even = times_powers(self.matrix, -powers)
-            if is_graded(column_sizes(even.T)):
+            if has_graded_rows(even):
                 q, r, order = stiff_qr(even)
                 permutation = np.eye(n, dtype=r.dtype)[:, order]
                 return Decomposition(self.matrix, self.powers, adjoint(q), times_powers(r, powers[order]), permutation)
@@ -152,7 +184,7 @@ class Factor:
     def _of_wide(self) -> Decomposition | None:
         """From Aᴴ P = Z Δ T with a diagonal Δ, as A⁺ = Z Δ⁻¹ T⁻ᴴ Pᵀ. It is None where the columns outrange the type."""
         m = len(self.matrix)
-        if self._has_graded_columns or is_graded(column_sizes(self.matrix.T)):
+        if self._has_graded_columns or has_graded_rows(self.matrix):
             z, t, order = stiff_qr(adjoint(self.plain))
         else:
             (z, t), order = separating_qr(adjoint(self.plain)), np.arange(m)
@@ -173,18 +205,22 @@ class Factor:
         triangle = np.diag(values[:kept]).astype(left.dtype)
         return Decomposition(self.plain, self.exponent, left[:kept], triangle, right[:, :kept])
 
-    def is_cut_by_row_units(self, sources: Sequence[Array]) -> bool:
-        """Whether the factor, which stands for the Khatri-Rao product of `sources`, is cut only for its rows' units."""
+    def is_cut_by_units(self, sources: Sequence[Array]) -> bool:
+        """Whether the cut takes what is plainly there in other units. The factor stands for ⊙ `sources`."""
         if self.rank == min(self.matrix.shape):
             return False
-        even = [unit_columns(x) for x in sources]
-        if not any(is_graded(column_sizes(x.T)) for x in even):
+        if self._has_graded_columns and self._shows_more_rank(self._equilibrated_values):
+            return True
+        if not (self._has_graded_columns or any(may_hide_units(unit_columns(x)) for x in sources)):
             return False
-        even = [unit_columns(unit_columns(x.T).T) for x in even]
-        if len(even) == 1 and self.is_wide:
-            even = [even[0].T]
-        values = eigvalsh(reduce(np.multiply, [product(adjoint(x), x) for x in even]), check_finite=False)
-        return bool(values[-min(self.matrix.shape)] > _CLEAR_MARGIN * self.rounding * values[-1])
+        even = [without_units(x) for x in sources]
+        if len(even) == 1:
+            return self._shows_more_rank(svdvals(even[0], check_finite=False))
+        gram = reduce(np.multiply, [product(adjoint(x), x) for x in even])
+        return self._shows_more_rank(eigvalsh(unit_diagonal(gram)[0], check_finite=False)[::-1])
+
+    def _shows_more_rank(self, values: Array) -> bool:
+        return bool(values[self.rank] > _CLEAR_MARGIN * self.rounding * values[0])
 
 
 def ratio(large: float, small: float) -> float:

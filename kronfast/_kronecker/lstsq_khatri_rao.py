@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from math import ceil, inf, log, prod
 from typing import NamedTuple, Self
 
@@ -20,10 +20,10 @@ from kronfast._common.types import Array, Matrix
 from kronfast._kronecker import rank
 from kronfast._kronecker.khatri_rao_products import equilibrated, plain_adjoint_product, plain_gram, plain_product
 from kronfast._kronecker.lstsq_factor import Factor, ratio, unit_diagonal
-from kronfast._kronecker.orthogonal import connected_groups, separating_qr
+from kronfast._kronecker.orthogonal import connected_groups, is_graded, separating_qr, stiff_compression
 from kronfast._kronecker.products import apply_to_columns, khatri_rao
-from kronfast._kronecker.pseudoinverse import pseudoinverse
-from kronfast._kronecker.ranges import column_sizes, columns_in_range, norm_of_difference, scaled_back
+from kronfast._kronecker.pseudoinverse import ByFactors, ByFilter, Solver, pseudoinverse, refine_if_consistent
+from kronfast._kronecker.ranges import column_sizes, columns_in_range, norm_of_difference, scaled_back, scaled_norm
 from kronfast._kronecker.rank import Options
 
 #: Refinement of the normal equations gains a factor of about eps·cond(KᴴK) a step. Up to this it is quick and sure.
@@ -72,10 +72,17 @@ class KhatriRaoLeastSquares:
 
     def compressed(self) -> tuple[list[Array], Self]:
         """Orthonormal rows Qᵢᴴ, and the problem that has the same solution for the right side (Q₁ᴴ ⊗ …) b."""
-        pairs = [separating_qr(x) if len(x) > x.shape[1] else (np.eye(len(x), dtype=x.dtype), x) for x in self.factors]
+        compress = stiff_compression if self._is_stiff else separating_qr
+        pairs = [compress(x) if len(x) > x.shape[1] else (np.eye(len(x), dtype=x.dtype), x) for x in self.factors]
         small = copy(self)
         small.factors = [r for _, r in pairs]
         return [adjoint(q) for q, _ in pairs], small
+
+    @cached_property
+    def _is_stiff(self) -> bool:
+        """Whether the rows of K differ so much in size that a QR factorization needs pivots."""
+        sizes = [column_sizes(x.T) for x in self._sources]
+        return is_graded(np.prod([(s.min(where=s > 0, initial=1), s.max()) for s in sizes], axis=0, dtype=float))
 
     @cached_property
     def _gram(self) -> Array:
@@ -107,20 +114,23 @@ class KhatriRaoLeastSquares:
         b, b_powers = columns_in_range(b.reshape(-1, prod(shape[1:])))
         # x·2^(powers − units) is the solution. Damping that dwarfs a column is left to the SVD, which scales it.
         units, powers = self.powers, b_powers
+        solve: Solver | None = None
         moderate = scaled_number(options.damp, -int(self.powers.min())) < 1 / epsilon(b.dtype)
         if options.method == "normal" and moderate:
             x, kept = self._by_normal_equations(b, options.damp)
         elif moderate and self._is_far_from_deficient(options.cond):
-            x, kept = self._by_refinement(b, options.damp), n
+            x, kept, solve = self._by_refinement(b, options.damp), n, partial(self._by_refinement, damp=0)
         else:
-            x, units, shift, kept = self._by_orthogonal_factors(b, options)
-            powers = powers + shift
-        fit = plain_product(self.factors, times_powers(x, (self.powers - units)[:, None]))
-        return LstsqResult._adopt(
-            residual_norm=norm_of_difference(fit, powers, b, b_powers),
-            x=scaled_back(x, powers - units[:, None]).reshape(shape),
-            rank=kept,
-        )
+            x, units, inverse, solve = self._by_orthogonal_factors(b, options)
+            powers, kept = powers + inverse.shift, inverse.rank
+        factors = [times_powers(self.factors[0], self.powers - units), *self.factors[1:]]
+        residual_norm = norm_of_difference(plain_product(factors, x), powers, b, b_powers)
+        if solve and not options.damp:
+            share = ratio(residual_norm, scaled_norm(b, b_powers))
+            if refine_if_consistent(factors, plain_product, solve, b, x, [n], share):
+                residual_norm = norm_of_difference(plain_product(factors, x), powers, b, b_powers)
+        x = scaled_back(x, powers - units[:, None])
+        return LstsqResult._adopt(x=x.reshape(shape), residual_norm=residual_norm, rank=kept)
 
     def _is_far_from_deficient(self, cond: float | None) -> bool:
         if not self._undamped.rcond * _SLOWEST_REFINEMENT > epsilon(self._gram.dtype):
@@ -170,29 +180,36 @@ class KhatriRaoLeastSquares:
                 break
         return x
 
-    def _by_orthogonal_factors(self, b: Array, options: Options) -> tuple[Array, Array, int, int]:
-        """x, the exponents of its rows' units, the power of two that it lacks besides, and the rank."""
-        r, y = _triangularize_blocks(self.factors, b)
+    def _by_orthogonal_factors(self, b: Array, options: Options) -> tuple[Array, Array, ByFactors | ByFilter, Solver]:
+        """x, the exponents of its rows' units, the pseudoinverse of R, and the map from any other b to its x."""
+        r, y = _triangularize_blocks(self.factors, b, self._is_stiff)
         factor = Factor(r, self.powers, self._rows, self._name)
         if options.method == "qr" and not options.damp and (factor.is_wide or not factor.is_whole):
             raise rank.rank_deficient(self._name, "qr")
         inverse = pseudoinverse([factor], options)
         inverse.warn(self._sources)
         x = inverse.from_projection(product(inverse.left[0], y))
-        return x, np.broadcast_to(inverse.powers[0], len(x)).astype(np.intc), inverse.shift, inverse.rank
+        units = np.broadcast_to(inverse.powers[0], len(x)).astype(np.intc)
+
+        def solve(rhs: Array) -> Array:
+            return inverse.from_projection(
+                product(inverse.left[0], _triangularize_blocks(self.factors, rhs, self._is_stiff)[1])
+            )
+
+        return x, units, inverse, solve
 
 
-def _triangularize_blocks(factors: Sequence[Array], b: Array) -> tuple[Array, Array]:
+def _triangularize_blocks(factors: Sequence[Array], b: Array, stiff: bool) -> tuple[Array, Array]:
     """The same as `_triangularize` for each group of columns that shares no row with the others, on its own rows."""
     if all(x.all() for x in factors):
-        return _triangularize(factors, b)
+        return _triangularize(factors, b, stiff)
     n, grid = factors[0].shape[1], b.reshape(*map(len, factors), -1)
     overlaps = [product(mask.T, mask) > 0 for mask in ((x != 0).astype(np.float32) for x in factors)]
     blocks = []
     for _, cols in connected_groups(reduce(np.logical_and, overlaps)):
         rows = [np.flatnonzero(x[:, cols].any(1)) for x in factors]
         own = b if prod(map(len, rows)) == len(b) else grid[np.ix_(*rows)].reshape(-1, b.shape[1])
-        r, y = _triangularize([x[index[:, None], cols] for x, index in zip(factors, rows, strict=True)], own)
+        r, y = _triangularize([x[index[:, None], cols] for x, index in zip(factors, rows, strict=True)], own, stiff)
         placed = np.zeros((len(r), n), r.dtype)
         placed[:, cols] = r
         blocks.append((placed, y))
@@ -202,9 +219,9 @@ def _triangularize_blocks(factors: Sequence[Array], b: Array) -> tuple[Array, Ar
     return np.vstack([r for r, _ in blocks]), np.vstack([y for _, y in blocks])
 
 
-def _triangularize(factors: Sequence[Array], b: Array) -> tuple[Array, Array]:
+def _triangularize(factors: Sequence[Array], b: Array, stiff: bool) -> tuple[Array, Array]:
     """R and Qᴴb for K = QR. Each factor is compressed, and then they are merged in pairs, a block of rows at a time."""
-    pairs = [thin_qr(factor) for factor in factors]
+    pairs = [(stiff_compression if stiff else thin_qr)(factor) for factor in factors]
     y, r = apply_to_columns([adjoint(q) for q, _ in pairs], b), pairs[0][1]
     n = r.shape[1]
     for _, following in pairs[1:]:
@@ -214,9 +231,12 @@ def _triangularize(factors: Sequence[Array], b: Array) -> tuple[Array, Array]:
         for start in range(0, len(r), step):
             rows = np.vstack([merged, khatri_rao(r[start : start + step], following)])
             rhs = np.vstack([reduced, y[start * len(following) : (start + step) * len(following)]])
-            # Qᴴy is the adjoint of yᴴQ.
-            reduced, merged = qr_multiply(rows, adjoint(rhs), overwrite_a=True)
-            reduced = adjoint(reduced)
+            if stiff:
+                q, merged = stiff_compression(rows)
+                reduced = product(adjoint(q), rhs)
+            else:  # Qᴴy is the adjoint of yᴴQ
+                reduced, merged = qr_multiply(rows, adjoint(rhs), overwrite_a=True)
+                reduced = adjoint(reduced)
         r, y = merged, reduced
     return r, y.reshape(len(r), -1)
 

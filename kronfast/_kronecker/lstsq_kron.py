@@ -27,13 +27,14 @@ from kronfast._common.types import Array
 from kronfast._kronecker import rank
 from kronfast._kronecker.factorization import POSITIVE_DEFINITE
 from kronfast._kronecker.lstsq_constraint import Constraint
-from kronfast._kronecker.lstsq_factor import Factor, read_factors, unit_diagonal
+from kronfast._kronecker.lstsq_factor import Factor, ratio, read_factors, unit_diagonal
 from kronfast._kronecker.products import apply_to_columns
 from kronfast._kronecker.pseudoinverse import (
     ByFactors,
     ByFilter,
     cuts_each_factor_alone,
     pseudoinverse,
+    refine_if_consistent,
     solve_quietly,
     warn_of_conditions,
 )
@@ -112,7 +113,7 @@ class KronLeastSquares:
             return rank.filled_result(shape, b.dtype, np.nan, np.nan)
         self.check(options, constraint is not None)
         b, b_powers = columns_in_range(b.reshape(prod(self.rows), -1))
-        residual_norm = None
+        residual_norm = free = None
         if options.method == "normal" and constraint is None:
             x, powers, kept = self._by_normal_equations(b), b_powers, prod(self.cols)
             matrices, units = [factor.matrix for factor in self.factors], [factor.powers for factor in self.factors]
@@ -120,11 +121,14 @@ class KronLeastSquares:
             inverse = pseudoinverse(self.factors, options)
             y = apply_to_columns(inverse.left, b)
             if isinstance(inverse, ByFactors) and constraint is None:
-                residual_norm = _subtracted_residual_norm(b, y, b_powers)
+                residual_norm, free = _subtracted_residual_norm(b, y, b_powers), inverse
             x, powers = solve_projected(inverse, constraint, y, b_powers, inverse.warn())
             matrices, units, kept = inverse.matrices, inverse.powers, inverse.rank
         if residual_norm is None:
             residual_norm = norm_of_difference(apply_to_columns(matrices, x), powers, b, b_powers)
+            share = ratio(residual_norm, scaled_norm(b, b_powers))
+            if free and refine_if_consistent(matrices, apply_to_columns, free.solve, b, x, self.cols, share):
+                residual_norm = norm_of_difference(apply_to_columns(matrices, x), powers, b, b_powers)
         x = scaled_back(x, powers - grid_powers(units, self.cols))
         return LstsqResult._adopt(x=x.reshape(shape), residual_norm=residual_norm, rank=kept)
 
@@ -236,7 +240,7 @@ def lstsq_kron(
     cond : float, optional
         Singular values of the whole product below ``cond * σmax`` count as zero. It needs "auto" or "svd".
         By default a factor is kept whole if it has full rank once its columns are equilibrated, and any other is cut
-        below max(10, 3√m_i)·eps of its own σmax. The default cuts nothing where `damp` > 0.
+        below max(10, 3√m_i)·eps of its own σmax. Where `damp` > 0, only what is under 4·eps counts as zero.
     constraint : (factors, g), optional
         Impose ``(B₁ ⊗ … ⊗ B_d) x = g``. It needs Aᵢ of full column rank, and neither `damp` nor `cond`.
     check_finite : bool
@@ -256,7 +260,7 @@ def lstsq_kron(
     -----
     LinAlgWarning
         If the product of the condition numbers of what is kept, with equilibrated columns, passes working precision.
-        Also if a factor is cut only because its rows differ so much in size.
+        Also if part of a factor is cut only because its columns or rows differ so much in size.
 
     Examples
     --------

@@ -7,15 +7,18 @@ matrix, or is far lighter than those below it, then its part of the right side d
 import numpy as np
 from scipy.linalg import get_lapack_funcs, qr
 
-from kronfast._common.dense import thin_qr, thin_svd
+from kronfast._common.dense import product, thin_qr, thin_svd
+from kronfast._common.refinement import may_hide_errors
 from kronfast._common.scaling import magnitudes, power_of, times_powers
 from kronfast._common.types import Array
-from kronfast._kronecker.ranges import column_sizes
+from kronfast._kronecker.ranges import column_sizes, top_powers
 
 #: In a matrix of size one, a smaller diagonal entry may be foreign to its column's block. Few are so by chance.
 _WEAKEST_PIVOT = 2.0**-12
 #: Rows or columns whose sizes differ by less than this cost an unpivoted QR at most two digits.
 _WIDEST_EVEN_SPREAD = 2.0**7
+#: This fixes the one exponent that is free in each block, and is far below the other eigenvalues of the fit.
+_RIDGE = 1e-9
 
 
 def is_graded(sizes: Array) -> bool:
@@ -26,6 +29,31 @@ def is_graded(sizes: Array) -> bool:
 def unit_columns(a: Array) -> Array:
     """The matrix with each column brought to size one."""
     return times_powers(a, -power_of(column_sizes(a)))
+
+
+def has_graded_rows(a: Array) -> bool:
+    return is_graded(column_sizes(a.T))
+
+
+def may_hide_units(a: Array) -> bool:
+    """Whether a matrix with columns of size one has graded rows, or so many faint entries that it may have."""
+    return may_hide_errors(a[:, :, None])
+
+
+def without_units(a: Array) -> Array:
+    """The matrix with rows and columns of size one, and the same in whatever units it was given.
+
+    Largest entries cannot show the units of a band. So first the exponents of all entries that are not zero are fitted,
+    in least squares, by one for each row plus one for each column (Curtis and Reid).
+    """
+    if len(a) < a.shape[1]:
+        return without_units(a.T).T
+    exponents, present = power_of(magnitudes(a)), (a != 0).astype(float)
+    weights = present / np.maximum(present.sum(1, keepdims=True), 1)
+    normal = np.diag(present.sum(0) + _RIDGE) - product(present.T, weights)
+    sums = exponents.sum(0)[:, None] - product(weights.T, exponents.sum(1, keepdims=True, dtype=float))
+    powers = -get_lapack_funcs("gesv", (normal,))(normal, sums)[2].round().astype(np.intc)
+    return unit_columns(times_powers(a.T, powers - top_powers(a.T, powers)).T)
 
 
 def pivot_columns(a: Array) -> Array:
@@ -45,6 +73,12 @@ def stiff_qr(a: Array) -> tuple[Array, Array, Array]:
     """
     order = pivot_columns(a[np.argsort(-column_sizes(a.T), kind="stable")])
     return *_row_pivoted_qr(a[:, order]), order
+
+
+def stiff_compression(a: Array) -> tuple[Array, Array]:
+    """The same with A = Q R, where R is triangular only in another order of its columns."""
+    q, r, order = stiff_qr(a)
+    return q, r[:, np.argsort(order)]
 
 
 def _row_pivoted_qr(a: Array) -> tuple[Array, Array]:

@@ -3,22 +3,28 @@
 Each kind projects on orthonormal bases, works on the small result, and leaves x in units of its own.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from math import frexp, prod
 
 import numpy as np
 
 from kronfast._common import errors
-from kronfast._common.dense import adjoint, scaled_number
+from kronfast._common.dense import adjoint, epsilon, scaled_number
 from kronfast._common.grids import blocks_of
+from kronfast._common.inputs import is_finite
+from kronfast._common.refinement import GridSystem, may_hide_errors, refine_entries
 from kronfast._common.types import Array
 from kronfast._kronecker import rank
 from kronfast._kronecker.factorization import LOWER, UPPER, factor_and_solve
 from kronfast._kronecker.lstsq_factor import Factor, ratio
+from kronfast._kronecker.orthogonal import may_hide_units, unit_columns
 from kronfast._kronecker.products import apply_to_columns, multiply_axis
 from kronfast._kronecker.ranges import Powers
 from kronfast._kronecker.rank import Options
+
+#: A map from right sides to solutions, both as columns.
+Solver = Callable[[Array], Array]
 
 
 def solve_quietly(matrices: Sequence[Array], structure: int, y: Array) -> Array:
@@ -30,6 +36,35 @@ def solve_quietly(matrices: Sequence[Array], structure: int, y: Array) -> Array:
 def warn_of_conditions(factors: Sequence[Factor], conditions: Sequence[float]) -> bool:
     worst = factors[int(np.argmax(conditions))]
     return rank.warn_if_ill_conditioned(prod(conditions), worst.matrix.dtype, worst.name)
+
+
+def refine_if_consistent(
+    matrices: Sequence[Array],
+    multiply: Callable[[Sequence[Array], Array], Array],
+    solve: Solver,
+    b: Array,
+    x: Array,
+    cols: Sequence[int],
+    residual_share: float,
+) -> bool:
+    """Correct x in place, entry by entry, where equations that can all be met are in mixed units. Return whether so.
+
+    Qᴴb rounds the light rows of b against the heavy ones, and pivots cannot prevent that in a band. A residual can.
+    """
+    if not residual_share < epsilon(b.dtype) ** 0.5 or not any(may_hide_units(unit_columns(a)) for a in matrices):
+        return False
+    grid = x.reshape(*cols, -1).copy()
+    if not (is_finite(x) and (may_hide_errors(grid) or may_hide_errors(b.reshape(*map(len, matrices), -1)))):
+        return False
+    sizes = [np.abs(a) for a in matrices]
+    system = GridSystem(
+        lambda y: multiply(matrices, y.reshape(x.shape)),
+        lambda y: multiply(sizes, y.reshape(x.shape)),
+        lambda residual: solve(residual).reshape(grid.shape),
+    )
+    refine_entries(system, b, grid, stable_in_norm=True)
+    x[...] = grid.reshape(x.shape)
+    return True
 
 
 class ByFactors:
@@ -56,14 +91,17 @@ class ByFactors:
         if prod(factor.condition_bound for factor in self._factors) < errors.condition_limit(self.left[0].dtype):
             return False
         for factor in self._factors:
-            if factor.is_cut_by_row_units(sources or [factor.matrix]):
-                rank.warn_of_cut_by_row_units(factor.name)
+            if factor.is_cut_by_units(sources or [factor.matrix]):
+                rank.warn_of_cut_by_units(factor.name)
                 return True
         return warn_of_conditions(self._factors, [factor.condition for factor in self._factors])
 
     def from_projection(self, y: Array) -> Array:
         x = solve_quietly([part.triangle for part in self.parts], UPPER, y)
         return _times_some([part.right for part in self.parts], x, [len(left) for left in self.left])
+
+    def solve(self, b: Array) -> Array:
+        return self.from_projection(apply_to_columns(self.left, b))
 
     def to_projection(self, x: Array) -> Array:
         """The adjoint of `from_projection`."""
@@ -98,6 +136,10 @@ class ByFilter:
         self.shift = -2 * excess
         self._weight, self._damp = scaled_number(1, -excess), scaled_number(options.damp, -exponent - excess)
         self._top = prod(float(s[0]) for s in self._values)
+        self._shares = [rank.shares_of_largest(s) for s in self._values]
+        if options.damp:  # f would turn the rounding of a zero into eps·σmax/damp²
+            for share, factor in zip(self._shares, factors, strict=True):
+                share[factor.resolved :] = 0
 
     @cached_property
     def _kept(self) -> tuple[int, float]:
@@ -116,7 +158,7 @@ class ByFilter:
     def filter_rows(self, y: Array, parts: Sequence[slice]) -> Array:
         """Apply f in place to the rows of y, which belong to these parts of the factors' singular values."""
         floor = rank.floor_of(self._cond or 0, len(parts))
-        shares = [rank.shares_of_largest(s)[part] for s, part in zip(self._values, parts, strict=True)]
+        shares = [share[part] for share, part in zip(self._shares, parts, strict=True)]
         for rows, block in blocks_of(shares, np.multiply):
             kept, values = block > floor, self._top * block
             size = np.hypot(self._weight * values, self._damp, out=np.ones_like(block), where=kept)

@@ -53,11 +53,11 @@ def warn_if_ill_conditioned(condition: float, dtype: DType, worst: str = "") -> 
     return True
 
 
-def warn_of_cut_by_row_units(subject: str) -> None:
+def warn_of_cut_by_units(subject: str) -> None:
     errors.warn(
         LinAlgWarning(
-            f"{subject} is rank-deficient to working precision only because its rows differ so much in size, and was "
-            "cut, so the result may be inaccurate; bring the rows, and those of the right side, to closer sizes"
+            f"part of {subject} was cut only because its columns or rows differ so much in size, so the result may be "
+            "inaccurate; bring them to closer sizes, or set to zero those that are only rounding"
         )
     )
 

@@ -198,3 +198,16 @@ def test_an_ill_conditioned_problem_gives_one_warning_at_once(solve):
         assert [(w.category, w.filename) for w in caught] == [(LinAlgWarning, __file__)]
         result.x.compute()
     assert len(caught) == 1
+
+
+def test_a_residual_that_overflows_is_inf_without_a_warning():
+    b = da.from_array(np.array([[1.0], [-1], [-1], [-1]]) * 1.7e308, chunks=2)
+    assert kd.lstsq_khatri_rao([[[1], [0.5], [0.5], [0.5]], 1], b).residual_norm.compute() == np.inf
+
+
+@each_type
+def test_a_khatri_rao_matrix_with_heavy_rows(rng, dtype):
+    rows = np.array([1, 1, 1, 1, np.finfo(dtype).eps ** -0.35], dtype)[:, None]
+    factors, x = [rows * conditioned(rng, 5, 4, 2, dtype) for _ in range(2)], normal(rng, 4, dtype)
+    b = da.from_array((kf.khatri_rao(*factors) @ x).reshape(5, 5), chunks=2)
+    assert_close(kd.lstsq_khatri_rao(factors, b).x.compute(), x, 300)

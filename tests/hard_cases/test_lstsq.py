@@ -148,10 +148,84 @@ def test_no_default_cut_under_damping(dtype):
     tiny = eps(dtype) ** 1.5
     a = np.diag([1, tiny, 0]).astype(dtype)
     for solve in (kf.lstsq_kron, kf.lstsq_khatri_rao):
-        assert_entries(solve([a], np.ones(3, dtype)).x, [1, 0, 0], 4)
+        with pytest.warns(LinAlgWarning, match="was cut"):
+            assert_entries(solve([a], np.ones(3, dtype)).x, [1, 0, 0], 4)
         result = solve([a], np.ones(3, dtype), damp=0.01)
         assert result.rank == 1
         assert_entries(result.x, [1 / 1.0001, tiny * 1e4, 0], 10)
+
+
+both_solvers = pytest.mark.parametrize("solve", [kf.lstsq_kron, kf.lstsq_khatri_rao])
+
+
+def band(m, n, dtype):
+    return (np.eye(m, n, k=1) - 3 * np.eye(m, n) + np.eye(m, n, k=-1)).astype(dtype)
+
+
+@each_type
+@both_solvers
+def test_slight_damping_of_dependent_columns(rng, dtype, solve):
+    a, b = conditioned(rng, 9, 4, 2, dtype), normal(rng, 9, dtype)
+    a[:, 3] = a[:, 0]
+    assert_close(solve([a], b, damp=eps(dtype) ** 0.6).x, np.linalg.pinv(wide(a), 1e-10) @ b, 100)
+
+
+@each_precision
+@both_solvers
+def test_damping_of_columns_in_mixed_units(rng, dtype, solve):
+    small = eps(dtype) ** 0.6
+    a, b = (normal(rng, (7, 4)) * [small, 1, small, 1]).astype(dtype), normal(rng, 7, dtype)
+    expected = exact_least_squares(np.vstack([a, small * np.eye(4)]), np.r_[b, np.zeros(4)])
+    assert_close(solve([a], b, damp=small).x, expected, 100)
+
+
+@both_solvers
+@pytest.mark.parametrize(
+    ("plain", "rows", "cols"),
+    [
+        ([[1, 4, 1, -2], [-1, -2, 0, 4], [-2, 2, 1, -1], [1, -2, -3, -2]], [-23, 22, -27, -3], 0),
+        ([[1, 1, 0], [1, 1, 1], [1, 1, 2], [1, 1, 4]], 0, [30, 30, -30]),
+        ([[1, 2, 3], [1, 0, 1], [2, 0, 2], [0, 1, 1]], [30, -30, -30, -30], 0),
+        (band(20, 20, float), 4 * np.arange(20), -4 * np.arange(20)),
+    ],
+)
+def test_a_cut_that_is_due_to_units_is_reported(solve, plain, rows, cols):
+    a = np.ldexp(np.array(plain, float), np.reshape(rows, (-1, 1)) + cols)
+    with pytest.warns(LinAlgWarning, match="was cut only because"):
+        solve([a], np.ones(len(a)))
+
+
+@each_type
+@both_solvers
+def test_dependent_columns_are_cut_in_silence(rng, dtype, solve):
+    laplacian = band(30, 30, dtype) - np.diag(band(30, 30, dtype).sum(1))
+    assert solve([laplacian], normal(rng, 30, dtype)).rank == 29
+    assert solve([low_rank(rng, 8, 4, 2, dtype) * powers(dtype, 0, 10, 0, 5)], normal(rng, 8, dtype)).rank == 2
+
+
+@each_type
+@pytest.mark.parametrize("cols", [3, 5])
+def test_the_units_of_equations_that_are_all_met_do_not_count(rng, dtype, cols):
+    a, b = conditioned(rng, 3, cols, 2, dtype), normal(rng, (3, 3), dtype)
+    rows = np.array([1, eps(dtype) ** -0.6, 1], dtype)[:, None]
+    assert_close(kf.lstsq_kron([rows * a] * 2, rows * b * rows.T).x, kf.lstsq_kron([a, a], b).x, 100)
+
+
+@each_type
+def test_a_khatri_rao_matrix_with_heavy_rows(rng, dtype):
+    rows = np.array([1, 1, 1, eps(dtype) ** -0.35], dtype)[:, None]
+    factors, x = [rows * conditioned(rng, 4, 4, 2, dtype) for _ in range(2)], planted(rng, 4, dtype)
+    assert_entries(kf.lstsq_khatri_rao(factors, kf.khatri_rao(*factors) @ x).x, x, 300)
+
+
+@each_precision
+@both_solvers
+@pytest.mark.parametrize("similar", [False, True])
+@pytest.mark.parametrize(("n", "step"), [(8, 2.5), (40, 1.2)])
+def test_a_band_in_mixed_units(rng, dtype, solve, similar, n, step):
+    rows = powers(dtype, *(step * np.arange(n)).astype(int))
+    cols, a, x = rows if similar else 1, band(n, n, dtype), planted(rng, n, dtype)
+    assert_entries(solve([rows[:, None] * a / cols], rows * (a @ x)).x / cols, x, 1000)
 
 
 @each_precision
