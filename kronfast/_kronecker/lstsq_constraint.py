@@ -19,7 +19,7 @@ from kronfast._kronecker import rank
 from kronfast._kronecker.lstsq_factor import Decomposition, ratio
 from kronfast._kronecker.orthogonal import pivot_columns, stiff_qr, unit_columns
 from kronfast._kronecker.products import apply_to_columns, multiply_axis
-from kronfast._kronecker.ranges import Powers, grid_powers, room_below, top_powers
+from kronfast._kronecker.ranges import Powers, as_one_if_equal, grid_powers, room_below, top_powers
 
 #: These regain what the condition, and the size of the free solution, cost the constraint.
 _REFINEMENTS = 2
@@ -70,7 +70,7 @@ class Constraint:
                 "constraint cannot be met: the rows of constraint[0] are dependent, and constraint[1] is not in their "
                 "range; leave out the rows that contradict the others"
             )
-        return x, common, prod(each.condition for each in eliminations)
+        return x, as_one_if_equal(common), prod(each.condition for each in eliminations)
 
 
 class _Axis:

@@ -47,11 +47,12 @@ class Decomposition(NamedTuple):
 class Factor:
     """The nonempty, finite matrix·2^powers, where `matrix` is of size one and no column of it is near underflow.
 
-    Each decomposition is made on first use. `rows` is the length of the sums behind the entries.
+    Each decomposition is made on first use. `rows` is the length of the sums behind the entries. The rows of a
+    `reduced` matrix, such as the R of a taller one, are no equations of the caller's, and have no units of their own.
     """
 
-    def __init__(self, matrix: Array, powers: Powers, rows: int, name: str) -> None:
-        self.matrix, self.powers, self.name = matrix, powers, name
+    def __init__(self, matrix: Array, powers: Powers, rows: int, name: str, *, reduced: bool = False) -> None:
+        self.matrix, self.powers, self.name, self._reduced = matrix, powers, name, reduced
         self.exponent = powers if isinstance(powers, int) else int(powers.max())
         self.rounding = rank.rounding_level(rows, matrix.dtype)
         self.is_wide = len(matrix) < matrix.shape[1]
@@ -152,7 +153,9 @@ class Factor:
         # Every equation is met, so the units of the rows do not count. The solution of minimum norm leans on the large
         # columns, which may be worse conditioned than all together.
         even = self.matrix / np.where(self.norms > 0, self.norms, 1)
-        rows = column_sizes(even.T)
+        rows = np.ones(len(even), values.dtype) if self._reduced else column_sizes(even.T)
+        if not (is_graded(rows) or self._has_graded_columns):
+            return ratio(values[0], values[-1])
         inverse = get_lapack_funcs("trtri", (parts.triangle,))(parts.triangle)[0]
         gains = product(self.norms[:, None] * parts.right, inverse, parts.left * rows)
         if not is_finite(gains):

@@ -183,7 +183,7 @@ class KhatriRaoLeastSquares:
     def _by_orthogonal_factors(self, b: Array, options: Options) -> tuple[Array, Array, ByFactors | ByFilter, Solver]:
         """x, the exponents of its rows' units, the pseudoinverse of R, and the map from any other b to its x."""
         r, y = _triangularize_blocks(self.factors, b, self._is_stiff)
-        factor = Factor(r, self.powers, self._rows, self._name)
+        factor = Factor(r, self.powers, self._rows, self._name, reduced=True)
         if options.method == "qr" and not options.damp and (factor.is_wide or not factor.is_whole):
             raise rank.rank_deficient(self._name, "qr")
         inverse = pseudoinverse([factor], options)

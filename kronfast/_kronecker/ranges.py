@@ -84,6 +84,10 @@ def grid_powers(axes: Sequence[Powers], sizes: Sequence[int]) -> Powers:
     return combined(vectors, np.add)[:, None]
 
 
+def as_one_if_equal(powers: Array) -> Powers:
+    return int(powers[0]) if (powers == powers[0]).all() else powers
+
+
 def columns_in_range(b: Array) -> tuple[Array, Powers]:
     """Right sides with room for a solve, and the exponents that restore them.
 
@@ -94,7 +98,7 @@ def columns_in_range(b: Array) -> tuple[Array, Powers]:
         return b, 0
     powers = power_of(column_sizes(b))
     powers -= np.clip(powers, 0, 2 * harmless)
-    common = int(powers[0]) if (powers == powers[0]).all() else powers
+    common = as_one_if_equal(powers)
     return scaled(b, -common), common
 
 
