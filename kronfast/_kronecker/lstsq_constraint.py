@@ -19,7 +19,7 @@ from kronfast._kronecker import rank
 from kronfast._kronecker.lstsq_factor import Decomposition, ratio
 from kronfast._kronecker.orthogonal import pivot_columns, stiff_qr, unit_columns
 from kronfast._kronecker.products import apply_to_columns, multiply_axis
-from kronfast._kronecker.ranges import Powers, grid_powers, room_below, top_powers
+from kronfast._kronecker.ranges import Powers, as_one_if_equal, grid_powers, room_below, top_powers
 
 #: These regain what the condition, and the size of the free solution, cost the constraint.
 _REFINEMENTS = 2
@@ -36,7 +36,8 @@ class Constraint:
         self.rows = [len(factor) for factor in factors]
         trailing = read_grid(g, self.rows, "constraint[1]")[1]
         if prod(trailing) not in (1, columns):
-            raise ValueError(f"constraint[1] must have one right side or {columns}, as b has, but has shape {g.shape}")
+            allowed = "one right side" if columns == 1 else f"one right side or {columns}"
+            raise ValueError(f"constraint[1] must have {allowed}, as b has, but has shape {g.shape}")
         self.factors, self.g = [x.copy() for x in factors], g.reshape(prod(self.rows), prod(trailing)).copy()
         self.finite = not g.size or all(map(is_finite, [*factors, g]))
 
@@ -69,7 +70,7 @@ class Constraint:
                 "constraint cannot be met: the rows of constraint[0] are dependent, and constraint[1] is not in their "
                 "range; leave out the rows that contradict the others"
             )
-        return x, common, prod(each.condition for each in eliminations)
+        return x, as_one_if_equal(common), prod(each.condition for each in eliminations)
 
 
 class _Axis:
