@@ -35,6 +35,8 @@ _WIDEST_GAP = 0.27
 _REVIEW_STEPS, _STIFF_STEP, _FAR_TO_GO = 16, 1.2, 200
 #: After this many steps, and as many again, the march checks that it can finish.
 _PATIENCE = 5000
+#: It goes on if an entry has fallen by this factor since, because the steps grow once a transient has underflowed.
+_DYING = 1e-20
 #: An entry is young while it rises faster than this power of its age.
 _YOUNG_POWER = 4
 #: The first step's |λh|, and what is left of a step whose stages overflowed or did not converge.
@@ -152,6 +154,8 @@ class _Integration:
         self._method: Explicit | Implicit = Explicit(equation, self._tolerance)
         self._explicit, self._allowance = self._method, _Allowance(self._tolerance)
         self._x = np.ascontiguousarray(x)
+        #: |X| when the march last checked that it can finish.
+        self._sizes_then = np.abs(self._x)
         #: The solution may outlive a passing loss of digits, which then serves only to explain a failure.
         self._lasting, self._passing = (RoundingCheck(equation.names, problem.rtol) for _ in range(2))
         #: The time of the start, or of the last jump.
@@ -266,7 +270,9 @@ class _Integration:
         if self._steps % _PATIENCE == 0:
             if self._passing.error > NO_DIGITS:
                 self._passing.explain_failure()
-            require_feasible(self._steps, abs(self._last_time - timeline.time) / self._step)
+            sizes, self._sizes_then = self._sizes_then, np.abs(self._x)
+            if not (self._sizes_then < _DYING * sizes).any():
+                require_feasible(self._steps, abs(self._last_time - timeline.time) / self._step)
 
     def _settle(self, remaining: float) -> bool:
         """Close the allowance when its while is over. Return False if that sent the march back."""

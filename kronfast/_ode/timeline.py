@@ -27,6 +27,7 @@ _SHORTEST_PULSE = 0.03
 _CLOCK_SHARE = 0.01
 #: Rounding moves a function's value by up to this many eps of the terms that it is computed from.
 _ROUNDING_ULPS = 64
+_SINGLE_ROUNDING = _ROUNDING_ULPS * float(np.finfo(np.float32).eps)
 #: Jumps are noise if they lie closer than this share of an interval: those within their entry's rounding, and other
 #: small ones, which are followed one by one for as long as that takes under a minute.
 _SPACING_OF_ROUNDING, _SPACING_OF_NOISE = 2.0**-6, 2.0**-15
@@ -271,7 +272,9 @@ class Timeline:
         if jump.height > _LARGEST_NOISE * largest[owner]:
             return False
         explained = own_rounding or jump.height <= rounding[owner]
-        width = self.span * (_SPACING_OF_ROUNDING if own_rounding else _SPACING_OF_NOISE)
+        # A function may be computed in single precision, whatever type it returns.
+        may_be_rounding = own_rounding or jump.height <= _SINGLE_ROUNDING * self._largest[entry]
+        width = self.span * (_SPACING_OF_ROUNDING if may_be_rounding else _SPACING_OF_NOISE)
         ahead = abs(self._end - jump.after) >= 2 * abs(width)
         start = jump.after if ahead else jump.before - 2 * width
         stretches = [(first, first + width) for first in (start, start + width)]

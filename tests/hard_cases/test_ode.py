@@ -376,7 +376,7 @@ def test_an_oscillator_in_physical_units(dtype, end):
 def test_rounding_noise_in_a_forcing(dtype, path, factor):
     """Row 50."""
     calls, t = [], np.r_[0, np.geomspace(1e-10, 1, 11)]
-    u = counted(lambda t: dtype(factor) * (1 - np.exp(-abs(dtype(t)))), calls)
+    u = counted(lambda t: dtype(factor) * (dtype(1) - np.exp(-abs(dtype(t)))), calls)
     if path == "riccati":
         x = kf.solve_riccati_ode(dtype(-0.5), dtype(0), u, dtype(0), -t[::-1])[0, 0]
     else:
@@ -451,3 +451,18 @@ def test_what_cannot_be_done_raises_at_once(monkeypatch):
         kf.solve_sylvester_ode(varying([[0, 1e12], [-1e12, 0]]), None, [1, 0], [0, 1])
     with pytest.raises(LinAlgError, match="overflows"):
         kf.solve_sylvester_ode(varying(1e3), None, [1e290], [0, 1])
+
+
+def test_single_precision_inside_a_double_function():
+    calls, t = [], np.r_[0, np.geomspace(1e-10, 1, 11)]
+    u = counted(lambda t: 1 - float(np.exp(-np.float32(t))), calls)
+    with pytest.warns(LinAlgWarning, match="forcing is noisy"):
+        x = kf.solve_sylvester_ode(-1, None, 0, t, forcing=u)
+    assert_entries(x[-1].ravel(), [1 - 2 / np.e], 1e-6)
+    assert len(calls) < 30_000
+
+
+def test_a_fast_transient_that_dies_is_not_too_stiff(monkeypatch):
+    monkeypatch.setattr("kronfast._ode.integrator._PATIENCE", 500)
+    x = kf.solve_sylvester_ode(varying([[-1e9, 2e9], [-2e9, -1e9]]), None, [1e-200, 1e-200], [0, 10])
+    assert np.abs(x[-1]).max() < 1e-300
