@@ -6,6 +6,9 @@ from scipy.linalg import get_lapack_funcs
 from kronfast._common.types import Array
 from kronfast._kernels import dense_binding
 
+#: Without AVX-512, ldexp takes 4 ns an entry, and from this many on it pays to multiply by the powers instead.
+_FEWEST_MULTIPLIED = 2000
+
 
 def magnitudes(a: Array) -> Array:
     """The larger of each entry's real and imaginary parts: within √2 of its modulus, and never an overflow."""
@@ -19,11 +22,15 @@ def power_of(sizes: Array) -> Array:
 
 def times_powers(a: Array, powers: Array | int) -> Array:
     """a·2^powers, for exponents that broadcast to the shape of `a`. What overflows becomes Inf in silence."""
-    out = np.empty_like(a)
+    apply: np.ufunc = np.ldexp
+    out, by = np.empty_like(a), powers
+    is_shared = a.size >= _FEWEST_MULTIPLIED and np.size(powers) < a.size
+    if is_shared and np.abs(powers).max() < -np.finfo(a.dtype).minexp:
+        apply, by = np.multiply, np.ldexp(a.real.dtype.type(1), powers)
     with np.errstate(over="ignore"):
-        np.ldexp(a.real, powers, out=out.real)
+        apply(a.real, by, out=out.real)
         if a.dtype.kind == "c":
-            np.ldexp(a.imag, powers, out=out.imag)
+            apply(a.imag, by, out=out.imag)
     return out
 
 

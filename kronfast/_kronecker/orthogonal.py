@@ -13,8 +13,10 @@ from kronfast._common.scaling import magnitudes, power_of, times_powers
 from kronfast._common.types import Array
 from kronfast._kronecker.ranges import column_sizes, top_powers
 
-#: In a matrix of size one, a smaller diagonal entry may be foreign to its column's block. Few are so by chance.
+#: In a matrix of size one, a smaller diagonal entry may be foreign to its column's block.
 _WEAKEST_PIVOT = 2.0**-12
+#: In a Gaussian matrix about one entry in 600 is that weak, and so hardly ever this share of a line.
+_MOST_WEAK_BY_CHANCE = 1 / 32
 #: Rows or columns whose sizes differ by less than this cost an unpivoted QR at most two digits.
 _WIDEST_EVEN_SPREAD = 2.0**7
 #: This fixes the one exponent that is free in each block, and is far below the other eigenvalues of the fit.
@@ -63,7 +65,16 @@ def pivot_columns(a: Array) -> Array:
 
 def separating_qr(a: Array) -> tuple[Array, Array]:
     """The economy Q and R of a matrix of size one. Independent blocks of full column rank stay exactly apart."""
-    return thin_qr(a) if magnitudes(a.diagonal()).min() > _WEAKEST_PIVOT else _row_pivoted_qr(a)
+    return _row_pivoted_qr(a) if _may_have_foreign_pivot(a) else thin_qr(a)
+
+
+def _may_have_foreign_pivot(a: Array) -> bool:
+    """A diagonal entry that is weak by chance is not zero, and lies in a row and a column of mostly strong ones."""
+    weak = np.flatnonzero(magnitudes(a.diagonal()) <= _WEAKEST_PIVOT)
+    if not weak.size:
+        return False
+    shares = ((magnitudes(lines) <= _WEAKEST_PIVOT).mean(1).max() for lines in (a[weak], a.T[weak]))
+    return not a.diagonal().all() or max(shares) > _MOST_WEAK_BY_CHANCE
 
 
 def stiff_qr(a: Array) -> tuple[Array, Array, Array]:

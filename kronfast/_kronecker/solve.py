@@ -128,10 +128,13 @@ def solve_kron_triangular(
     matrices, right = promote_factors(factors, b, keep_sparse=True)
     columns = count_columns(matrices, right)
     base = UNIT_LOWER if unit_diagonal else LOWER  # and each upper structure follows its lower one
-    flags = [lower] * len(matrices) if isinstance(lower, bool) or np.ndim(lower) == 0 else list(lower)
-    if len(flags) != len(matrices) or any(isinstance(flag, str) for flag in flags):
-        raise ValueError(f"lower must be one bool or one for each of {len(matrices)} factors, but is {lower!r}")
-    structures = [base + (bool(flag) == transposed) for flag in flags]
+    if isinstance(lower, bool):
+        structures = [base + (lower == transposed)] * len(matrices)
+    else:
+        flags = list(lower) if np.ndim(lower) else [lower] * len(matrices)
+        if len(flags) != len(matrices) or any(isinstance(flag, str) for flag in flags):
+            raise ValueError(f"lower must be one bool or one for each of {len(matrices)} factors, but is {lower!r}")
+        structures = [base + (bool(flag) == transposed) for flag in flags]
     if transposed:
         matrices = [x.T if trans == "T" else x.conj().T for x in matrices]
     return factor_and_solve(matrices, structures, right, columns, check_finite)
