@@ -46,6 +46,8 @@ def is_hermitian(a: Matrix, ulps: float = ROUNDING_ULPS) -> bool:
 
 def are_adjoint(a: Array, b: Array, dtype: DType) -> bool:
     """Whether each entry of B is that of Aᴴ, to the rounding of `dtype`."""
+    if np.array_equal(a, adjoint(b)):
+        return True
     with np.errstate(over="ignore"):
         return is_negligible(adjoint(b) - a, magnitudes(a), 2 * epsilon(dtype))
 

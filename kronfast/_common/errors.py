@@ -106,7 +106,11 @@ def is_inconsistent(terms_size: float, right_side_size: float, dtype: DType) -> 
     return terms_size > condition_limit(dtype) ** 0.5 * right_side_size
 
 
-def ill_conditioned(subject: str, condition: float, detail: str = "", *, inconsistent: bool = False) -> LinAlgWarning:
+def ill_conditioned(
+    subject: str, condition: float, advice: str, *, worst: str = "", inconsistent: bool = False
+) -> LinAlgWarning:
+    """`worst` names the matrix that has the largest share in the condition."""
+    detail = worst and f", and worst in {worst}"
     consequence = (
         "and to that precision the right side is inconsistent with it, so the huge result may be no solution at all"
         if inconsistent
@@ -114,7 +118,7 @@ def ill_conditioned(subject: str, condition: float, detail: str = "", *, inconsi
     )
     return LinAlgWarning(
         f"{subject} is singular or ill-conditioned to working precision (rcond = {1 / condition:.2g}{detail}), "
-        + consequence
+        f"{consequence}; {advice}"
     )
 
 

@@ -56,4 +56,4 @@ def band_powers(*pencil: Array) -> Array | None:
     """
     sizes = [magnitudes(x) for x in pencil]
     together = sizes[0] if len(sizes) == 1 else sum(x / (x.max(initial=0) or 1) for x in sizes)
-    return dense_binding.band_powers(np.ascontiguousarray(together))
+    return None if np.array_equal(together, together.T) else dense_binding.band_powers(np.ascontiguousarray(together))

@@ -31,6 +31,8 @@ _LARGEST_QUICK_ORDER = 32
 PROBE_MARGIN: Final = 256
 NARROW_RATIO: Final = 8
 
+CONDITION_ADVICE: Final = "look for modes that are nearly undamped, or that nearly cancel"
+
 
 class Equation(NamedTuple):
     """A form, and the arguments that are its (A, E, B, F) in the sense of the binding. "" is an absent one."""
@@ -165,7 +167,9 @@ def explain_numerically(status: int, worker: Worker, subject: str, dtype: DType)
         return errors.overflowed(dtype)
     if worker.doubt == SMALL_ENTRIES:
         return errors.small_entries_in_doubt(subject)
-    return errors.ill_conditioned(subject, worker.condition, inconsistent=worker.doubt == INCONSISTENT)
+    return errors.ill_conditioned(
+        subject, worker.condition, CONDITION_ADVICE, inconsistent=worker.doubt == INCONSISTENT
+    )
 
 
 def explain(status: int, worker: Worker, equation: Equation, has_e: bool, dtype: DType) -> Exception:

@@ -12,14 +12,23 @@ from kronfast._common import errors
 from kronfast._common.decisions import ROUNDING_ULPS
 from kronfast._common.dense import adjoint, epsilon, exponent_of, frobenius, product, shifted
 from kronfast._common.errors import SingularEquationError
-from kronfast._common.inputs import as_stack, choose, is_finite, promote, require_finite, require_shape, require_square
+from kronfast._common.inputs import (
+    as_stack,
+    choose,
+    is_finite,
+    nonfinite_error,
+    promote,
+    require_finite,
+    require_shape,
+    require_square,
+)
 from kronfast._common.memory import MEMORY_LIMIT
 from kronfast._common.reduction import Reduced, schur_reduction
 from kronfast._common.refinement import GridSystem, may_hide_errors, refine_entries
 from kronfast._common.scaling import magnitudes, power_of, times_powers
 from kronfast._common.sparse import Exponents, has_symmetric_pattern, rescaled_sparse, sparse_lu
 from kronfast._common.types import Array, Matrix
-from kronfast._equations.family import NARROW_RATIO, PROBE_MARGIN
+from kronfast._equations.family import CONDITION_ADVICE, NARROW_RATIO, PROBE_MARGIN
 
 #: Below this order the dense solver takes a few milliseconds.
 _SMALLEST_SPARSE_SIDE = 300
@@ -46,7 +55,7 @@ def solve_if_narrow(a: Any, b: Any, q: Any, check_finite: bool, on_error: str) -
         require_finite(named)
     if not (q.size and all(map(is_finite, named.values()))):
         if check_finite and q.size:
-            errors.warn(LinAlgWarning("an argument contains NaN or Inf; what failed is filled with NaN"))
+            errors.warn(LinAlgWarning(f"{nonfinite_error(named)}; what failed is filled with NaN"))
         return np.full(q.shape, np.nan, q.dtype)
     x, problem = _solve(b.T, a.T, q.T, "ba") if large else _solve(a, b, q, "ab")
     if problem is not None:
@@ -114,7 +123,7 @@ def _solve_balanced(a: Matrix, b: Array, small: Reduced, q: Array) -> tuple[Arra
         inconsistent = errors.is_inconsistent(terms_size, float(np.abs(q).max()), q.dtype)
         if singular_shifts and inconsistent:
             raise _SingularShift(singular_shifts[0])
-        return x, errors.ill_conditioned("the equation", condition, inconsistent=inconsistent)
+        return x, errors.ill_conditioned("the equation", condition, CONDITION_ADVICE, inconsistent=inconsistent)
     if is_finite(x) and (may_hide_errors(x) or not small.unitary):
         units = np.ones(len(x)), np.abs(small.inverse).max(0)
         system = GridSystem(partial(_apply, a, b), partial(_apply, abs(a), np.abs(b)), solve, units)

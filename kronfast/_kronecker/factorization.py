@@ -40,7 +40,8 @@ def explain(status: int, name: str, condition: float, dtype: DType, inconsistent
     if status == errors.NONFINITE:
         return ValueError(f"{name} contains NaN or Inf")
     if status == errors.ILL_CONDITIONED:
-        return errors.ill_conditioned("the system", condition, f", and worst in {name}", inconsistent=inconsistent)
+        advice = "regularize it, or solve it by least squares"
+        return errors.ill_conditioned("the system", condition, advice, worst=name, inconsistent=inconsistent)
     return errors.overflowed(dtype)
 
 

@@ -48,8 +48,8 @@ def warn_if_ill_conditioned(condition: float, dtype: DType, worst: str = "") -> 
     """Return whether it warned. `worst` names the matrix that has the largest share in the condition."""
     if not condition >= errors.condition_limit(dtype):
         return False
-    verdict = errors.ill_conditioned("the least-squares problem", condition, worst and f", and worst in {worst}")
-    errors.warn(LinAlgWarning(f"{verdict}; regularize it, or leave out what is nearly dependent"))
+    advice = "regularize it, or leave out what is nearly dependent"
+    errors.warn(errors.ill_conditioned("the least-squares problem", condition, advice, worst=worst))
     return True
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import get_lapack_funcs
 
 from kronfast._common import errors
-from kronfast._common.dense import epsilon, product
+from kronfast._common.dense import epsilon, hermitian_part, product
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.exponential import balanced_norm, norm_bound
 from kronfast._common.inputs import as_matrix, is_finite, require_shape, require_square
@@ -17,7 +17,7 @@ from kronfast._common.scaling import times_powers
 from kronfast._common.types import Array
 from kronfast._ode.elimination import has_radius_below, solve
 from kronfast._ode.hamiltonian import March, Segment, balanced_hamiltonian, is_definite
-from kronfast._ode.problem import EPS, Problem, hermitian_part, read_times
+from kronfast._ode.problem import EPS, Problem, read_times
 
 #: Y = P X is given up where a pole of P would enlarge a step this much, which costs its square in accuracy.
 _NEAR_POLE = 16
@@ -186,5 +186,5 @@ def _is_regular(h: Array, first: _Solutions, problem: Problem, hermitian: bool, 
     # Semidefinite B and C of one sign always have one solution, and the work is in double precision.
     if has_radius_below(sensitivity, errors.condition_limit(h.dtype)):
         return True
-    errors.warn(errors.ill_conditioned(subject, balanced_norm(sensitivity)))
+    errors.warn(errors.ill_conditioned(subject, balanced_norm(sensitivity), "change the length of t"))
     return False

@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 
 from kronfast._common.decisions import semidefinite_signs
-from kronfast._common.dense import adjoint, general_eigen, product, scaled_number
+from kronfast._common.dense import adjoint, general_eigen, hermitian_part, product, scaled_number
 from kronfast._common.exponential import (
     Transition,
     balanced_norm,
@@ -28,7 +28,7 @@ from kronfast._common.inputs import is_finite
 from kronfast._common.scaling import balancing_powers, rescaled
 from kronfast._common.types import Array
 from kronfast._ode.elimination import has_radius_below, solve
-from kronfast._ode.problem import EPS, Problem, blow_up, hermitian_part, require_feasible
+from kronfast._ode.problem import EPS, Problem, blow_up, require_feasible
 from kronfast._ode.sensitivity import NO_DIGITS, RoundingCheck, closed_loop
 
 #: A step loses the square of the norm of E in accuracy, so doubling stops short of this and steps repeat.

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from kronfast._common.dense import hermitian_part
 from kronfast._common.exponential import logarithmic_norm
 from kronfast._common.inputs import as_matrix, as_sequence, require_square
 from kronfast._common.progress import progress_bar
 from kronfast._common.types import Array, Shape
 from kronfast._ode.flows import Flow
 from kronfast._ode.forcing import ForcedMarch
-from kronfast._ode.problem import EPS, Problem, hermitian_part
+from kronfast._ode.problem import EPS, Problem
 from kronfast._ode.sensitivity import HARMLESS_GROWTH, SHAKE, RoundingCheck, warn_of_growth
 from kronfast._ode.timeline import Timeline
 

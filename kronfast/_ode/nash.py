@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kronfast._common.dense import adjoint, product
+from kronfast._common.dense import adjoint, hermitian_part, product
 from kronfast._common.errors import SingularEquationError, condition_limit
 from kronfast._common.inputs import as_columns, as_matrix, as_sequence, name_factors, require_shape, require_square
 from kronfast._common.types import Array
 from kronfast._ode.elimination import has_radius_below, solve
 from kronfast._ode.integrator import integrate, record_backward
 from kronfast._ode.jacobians import DenseJacobian, Jacobian, real_vector, sylvester_jacobian
-from kronfast._ode.problem import Coefficient, Problem, hermitian_part, read_times
+from kronfast._ode.problem import Coefficient, Problem, read_times
 from kronfast._ode.sensitivity import Side
 
 #: The feedback game's Jacobian is factored whole up to this many real unknowns, which takes about a second.

@@ -135,7 +135,3 @@ class Problem:
             result[index] = value.reshape(result.shape[1:])
         if not is_finite(result[index]):
             raise blow_up(self.times[index], f"overflows {self.dtype} by")
-
-
-def hermitian_part(x: Array) -> Array:
-    return x / 2 + x.conj().T / 2

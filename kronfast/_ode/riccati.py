@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kronfast._common.decisions import semidefinite_signs
-from kronfast._common.dense import adjoint, general_eigen, hermitian_eigen, normalized, product
+from kronfast._common.dense import adjoint, general_eigen, hermitian_eigen, hermitian_part, normalized, product
 from kronfast._common.inputs import as_matrix, is_finite, require_shape, require_square
 from kronfast._common.scaling import rescaled
 from kronfast._common.types import Array
 from kronfast._ode.hamiltonian import March, Segment, balanced_hamiltonian, is_definite
 from kronfast._ode.integrator import integrate, record_backward
 from kronfast._ode.jacobians import Jacobian, sylvester_jacobian
-from kronfast._ode.problem import EPS, Coefficient, Problem, hermitian_part, read_times
+from kronfast._ode.problem import EPS, Coefficient, Problem, read_times
 from kronfast._ode.sensitivity import HARMLESS_GROWTH, SHAKE, Side, closed_loop, warn_of_growth
 
 #: Rounding cannot move the smallest eigenvalue by rtol while that is above this, at a diagonal of ones.

@@ -131,8 +131,7 @@ class _Sylvester:
         u = state.read("forcing", values["forcing"]) if "forcing" in values else np.zeros_like(state.x0)
         u = u.reshape(state.shapes[0])
         if state.hermitian and a is not None and b is not None:
-            mirrored = (b == adjoint(a)).all() or are_adjoint(a, b, problem.dtype)
-            state.hermitian = bool(mirrored) and problem.is_hermitian(u)
+            state.hermitian = are_adjoint(a, b, problem.dtype) and problem.is_hermitian(u)
         return _Data(a, b, u)
 
     def slope(self, data: _Data, x: Array) -> Array:

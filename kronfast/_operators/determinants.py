@@ -35,5 +35,5 @@ def slogdet_of_product(factors: Mapping[str, Array]) -> tuple[complex, float]:
         sign *= phase ** (power if phase.imag else 2 - power % 2)
         total += power * (float(np.log(np.abs(pivots)).sum()) + exponent * np.log(2))
     if worst[0] >= limit:
-        errors.warn(errors.ill_conditioned(worst[1], worst[0]))
+        errors.warn(errors.ill_conditioned(worst[1], worst[0], "regularize it, as with the shift of slogdet"))
     return sign / abs(sign), total

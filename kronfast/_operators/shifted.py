@@ -23,6 +23,7 @@ from kronfast._operators.base import Structured
 
 #: Small triangles are merged up to this order, so that each compiled leaf outweighs the Python call around it.
 _MERGED_ORDER = 64
+_ADVICE = "choose a shift that moves its eigenvalues further from zero"
 
 
 class ShiftedSystem:
@@ -37,8 +38,6 @@ class ShiftedSystem:
         self.inverses = [factor.inverse.astype(self.dtype) for factor in factors]
         self.unitary = all(factor.unitary for factor in factors)
         self.diagonal = all(factor.t.ndim == 1 for factor in factors)
-        # Hermitian factors with even rows hide no units, so a solution that is right in norm is all that can be asked.
-        self.hides_no_units = self.unitary and all(are_adjoint(x, x, x.dtype) and is_even(x) for x in operator.factors)
         sizes = [float(factor.block_sizes.max()) for factor in factors]
         self.norm = sum(sizes) if is_sum else prod(sizes)
         self.triangles = (
@@ -79,7 +78,7 @@ class ShiftedSystem:
         # The determinant of triangular factors is their diagonals', whatever lies above those.
         condition = self._pivot_condition(weight, scaled) if self._has_exact_values else self.condition(shift)
         if not condition < self._limit:
-            errors.warn(errors.ill_conditioned("the system", condition))
+            errors.warn(errors.ill_conditioned("the system", condition, _ADVICE))
         return sign / abs(sign), float(total)
 
     @property
@@ -149,8 +148,8 @@ class ShiftedSystem:
             with np.errstate(over="ignore"):
                 terms_size = float(system.apply_magnitudes(np.abs(x)).max())
             inconsistent = errors.is_inconsistent(terms_size, float(np.abs(b).max()), b.dtype)
-            warning = errors.ill_conditioned("the system", condition, inconsistent=inconsistent)
-        elif not (self.hides_no_units or (self.unitary and not may_hide_errors(x))):
+            warning = errors.ill_conditioned("the system", condition, _ADVICE, inconsistent=inconsistent)
+        elif not (self._hides_no_units or (self.unitary and not may_hide_errors(x))):
             system = system._replace(units=[np.abs(basis).max(1) for basis in self.bases])
             if not refine_entries(system, b, x, stable_in_norm=self.unitary):
                 warning = errors.small_entries_in_doubt("the system")
@@ -158,6 +157,11 @@ class ShiftedSystem:
         if warning is not None:
             errors.warn(warning)
         return x
+
+    @cached_property
+    def _hides_no_units(self) -> bool:
+        """With Hermitian factors whose rows are even, a solution that is right in norm is all that can be asked."""
+        return self.unitary and all(are_adjoint(x, x, x.dtype) and is_even(x) for x in self.operator.factors)
 
     @cached_property
     def _magnitudes(self) -> Structured:

@@ -24,12 +24,12 @@ def stopped_short(run: Run, f_norm: float, rtol: float) -> Warning:
 
 def ill_conditioned(name: str, run: Run, condition: float) -> Warning:
     """A `condition` under the limit is only a lower bound, and is not stated."""
-    subject = f"the system in {name}"
+    subject, advice = f"the system in {name}", "look for equations or unknowns that nearly repeat others"
     if condition >= errors.condition_limit(run.x.dtype):
-        text = str(errors.ill_conditioned(subject, condition))
+        text = str(errors.ill_conditioned(subject, condition, advice))
     else:
         text = f"{subject} is singular or ill-conditioned to working precision, so the result may be inaccurate"
-    text += "; look for equations or unknowns that nearly repeat others"
+        text += f"; {advice}"
     if run.converged:
         return LinAlgWarning(text)
     return IllConditionedConvergenceWarning(f"{run.method} stopped after {len(run.norms) - 1} steps: {text}")
