@@ -164,7 +164,8 @@ cdef bint resolve_small_rows(Solver *solver, const Factors *factors, Root *root,
 
 cdef Status solve_as(Solver *solver, const Factors *factors, Root *root, scalar *basis) noexcept nogil:
     cdef Status status = factors.status
-    cdef Scaling scaling = LEVELLED if factors.sides[0].levelled else BALANCED if factors.sides[0].balanced else UNSCALED
+    cdef const Side *side = &factors.sides[0]
+    cdef Scaling scaling = LEVELLED if side.levelled else BALANCED if side.balanced else UNSCALED
     if not find_factor(solver, factors, root, basis):
         return OUT_OF_RANGE
     if status == OK and not has_accurate_rows(solver, factors, root, basis):
