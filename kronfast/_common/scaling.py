@@ -55,5 +55,5 @@ def band_powers(*pencil: Array) -> Array | None:
     Balancing is blind to such a slope. The matrices of a pencil share one p, and must be finite.
     """
     sizes = [magnitudes(x) for x in pencil]
-    together = sizes[0] if len(sizes) == 1 else sum(x / (x.max(initial=0) or 1) for x in sizes)
+    together = sizes[0] if len(sizes) == 1 else np.sum([x / (x.max(initial=0) or 1) for x in sizes], axis=0)
     return None if np.array_equal(together, together.T) else dense_binding.band_powers(np.ascontiguousarray(together))
