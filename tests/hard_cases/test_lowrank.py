@@ -119,7 +119,7 @@ def test_the_factor_is_the_callers_own():
 
 @pytest.mark.parametrize("modes", [10, 20])
 def test_lightly_damped_oscillators(modes):
-    a = sparse.block_diag([np.array([[-1e-3, 1], [-1, -1e-3]]) * frequency for frequency in range(1, modes + 1)])
+    a = sparse.csr_array(np.kron(np.diag(np.arange(1, modes + 1)), [[-1e-3, 1], [-1, -1e-3]]))
     z = kf.lyapunov_lowrank(a, np.ones(2 * modes)).x
     half = a @ z @ z.T
     assert np.linalg.norm(half + half.T + 1) <= 1e-10 * 2 * modes

@@ -225,7 +225,9 @@ def test_a_khatri_rao_matrix_with_heavy_rows(rng, dtype):
 def test_a_band_in_mixed_units(rng, dtype, solve, similar, n, step):
     rows = powers(dtype, *(step * np.arange(n)).astype(int))
     cols, a, x = rows if similar else 1, band(n, n, dtype), planted(rng, n, dtype)
-    assert_entries(solve([rows[:, None] * a / cols], rows * (a @ x)).x / cols, x, 1000)
+    # In double precision a residual within 1024 eps of each equation's terms stands, and the condition adds to that.
+    ulps = 10_000 if dtype == np.float64 else 1000
+    assert_entries(solve([rows[:, None] * a / cols], rows * (a @ x)).x / cols, x, ulps)
 
 
 @each_precision
