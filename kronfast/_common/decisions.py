@@ -24,13 +24,6 @@ def is_negligible(change: Array, size: Array | float, tolerance: float) -> bool:
     return bool((np.abs(change) <= tolerance * size).all())
 
 
-def congruence_sizes(x: Array) -> Array:
-    """max(√|xᵢᵢ xⱼⱼ|, |xᵢⱼ|): the size of each entry of a matrix whose units change as D X Dᴴ."""
-    sizes = magnitudes(x)
-    roots = np.sqrt(sizes.diagonal())
-    return np.maximum(sizes, np.outer(roots, roots))
-
-
 def is_hermitian(a: Matrix, ulps: float = ROUNDING_ULPS) -> bool:
     """Whether A is finite, and |aᵢⱼ − conj aⱼᵢ| ≤ ulps·eps·max(√|aᵢᵢ aⱼⱼ|, |aᵢⱼ|) everywhere."""
     if a.shape[0] != a.shape[1] or not is_finite(a):

@@ -11,7 +11,7 @@ from kronfast._common.inputs import blas_vector, is_finite
 from kronfast._common.types import Array, DType, Shape
 from kronfast._kernels.dense_binding import euclidean_norm, largest, shift
 
-_QR_BLOCK = 32
+QR_BLOCK = 32
 #: SciPy's Python wrappers of BLAS and LAPACK wrap a larger size around in silence. NumPy's `@` takes any.
 _LARGEST_BLAS_SIZE = 2**31 - 1
 #: The power method stops once a step adds less than this share, which leaves about 5% where the extreme values crowd.
@@ -110,12 +110,6 @@ def estimate_two_norm(apply: Callable[[Array, bool], Array], shape: Shape, dtype
     return estimate
 
 
-def in_safe_range(a: Array) -> tuple[Array, int]:
-    """The same as `normalized`, but without a copy where a few products of such numbers can still be squared."""
-    exponent = exponent_of(a)
-    return (a, 0) if abs(exponent) <= np.finfo(a.dtype).maxexp // 8 else (shifted(a, -exponent), exponent)
-
-
 def restored(x: Array, exponent: int) -> Array:
     """Scale a solution back, in place, and raise if it does not fit."""
     if not is_finite(shifted(x, exponent, in_place=True) if exponent else x):
@@ -155,7 +149,7 @@ def thin_qr(a: Array) -> tuple[Array, Array]:
         return factors
     geqrt, gemqrt = get_lapack_funcs(("geqrt", "gemqrt"), (a,))
     k = min(a.shape)
-    reflectors, blocks, _ = geqrt(min(k, _QR_BLOCK), a)
+    reflectors, blocks, _ = geqrt(min(k, QR_BLOCK), a)
     q = gemqrt(reflectors[:, :k], blocks, np.eye(len(a), k, dtype=a.dtype, order="F"), overwrite_c=True)[0]
     return q, np.triu(reflectors[:k])
 

@@ -13,7 +13,7 @@ from scipy.linalg import eigvalsh
 
 from kronfast._common.dense import adjoint, exponent_of, product, shifted
 from kronfast._common.inputs import is_finite
-from kronfast._common.scaling import balancing_powers, rescaled
+from kronfast._common.scaling import balanced
 from kronfast._common.types import Array
 from kronfast._common.wide import Wide, widened
 
@@ -36,22 +36,17 @@ def norm_bound(a: Array) -> float:
     return float(np.sqrt(size.sum(0).max(initial=0)) * np.sqrt(size.sum(1).max(initial=0)))
 
 
-def _balanced(a: Array) -> Array:
-    powers = balancing_powers(a)
-    return rescaled(a, -powers, powers) if powers.any() else a
-
-
 def logarithmic_norm(a: Array) -> float:
     """The largest rate at which a solution of x′ = A x can grow, even for a moment, in balanced units."""
     if not is_finite(a):
         return np.inf
-    half = _balanced(a) / 2
+    half = balanced(a) / 2
     return float(eigvalsh(half + adjoint(half), check_finite=False)[-1])
 
 
 def balanced_norm(a: Array) -> float:
     """A bound on the rates of x′ = A x that hardly depends on the units of x."""
-    return norm_bound(_balanced(a)) if is_finite(a) else np.inf
+    return norm_bound(balanced(a)) if is_finite(a) else np.inf
 
 
 def longest_chain(a: Array) -> int:
@@ -59,7 +54,7 @@ def longest_chain(a: Array) -> int:
     n = len(a)
     if n <= 4 * _MIXING_CHAIN:
         return n - 1
-    size = np.abs(_balanced(a))
+    size = np.abs(balanced(a))
     reach = size / (norm_bound(size) or 1) + np.eye(n)
     reach = product(reach, reach)
     return _MIXING_CHAIN if product(reach, reach).min() >= _MIXING_SHARE / n else n - 1

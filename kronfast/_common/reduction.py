@@ -7,7 +7,7 @@ from numpy.linalg import LinAlgError
 
 from kronfast._common.decisions import is_hermitian
 from kronfast._common.dense import adjoint, complex_schur, exponent_of, hermitian_part
-from kronfast._common.scaling import balancing_powers, magnitudes, power_of, rescaled, times_powers
+from kronfast._common.scaling import balanced, magnitudes, power_of, times_powers
 from kronfast._common.types import Array
 from kronfast._kernels.equations_binding import reduce_matrix
 
@@ -55,8 +55,7 @@ def central_exponent(a: Array, room: int) -> int:
 
     None stays above 2^room, and the entries before balancing stay well in range.
     """
-    powers = balancing_powers(a)
-    rows = magnitudes(rescaled(a, -powers, powers) if powers.any() else a).max(1)
+    rows = magnitudes(balanced(a)).max(1)
     if not rows.any():
         return 0
     low, high = power_of(rows.min(where=rows > 0, initial=np.inf)), power_of(rows.max())

@@ -49,6 +49,12 @@ def balancing_powers(a: Array) -> Array:
     return power_of(get_lapack_funcs("gebal", (a,))(a, scale=True, permute=False)[3]) - 1
 
 
+def balanced(a: Array) -> Array:
+    """A finite matrix in the units of `balancing_powers`, and without a copy where those are its own."""
+    powers = balancing_powers(a)
+    return rescaled(a, -powers, powers) if powers.any() else a
+
+
 def band_powers(*pencil: Array) -> Array | None:
     """The p for which rescaled(A, −p, p) has lost the slope along its band, or None if it has none that matters.
 

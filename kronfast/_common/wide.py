@@ -8,6 +8,8 @@ from kronfast._common.dense import product
 from kronfast._common.scaling import magnitudes, power_of, times_powers
 from kronfast._common.types import Array
 
+#: An entry that underflows in one factor is missed only if the others then enlarge it by more than this many bits.
+HARMLESS_GAIN = 30
 #: Exponents are floats, because a stiff mode's outgrows every integer type. That of zero lies below all the others.
 _LARGEST_EXPONENT, _EXPONENT_OF_ZERO = 1e300, -1e305
 #: A shift by this many bits takes every number to zero or to infinity.

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import get_lapack_funcs
 
-from kronfast._common.dense import adjoint, epsilon, frobenius, product, thin_qr
+from kronfast._common.dense import QR_BLOCK, adjoint, epsilon, frobenius, product, thin_qr
 from kronfast._common.errors import condition_limit
 from kronfast._common.sparse import inverse_norm, one_norm, sparse_lu
 from kronfast._common.types import Array, Matrix
@@ -15,7 +15,6 @@ _SWEEPS = 20
 _ROUNDS, _PROBES = 4, 4
 #: Rows are reduced this many at a time, so that A Z and E Z are never held whole.
 _BLOCK_ROWS = 4096
-_QR_BLOCK = 32
 #: Up to this many columns of Z, the exact residual costs no more than its estimate. At 200 it is 15% of a whole solve.
 _MOST_COLUMNS_EXACT = 48
 #: Columns in each sketch. The estimate then has a standard deviation of at most 4%, whatever the residual's spectrum.
@@ -96,6 +95,6 @@ def _by_triangle(a: Matrix, e: Matrix, b: Array, z: Array) -> float:
     for start in range(0, len(z) if r.shape[1] else 0, step):
         rows = slice(start, start + step)
         stack = np.vstack([r, np.hstack([a[rows] @ z, e[rows] @ z, b[rows]])])
-        r = np.triu(geqrt(min(_QR_BLOCK, *stack.shape), stack)[0][: r.shape[1]])
+        r = np.triu(geqrt(min(QR_BLOCK, *stack.shape), stack)[0][: r.shape[1]])
     half = product(r[:, :k], adjoint(r[:, k : 2 * k]))
     return frobenius(half + adjoint(half) + product(r[:, 2 * k :], adjoint(r[:, 2 * k :])))

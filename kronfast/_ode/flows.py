@@ -24,13 +24,11 @@ from kronfast._common.exponential import (
 )
 from kronfast._common.inputs import is_finite
 from kronfast._common.types import Array
-from kronfast._common.wide import Wide, widened
+from kronfast._common.wide import HARMLESS_GAIN, Wide, widened
 from kronfast._kronecker.products import multiply_axis
 from kronfast._ode.problem import EPS, TINY, require_feasible
 from kronfast._ode.sensitivity import Side, plain_sides
 
-#: What underflows in a propagator is missed only if it then gains more than this many bits from the other factors.
-_HARMLESS_GAIN = 30
 #: A response to the forcing that starts below 2 to this power may lose its small entries to underflow.
 _SMALLEST_RESPONSE = -800
 
@@ -160,8 +158,8 @@ class SylvesterFlow:
             return False
         if len(forcing) and exponent_of(forcing) + frexp(min(abs(h), 1 / (self.rate or TINY)))[1] < _SMALLEST_RESPONSE:
             return False
-        gain = step.gain + max(exponent_of(x), exponent_of(step.response) if step.gain > _HARMLESS_GAIN else 0, 0)
-        return gain <= _HARMLESS_GAIN or bool(np.abs(result).min() > scaled_number(TINY, gain))
+        gain = step.gain + max(exponent_of(x), exponent_of(step.response) if step.gain > HARMLESS_GAIN else 0, 0)
+        return gain <= HARMLESS_GAIN or bool(np.abs(result).min() > scaled_number(TINY, gain))
 
     def _sides(self, left: Array | None, right: Array | None, rows: Array) -> Array:
         """left X right for the X in each row."""

@@ -20,7 +20,7 @@ from kronfast._common.inputs import as_array, as_sequence, is_finite, name_facto
 from kronfast._common.memory import require_memory
 from kronfast._common.reduction import Reduced, central_exponent, schur_reduction
 from kronfast._common.types import Array, DType, Matrix
-from kronfast._common.wide import Wide
+from kronfast._common.wide import HARMLESS_GAIN, Wide
 from kronfast._equations import family
 from kronfast._kernels.equations_binding import Factorization, Worker
 from kronfast._kronecker import factorization
@@ -31,15 +31,12 @@ from kronfast._operators.kron import Kron
 from kronfast._operators.shifted import ShiftedSystem, no_solution
 from kronfast._operators.square import SquareStructured
 
-#: An entry that underflows in one factor is missed only if the others then enlarge it by more than this many bits.
-_HARMLESS_GAIN = 30
-
 
 def _exponentials(factors: Sequence[Array]) -> list[Wide]:
     parts = [exponential(x) for x in factors]
     total = fsum(part.exponent.max() for part in parts)
     for i, part in enumerate(parts):
-        if total - part.exponent.max() > _HARMLESS_GAIN and part.exponent.min() < np.finfo(float).minexp:
+        if total - part.exponent.max() > HARMLESS_GAIN and part.exponent.min() < np.finfo(float).minexp:
             parts[i] = exponential(factors[i], keep_tiny=True)
     return parts
 
