@@ -4,7 +4,7 @@ project('kronfast', 'c', 'cython', version: '0.1.0', meson_version: '>=1.1',
 py = import('python').find_installation(pure: false)
 cc = meson.get_compiler('c')
 cy = meson.get_compiler('cython')
-libraries = [cc.find_library('m', required: false), dependency('threads')]
+extension = {'dependencies': [cc.find_library('m', required: false), dependency('threads')], 'install': true}
 
 # Fortran's rules make a complex product four multiplications, and keep the range of a complex quotient.
 add_project_arguments(
@@ -14,13 +14,18 @@ add_project_arguments(
 )
 # The hot loops pass constant sizes to inline functions, and unroll only where those really are inlined.
 hot_args = ['-DCYTHON_INLINE=inline __attribute__((always_inline))']
-avx2_args = ['-mavx2', '-mfma']
-build_avx2 = host_machine.cpu_family() == 'x86_64' and cc.has_multi_arguments(avx2_args)
+set_flags = {'avx2': ['-mavx2', '-mfma']}
+instruction_sets = {}
+foreach set, flags : set_flags
+  if host_machine.cpu_family() == 'x86_64' and cc.has_multi_arguments(flags)
+    instruction_sets += {set: flags}
+  endif
+endforeach
 
 # SciPy names its BLAS integer from 1.18 on. Before that it is int.
 named_integer = 'from scipy.linalg.cython_blas cimport blas_int, blas_bint'
 blas_integer = configure_file(
-  input: 'kronfast/_kernels/blas_integer.pxd.in',
+  input: 'kronfast/_kernels/base/blas_integer.pxd.in',
   output: 'blas_integer.pxd',
   configuration: {
     'DEFINITION': cy.compiles(named_integer, name: 'SciPy has blas_int') ? named_integer

@@ -1,8 +1,7 @@
 """The typed entry points that cython_api.pxd declares and documents. Each only names its type."""
 
-from kronfast._kernels cimport embedded_equations as equations
-from kronfast._kernels cimport embedded_kronecker as kronecker
-from kronfast._kernels.scalars cimport COMPLEX64, COMPLEX128, FLOAT32, FLOAT64
+from kronfast._kernels.capi cimport equations, kronecker
+from kronfast._kernels.base.scalars cimport COMPLEX64, COMPLEX128, FLOAT32, FLOAT64
 
 
 cdef size_t skron_work(Py_ssize_t m, Py_ssize_t n, Py_ssize_t p, Py_ssize_t q) noexcept nogil:

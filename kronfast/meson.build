@@ -1,5 +1,5 @@
-py.install_sources('__init__.py', '_config.py', '_graphs.py', 'cython_api.pxd', 'dask.py', 'py.typed', subdir: 'kronfast')
-foreach package : ['_common', '_equations', '_kronecker', '_ode', '_operators', '_systems']
+py.install_sources('__init__.py', '_config.py', 'cython_api.pxd', 'py.typed', subdir: 'kronfast')
+foreach package : ['_common', '_equations', '_kronecker', '_ode', '_operators', '_systems', 'dask']
   install_subdir(package, install_dir: py.get_install_dir() / 'kronfast', install_tag: 'python-runtime',
                  exclude_directories: '__pycache__')
 endforeach
@@ -9,5 +9,5 @@ subdir('_kernels')
 py.extension_module(
   'cython_api',
   custom_target(input: 'cython_api.pyx', output: 'cython_api.c', depfile: 'cython_api.c.dep', command: cythonize),
-  dependencies: libraries, install: true, subdir: 'kronfast',
+  kwargs: extension, subdir: 'kronfast',
 )

@@ -7,7 +7,7 @@ import numpy as np
 from support import eps, h, norm, normal, stable, unitary, wide
 
 import kronfast as kf
-from kronfast._kernels import equations_binding
+from kronfast._kernels.bindings import equations as equations_binding
 
 PATHS = {"choose": 0, "schur": 1, "lapack": 2, "hessenberg": 3, "doubling": 4, "packed": 5}
 

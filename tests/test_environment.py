@@ -11,7 +11,9 @@ from support import run_python
 
 import kronfast as kf
 from kronfast._common import memory
-from kronfast._kernels import dense_binding, equations_binding, kronecker_binding
+from kronfast._kernels.bindings import dense as dense_binding
+from kronfast._kernels.bindings import equations as equations_binding
+from kronfast._kernels.bindings import kronecker as kronecker_binding
 
 OTHER_THREAD = """
 import threading, numpy as np, kronfast, threadpoolctl

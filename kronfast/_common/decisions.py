@@ -10,7 +10,7 @@ from kronfast._common.dense import adjoint, epsilon
 from kronfast._common.inputs import is_finite, is_sparse
 from kronfast._common.scaling import magnitudes, power_of, rescaled
 from kronfast._common.types import Array, DType, Matrix
-from kronfast._kernels import dense_binding
+from kronfast._kernels.bindings import dense as dense_binding
 
 #: What counts as rounding in data that the caller computed, in units of eps.
 ROUNDING_ULPS = 10

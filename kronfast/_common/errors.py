@@ -14,7 +14,7 @@ from scipy.linalg import LinAlgWarning
 
 from kronfast._common.types import DType, Shape
 
-# The Status of _kernels/core.pxd.
+# The Status of _kernels/base/core.pxd.
 OK: Final = 0
 ILL_CONDITIONED: Final = 1
 SINGULAR: Final = -1

@@ -11,7 +11,7 @@ import numpy as np
 
 from kronfast._common.memory import require_memory
 from kronfast._common.types import Array, DType, Matrix, Shape
-from kronfast._kernels.dense_binding import largest
+from kronfast._kernels.bindings.dense import largest
 
 FLOAT32, FLOAT64, COMPLEX64, COMPLEX128 = BLAS_TYPES = tuple(np.dtype(code) for code in "fdFD")
 _BLAS_TYPE_OF = {"e": FLOAT32, "f": FLOAT32, "d": FLOAT64, "F": COMPLEX64, "D": COMPLEX128}

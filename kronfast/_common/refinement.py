@@ -1,4 +1,4 @@
-"""Refinement entry by entry, for the solvers that stay in Python. It follows _kernels/entrywise.pyx.
+"""Refinement entry by entry, for the solvers that stay in Python. It follows _kernels/sylvester/entrywise.pyx.
 
 The unknown is a grid of shape (n₁, …, n_d, k), whose k columns are separate problems. Its envelope is the product of
 one size for each line of each axis, and is the size that an entry has in its own units.

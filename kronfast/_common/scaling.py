@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from kronfast._common.types import Array
-from kronfast._kernels import dense_binding
+from kronfast._kernels.bindings import dense as dense_binding
 
 #: Without AVX-512, ldexp takes 4 ns an entry, and from this many on it pays to multiply by the powers instead.
 _FEWEST_MULTIPLIED = 2000

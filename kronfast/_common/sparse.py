@@ -61,7 +61,7 @@ class Exponents:
         return tops
 
     def equilibration(self) -> tuple[Array, Array]:
-        """The powers for `rescaled_sparse` that bring every line to size one, as in _kernels/units.pyx.
+        """The powers for `rescaled_sparse` that bring every line to size one, as in _kernels/base/units.pyx.
 
         Of both sides at once, rows first and columns first, it takes what leaves the largest determinant.
         """

@@ -14,7 +14,7 @@ from kronfast._common.inputs import as_columns, as_matrix, cast, promote, requir
 from kronfast._common.results import frozen_copy
 from kronfast._common.types import Array, DType
 from kronfast._equations import family
-from kronfast._kernels.equations_binding import Factorization, Worker
+from kronfast._kernels.bindings.equations import Factorization, Worker
 
 
 class _Factored:

@@ -14,20 +14,20 @@ from kronfast._common.inputs import are_ready, as_stack, promote, require_shape,
 from kronfast._common.memory import empty, require_memory
 from kronfast._common.scaling import band_powers
 from kronfast._common.types import Array, DType
-from kronfast._kernels.equations_binding import Factorization, Worker, solve_standard
+from kronfast._kernels.bindings.equations import Factorization, Worker, solve_standard
 
-# The Form of _kernels/equation.pxd.
+# The Form of _kernels/sylvester/equation.pxd.
 CONTINUOUS: Final = 0
 DISCRETE: Final = 1
 GENERALIZED: Final = 2
 
-# The Doubt of _kernels/equation.pxd, beyond the condition itself.
+# The Doubt of _kernels/sylvester/equation.pxd, beyond the condition itself.
 INCONSISTENT: Final = 1
 SMALL_ENTRIES: Final = 2
 
 #: Up to this order the Python layer is a large part of a call, and solving again to explain a failure costs little.
 _LARGEST_QUICK_ORDER = 32
-#: Those of _kernels/paths.pxd and _kernels/conditioning.pxd, for the solvers that stay in Python.
+#: Those of _kernels/sylvester/paths.pxd and _kernels/sylvester/conditioning.pxd, for the solvers that stay in Python.
 PROBE_MARGIN: Final = 256
 NARROW_RATIO: Final = 8
 

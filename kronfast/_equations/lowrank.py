@@ -16,7 +16,8 @@ from scipy import sparse
 from scipy.linalg import get_blas_funcs, qr
 
 from kronfast._common import errors
-from kronfast._common.dense import adjoint, frobenius, hermitian_eigen, normalized, product, restored, shifted
+from kronfast._common.decompositions import hermitian_eigen
+from kronfast._common.dense import adjoint, frobenius, normalized, product, restored, shifted
 from kronfast._common.errors import ConvergenceWarning, SingularEquationError
 from kronfast._common.inputs import (
     as_columns,

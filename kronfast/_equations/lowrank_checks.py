@@ -4,7 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import get_lapack_funcs
 
-from kronfast._common.dense import QR_BLOCK, adjoint, epsilon, frobenius, product, thin_qr
+from kronfast._common.decompositions import QR_BLOCK, thin_qr
+from kronfast._common.dense import adjoint, epsilon, frobenius, product
 from kronfast._common.errors import condition_limit
 from kronfast._common.sparse import inverse_norm, one_norm, sparse_lu
 from kronfast._common.types import Array, Matrix

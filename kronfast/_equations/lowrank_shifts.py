@@ -5,7 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.linalg import eig, lstsq, qr
 
-from kronfast._common.dense import adjoint, frobenius, hermitian_eigen, normalized, product
+from kronfast._common.decompositions import hermitian_eigen
+from kronfast._common.dense import adjoint, frobenius, normalized, product
 from kronfast._common.types import Array, Matrix
 
 #: Each block is cut to this many of the residual's leading directions.

@@ -14,7 +14,7 @@ from kronfast._common.scaling import power_of, rescaled
 from kronfast._common.types import Array
 from kronfast._equations import family
 from kronfast._equations.family import solve_quickly
-from kronfast._kernels.equations_binding import Factorization
+from kronfast._kernels.bindings.equations import Factorization
 
 
 def solve_continuous_lyapunov(

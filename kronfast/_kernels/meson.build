@@ -1,29 +1,35 @@
-# Modules whose own loops take the time. They are built twice, and __init__.py lists them in the same order.
-hot_modules = [
-  'dense', 'units', 'products', 'substitution', 'balancing', 'hessenberg', 'qr_iteration', 'leaves', 'hammarling',
-]
-plain_modules = [
-  'modes', 'factoring', 'factor_condition', 'refined_substitution', 'kron_solve', 'terms', 'axb_system', 'iterations',
-  'triangular', 'deflation', 'schur', 'reduction',
-  'conditioning', 'coordinates', 'entrywise', 'solution', 'doubling', 'hessenberg_schur', 'packed', 'equations',
-  'cholesky', 'buffers', 'embedded_kronecker', 'embedded_equations',
-]
-python_modules = ['cpu', 'dense_binding', 'kronecker_binding', 'equations_binding', 'systems_binding']
+# Modules whose own loops take the time, and the instruction sets for which each is built beside the portable one.
+# Each comes after the modules that it cimports.
+hot_modules = {
+  'base.dense': ['avx2'],
+  'base.units': ['avx2'],
+  'schur.balancing': ['avx2'],
+  'schur.hessenberg': ['avx2'],
+  'schur.qr_iteration': ['avx2'],
+  'kronecker.assembly': ['avx2'],
+  'kronecker.substitution': ['avx2'],
+  'sylvester.leaves': ['avx2'],
+  'sylvester.hammarling': ['avx2'],
+}
 
-generated = {}
-foreach name : hot_modules + plain_modules + python_modules
-  generated += {
-    name: custom_target(input: f'@name@.pyx', output: f'@name@.c', depfile: f'@name@.c.dep', command: cythonize),
-  }
-  py.extension_module(name, generated[name], c_args: name in hot_modules ? hot_args : [], dependencies: libraries,
-                      install: true, subdir: 'kronfast/_kernels')
+sources = {}
+foreach folder : ['base', 'schur', 'kronecker', 'sylvester', 'systems', 'bindings', 'capi']
+  subdir(folder)
+endforeach
+foreach set, set_args : instruction_sets
+  subdir(set)
 endforeach
 
-py.install_sources('__init__.py', subdir: 'kronfast/_kernels')
-foreach name : python_modules
-  py.install_sources(f'@name@.pyi', subdir: 'kronfast/_kernels')
+builds = []
+foreach module, sets : hot_modules
+  built = []
+  foreach set : sets
+    built += set in instruction_sets ? [set] : []
+  endforeach
+  builds += '"@0@": "@1@".split()'.format(module, ' '.join(built))
 endforeach
-
-if build_avx2
-  subdir('avx2')
-endif
+configure_file(
+  input: 'hot_modules.py.in', output: 'hot_modules.py', configuration: {'BUILDS': ', '.join(builds)},
+  install_dir: py.get_install_dir() / 'kronfast/_kernels', install_tag: 'python-runtime',
+)
+py.install_sources('__init__.py', 'hot_modules.pyi', subdir: 'kronfast/_kernels')

@@ -14,10 +14,10 @@ from kronfast._common.errors import SingularEquationError
 from kronfast._common.inputs import is_sparse, nonfinite_error
 from kronfast._common.memory import empty
 from kronfast._common.types import Array, DType, Matrix
-from kronfast._kernels.kronecker_binding import KronFactorization
+from kronfast._kernels.bindings.kronecker import KronFactorization
 from kronfast._kronecker.products import apply_to_columns
 
-# The Structure of _kernels/factoring.pxd.
+# The Structure of _kernels/kronecker/factoring.pxd.
 UNSTRUCTURED: Final = 0
 POSITIVE_DEFINITE: Final = 1
 LOWER: Final = 2

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigvalsh, get_lapack_funcs, svdvals
 
-from kronfast._common.dense import adjoint, epsilon, product, scaled_number, thin_svd, triangular_rcond
+from kronfast._common.decompositions import thin_svd, triangular_rcond
+from kronfast._common.dense import adjoint, epsilon, product, scaled_number
 from kronfast._common.inputs import is_finite
 from kronfast._common.scaling import power_of, rescaled, times_powers
 from kronfast._common.types import Array

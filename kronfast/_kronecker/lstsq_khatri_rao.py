@@ -12,7 +12,8 @@ from scipy.linalg import eigvalsh, get_lapack_funcs, qr_multiply
 
 from kronfast._common import errors
 from kronfast._common.decisions import is_negligible
-from kronfast._common.dense import adjoint, epsilon, frobenius, product, scaled_number, thin_qr
+from kronfast._common.decompositions import thin_qr
+from kronfast._common.dense import adjoint, epsilon, frobenius, product, scaled_number
 from kronfast._common.inputs import is_finite, name_factors, promote_factors, read_grid, require_finite, require_shape
 from kronfast._common.results import LstsqResult
 from kronfast._common.scaling import times_powers

@@ -7,7 +7,8 @@ matrix, or is far lighter than those below it, then its part of the right side d
 import numpy as np
 from scipy.linalg import get_lapack_funcs, qr
 
-from kronfast._common.dense import product, thin_qr, thin_svd
+from kronfast._common.decompositions import thin_qr, thin_svd
+from kronfast._common.dense import product
 from kronfast._common.refinement import may_hide_errors
 from kronfast._common.scaling import magnitudes, power_of, times_powers
 from kronfast._common.types import Array

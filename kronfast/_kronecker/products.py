@@ -25,12 +25,12 @@ from kronfast._common.inputs import (
 )
 from kronfast._common.memory import empty, require_memory
 from kronfast._common.types import Array, DType, Matrix, Shape
-from kronfast._kernels import kronecker_binding as kernels
+from kronfast._kernels.bindings import kronecker as kernels
 from kronfast._kronecker.ranges import scaled
 
 #: One core writes this many bytes of a product in about a millisecond, page faults included.
 _SMALLEST_THREADED_BYTES = 12 * 2**20
-#: The two tiles that each thread has in _kernels/modes.pyx. All of them together must not outgrow b.
+#: The two tiles that each thread has in _kernels/kronecker/modes.pyx. All of them together must not outgrow b.
 _ENTRIES_PER_THREAD, _LANES_PER_THREAD = 2 * 32768, 2 * 256
 
 

@@ -24,7 +24,7 @@ from kronfast._common.inputs import (
 from kronfast._common.memory import empty
 from kronfast._common.scaling import magnitudes, power_of, times_powers
 from kronfast._common.types import Array, Matrix, Shape
-from kronfast._kernels.kronecker_binding import AxbBatch, KronFactorization
+from kronfast._kernels.bindings.kronecker import AxbBatch, KronFactorization
 from kronfast._kronecker.factorization import (
     LOWER,
     POSITIVE_DEFINITE,

@@ -15,11 +15,11 @@ from kronfast._common.refinement import GridSystem, refine_entries
 from kronfast._common.scaling import power_of, times_powers
 from kronfast._common.sparse import Exponents, one_norm, rescaled_sparse, sparse_lu
 from kronfast._common.types import Array, Matrix
-from kronfast._kernels.kronecker_binding import KronFactorization
+from kronfast._kernels.bindings.kronecker import KronFactorization
 from kronfast._kronecker.factorization import POSITIVE_DEFINITE, UNSTRUCTURED, part_meant
 from kronfast._kronecker.products import along_axis
 
-#: Those of _kernels/factor_condition.pyx.
+#: Those of _kernels/kronecker/factor_condition.pyx.
 _SCREENING_STEPS, _SCREENING_MARGIN, _MOST_STEPS = 3, 16, 60
 
 

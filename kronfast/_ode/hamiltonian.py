@@ -13,7 +13,8 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 
 from kronfast._common.decisions import semidefinite_signs
-from kronfast._common.dense import adjoint, general_eigen, hermitian_part, product, scaled_number
+from kronfast._common.decompositions import general_eigen
+from kronfast._common.dense import adjoint, hermitian_part, product, scaled_number
 from kronfast._common.exponential import (
     Transition,
     balanced_norm,

@@ -9,7 +9,8 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import get_lapack_funcs, schur
 
-from kronfast._common.dense import adjoint, complex_schur, product
+from kronfast._common.decompositions import complex_schur
+from kronfast._common.dense import adjoint, product
 from kronfast._common.scaling import balancing_powers, rescaled
 from kronfast._common.types import Array
 

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kronfast._common.decisions import semidefinite_signs
-from kronfast._common.dense import adjoint, general_eigen, hermitian_eigen, hermitian_part, normalized, product
+from kronfast._common.decompositions import general_eigen, hermitian_eigen
+from kronfast._common.dense import adjoint, hermitian_part, normalized, product
 from kronfast._common.inputs import as_matrix, is_finite, require_shape, require_square
 from kronfast._common.scaling import rescaled
 from kronfast._common.types import Array

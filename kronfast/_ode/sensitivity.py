@@ -15,7 +15,8 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from scipy.linalg import LinAlgWarning
 
-from kronfast._common.dense import general_eigen, product, scaled_number
+from kronfast._common.decompositions import general_eigen
+from kronfast._common.dense import product, scaled_number
 from kronfast._common.errors import warn
 from kronfast._common.exponential import balanced_norm, doublings_for, short_exponential
 from kronfast._common.inputs import is_finite

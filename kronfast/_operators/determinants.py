@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from kronfast._common import errors
 from kronfast._common.types import Array
-from kronfast._kernels.kronecker_binding import KronFactorization
+from kronfast._kernels.bindings.kronecker import KronFactorization
 from kronfast._kronecker.factorization import UNSTRUCTURED
 
 

@@ -14,16 +14,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from kronfast._common import errors
 from kronfast._common.decisions import are_adjoint
-from kronfast._common.dense import (
-    frobenius,
-    hermitian_part,
-    normalized,
-    product,
-    scaled_number,
-    shifted,
-    thin_qr,
-    thin_svd,
-)
+from kronfast._common.decompositions import thin_qr, thin_svd
+from kronfast._common.dense import frobenius, hermitian_part, normalized, product, scaled_number, shifted
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.grids import combined, safe_product
 from kronfast._common.inputs import is_finite, is_sparse, name_factors
@@ -31,7 +23,7 @@ from kronfast._common.memory import require_memory
 from kronfast._common.reduction import central_exponent, schur_reduction
 from kronfast._common.results import LstsqResult
 from kronfast._common.types import Array, Matrix
-from kronfast._kernels.kronecker_binding import KronProduct
+from kronfast._kernels.bindings.kronecker import KronProduct
 from kronfast._kronecker import factorization, rank
 from kronfast._kronecker.lstsq_kron import KronLeastSquares, lstsq_kron
 from kronfast._kronecker.products import kron, kron_matmul

@@ -22,7 +22,7 @@ from kronfast._common.reduction import Reduced, central_exponent, schur_reductio
 from kronfast._common.types import Array, DType, Matrix
 from kronfast._common.wide import HARMLESS_GAIN, Wide
 from kronfast._equations import family
-from kronfast._kernels.equations_binding import Factorization, Worker
+from kronfast._kernels.bindings.equations import Factorization, Worker
 from kronfast._kronecker import factorization
 from kronfast._kronecker.products import apply_factors, multiply_axis
 from kronfast._operators.base import read_matrices

@@ -16,7 +16,7 @@ from kronfast._common.reduction import Reduced
 from kronfast._common.refinement import GridSystem, is_even, may_hide_errors, refine_entries
 from kronfast._common.types import Array
 from kronfast._equations import family
-from kronfast._kernels.equations_binding import Worker
+from kronfast._kernels.bindings.equations import Worker
 from kronfast._kronecker.products import apply_to_columns
 from kronfast._kronecker.ranges import columns_in_range, scaled_back
 from kronfast._operators.base import Structured

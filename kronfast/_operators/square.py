@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from kronfast._common.decisions import COMPUTED_SKEW_ULPS, is_hermitian
-from kronfast._common.dense import general_eigen, hermitian_eigen, hermitian_part
+from kronfast._common.decompositions import general_eigen, hermitian_eigen
+from kronfast._common.dense import hermitian_part
 from kronfast._common.inputs import as_array, is_finite, is_sparse, name_factors, promote, read_grid, require_finite
 from kronfast._common.scaling import band_powers, rescaled
 from kronfast._common.types import Array, Matrix

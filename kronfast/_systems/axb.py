@@ -24,7 +24,7 @@ from kronfast._common.inputs import (
 )
 from kronfast._common.results import IterationResult, StepSizes
 from kronfast._common.types import Array
-from kronfast._kernels.systems_binding import LinearSystem
+from kronfast._kernels.bindings.systems import LinearSystem
 from kronfast._systems import iteration, least_squares
 from kronfast._systems.driver import Job
 from kronfast._systems.iteration import Options, Run, Scale

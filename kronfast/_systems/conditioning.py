@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr, svdvals
 
-from kronfast._common.dense import epsilon, frobenius, normalized, triangular_rcond
+from kronfast._common.decompositions import triangular_rcond
+from kronfast._common.dense import epsilon, frobenius, normalized
 from kronfast._common.errors import OK, condition_limit
 from kronfast._common.types import Array, DType
 from kronfast._systems.problem import Operator

@@ -13,8 +13,8 @@ from kronfast._common.inputs import as_sequence, is_finite, name_factors, promot
 from kronfast._common.results import IterationResult
 from kronfast._common.types import Array, Shape
 from kronfast._equations import family
-from kronfast._kernels.equations_binding import Worker
-from kronfast._kernels.kronecker_binding import AxbBatch
+from kronfast._kernels.bindings.equations import Worker
+from kronfast._kernels.bindings.kronecker import AxbBatch
 from kronfast._systems import iteration
 from kronfast._systems.conditioning import TRIVIAL_WORK, explicit_work
 from kronfast._systems.driver import Job

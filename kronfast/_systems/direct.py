@@ -5,16 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import get_lapack_funcs, solve_triangular, svd
 
-from kronfast._common.dense import (
-    adjoint,
-    epsilon,
-    frobenius,
-    hermitian_eigen,
-    product,
-    thin_qr,
-    thin_svd,
-    triangular_rcond,
-)
+from kronfast._common.decompositions import hermitian_eigen, thin_qr, thin_svd, triangular_rcond
+from kronfast._common.dense import adjoint, epsilon, frobenius, product
 from kronfast._common.types import Array
 from kronfast._systems.conditioning import bound_by_triangle
 

@@ -13,7 +13,7 @@ from kronfast._common.inputs import count_of, is_finite, nonnegative
 from kronfast._common.progress import progress_bar
 from kronfast._common.results import IterationResult
 from kronfast._common.types import Array, DType
-from kronfast._kernels.systems_binding import LinearSystem
+from kronfast._kernels.bindings.systems import LinearSystem
 
 DEFAULT_MAXITER = 10_000
 #: The compiled loop returns to Python about this often, for Ctrl-C and the progress bar.

@@ -6,9 +6,10 @@ import numpy as np
 from scipy.linalg import lstsq, qr
 
 from kronfast._common import errors
-from kronfast._common.dense import adjoint, epsilon, frobenius, normalized, product, shifted, triangular_rcond
+from kronfast._common.decompositions import triangular_rcond
+from kronfast._common.dense import adjoint, epsilon, frobenius, normalized, product, shifted
 from kronfast._common.types import Array, DType
-from kronfast._kernels.systems_binding import LinearSystem
+from kronfast._kernels.bindings.systems import LinearSystem
 from kronfast._systems import direct, iteration
 from kronfast._systems.conditioning import LARGEST_WORK, benign_limit, bound_by_triangle, gap_limit
 from kronfast._systems.iteration import Options, Run, Scale

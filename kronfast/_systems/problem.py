@@ -10,7 +10,7 @@ from kronfast._common.decisions import is_negligible
 from kronfast._common.dense import epsilon, frobenius, normalized, product, shifted
 from kronfast._common.inputs import is_finite
 from kronfast._common.types import Array, Shape
-from kronfast._kernels.systems_binding import LinearSystem
+from kronfast._kernels.bindings.systems import LinearSystem
 from kronfast._systems.terms import Placed, build_system, scaled_terms
 
 #: This many rows or columns of a dense matrix bound its sums and maxima well enough, at no pass over all of it.

@@ -5,7 +5,7 @@ from scipy.linalg import eigh_tridiagonal, svdvals
 
 from kronfast._common.dense import epsilon, frobenius
 from kronfast._common.types import Array
-from kronfast._kernels.systems_binding import LinearSystem
+from kronfast._kernels.bindings.systems import LinearSystem
 
 #: Up to this many unknowns or equations, the SVD of the explicit matrix takes milliseconds, and is exact.
 _LARGEST_EXPLICIT = 200

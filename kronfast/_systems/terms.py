@@ -11,7 +11,7 @@ from kronfast._common.dense import adjoint, exponent_of, frobenius, shifted
 from kronfast._common.inputs import as_array, as_matrix, as_sequence, blas_type, choose, count_of
 from kronfast._common.results import Record, frozen_copy
 from kronfast._common.types import Array, Shape
-from kronfast._kernels.systems_binding import LinearSystem
+from kronfast._kernels.bindings.systems import LinearSystem
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,0 +1,94 @@
+"""QR, SVD and eigendecompositions for the solvers in Python, with the gaps in SciPy's own filled."""
+
+import numpy as np
+from scipy.linalg import eig, eigh, get_blas_funcs, get_lapack_funcs, svd
+
+from kronfast._common.dense import LARGEST_BLAS_SIZE, frobenius, normalized, shifted
+from kronfast._common.types import Array
+
+QR_BLOCK = 32
+#: From this many entries, and four rows a column, two Cholesky passes take 0.5 to 0.7 of Householder's time.
+_SMALLEST_CHOLESKY_QR = 20_000
+
+
+def triangular_rcond(r: Array) -> float:
+    """An estimate of an upper triangle's reciprocal 1-norm condition number."""
+    # A triangle is its own U, with L = I.
+    return float(get_lapack_funcs("gecon", (r,))(r, np.abs(r).sum(0).max())[0])
+
+
+def thin_svd(a: Array) -> tuple[Array, Array, Array]:
+    """U, s and Vᴴ of a finite matrix, also of an empty one."""
+    if not a.size:
+        return a[:, :0], np.empty(0, a.real.dtype), a[:0]
+    try:
+        return svd(a, full_matrices=False, check_finite=False)
+    except np.linalg.LinAlgError:  # divide and conquer can fail where the QR iteration does not
+        return svd(a, full_matrices=False, check_finite=False, lapack_driver="gesvd")
+
+
+def thin_qr(a: Array) -> tuple[Array, Array]:
+    """The economy Q and R of a nonempty matrix. Recursive panels keep the work in gemm, unlike scipy.linalg.qr."""
+    if max(a.shape) > LARGEST_BLAS_SIZE:
+        raise ValueError(f"a matrix of shape {a.shape} is longer than the {LARGEST_BLAS_SIZE} that LAPACK can index")
+    if a.size >= _SMALLEST_CHOLESKY_QR and len(a) >= 4 * a.shape[1] and (factors := _cholesky_qr(a)):
+        return factors
+    geqrt, gemqrt = get_lapack_funcs(("geqrt", "gemqrt"), (a,))
+    k = min(a.shape)
+    reflectors, blocks, _ = geqrt(min(k, QR_BLOCK), a)
+    q = gemqrt(reflectors[:, :k], blocks, np.eye(len(a), k, dtype=a.dtype, order="F"), overwrite_c=True)[0]
+    return q, np.triu(reflectors[:k])
+
+
+def _cholesky_qr(a: Array) -> tuple[Array, Array] | None:
+    """Divide twice by the Cholesky factor of the Gram matrix, or return None where A is too ill-conditioned.
+
+    Triangular solves keep A = Q R to rounding. The second pass makes Q orthonormal to rounding if the first came near.
+    """
+    gram_of, trsm, trmm = get_blas_funcs(("herk" if a.dtype.kind == "c" else "syrk", "trsm", "trmm"), (a,))
+    potrf = get_lapack_funcs("potrf", (a,))
+    q = np.array(a, order="F")
+    first, failed = potrf(gram_of(1, q, trans=2), overwrite_a=True)
+    if failed:
+        return None
+    q = trsm(1, first, q, side=1, overwrite_b=True)
+    gram = gram_of(1, q, trans=2)
+    if not frobenius(gram - np.eye(len(gram), dtype=a.dtype)) < 0.25:
+        return None
+    second = potrf(gram, overwrite_a=True)[0]
+    return trsm(1, second, q, side=1, overwrite_b=True), trmm(1, second, first)
+
+
+def hermitian_eigen(a: Array) -> tuple[Array, Array]:
+    """Rising eigenvalues and their vectors, by divide and conquer, which SciPy 1.13 cannot run at order 1."""
+    return eigh(a, check_finite=False, driver="evd" if len(a) > 1 else "ev")
+
+
+def general_eigen(a: Array, *, vectors: bool) -> tuple[Array, Array]:
+    """The eigenvalues of a finite matrix, and its eigenvectors or else none of their columns.
+
+    It is brought to size one first, because SciPy 1.17 scales a huge or tiny matrix and leaves the eigenvalues so.
+    """
+    if not a.size:
+        return a.diagonal().astype(np.result_type(a, np.complex64)), a
+    a, exponent = normalized(a)
+    values, basis = eig(a, check_finite=False) if vectors else (eig(a, right=False, check_finite=False), a[:, :0])
+    return shifted(values.astype(np.result_type(a, np.complex64)), exponent), basis
+
+
+def complex_schur(t: Array, u: Array) -> tuple[Array, Array]:
+    """Make LAPACK's real Schur form triangular. Unlike scipy.linalg.rsf2csf, this holds for blocks of any size.
+
+    A block [[a, b], [c, a]] has the eigenvector (p, q) ∝ (sign b · √|b|, i √|c|), and [[p, q], [q, p]] is unitary.
+    """
+    first = np.flatnonzero(t.diagonal(-1))
+    if not first.size:
+        return t, u
+    second = first + 1
+    b, c = t[first, second], t[second, first]
+    p, q = np.sign(b) * np.sqrt(np.abs(b)), np.sqrt(np.abs(c))
+    p, q = p / np.hypot(p, q), 1j * (q / np.hypot(p, q))
+    t, u = t.astype(q.dtype), u.astype(q.dtype)
+    for x, sine in ((t, q), (t.T, -q), (u, q)):
+        x[:, first], x[:, second] = p * x[:, first] + sine * x[:, second], sine * x[:, first] + p * x[:, second]
+    return np.triu(t), u

@@ -1,0 +1,210 @@
+# One fused shim for each LAPACK routine. Matrices are column-major. Those that can fail return LAPACK's `info`.
+
+cimport scipy.linalg.cython_lapack as lapack
+from blas_integer cimport blas_bint, blas_int
+
+from kronfast._kernels.base.scalars cimport complex128, complex64, scalar
+
+cdef enum:
+    QR_BLOCK = 32
+
+
+cdef inline Py_ssize_t blocked_work(Py_ssize_t n) noexcept nogil:
+    """Entries of work with which the routines here run blocked: 64 columns, and any 65×64 block reflector."""
+    return 64 * n + (65 * 64 if n > 32 else 64)
+
+
+cdef inline int getrf(Py_ssize_t n, scalar *a, Py_ssize_t lda, blas_int *pivots) noexcept nogil:
+    """A = P L U."""
+    cdef blas_int n_ = n, lda_ = lda, info = 0
+    if scalar is float:
+        lapack.sgetrf(&n_, &n_, a, &lda_, pivots, &info)
+    elif scalar is double:
+        lapack.dgetrf(&n_, &n_, a, &lda_, pivots, &info)
+    elif scalar is complex64:
+        lapack.cgetrf(&n_, &n_, a, &lda_, pivots, &info)
+    else:
+        lapack.zgetrf(&n_, &n_, a, &lda_, pivots, &info)
+    return <int>info
+
+
+cdef inline int getri(Py_ssize_t n, scalar *a, blas_int *pivots, scalar *work, Py_ssize_t lwork) noexcept nogil:
+    """Replace the factors of getrf by the inverse."""
+    cdef blas_int n_ = n, lwork_ = lwork, info = 0
+    if scalar is float:
+        lapack.sgetri(&n_, a, &n_, pivots, work, &lwork_, &info)
+    elif scalar is double:
+        lapack.dgetri(&n_, a, &n_, pivots, work, &lwork_, &info)
+    elif scalar is complex64:
+        lapack.cgetri(&n_, a, &n_, pivots, work, &lwork_, &info)
+    else:
+        lapack.zgetri(&n_, a, &n_, pivots, work, &lwork_, &info)
+    return <int>info
+
+
+cdef inline void unmhr(char trans, Py_ssize_t m, Py_ssize_t n, scalar *a, const scalar *tau, scalar *c, scalar *work,
+                       Py_ssize_t lwork) noexcept nogil:
+    """Multiply an m×n matrix from the left by the Q of gehrd, or by its adjoint."""
+    unmqr(c'L', trans, m - 1, n, m - 1, a + 1, m, tau, c + 1, m, work, lwork)
+
+
+cdef inline int potrf(char uplo, Py_ssize_t n, scalar *a, Py_ssize_t lda) noexcept nogil:
+    """The Cholesky factor."""
+    cdef blas_int n_ = n, lda_ = lda, info = 0
+    if scalar is float:
+        lapack.spotrf(&uplo, &n_, a, &lda_, &info)
+    elif scalar is double:
+        lapack.dpotrf(&uplo, &n_, a, &lda_, &info)
+    elif scalar is complex64:
+        lapack.cpotrf(&uplo, &n_, a, &lda_, &info)
+    else:
+        lapack.zpotrf(&uplo, &n_, a, &lda_, &info)
+    return <int>info
+
+
+cdef inline double trcon(char uplo, char diag, Py_ssize_t n, const scalar *a, scalar *work,
+                         void *extra) noexcept nogil:
+    """A triangle's reciprocal 1-norm condition number. `work` holds 4n entries and `extra` 2n doubles."""
+    cdef blas_int n_ = n, info = 0
+    cdef char one_norm = c'1'
+    cdef float rcond32 = 0
+    cdef double rcond = 0
+    if scalar is float:
+        lapack.strcon(&one_norm, &uplo, &diag, &n_, <float *>a, &n_, &rcond32, work, <blas_int *>extra, &info)
+    elif scalar is double:
+        lapack.dtrcon(&one_norm, &uplo, &diag, &n_, <double *>a, &n_, &rcond, work, <blas_int *>extra, &info)
+    elif scalar is complex64:
+        lapack.ctrcon(&one_norm, &uplo, &diag, &n_, <complex64 *>a, &n_, &rcond32, work, <float *>extra, &info)
+    else:
+        lapack.ztrcon(&one_norm, &uplo, &diag, &n_, <complex128 *>a, &n_, &rcond, work, <double *>extra, &info)
+    return rcond + rcond32
+
+
+cdef inline void unmqr(char side, char trans, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, scalar *a, Py_ssize_t lda,
+                       const scalar *tau, scalar *c, Py_ssize_t ldc, scalar *work, Py_ssize_t lwork) noexcept nogil:
+    """Multiply C by a product Q of reflectors (c'N') or by its adjoint (c'C'). A is changed, and restored."""
+    cdef blas_int m_ = m, n_ = n, k_ = k, lda_ = lda, ldc_ = ldc, lwork_ = lwork, info = 0
+    cdef char real_trans = c'N' if trans == c'N' else c'T'
+    if scalar is float:
+        lapack.sormqr(&side, &real_trans, &m_, &n_, &k_, a, &lda_, <float *>tau, c, &ldc_, work, &lwork_, &info)
+    elif scalar is double:
+        lapack.dormqr(&side, &real_trans, &m_, &n_, &k_, a, &lda_, <double *>tau, c, &ldc_, work, &lwork_, &info)
+    elif scalar is complex64:
+        lapack.cunmqr(&side, &trans, &m_, &n_, &k_, a, &lda_, <complex64 *>tau, c, &ldc_, work, &lwork_, &info)
+    else:
+        lapack.zunmqr(&side, &trans, &m_, &n_, &k_, a, &lda_, <complex128 *>tau, c, &ldc_, work, &lwork_, &info)
+
+
+cdef inline void gehrd(Py_ssize_t n, scalar *a, Py_ssize_t lda, scalar *tau, scalar *work,
+                       Py_ssize_t lwork) noexcept nogil:
+    """A = Q H Qᴴ, with H upper Hessenberg and Q as reflectors."""
+    cdef blas_int n_ = n, lda_ = lda, lwork_ = lwork, info = 0
+    cdef blas_int first = 1
+    if scalar is float:
+        lapack.sgehrd(&n_, &first, &n_, a, &lda_, tau, work, &lwork_, &info)
+    elif scalar is double:
+        lapack.dgehrd(&n_, &first, &n_, a, &lda_, tau, work, &lwork_, &info)
+    elif scalar is complex64:
+        lapack.cgehrd(&n_, &first, &n_, a, &lda_, tau, work, &lwork_, &info)
+    else:
+        lapack.zgehrd(&n_, &first, &n_, a, &lda_, tau, work, &lwork_, &info)
+
+
+cdef inline void unghr(Py_ssize_t n, scalar *a, Py_ssize_t lda, const scalar *tau, scalar *work,
+                       Py_ssize_t lwork) noexcept nogil:
+    """Replace the reflectors of gehrd by Q."""
+    cdef blas_int n_ = n, lda_ = lda, lwork_ = lwork, info = 0
+    cdef blas_int first = 1
+    if scalar is float:
+        lapack.sorghr(&n_, &first, &n_, a, &lda_, <float *>tau, work, &lwork_, &info)
+    elif scalar is double:
+        lapack.dorghr(&n_, &first, &n_, a, &lda_, <double *>tau, work, &lwork_, &info)
+    elif scalar is complex64:
+        lapack.cunghr(&n_, &first, &n_, a, &lda_, <complex64 *>tau, work, &lwork_, &info)
+    else:
+        lapack.zunghr(&n_, &first, &n_, a, &lda_, <complex128 *>tau, work, &lwork_, &info)
+
+
+cdef inline int hseqr(Py_ssize_t n, scalar *h, Py_ssize_t ldh, scalar *values, scalar *z, Py_ssize_t ldz,
+                      scalar *work, Py_ssize_t lwork) noexcept nogil:
+    """The Schur form of a Hessenberg matrix, accumulated onto Z. `values` holds 2n entries."""
+    cdef blas_int n_ = n, ldh_ = ldh, ldz_ = ldz, lwork_ = lwork, info = 0
+    cdef blas_int first = 1
+    cdef char job = c'S', update = c'V'
+    if scalar is float:
+        lapack.shseqr(&job, &update, &n_, &first, &n_, h, &ldh_, values, values + n, z, &ldz_, work, &lwork_, &info)
+    elif scalar is double:
+        lapack.dhseqr(&job, &update, &n_, &first, &n_, h, &ldh_, values, values + n, z, &ldz_, work, &lwork_, &info)
+    elif scalar is complex64:
+        lapack.chseqr(&job, &update, &n_, &first, &n_, h, &ldh_, values, z, &ldz_, work, &lwork_, &info)
+    else:
+        lapack.zhseqr(&job, &update, &n_, &first, &n_, h, &ldh_, values, z, &ldz_, work, &lwork_, &info)
+    return <int>info
+
+
+cdef inline int heevd(Py_ssize_t n, scalar *a, Py_ssize_t lda, void *values, scalar *work, Py_ssize_t lwork,
+                      void *rwork, Py_ssize_t lrwork, blas_int *iwork, Py_ssize_t liwork) noexcept nogil:
+    """The real eigenvalues of a Hermitian A, whose eigenvectors replace it. Real data needs no `rwork`."""
+    cdef blas_int n_ = n, lda_ = lda, lwork_ = lwork, lrwork_ = lrwork, liwork_ = liwork, info = 0
+    cdef char job = c'V', uplo = c'L'
+    if scalar is float:
+        lapack.ssyevd(&job, &uplo, &n_, a, &lda_, <float *>values, work, &lwork_, iwork, &liwork_, &info)
+    elif scalar is double:
+        lapack.dsyevd(&job, &uplo, &n_, a, &lda_, <double *>values, work, &lwork_, iwork, &liwork_, &info)
+    elif scalar is complex64:
+        lapack.cheevd(&job, &uplo, &n_, a, &lda_, <float *>values, work, &lwork_, <float *>rwork, &lrwork_, iwork,
+                      &liwork_, &info)
+    else:
+        lapack.zheevd(&job, &uplo, &n_, a, &lda_, <double *>values, work, &lwork_, <double *>rwork, &lrwork_, iwork,
+                      &liwork_, &info)
+    return <int>info
+
+
+cdef inline int gges(Py_ssize_t n, scalar *a, scalar *b, scalar *values, scalar *left, scalar *right, Py_ssize_t ld,
+                     scalar *work, Py_ssize_t lwork, void *rwork) noexcept nogil:
+    """The QZ form of the pencil (A, B). `values` holds 3n entries and `rwork` 8n doubles."""
+    cdef blas_int n_ = n, ld_ = ld, lwork_ = lwork, info = 0
+    cdef blas_int count = 0
+    cdef blas_bint unused = 0
+    cdef char job = c'V', sort = c'N'
+    if scalar is float:
+        lapack.sgges(&job, &job, &sort, NULL, &n_, a, &ld_, b, &ld_, &count, values, values + n, values + 2 * n, left,
+                     &ld_, right, &ld_, work, &lwork_, &unused, &info)
+    elif scalar is double:
+        lapack.dgges(&job, &job, &sort, NULL, &n_, a, &ld_, b, &ld_, &count, values, values + n, values + 2 * n, left,
+                     &ld_, right, &ld_, work, &lwork_, &unused, &info)
+    elif scalar is complex64:
+        lapack.cgges(&job, &job, &sort, NULL, &n_, a, &ld_, b, &ld_, &count, values, values + n, left, &ld_, right,
+                     &ld_, work, &lwork_, <float *>rwork, &unused, &info)
+    else:
+        lapack.zgges(&job, &job, &sort, NULL, &n_, a, &ld_, b, &ld_, &count, values, values + n, left, &ld_, right,
+                     &ld_, work, &lwork_, <double *>rwork, &unused, &info)
+    return <int>info
+
+
+cdef inline void geqrt(Py_ssize_t m, Py_ssize_t n, scalar *a, Py_ssize_t lda, scalar *t, scalar *work) noexcept nogil:
+    """A = Q R for m ≥ n ≥ 1, by recursive panels. `t` and `work` hold QR_BLOCK·n entries."""
+    cdef blas_int m_ = m, n_ = n, lda_ = lda, block = min(n, QR_BLOCK), info = 0
+    if scalar is float:
+        lapack.sgeqrt(&m_, &n_, &block, a, &lda_, t, &block, work, &info)
+    elif scalar is double:
+        lapack.dgeqrt(&m_, &n_, &block, a, &lda_, t, &block, work, &info)
+    elif scalar is complex64:
+        lapack.cgeqrt(&m_, &n_, &block, a, &lda_, t, &block, work, &info)
+    else:
+        lapack.zgeqrt(&m_, &n_, &block, a, &lda_, t, &block, work, &info)
+
+
+cdef inline void gemqrt(char side, char trans, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, scalar *v, Py_ssize_t ldv,
+                        scalar *t, scalar *c, Py_ssize_t ldc, scalar *work) noexcept nogil:
+    """Multiply C by the Q of geqrt or by its adjoint. `work` holds QR_BLOCK times the other dimension of C."""
+    cdef blas_int m_ = m, n_ = n, k_ = k, ldv_ = ldv, ldc_ = ldc, block = min(k, QR_BLOCK), info = 0
+    cdef char real_trans = c'N' if trans == c'N' else c'T'
+    if scalar is float:
+        lapack.sgemqrt(&side, &real_trans, &m_, &n_, &k_, &block, v, &ldv_, t, &block, c, &ldc_, work, &info)
+    elif scalar is double:
+        lapack.dgemqrt(&side, &real_trans, &m_, &n_, &k_, &block, v, &ldv_, t, &block, c, &ldc_, work, &info)
+    elif scalar is complex64:
+        lapack.cgemqrt(&side, &trans, &m_, &n_, &k_, &block, v, &ldv_, t, &block, c, &ldc_, work, &info)
+    else:
+        lapack.zgemqrt(&side, &trans, &m_, &n_, &k_, &block, v, &ldv_, t, &block, c, &ldc_, work, &info)

@@ -1,0 +1,135 @@
+"""From NumPy arrays to the pointers that the kernels take. The caller keeps each array alive.
+
+The wrappers promote and check their arguments, and explain what is wrong. The checks here only keep a slip in one of
+them from reading or writing past an array.
+"""
+
+from cpython.buffer cimport (
+    PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBUF_RECORDS_RO, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer,
+)
+from cpython.bytearray cimport PyByteArray_FromStringAndSize
+from libc.stdint cimport int8_t
+
+from kronfast._kernels.base.core cimport Arena, View, arena_on
+from kronfast._kernels.base.scalars cimport COMPLEX128, COMPLEX64, FLOAT32, FLOAT64, Kind
+
+import numpy as np
+
+from kronfast._common.memory import empty
+
+cdef enum:
+    # From this many bytes NumPy's allocator asks for huge pages. Below, a bytearray is quicker to make.
+    SMALLEST_ARRAY = 1 << 22
+
+cdef object BYTE = np.dtype(np.uint8)
+
+
+cdef int kind_in(const Py_buffer *buffer) noexcept:
+    """The Kind, or −1. NumPy puts a prefix on the format of an array that is misaligned or not in native order."""
+    cdef bint is_complex = buffer.format[0] == c'Z'
+    cdef char code = buffer.format[is_complex]
+    if code == c'f':
+        return COMPLEX64 if is_complex else FLOAT32
+    if code == c'd':
+        return COMPLEX128 if is_complex else FLOAT64
+    return -1
+
+
+cdef int read_stack(object array, Stack *stack) except -1:
+    """Describe an aligned array of a BLAS type. A vector counts as one column, and None as a null view."""
+    cdef Py_buffer buffer
+    cdef View *first = &stack.first
+    cdef int axis
+    if array is None:
+        stack.axes, stack.first = 0, View(NULL, 0, 0, 0, 0, FLOAT64, False)
+        return 0
+    PyObject_GetBuffer(array, &buffer, PyBUF_RECORDS_RO)
+    cdef int kind = kind_in(&buffer)
+    if kind < 0 or buffer.ndim == 0:
+        PyBuffer_Release(&buffer)
+        raise TypeError(f"a kernel needs an aligned array of a BLAS type, but got {array.dtype} {array.shape}")
+    stack.axes = max(buffer.ndim - 2, 0)
+    for axis in range(stack.axes):
+        stack.shape[axis], stack.strides[axis] = buffer.shape[axis], buffer.strides[axis]
+    first.data, first.kind, first.conjugate = <char *>buffer.buf, <Kind>kind, False
+    first.rows, first.row_stride = buffer.shape[stack.axes], buffer.strides[stack.axes]
+    first.cols, first.col_stride = 1, buffer.itemsize
+    if buffer.ndim > 1:
+        first.cols, first.col_stride = buffer.shape[stack.axes + 1], buffer.strides[stack.axes + 1]
+    PyBuffer_Release(&buffer)
+    return 0
+
+
+cdef View view_of(object array) except *:
+    """The matrix, or the first matrix of a stack."""
+    cdef Stack stack
+    read_stack(array, &stack)
+    return stack.first
+
+
+cdef int require_matrix(View view, Kind kind, Py_ssize_t rows, Py_ssize_t cols) except -1:
+    if view.kind != kind:
+        raise TypeError("a kernel needs arrays of one type")
+    if view.rows != rows or view.cols != cols:
+        raise ValueError(f"a kernel needs a {rows}×{cols} matrix, but got a {view.rows}×{view.cols} one")
+    return 0
+
+
+cdef int require_batch(const Stack *stack, const Stack *like) except -1:
+    """A single matrix serves any batch."""
+    cdef int axis
+    for axis in range(stack.axes):
+        if stack.axes != like.axes or stack.shape[axis] != like.shape[axis]:
+            raise ValueError("a kernel needs stacks with the same leading axes")
+    return 0
+
+
+cdef char *entries_of(object array, Kind kind, Py_ssize_t size, bint writable) except? NULL:
+    """The data of a C-contiguous array of this type and size, whatever its shape."""
+    cdef Py_buffer buffer
+    PyObject_GetBuffer(array, &buffer, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (PyBUF_WRITABLE if writable else 0))
+    cdef View found = View(<char *>buffer.buf, buffer.len // buffer.itemsize, 1, 0, 0, <Kind>kind_in(&buffer), False)
+    PyBuffer_Release(&buffer)
+    require_matrix(found, kind, size, 1)
+    return found.data
+
+
+cdef int8_t *statuses_of(object array, const Stack *batch, Py_ssize_t start, Py_ssize_t stop) except? NULL:
+    """The data of an array with a byte for each of the members start … stop − 1 of a batch."""
+    cdef Py_buffer buffer
+    cdef Py_ssize_t count = 1
+    cdef int axis
+    for axis in range(batch.axes):
+        count *= batch.shape[axis]
+    PyObject_GetBuffer(array, &buffer, PyBUF_C_CONTIGUOUS | PyBUF_WRITABLE)
+    cdef int8_t *statuses = <int8_t *>buffer.buf
+    cdef bint fits = buffer.itemsize == 1 and 0 <= start and stop <= min(count, buffer.len)
+    PyBuffer_Release(&buffer)
+    if not fits:
+        raise ValueError(f"a kernel has no members {start} to {stop - 1}, or no room for their statuses")
+    return statuses
+
+
+cdef View member(const Stack *stack, Py_ssize_t index) noexcept nogil:
+    """The matrix at a flat index of the leading axes."""
+    cdef View view = stack.first
+    cdef int axis
+    for axis in range(stack.axes - 1, 0, -1):
+        view.data += index % stack.shape[axis] * stack.strides[axis]
+        index //= stack.shape[axis]
+    if stack.axes:
+        view.data += index * stack.strides[0]
+    return view
+
+
+cdef object allocate(Arena *arena, size_t size):
+    """Put the arena on `size` new bytes, and return their owner."""
+    cdef Py_buffer buffer
+    if size < SMALLEST_ARRAY:
+        owner = PyByteArray_FromStringAndSize(NULL, size + 64)
+    else:
+        owner = empty((size + 64,), BYTE)
+    PyObject_GetBuffer(owner, &buffer, PyBUF_WRITABLE)
+    arena[0] = arena_on(<char *>buffer.buf + (64 - <size_t>buffer.buf % 64), size)
+    PyBuffer_Release(&buffer)
+    return owner

@@ -1,0 +1,71 @@
+"""One pass over an aligned array of a BLAS type, where NumPy would take several."""
+
+from kronfast._kernels.base cimport dense, units
+from kronfast._kernels.base.core cimport Arena, View, counting_arena, take
+from kronfast._kernels.base.scalars cimport is_complex, is_single, real_kind
+from kronfast._kernels.bindings.buffers cimport allocate, entries_of, require_matrix, view_of
+from kronfast._kernels.schur.balancing cimport find_band_units
+
+from kronfast._kernels.schur.balancing cimport find_band_units
+
+import numpy as np
+
+
+def largest(x):
+    """The largest real or imaginary part in absolute value, which is finite exactly where every entry is."""
+    cdef View view = view_of(x)
+    cdef double top
+    with nogil:
+        top = dense.largest(view)
+    return top
+
+
+def euclidean_norm(x):
+    """Of a contiguous vector."""
+    cdef View view = view_of(x)
+    cdef Py_ssize_t size = view.rows * (1 + is_complex(view.kind))
+    cdef double norm
+    entries_of(x, view.kind, view.rows, False)
+    with nogil:
+        if is_single(view.kind):
+            norm = dense.euclidean_norm(size, <float *>view.data)
+        else:
+            norm = dense.euclidean_norm(size, <double *>view.data)
+    return norm
+
+
+def shift(x, out, int exponent):
+    """out = x·2^exponent, for vectors or matrices of one shape, which may be the same array."""
+    cdef View source = view_of(x), target = view_of(out)
+    require_matrix(target, source.kind, source.rows, source.cols)
+    with nogil:
+        dense.copy(source, target, exponent)
+
+
+def is_hermitian(a, double ulps):
+    """Whether |aᵢⱼ − conj aⱼᵢ| ≤ ulps·eps·max(√|aᵢᵢ aⱼⱼ|, |aᵢⱼ|) everywhere in a finite square matrix."""
+    cdef View view = view_of(a)
+    cdef bint hermitian
+    require_matrix(view, view.kind, view.rows, view.rows)
+    with nogil:
+        hermitian = units.is_hermitian(view, ulps)
+    return hermitian
+
+
+def band_powers(sizes):
+    """The powers of `find_band_units` for a real, finite, square and C-contiguous matrix, or None where it has none."""
+    cdef View view = view_of(sizes)
+    cdef Py_ssize_t n = view.rows
+    cdef char *entries = entries_of(sizes, real_kind(view.kind), n * n, False)
+    cdef Arena arena = counting_arena()
+    _owner = allocate(&arena, 3 * n * sizeof(double) + 64)
+    cdef double *work = <double *>take(&arena, 3 * n * sizeof(double))
+    cdef int *powers = <int *>(work + 2 * n)
+    cdef bint found
+    with nogil:
+        if is_single(view.kind):
+            found = find_band_units(n, <float *>entries, <float *>NULL, powers, work)
+        else:
+            found = find_band_units(n, <double *>entries, <double *>NULL, powers, work)
+    # The kernel saw the transpose.
+    return np.array([-power for power in powers[:n]], np.intc) if found else None

@@ -1,0 +1,186 @@
+"""Python's entry to the iterations. Vectors hold their matrices one after another, each column by column."""
+
+cimport cython
+from libc.string cimport memcpy
+
+from kronfast._kernels.base.core cimport OK, Arena, Status, View, column_major, counting_arena, take
+from kronfast._kernels.base.dense cimport copy
+from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, Kind, complex128, complex64, item_size
+from kronfast._kernels.bindings.buffers cimport allocate, entries_of, require_matrix, view_of
+from kronfast._kernels.systems cimport axb_system
+from kronfast._kernels.systems.axb_system cimport AxbSystem, Equation, carve_axb
+from kronfast._kernels.systems.iterations cimport (
+    Iteration, advance, carve_iteration, measure_system, read_iterate, start_iteration,
+)
+from kronfast._kernels.systems.terms cimport Coefficient, Operator, Term, apply_operator, scratch_entries
+
+from kronfast._kernels.systems.axb_system cimport AxbSystem, Equation, carve_axb
+
+import numpy as np
+
+
+@cython.final
+cdef class LinearSystem:
+    """A least-squares problem on a sum of terms, and the state of one iteration on it."""
+
+    cdef AxbSystem axb
+    cdef Iteration iteration
+    cdef object owners
+    cdef readonly object dtype
+
+    @staticmethod
+    def from_equations(equations, bint even_out):
+        """Scale and compress [(A, B, F), …]. Return None where an entry is not finite."""
+        cdef LinearSystem self = LinearSystem.__new__(LinearSystem)
+        cdef Py_ssize_t count = len(equations), i
+        cdef Arena arena
+        cdef Status status
+        _table = allocate(&arena, count * (sizeof(Equation) + 2 * sizeof(Py_ssize_t)))
+        cdef Equation *views = <Equation *>arena.base
+        cdef Py_ssize_t *rows = <Py_ssize_t *>(views + count)
+        for i, (a, b, f) in enumerate(equations):
+            views[i] = Equation(view_of(a), view_of(b), view_of(f))
+            require_matrix(views[i].f, views.a.kind, views[i].f.rows, views[i].f.cols)
+            require_matrix(views[i].a, views.a.kind, views[i].f.rows, views.a.cols)
+            require_matrix(views[i].b, views.a.kind, views.b.rows, views[i].f.cols)
+            rows[i], rows[count + i] = views[i].f.rows, views[i].f.cols
+        arena = counting_arena()
+        carve_axb(&self.axb, &arena, views.a.kind, count, views.a.cols, views.b.rows, rows, rows + count)
+        carve_iteration(&self.iteration, &arena, &self.axb.system)
+        self.owners, self.dtype = allocate(&arena, arena.used), equations[0][0].dtype
+        carve_axb(&self.axb, &arena, views.a.kind, count, views.a.cols, views.b.rows, rows, rows + count)
+        carve_iteration(&self.iteration, &arena, &self.axb.system)
+        with nogil:
+            status = axb_system.compress(&self.axb, views, even_out)
+        return self if status == OK else None
+
+    @staticmethod
+    def from_terms(terms, f, double f_norm, Py_ssize_t unknown_size):
+        """Take [(L, R, unknown offset, equation offset, transpose, conjugate), …] and a right side, both scaled.
+
+        L and R are Fortran-ordered arrays, or the orders of identities.
+        """
+        cdef LinearSystem self = LinearSystem.__new__(LinearSystem)
+        cdef Operator *op = &self.axb.system.op
+        cdef View rhs = view_of(f)
+        cdef Py_ssize_t scratch = 0, i
+        cdef Arena arena
+        table = allocate(&arena, len(terms) * sizeof(Term))
+        op[0] = Operator(rhs.kind, len(terms), unknown_size, rhs.rows, <Term *>arena.base, NULL)
+        for i, (left, right, unknown, equation, transpose, conjugate) in enumerate(terms):
+            op.terms[i] = Term(coefficient_of(left, rhs.kind), coefficient_of(right, rhs.kind), unknown, equation,
+                               transpose, conjugate)
+            scratch = max(scratch, scratch_entries(&op.terms[i]) * item_size(rhs.kind))
+        self.axb.system.f, self.axb.system.f_norm = entries_of(f, rhs.kind, rhs.rows, False), f_norm
+        arena = counting_arena()
+        take(&arena, scratch)
+        carve_iteration(&self.iteration, &arena, &self.axb.system)
+        self.owners, self.dtype = (terms, f, table, allocate(&arena, arena.used)), f.dtype
+        op.scratch = take(&arena, scratch)
+        carve_iteration(&self.iteration, &arena, &self.axb.system)
+        return self
+
+    @property
+    def shape(self):
+        return self.axb.system.op.equation_size, self.axb.system.op.unknown_size
+
+    @property
+    def exponents(self):
+        """The powers of two by which the operator and the right side were divided."""
+        return self.axb.operator_exponent, self.axb.f_exponent
+
+    @property
+    def f_norm(self):
+        return self.axb.system.f_norm
+
+    @property
+    def outside(self):
+        return self.axb.system.outside
+
+    @property
+    def status(self):
+        return <int>self.iteration.status
+
+    cdef object copy_of(self, const void *entries, Py_ssize_t rows, Py_ssize_t cols):
+        matrix = np.empty((rows, cols), self.dtype, order="F")
+        copy(column_major(entries, self.axb.system.op.kind, rows, cols, rows), view_of(matrix), 0)
+        return matrix
+
+    def compressed(self):
+        """Copies (L, R, F) of the equations L X Rᴴ = F as they now stand."""
+        cdef Operator *op = &self.axb.system.op
+        cdef Term term
+        equations = []
+        for term in op.terms[:op.count]:
+            equations.append((
+                self.copy_of(term.left.entries, term.left.rows, term.left.cols),
+                self.copy_of(term.right.entries, term.right.rows, term.right.cols),
+                self.copy_of(<char *>self.axb.system.f + term.equation * item_size(op.kind),
+                             term.left.rows, term.right.rows),
+            ))
+        return equations
+
+    def measure(self):
+        with nogil:
+            measure_system(&self.iteration)
+
+    def precondition(self):
+        """Apply the LSI preconditioner, and return whether it exists."""
+        cdef Status status
+        with nogil:
+            status = axb_system.precondition(&self.axb)
+        return status == OK
+
+    def apply(self, x, bint adjoint=False):
+        """S x or Sᴴx, for a contiguous vector."""
+        cdef Operator *op = &self.axb.system.op
+        y = np.empty(op.unknown_size if adjoint else op.equation_size, self.dtype)
+        cdef char *source = entries_of(x, op.kind, op.equation_size if adjoint else op.unknown_size, False)
+        cdef char *target = view_of(y).data
+        with nogil:
+            if op.kind == FLOAT32:
+                apply_operator(op, adjoint, 1, <float *>source, 0, <float *>target)
+            elif op.kind == FLOAT64:
+                apply_operator(op, adjoint, 1, <double *>source, 0, <double *>target)
+            elif op.kind == COMPLEX64:
+                apply_operator(op, adjoint, 1, <complex64 *>source, 0, <complex64 *>target)
+            else:
+                apply_operator(op, adjoint, 1, <complex128 *>source, 0, <complex128 *>target)
+        return y
+
+    def replace_right_side(self, f, double f_norm):
+        cdef Operator *op = &self.axb.system.op
+        memcpy(self.axb.system.f, entries_of(f, op.kind, op.equation_size, False), f.nbytes)
+        self.axb.system.f_norm, self.axb.system.outside = f_norm, 0
+
+    def start(self, double mu, double rtol, x0):
+        """Start at a contiguous x0, or at zero for None, and return the residual norm. mu = 0 selects LSQR."""
+        cdef Operator *op = &self.axb.system.op
+        cdef bint from_x = x0 is not None
+        if from_x:
+            memcpy(self.iteration.x, entries_of(x0, op.kind, op.unknown_size, False), x0.nbytes)
+        with nogil:
+            start_iteration(&self.iteration, mu, rtol, from_x)
+        return self.iteration.residual
+
+    def advance(self, Py_ssize_t steps):
+        """Take at most `steps` steps, and return their residual norms."""
+        history = np.empty(steps)
+        cdef double *norms = <double *>view_of(history).data
+        with nogil:
+            steps = advance(&self.iteration, steps, norms)
+        return history[:steps]
+
+    def iterate(self, bint best=False):
+        x = np.empty(self.axb.system.op.unknown_size, self.dtype)
+        cdef char *target = view_of(x).data
+        with nogil:
+            read_iterate(&self.iteration, best, target)
+        return x
+
+
+cdef Coefficient coefficient_of(object matrix, Kind kind) except *:
+    if isinstance(matrix, int):
+        return Coefficient(NULL, matrix, matrix, False)
+    cdef View view = view_of(matrix)
+    return Coefficient(entries_of(matrix.T, kind, view.rows * view.cols, False), view.rows, view.cols, False)

@@ -1,0 +1,251 @@
+"""The Kronecker exports of cython_api, for any type. The public declarations document them."""
+
+from libc.math cimport isfinite, ldexp
+
+from kronfast._kernels.base.core cimport (
+    BAD_ARGUMENT, NONFINITE, NOT_POSITIVE, NO_CONVERGENCE, NO_MEMORY, OK, OUT_OF_RANGE, SINGULAR, Arena, Status, View,
+    adjoint_of, column_major, counting_arena, take, transposed,
+)
+from kronfast._kernels.base.dense cimport copy, largest
+from kronfast._kernels.base.scalars cimport Kind, item_size
+from kronfast._kernels.capi.arguments cimport close_workspace, is_addressable, is_matrix, is_size, open_workspace
+from kronfast._kernels.kronecker cimport assembly, modes
+from kronfast._kernels.kronecker.driver cimport KronFactors, carve_factors, factor_all, solve_factored, solve_work
+from kronfast._kernels.kronecker.factoring cimport (
+    LOWER, POSITIVE_DEFINITE, UNIT_LOWER, UNIT_UPPER, UNSTRUCTURED, UPPER, Structure,
+)
+from kronfast._kernels.kronecker.modes cimport MOST_FACTORS
+from kronfast._kernels.systems.axb_system cimport AxbSystem, Equation, carve_axb, compress, precondition
+from kronfast._kernels.systems.iterations cimport (
+    Iteration, advance, carve_iteration, measure_system, read_iterate, start_iteration,
+)
+
+from kronfast._kernels.systems.axb_system cimport AxbSystem, Equation, carve_axb, compress, precondition
+
+
+cdef size_t kron_work(Kind kind, Py_ssize_t m, Py_ssize_t n, Py_ssize_t p, Py_ssize_t q) noexcept nogil:
+    return 0
+
+
+cdef int kron(Kind kind, Py_ssize_t m, Py_ssize_t n, Py_ssize_t p, Py_ssize_t q, const void *a, Py_ssize_t lda,
+              const void *b, Py_ssize_t ldb, void *out, Py_ssize_t ldo, void *work) noexcept nogil:
+    if not (is_matrix(a, m, n, lda) and is_matrix(b, p, q, ldb) and is_addressable(max(<double>m * p, <double>n * q))
+            and is_matrix(out, m * p, n * q, ldo)):
+        return BAD_ARGUMENT
+    assembly.kron(column_major(a, kind, m, n, lda), column_major(b, kind, p, q, ldb),
+                  column_major(out, kind, m * p, n * q, ldo))
+    return OK
+
+
+cdef size_t khatri_rao_work(Kind kind, Py_ssize_t m, Py_ssize_t p, Py_ssize_t n) noexcept nogil:
+    return 0
+
+
+cdef int khatri_rao(Kind kind, Py_ssize_t m, Py_ssize_t p, Py_ssize_t n, const void *a, Py_ssize_t lda,
+                    const void *b, Py_ssize_t ldb, void *out, Py_ssize_t ldo, void *work) noexcept nogil:
+    if not (is_matrix(a, m, n, lda) and is_matrix(b, p, n, ldb) and is_addressable(<double>m * p)
+            and is_matrix(out, m * p, n, ldo)):
+        return BAD_ARGUMENT
+    assembly.khatri_rao(column_major(a, kind, m, n, lda), column_major(b, kind, p, n, ldb),
+                        column_major(out, kind, m * p, n, ldo))
+    return OK
+
+
+cdef bint view_factors(View *views, Kind kind, Py_ssize_t count, Sizes rows, Sizes cols, Py_ssize_t k, Pointers a,
+                       Sizes lda) noexcept nogil:
+    """Return whether the factors are valid. With null pointers, describe only their shapes."""
+    cdef double size = max(k, 1)
+    cdef Py_ssize_t i
+    if not 1 <= count <= MOST_FACTORS or k < 0 or rows == NULL or cols == NULL:
+        return False
+    for i in range(count):
+        size *= max(rows[i], cols[i], 1)
+        if not (is_size(rows[i]) and is_size(cols[i]) and is_addressable(max(size, <double>rows[i] * cols[i]))):
+            return False
+        views[i] = View(NULL, rows[i], cols[i], 0, 0, kind, False)
+        if a != NULL:
+            if lda == NULL or not is_matrix(a[i], rows[i], cols[i], lda[i]):
+                return False
+            views[i] = column_major(a[i], kind, rows[i], cols[i], lda[i])
+    return True
+
+
+cdef Py_ssize_t product_of(Py_ssize_t count, Sizes sizes) noexcept nogil:
+    cdef Py_ssize_t total = 1, i
+    for i in range(count):
+        total *= sizes[i]
+    return total
+
+
+cdef size_t kron_matmul_work(Kind kind, Py_ssize_t count, Sizes rows, Sizes cols, Py_ssize_t k) noexcept nogil:
+    cdef View views[MOST_FACTORS]
+    cdef size_t size = 0
+    cdef int shifted
+    if not view_factors(views, kind, count, rows, cols, k, NULL, NULL):
+        return 0
+    for shifted in range(2):
+        size = max(size, modes.kron_matmul_work(count, views, shifted, k, 1),
+                   modes.kron_matmul_work(count, views, shifted, 1, 1))
+    return size
+
+
+cdef int kron_matmul(Kind kind, Py_ssize_t count, Sizes rows, Sizes cols, Py_ssize_t k, Pointers a, Sizes lda,
+                     const void *b, Py_ssize_t ldb, void *out, Py_ssize_t ldo, void *work) noexcept nogil:
+    cdef View views[MOST_FACTORS]
+    cdef Arena arena
+    if a == NULL or not view_factors(views, kind, count, rows, cols, k, a, lda):
+        return BAD_ARGUMENT
+    cdef Py_ssize_t m = product_of(count, rows), n = product_of(count, cols), size = item_size(kind), j
+    if not (is_matrix(b, n, k, ldb) and is_matrix(out, m, k, ldo)):
+        return BAD_ARGUMENT
+    if m == 0 or k == 0:
+        return OK
+    if not open_workspace(&arena, work, kron_matmul_work(kind, count, rows, cols, k)):
+        return NO_MEMORY
+    cdef Py_ssize_t together = k if ldb == n and ldo == m else 1
+    cdef int powers[MOST_FACTORS]
+    cdef const int *shifts = &powers[0] if modes.find_shifts(count, views, powers) else NULL
+    for j in range(k // together):
+        modes.kron_matmul(count, views, shifts, together, 1, <const char *>b + j * ldb * size,
+                          <char *>out + j * ldo * size, arena.base)
+    return close_workspace(&arena, work, OK)
+
+
+cdef size_t kron_solve_work(Kind kind, Py_ssize_t count, Sizes n, Py_ssize_t k) noexcept nogil:
+    cdef View views[MOST_FACTORS]
+    cdef KronFactors product
+    cdef Arena arena = counting_arena()
+    if not view_factors(views, kind, count, n, n, k, NULL, NULL):
+        return 0
+    carve_factors(&product, &arena, count, views)
+    take(&arena, solve_work(count, views, k, 1))
+    return arena.used
+
+
+cdef int solve_views(Py_ssize_t count, Sizes n, Py_ssize_t k, const View *views, const Structure *structures,
+                     void *b, Py_ssize_t ldb, void *work) noexcept nogil:
+    cdef KronFactors product
+    cdef Arena arena
+    cdef Kind kind = views[0].kind
+    cdef Py_ssize_t order = product_of(count, n), together = k if ldb == order else 1, j
+    cdef char *column
+    cdef Status status, solved
+    if not is_matrix(b, order, k, ldb):
+        return BAD_ARGUMENT
+    if order == 0 or k == 0:
+        return OK
+    if not open_workspace(&arena, work, kron_solve_work(kind, count, n, k)):
+        return NO_MEMORY
+    carve_factors(&product, &arena, count, views)
+    cdef void *tile = take(&arena, solve_work(count, views, k, 1))
+    status = factor_all(&product, views, structures, 1)
+    for j in range(k // together):
+        if status >= OK:
+            column = <char *>b + j * ldb * item_size(kind)
+            solved = solve_factored(&product, transposed(column_major(column, kind, order, together, order)), column,
+                                    together, 1, tile, 1)
+            status = status if solved == OK else solved
+    return close_workspace(&arena, work, SINGULAR if status == NOT_POSITIVE else status)
+
+
+cdef int kron_solve(Kind kind, char assume, Py_ssize_t count, Sizes n, Py_ssize_t k, Pointers a, Sizes lda, void *b,
+                    Py_ssize_t ldb, void *work) noexcept nogil:
+    cdef View views[MOST_FACTORS]
+    cdef Structure structures[MOST_FACTORS]
+    cdef Py_ssize_t i
+    if assume not in b"GP" or a == NULL or not view_factors(views, kind, count, n, n, k, a, lda):
+        return BAD_ARGUMENT
+    for i in range(count):
+        structures[i] = POSITIVE_DEFINITE if assume == c'P' else UNSTRUCTURED
+    return solve_views(count, n, k, views, structures, b, ldb, work)
+
+
+cdef int kron_solve_triangular(Kind kind, const char *uplo, char trans, char diag, Py_ssize_t count, Sizes n,
+                               Py_ssize_t k, Pointers a, Sizes lda, void *b, Py_ssize_t ldb,
+                               void *work) noexcept nogil:
+    cdef View views[MOST_FACTORS]
+    cdef Structure structures[MOST_FACTORS]
+    cdef Py_ssize_t i
+    if uplo == NULL or trans not in b"NTCH" or diag not in b"NU":
+        return BAD_ARGUMENT
+    if a == NULL or not view_factors(views, kind, count, n, n, k, a, lda):
+        return BAD_ARGUMENT
+    for i in range(count):
+        if uplo[i] not in b"LU":
+            return BAD_ARGUMENT
+        if trans != c'N':
+            views[i] = transposed(views[i]) if trans == c'T' else adjoint_of(views[i])
+        if (uplo[i] == c'L') == (trans == c'N'):
+            structures[i] = UNIT_LOWER if diag == c'U' else LOWER
+        else:
+            structures[i] = UNIT_UPPER if diag == c'U' else UPPER
+    return solve_views(count, n, k, views, structures, b, ldb, work)
+
+
+cdef bint is_system(Py_ssize_t count, Py_ssize_t m, Py_ssize_t n, Sizes p, Sizes q) noexcept nogil:
+    cdef double rows = m, cols = n
+    cdef Py_ssize_t i
+    if count < 1 or p == NULL or q == NULL or m < 0 or n < 0:
+        return False
+    for i in range(count):
+        if p[i] < 0 or q[i] < 0:
+            return False
+        rows, cols = rows + p[i], cols + q[i]
+    return max(rows, cols) < 2.0 ** 31 / 128 and is_addressable(max(rows, cols) * max(rows, cols))
+
+
+cdef size_t axb_iterate_work(Kind kind, Py_ssize_t count, Py_ssize_t m, Py_ssize_t n, Sizes p, Sizes q) noexcept nogil:
+    cdef Arena arena = counting_arena()
+    cdef AxbSystem axb
+    cdef Iteration iteration
+    if not is_system(count, m, n, p, q):
+        return 0
+    take(&arena, count * sizeof(Equation))
+    carve_axb(&axb, &arena, kind, count, m, n, p, q)
+    carve_iteration(&iteration, &arena, &axb.system)
+    return arena.used
+
+
+cdef int axb_iterate(Kind kind, char method, Py_ssize_t count, Py_ssize_t m, Py_ssize_t n, Sizes p, Sizes q,
+                     Pointers a, Sizes lda, Pointers b, Sizes ldb, Pointers f, Sizes ldf, void *x, Py_ssize_t ldx,
+                     double mu, double rtol, Py_ssize_t maxiter, Py_ssize_t *iterations, double *residual_norms,
+                     void *work) noexcept nogil:
+    cdef Arena arena
+    cdef AxbSystem axb
+    cdef Iteration iteration
+    cdef Py_ssize_t i
+    if not (method in b"GL" and is_system(count, m, n, p, q) and is_matrix(x, m, n, ldx) and mu > 0 and rtol >= 0
+            and maxiter >= 0 and a != NULL and b != NULL and f != NULL and lda != NULL and ldb != NULL and ldf != NULL):
+        return BAD_ARGUMENT
+    for i in range(count):
+        if not (is_matrix(a[i], p[i], m, lda[i]) and is_matrix(b[i], n, q[i], ldb[i])
+                and is_matrix(f[i], p[i], q[i], ldf[i])):
+            return BAD_ARGUMENT
+    if not open_workspace(&arena, work, axb_iterate_work(kind, count, m, n, p, q)):
+        return NO_MEMORY
+    cdef Equation *equations = <Equation *>take(&arena, count * sizeof(Equation))
+    for i in range(count):
+        equations[i] = Equation(column_major(a[i], kind, p[i], m, lda[i]), column_major(b[i], kind, n, q[i], ldb[i]),
+                                column_major(f[i], kind, p[i], q[i], ldf[i]))
+    carve_axb(&axb, &arena, kind, count, m, n, p, q)
+    carve_iteration(&iteration, &arena, &axb.system)
+    cdef View unknown = column_major(x, kind, m, n, ldx)
+    if not isfinite(largest(unknown)) or compress(&axb, equations, method == c'G') != OK:
+        return close_workspace(&arena, work, NONFINITE)
+    measure_system(&iteration)
+    if method == c'L' and precondition(&axb) != OK:
+        return close_workspace(&arena, work, SINGULAR)
+    copy(unknown, column_major(iteration.x, kind, m, n, m), axb.operator_exponent - axb.f_exponent)
+    start_iteration(&iteration, max(ldexp(mu, 2 * axb.operator_exponent), 5e-324) if method == c'G' else mu, rtol, True)
+    if residual_norms != NULL:
+        residual_norms[0] = iteration.residual
+    advance(&iteration, maxiter, residual_norms + 1 if residual_norms != NULL else NULL)
+    for i in range(iteration.steps + 1 if residual_norms != NULL else 0):
+        residual_norms[i] = ldexp(residual_norms[i], axb.f_exponent)
+    if iterations != NULL:
+        iterations[0] = iteration.steps
+    read_iterate(&iteration, True, iteration.spare)
+    copy(column_major(iteration.spare, kind, m, n, m), unknown, axb.f_exponent - axb.operator_exponent)
+    if iteration.status != OK and rtol != 0:
+        return close_workspace(&arena, work, NO_CONVERGENCE)
+    return close_workspace(&arena, work, OK if isfinite(largest(unknown)) else OUT_OF_RANGE)

@@ -1,3 +1,0 @@
-from kronfast._kernels.substitution cimport Triangles
-
-cdef void sharpen_condition(Triangles *factor) noexcept nogil

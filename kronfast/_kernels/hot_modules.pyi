@@ -1,0 +1,1 @@
+HOT_MODULES: dict[str, list[str]]

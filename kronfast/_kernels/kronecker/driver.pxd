@@ -1,0 +1,20 @@
+from kronfast._kernels.base.core cimport Arena, Status, View
+from kronfast._kernels.base.scalars cimport Kind
+from kronfast._kernels.kronecker.factoring cimport Structure
+from kronfast._kernels.kronecker.substitution cimport Triangles
+
+# A factored Kronecker product. Solving does not change it.
+cdef struct KronFactors:
+    Kind kind
+    Py_ssize_t count, order
+    Triangles *factors
+    double condition
+    Py_ssize_t culprit  # the factor that failed, or the worst conditioned
+
+cdef void carve_factors(KronFactors *product, Arena *arena, Py_ssize_t count, const View *matrices) noexcept nogil
+cdef Status assess_factors(KronFactors *product, bint always_estimate=*) noexcept nogil
+cdef Status factor_all(KronFactors *product, const View *matrices, const Structure *structures,
+                       int threads) noexcept nogil
+cdef size_t solve_work(Py_ssize_t count, const View *matrices, Py_ssize_t columns, int threads) noexcept nogil
+cdef Status solve_factored(const KronFactors *product, View b, void *x, Py_ssize_t slabs, Py_ssize_t columns,
+                           void *work, int threads) noexcept nogil

@@ -1,0 +1,121 @@
+"""The 2-norm condition number of an equilibrated factor, by the power method on its triangles.
+
+A 1-norm condition is up to n times larger, and over a product of factors that makes even orthogonal ones singular.
+"""
+
+from libc.math cimport INFINITY, isfinite, sqrt
+
+from kronfast._kernels.base.blas cimport trmv, trsv
+from kronfast._kernels.base.dense cimport combine, euclidean_norm, set_probe
+from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, abs2, complex128, complex64, scalar, times
+from kronfast._kernels.kronecker.substitution cimport (
+    ABSENT, BOUND, ESTIMATE, SCREEN, UNIT, Triangle, Triangles, entry_as_factored,
+)
+
+cdef enum:
+    # Three steps from a start with 1/4000 of the extreme direction, rare at order 1000, leave 1/16 of its gain.
+    SCREENING_STEPS = 3
+    SCREENING_MARGIN = 16
+    MOST_STEPS = 60
+    # These take out the units of rows and columns. More would let a scaling build up along a band.
+    EQUILIBRATION_SWEEPS = 2
+
+# The power method stops once a step adds less than this share, which leaves about 5% where the extreme values crowd.
+cdef double SETTLED_GAIN = 0.002
+
+
+cdef void equilibrate(const Triangles *factor, const scalar *like, double *rows, double *cols,
+                      double *sums) noexcept nogil:
+    """Scalings that give the rows and columns equal 2-norms. They leave a unitary matrix as it is."""
+    cdef Py_ssize_t n = factor.n, i, j
+    cdef double total
+    for j in range(n):
+        cols[j] = 1
+    for _ in range(EQUILIBRATION_SWEEPS):
+        for j in range(n):
+            sums[j] = 0
+        for i in range(n):
+            total = 0
+            for j in range(n):
+                sums[n + j] = abs2(entry_as_factored(factor, i, j, like))
+                total += sums[n + j] * cols[j]
+            rows[i] = 1 / total
+            for j in range(n):
+                sums[j] += sums[n + j] * rows[i]
+        for j in range(n):
+            cols[j] = 1 / sums[j]
+    for i in range(n):
+        rows[i], cols[i] = sqrt(rows[i]), sqrt(cols[i])
+    for i in range(n if factor.pivots != NULL else 0):
+        cols[i], cols[factor.pivots[i] - 1] = cols[factor.pivots[i] - 1], cols[i]
+
+
+cdef void apply_scaling(Py_ssize_t n, const double *scales, bint inverse, scalar *x) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n if scales != NULL else 0):
+        x[i] = times(x[i], 1 / scales[i] if inverse else scales[i])
+
+
+cdef void apply_triangle(const Triangles *factor, bint lower, bint inverse, bint adjoint, scalar *x) noexcept nogil:
+    """One of the row-major triangles, as BLAS sees it: transposed."""
+    cdef Triangle triangle = factor.lower if lower else factor.upper
+    cdef char uplo = c'U' if lower else c'L', trans = c'C' if adjoint else c'N'
+    cdef char diag = c'U' if triangle == UNIT else c'N'
+    if triangle == ABSENT:
+        return
+    if inverse:
+        trsv(uplo, trans, diag, factor.n, <const scalar *>factor.entries, x)
+    else:
+        trmv(uplo, trans, diag, factor.n, <const scalar *>factor.entries, x)
+
+
+cdef double power_norm(const Triangles *factor, const double *rows, const double *cols, bint inverse, int steps,
+                       scalar *x) noexcept nogil:
+    """A lower estimate of the 2-norm of (diag(rows) L U diag(cols))ᵀ or its inverse. Null scalings are ones."""
+    cdef Py_ssize_t n = factor.n
+    cdef bint adjoint, lower_first
+    cdef double norm = 0, last
+    cdef int step
+    set_probe(n, x)
+    cdef double size = euclidean_norm(n, x)
+    for step in range(steps):
+        combine(n, 1 / size, x, 0, x, x)
+        adjoint = step % 2
+        lower_first = inverse == adjoint
+        apply_scaling(n, rows if lower_first else cols, inverse, x)
+        apply_triangle(factor, lower_first, inverse, adjoint, x)
+        apply_triangle(factor, not lower_first, inverse, adjoint, x)
+        apply_scaling(n, cols if lower_first else rows, inverse, x)
+        size = euclidean_norm(n, x)
+        if not isfinite(size):
+            return INFINITY
+        last, norm = norm, max(norm, size)
+        if step > SCREENING_STEPS and norm <= (1 + SETTLED_GAIN) * last:
+            break
+    return norm
+
+
+cdef void sharpen_as(Triangles *factor, scalar *x) noexcept nogil:
+    cdef double *rows = NULL
+    cdef double *cols = NULL
+    cdef double margin = SCREENING_MARGIN
+    cdef int steps = SCREENING_STEPS
+    if factor.certainty != BOUND:
+        rows, cols = <double *>factor.scratch + 2 * factor.n, <double *>factor.scratch + 3 * factor.n
+        equilibrate(factor, x, rows, cols, <double *>factor.scratch)
+        margin, steps = 1, MOST_STEPS
+    factor.condition = min(factor.condition, margin * power_norm(factor, rows, cols, False, steps, x)
+                           * power_norm(factor, rows, cols, True, steps, x))
+    factor.certainty = SCREEN if factor.certainty == BOUND else ESTIMATE
+
+
+cdef void sharpen_condition(Triangles *factor) noexcept nogil:
+    """Take the condition number one step further: from a bound to a screen, or from that to an estimate."""
+    if factor.matrix.kind == FLOAT32:
+        sharpen_as(factor, <float *>factor.scratch)
+    elif factor.matrix.kind == FLOAT64:
+        sharpen_as(factor, <double *>factor.scratch)
+    elif factor.matrix.kind == COMPLEX64:
+        sharpen_as(factor, <complex64 *>factor.scratch)
+    else:
+        sharpen_as(factor, <complex128 *>factor.scratch)

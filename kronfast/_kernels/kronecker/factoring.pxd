@@ -1,0 +1,15 @@
+from kronfast._kernels.base.core cimport Arena, Status, View
+from kronfast._kernels.base.scalars cimport Kind
+from kronfast._kernels.kronecker.substitution cimport Triangles
+
+# What is known of a factor, which says how it is read and factored.
+cdef enum Structure:
+    UNSTRUCTURED
+    POSITIVE_DEFINITE
+    LOWER
+    UPPER
+    UNIT_LOWER
+    UNIT_UPPER
+
+cdef void carve_triangles(Triangles *factor, Arena *arena, Kind kind, Py_ssize_t n) noexcept nogil
+cdef Status factor_matrix(Triangles *factor, View matrix, Structure structure, Py_ssize_t count) noexcept nogil

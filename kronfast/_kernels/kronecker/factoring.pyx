@@ -1,0 +1,169 @@
+"""One factor of a Kronecker system, from the caller's matrix to triangles in even units."""
+
+from blas_integer cimport blas_int
+from libc.math cimport isfinite, sqrt
+
+from kronfast._kernels.base.core cimport (
+    NONFINITE, NOT_POSITIVE, OK, SINGULAR, Arena, Status, View, column_major, is_row_major, take, transposed,
+)
+from kronfast._kernels.base.dense cimport largest_of, load, mirror_upper, shift_all, sum_of_moduli
+from kronfast._kernels.base.lapack cimport getrf, potrf
+from kronfast._kernels.base.scalars cimport (
+    COMPLEX64, FLOAT32, FLOAT64, Kind, abs1, complex128, complex64, exponent_of, item_size, kind_of, magnitude,
+    safe_exponent, scalar,
+)
+from kronfast._kernels.base.units cimport (
+    apply_powers, faint_fraction, find_equilibration, is_hermitian, spread, tolerated_grading,
+)
+from kronfast._kernels.kronecker.substitution cimport ABSENT, BOUND, GENERAL, UNIT, Triangles, inverse_norm_bound
+
+cdef enum:
+    # Up to this order a call of getrf takes longer than the arithmetic.
+    LARGEST_OWN_LU = 12
+    # Times √n, the skewness in eps that a definite factor may have. A computed inverse has about its condition number.
+    DEFINITE_SKEW_ULPS = 100
+
+# Beyond this share of zero or faint entries, equal rows say nothing of the units. A 4×4 tridiagonal has 3/8.
+cdef double SPARSE_FRACTION = 1.0 / 3
+
+
+cdef void carve_triangles(Triangles *factor, Arena *arena, Kind kind, Py_ssize_t n) noexcept nogil:
+    factor.n = n
+    factor.storage = take(arena, n * n * item_size(kind))
+    factor.reciprocals = take(arena, n * item_size(kind))
+    factor.pivots = <blas_int *>take(arena, n * sizeof(blas_int))
+    factor.row_powers = <int *>take(arena, 2 * n * sizeof(int))
+    factor.col_powers = factor.row_powers + n if factor.row_powers != NULL else NULL
+    factor.scratch = take(arena, 8 * n * sizeof(double))
+
+
+cdef double measure(const Triangles *factor, const scalar *entries, double *sums) noexcept nogil:
+    """Sum the sizes in each row and then in each column of the triangles that are meant. Return a bound on ‖A‖₂."""
+    cdef Py_ssize_t n = factor.n, i, j, start, stop
+    cdef bint unit = GENERAL not in (factor.lower, factor.upper)
+    for j in range(n):
+        sums[n + j] = unit
+    for i in range(n):
+        start = i + unit if factor.lower == ABSENT else 0
+        stop = i + 1 - unit if factor.upper == ABSENT else n
+        sums[i] = unit + sum_of_moduli(stop - start, entries + i * n + start)
+        for j in range(start, stop):
+            sums[n + j] += abs1(entries[i * n + j])
+    return sqrt(largest_of(n, sums)) * sqrt(largest_of(n, sums + n))
+
+
+cdef void write_out(Triangles *factor, const scalar *entries, scalar *storage) noexcept nogil:
+    """Copy the triangles that are meant, with the zeros and ones that they imply."""
+    cdef Py_ssize_t n = factor.n, i, j
+    for i in range(n):
+        for j in range(n):
+            storage[i * n + j] = entries[i * n + j]
+            if (j < i and factor.lower == ABSENT) or (j > i and factor.upper == ABSENT):
+                storage[i * n + j] = 0
+        if factor.implied_ones:
+            storage[i * n + i] = 1
+    factor.lower = GENERAL if factor.lower != ABSENT else ABSENT
+    factor.upper = GENERAL if factor.upper != ABSENT else ABSENT
+
+
+cdef bint even_out(Triangles *factor, scalar *storage, bint definite) noexcept nogil:
+    """Bring the matrix to size one, and its lines too where they are uneven. Return whether it is finite."""
+    cdef Py_ssize_t n = factor.n, i
+    cdef double top = largest_of(n * n, storage)
+    if not isfinite(top):
+        return False
+    # The storage is the transpose, in the column-major order of these two.
+    factor.equilibrated = find_equilibration(n, storage, factor.col_powers, factor.row_powers, <double *>factor.scratch)
+    if factor.equilibrated:
+        for i in range(n if definite else 0):
+            factor.row_powers[i] = factor.col_powers[i] = -(exponent_of(magnitude(storage[i * n + i])) // 2)
+        apply_powers(n, storage, factor.col_powers, factor.row_powers)
+    else:
+        factor.exponent = exponent_of(top) // 2 * 2
+        shift_all(n * n, storage, storage, -factor.exponent)
+    return True
+
+
+cdef void small_lu(Py_ssize_t n, scalar *a, blas_int *pivots) noexcept nogil:
+    """What getrf does, up to the first zero pivot."""
+    cdef Py_ssize_t i, j, k, best
+    cdef scalar multiplier
+    for k in range(n):
+        best = k
+        for i in range(k + 1, n):
+            best = i if abs1(a[i + k * n]) > abs1(a[best + k * n]) else best
+        pivots[k] = <blas_int>(best + 1)
+        for j in range(n if best != k else 0):
+            a[k + j * n], a[best + j * n] = a[best + j * n], a[k + j * n]
+        if a[k + k * n] == 0:
+            return
+        for i in range(k + 1, n):
+            multiplier = a[i + k * n] = a[i + k * n] / a[k + k * n]
+            for j in range(k + 1, n):
+                a[i + j * n] = a[i + j * n] - multiplier * a[k + j * n]
+
+
+cdef void factor_with_pivoting(Triangles *factor, scalar *entries, const double *row_sums) noexcept nogil:
+    """Interchanges are the one step that depends on the units, and a sparse pattern can hide those."""
+    cdef Py_ssize_t n = factor.n, i
+    cdef bint may_hide_units = (faint_fraction(n, n, entries, NULL, row_sums, True) > SPARSE_FRACTION and n > 2
+                                and not is_hermitian(column_major(entries, kind_of(entries), n, n, n), 0))
+    factor.upper = UNIT
+    if n <= LARGEST_OWN_LU:
+        small_lu(n, entries, factor.pivots)
+    else:
+        getrf(n, entries, n, factor.pivots)
+    for i in range(n if may_hide_units else 0):
+        factor.needs_refinement |= factor.pivots[i] != i + 1
+
+
+cdef Status factor_as(Triangles *factor, scalar *storage, Structure structure, Py_ssize_t count) noexcept nogil:
+    # LAPACK sees the transpose, so its Aᵀ = P L U gives A = Uᵀ Lᵀ Pᵀ, and its Aᵀ = RᴴR gives A = Rᵀ conj R.
+    cdef Py_ssize_t n = factor.n, i
+    cdef View matrix = factor.matrix
+    cdef bint unit = structure == UNIT_LOWER or structure == UNIT_UPPER
+    cdef scalar one = 1
+    cdef scalar *entries = <scalar *>matrix.data
+    cdef double *sums = <double *>factor.scratch
+    factor.lower = ABSENT if structure == UPPER or structure == UNIT_UPPER else UNIT if unit else GENERAL
+    factor.upper = ABSENT if structure == LOWER or structure == UNIT_LOWER else UNIT if unit else GENERAL
+    factor.implied_ones, factor.exponent, factor.equilibrated, factor.needs_refinement = unit, 0, False, False
+    if structure == UNSTRUCTURED or structure == POSITIVE_DEFINITE or not is_row_major(matrix):
+        entries = storage
+        load(transposed(matrix), storage, n, 0)
+    cdef double norm = measure(factor, entries, sums)
+    # The factors together must stay in the safe range, so that no partial solution leaves the range of the result.
+    if not (isfinite(norm) and abs(exponent_of(norm) // 2 * 2) * count <= safe_exponent(matrix.kind)
+            and max(spread(n, sums, True), spread(n, sums + n, True)) <= tolerated_grading(matrix.kind)):
+        write_out(factor, entries, storage)
+        if not even_out(factor, storage, structure == POSITIVE_DEFINITE):
+            return NONFINITE
+        entries, norm = storage, measure(factor, storage, sums)
+    factor.entries = entries
+    if structure == UNSTRUCTURED:
+        factor_with_pivoting(factor, entries, sums)
+    else:
+        factor.pivots = NULL
+    if structure == POSITIVE_DEFINITE:
+        if not is_hermitian(matrix, DEFINITE_SKEW_ULPS * sqrt(<double>n)) or potrf(c'U', n, entries, n):
+            return NOT_POSITIVE
+        mirror_upper(n, entries, n)
+    for i in range(n if GENERAL in (factor.lower, factor.upper) else 0):
+        if entries[i * n + i] == 0:
+            return SINGULAR
+        (<scalar *>factor.reciprocals)[i] = one / entries[i * n + i]
+    factor.condition = norm * sqrt(<double>n) * inverse_norm_bound(factor, entries, sums)
+    factor.certainty = BOUND
+    return OK
+
+
+cdef Status factor_matrix(Triangles *factor, View matrix, Structure structure, Py_ssize_t count) noexcept nogil:
+    """Factor one of `count` nonempty matrices, always of the same structure. The matrix must outlive the factors."""
+    factor.matrix = matrix
+    if matrix.kind == FLOAT32:
+        return factor_as(factor, <float *>factor.storage, structure, count)
+    elif matrix.kind == FLOAT64:
+        return factor_as(factor, <double *>factor.storage, structure, count)
+    elif matrix.kind == COMPLEX64:
+        return factor_as(factor, <complex64 *>factor.storage, structure, count)
+    return factor_as(factor, <complex128 *>factor.storage, structure, count)

@@ -1,0 +1,59 @@
+from blas_integer cimport blas_int
+
+from kronfast._kernels.base.core cimport View
+from kronfast._kernels.base.scalars cimport conj, scalar, shifted
+
+cdef enum:
+    # Lanes of a panel: whole blocks in every type, no power of two, and enough for gemm to amortize its packing.
+    LANES = 264
+    # Refinement holds a solution, its right side and its residual.
+    PANELS_TO_REFINE = 3
+
+cdef enum Triangle:
+    ABSENT
+    UNIT     # its diagonal is taken as ones
+    GENERAL
+
+# What a condition number is, from the cheapest.
+cdef enum Certainty:
+    BOUND     # an upper bound
+    SCREEN    # a rough estimate, times the most by which it may fall short
+    ESTIMATE  # a close lower bound, after equilibration
+
+# A square matrix as 2^exponent · L U Pᵀ, with both triangles in one row-major array.
+cdef struct Triangles:
+    Py_ssize_t n
+    View matrix
+    void *entries      # `storage`, or the matrix itself where it can be used as it is
+    void *storage
+    void *reciprocals  # of the diagonal
+    blas_int *pivots   # LAPACK's interchanges, or NULL
+    void *scratch
+    Triangle lower, upper
+    bint implied_ones  # the diagonal of the matrix itself is not read
+    int exponent, status
+    bint equilibrated  # the triangles are those of the matrix with entries aᵢⱼ·2^(row_powers[i] + col_powers[j])
+    int *row_powers
+    int *col_powers
+    bint needs_refinement
+    double condition   # in the 2-norm
+    Certainty certainty
+
+
+cdef inline scalar entry_as_factored(const Triangles *factor, Py_ssize_t i, Py_ssize_t j,
+                                     const scalar *like) noexcept nogil:
+    """Entry (i, j) of L U Pᵀ, from the caller's matrix."""
+    cdef scalar x = 0
+    if i == j and factor.implied_ones:
+        x = 1
+    elif i == j or (factor.lower if j < i else factor.upper) != ABSENT:
+        x = (<const scalar *>(factor.matrix.data + i * factor.matrix.row_stride + j * factor.matrix.col_stride))[0]
+    return shifted(conj(x) if factor.matrix.conjugate else x,
+                   factor.row_powers[i] + factor.col_powers[j] if factor.equilibrated else -factor.exponent)
+
+
+cdef void solve_panel(const Triangles *factor, Py_ssize_t lanes, scalar *x, Py_ssize_t ldx) noexcept nogil
+cdef Py_ssize_t substitution_tile(Py_ssize_t n, Py_ssize_t size, int threads) noexcept nogil
+cdef void substitute_axis(const Triangles *factor, Py_ssize_t before, Py_ssize_t after, Py_ssize_t lanes, scalar *x,
+                          scalar *tile, Py_ssize_t room) noexcept nogil
+cdef double inverse_norm_bound(const Triangles *factor, const scalar *entries, double *work) noexcept nogil

@@ -1,0 +1,239 @@
+"""Block forward and back substitution along one axis of a tensor."""
+
+from libc.math cimport INFINITY, isfinite
+
+from kronfast._kernels.base.dense cimport multiply
+from kronfast._kernels.base.scalars cimport abs1, modulus, real_scalar, scalar
+from kronfast._kernels.base.simd cimport (
+    Vector, load_strided, load_vector, minus_scaled, scaled, store_strided, store_vector, vector_width,
+)
+from kronfast._kernels.kronecker.panels cimport Panel, gather, next_panel, scatter
+
+cdef enum:
+    # Rows and vectors of a block of running sums: twelve registers, which leaves four for the operands.
+    BLOCK_ROWS = 4
+    BLOCK_VECTORS = 3
+    # The blocks run as fast as an AVX2 gemm while their triangle stays in cache. Larger triangles are halved.
+    LEAF = 128
+    # Up to this many rows, a panel is solved where it lies: a cache set holds that many lines at any stride.
+    LARGEST_UNGATHERED = 8
+
+
+cdef inline void finish_row(Py_ssize_t i, Py_ssize_t vectors, Vector (*total)[BLOCK_VECTORS], const scalar *t,
+                            Py_ssize_t down, Py_ssize_t across, const scalar *reciprocals, scalar *x,
+                            Py_ssize_t ldx) noexcept nogil:
+    cdef Py_ssize_t j, v
+    for j in range(i):
+        for v in range(vectors):
+            total[i][v] = minus_scaled(total[i][v], t[i * down + j * across], total[j][v])
+    if reciprocals != NULL:
+        for v in range(vectors):
+            total[i][v] = scaled(reciprocals[i * across], total[i][v])
+    for v in range(vectors):
+        store_vector(x + i * ldx + v * vector_width(x), total[i][v])
+
+
+cdef inline void substitute_block(Py_ssize_t rows, Py_ssize_t vectors, Py_ssize_t solved, const scalar *t,
+                                  Py_ssize_t down, Py_ssize_t across, const scalar *reciprocals, scalar *x,
+                                  Py_ssize_t ldx) noexcept nogil:
+    """Solve `rows` rows that follow `solved` others. The first two arguments are constants at each call."""
+    cdef Vector total[BLOCK_ROWS][BLOCK_VECTORS]
+    cdef Vector known[BLOCK_VECTORS]
+    cdef Py_ssize_t width = vector_width(x), i, j, v
+    t += solved * down
+    for i in range(rows):
+        for v in range(vectors):
+            total[i][v] = load_vector(x + (solved + i) * ldx + v * width)
+    for j in range(solved):
+        for v in range(vectors):
+            known[v] = load_vector(x + j * ldx + v * width)
+        for i in range(rows):
+            for v in range(vectors):
+                total[i][v] = minus_scaled(total[i][v], t[i * down + j * across], known[v])
+    t, x = t + solved * across, x + solved * ldx
+    if reciprocals != NULL:
+        reciprocals += solved * across
+    finish_row(0, vectors, total, t, down, across, reciprocals, x, ldx)
+    if rows == BLOCK_ROWS:  # written out, because compilers leave a triangular loop nest rolled and its sums in memory
+        finish_row(1, vectors, total, t, down, across, reciprocals, x, ldx)
+        finish_row(2, vectors, total, t, down, across, reciprocals, x, ldx)
+        finish_row(3, vectors, total, t, down, across, reciprocals, x, ldx)
+
+
+cdef inline void substitute_strip(Py_ssize_t vectors, Py_ssize_t n, const scalar *t, Py_ssize_t down,
+                                  Py_ssize_t across, const scalar *reciprocals, scalar *x,
+                                  Py_ssize_t ldx) noexcept nogil:
+    cdef Py_ssize_t solved = n & (BLOCK_ROWS - 1), i
+    for i in range(solved):
+        substitute_block(1, vectors, i, t, down, across, reciprocals, x, ldx)
+    while solved < n:
+        substitute_block(BLOCK_ROWS, vectors, solved, t, down, across, reciprocals, x, ldx)
+        solved += BLOCK_ROWS
+
+
+cdef void substitute_leaf(Py_ssize_t n, const scalar *t, Py_ssize_t down, Py_ssize_t across, const scalar *reciprocals,
+                          Py_ssize_t lanes, scalar *x, Py_ssize_t ldx) noexcept nogil:
+    """Forward substitution. With negative strides, from the last row and column, it is back substitution."""
+    cdef Py_ssize_t width = vector_width(x), lane = 0, i, j
+    cdef scalar total
+    while lane + BLOCK_VECTORS * width <= lanes:
+        substitute_strip(BLOCK_VECTORS, n, t, down, across, reciprocals, x + lane, ldx)
+        lane += BLOCK_VECTORS * width
+    while lane + width <= lanes:
+        substitute_strip(1, n, t, down, across, reciprocals, x + lane, ldx)
+        lane += width
+    for lane in range(lane, lanes):
+        for i in range(n):
+            total = x[i * ldx + lane]
+            for j in range(i):
+                total = total - t[i * down + j * across] * x[j * ldx + lane]
+            x[i * ldx + lane] = total if reciprocals == NULL else total * reciprocals[i * across]
+
+
+cdef void substitute(Py_ssize_t n, const scalar *t, Py_ssize_t ldt, const scalar *reciprocals, bint lower,
+                     Py_ssize_t lanes, scalar *x, Py_ssize_t ldx) noexcept nogil:
+    """X = T⁻¹ X for a row-major triangle and row-major X. Null `reciprocals` stand for a unit diagonal."""
+    cdef Py_ssize_t half = (n + 15) // 16 * 8, last = 0 if lower else n - 1, step = 1 if lower else -1
+    if n <= LEAF:
+        if reciprocals != NULL:
+            reciprocals += last
+        substitute_leaf(n, t + last * (ldt + 1), step * ldt, step, reciprocals, lanes, x + last * ldx, step * ldx)
+        return
+    cdef const scalar *t22 = t + half * ldt + half
+    cdef const scalar *reciprocals2 = reciprocals + half if reciprocals != NULL else NULL
+    if lower:  # X₂ −= T₂₁ X₁
+        substitute(half, t, ldt, reciprocals, lower, lanes, x, ldx)
+        multiply(c'N', c'N', lanes, n - half, half, -1, x, ldx, t + half * ldt, ldt, 1, x + half * ldx, ldx)
+        substitute(n - half, t22, ldt, reciprocals2, lower, lanes, x + half * ldx, ldx)
+    else:  # X₁ −= T₁₂ X₂
+        substitute(n - half, t22, ldt, reciprocals2, lower, lanes, x + half * ldx, ldx)
+        multiply(c'N', c'N', lanes, half, n - half, -1, x + half * ldx, ldx, t + half, ldt, 1, x, ldx)
+        substitute(half, t, ldt, reciprocals, lower, lanes, x, ldx)
+
+
+cdef void solve_panel(const Triangles *factor, Py_ssize_t lanes, scalar *x, Py_ssize_t ldx) noexcept nogil:
+    """X = P U⁻¹ L⁻¹ X."""
+    cdef const scalar *t = <const scalar *>factor.entries
+    cdef const scalar *reciprocals = <const scalar *>factor.reciprocals
+    cdef const scalar *unit = NULL
+    cdef Py_ssize_t n = factor.n, i, other, lane
+    if factor.lower != ABSENT:
+        substitute(n, t, n, reciprocals if factor.lower == GENERAL else unit, True, lanes, x, ldx)
+    if factor.upper != ABSENT:
+        substitute(n, t, n, reciprocals if factor.upper == GENERAL else unit, False, lanes, x, ldx)
+    if factor.pivots != NULL:
+        for i in range(n - 2, -1, -1):
+            other = factor.pivots[i] - 1
+            if other != i:
+                for lane in range(lanes):
+                    x[i * ldx + lane], x[other * ldx + lane] = x[other * ldx + lane], x[i * ldx + lane]
+
+
+cdef inline void solve_fibres(Py_ssize_t n, const real_scalar *t, const Py_ssize_t *targets, real_scalar *x,
+                              Py_ssize_t along, Py_ssize_t between) noexcept nogil:
+    """Solve one vector of fibres in registers, for a constant n. `t` holds L and then U, with inverted diagonals."""
+    cdef Vector rows[BLOCK_ROWS]
+    cdef Py_ssize_t i, j
+    for i in range(n):
+        rows[i] = load_strided(x + i * along, between)
+        for j in range(n):  # square loops unroll where triangular ones do not
+            if j < i:
+                rows[i] = minus_scaled(rows[i], t[i * n + j], rows[j])
+        rows[i] = scaled(t[i * n + i], rows[i])
+    for i in range(n - 1, -1, -1):
+        for j in range(n - 1, -1, -1):
+            if j > i:
+                rows[i] = minus_scaled(rows[i], t[(n + i) * n + j], rows[j])
+        rows[i] = scaled(t[(n + i) * n + i], rows[i])
+        store_strided(x + targets[i], between, rows[i])
+
+
+cdef inline void substitute_order(Py_ssize_t n, const Triangles *factor, Py_ssize_t before, Py_ssize_t after,
+                                  Py_ssize_t lanes, real_scalar *x) noexcept nogil:
+    """substitute_axis in one pass, for a constant n and a whole number of vectors of lanes, or else of slabs."""
+    cdef const real_scalar *entries = <const real_scalar *>factor.entries
+    cdef real_scalar t[2 * BLOCK_ROWS * BLOCK_ROWS]
+    cdef Py_ssize_t targets[BLOCK_ROWS]
+    cdef Py_ssize_t width = vector_width(x), i, j, slab
+    for i in range(n):
+        targets[i] = i * after
+        for j in range(n):
+            t[i * n + j] = entries[i * n + j] if j < i and factor.lower != ABSENT else 0
+            t[(n + i) * n + j] = entries[i * n + j] if j > i and factor.upper != ABSENT else 0
+        t[i * n + i] = (<const real_scalar *>factor.reciprocals)[i] if factor.lower == GENERAL else 1
+        t[(n + i) * n + i] = (<const real_scalar *>factor.reciprocals)[i] if factor.upper == GENERAL else 1
+    for i in range(n - 1 if factor.pivots != NULL else 0):
+        j = factor.pivots[i] - 1
+        targets[i], targets[j] = targets[j], targets[i]
+    if lanes % width == 0:
+        for slab in range(before):
+            for j in range(lanes // width):
+                solve_fibres(n, t, targets, x + slab * n * after + j * width, after, 1)
+    else:
+        for slab in range(before // width):
+            for j in range(lanes):
+                solve_fibres(n, t, targets, x + slab * width * n * after + j, after, n * after)
+
+
+cdef void substitute_tiny(const Triangles *factor, Py_ssize_t before, Py_ssize_t after, Py_ssize_t lanes,
+                          real_scalar *x) noexcept nogil:
+    """Orders 2 to 4. Ten factors of order 4 take a third of the time that panels need."""
+    if before == 0 or lanes == 0:
+        return
+    if factor.n == 2:
+        substitute_order(2, factor, before, after, lanes, x)
+    elif factor.n == 3:
+        substitute_order(3, factor, before, after, lanes, x)
+    else:
+        substitute_order(4, factor, before, after, lanes, x)
+
+
+cdef Py_ssize_t substitution_tile(Py_ssize_t n, Py_ssize_t size, int threads) noexcept nogil:
+    """Entries of each thread's tile, for a tensor of `size` entries whose longest axis is n."""
+    return n * min(LANES, max((size // n + threads - 1) // threads, PANELS_TO_REFINE)) if size else 0
+
+
+cdef void substitute_axis(const Triangles *factor, Py_ssize_t before, Py_ssize_t after, Py_ssize_t lanes, scalar *x,
+                          scalar *tile, Py_ssize_t room) noexcept nogil:
+    """Apply the factor's inverse, less its exponent, to x[:, :, :lanes], for x of shape (before, n, after)."""
+    cdef Py_ssize_t n = factor.n, width, slab
+    cdef Panel panel = Panel(0, 0, 0, 0)
+    cdef Py_ssize_t whole_lanes = lanes - lanes % vector_width(x), whole_slabs = before - before % vector_width(x)
+    if scalar in real_scalar:
+        if 2 <= n <= BLOCK_ROWS:
+            substitute_tiny(factor, before, after, whole_lanes, x)
+            substitute_tiny(factor, whole_slabs, after, lanes - whole_lanes, x + whole_lanes)
+            for slab in range(whole_slabs, before if whole_lanes < lanes else 0):
+                solve_panel(factor, lanes - whole_lanes, x + slab * n * after + whole_lanes, after)
+            return
+    while next_panel(&panel, before, lanes, min(LANES, room // n)):
+        width = panel.slabs * panel.lanes
+        if panel.slabs == 1 and (n <= LARGEST_UNGATHERED or width == after):
+            solve_panel(factor, width, x + panel.slab * n * after + panel.lane, after)
+        else:
+            gather(panel, n, after, x, tile)
+            solve_panel(factor, width, tile, width)
+            scatter(panel, n, after, tile, x)
+
+
+cdef double inverse_norm_bound(const Triangles *factor, const scalar *entries, double *work) noexcept nogil:
+    """An upper bound on ‖U⁻¹L⁻¹‖₁, from |T⁻¹| ≤ M(T)⁻¹ with M(T) the comparison matrix. `work` holds n doubles."""
+    cdef Py_ssize_t n = factor.n, i, j
+    cdef double top = 0, weight
+    for i in range(n):
+        work[i] = 1
+    if factor.upper != ABSENT:
+        for i in range(n):
+            weight = work[i] = work[i] / modulus(entries[i * n + i]) if factor.upper == GENERAL else work[i]
+            for j in range(i + 1, n):
+                work[j] += abs1(entries[i * n + j]) * weight
+    if factor.lower != ABSENT:
+        for i in range(n - 1, -1, -1):
+            weight = work[i] = work[i] / modulus(entries[i * n + i]) if factor.lower == GENERAL else work[i]
+            for j in range(i):
+                work[j] += abs1(entries[i * n + j]) * weight
+    for i in range(n):
+        if not isfinite(work[i]):
+            return INFINITY
+        top = max(top, work[i])
+    return top

@@ -1,4 +1,0 @@
-from kronfast._kernels.core cimport View
-
-cdef void kron(View a, View b, View out) noexcept nogil
-cdef void khatri_rao(View a, View b, View out) noexcept nogil

@@ -1,0 +1,252 @@
+"""Exact preparations of a matrix or pencil: scaling by powers of two, and permutation to block triangular form."""
+
+from libc.limits cimport INT_MIN
+from libc.math cimport exp2, log2, lround, sqrt
+
+from kronfast._kernels.base.dense cimport largest_of, sum_of_moduli
+from kronfast._kernels.base.scalars cimport abs1, exponent_of, kind_of, magnitude, scalar, shifted
+from kronfast._kernels.base.units cimport apply_powers, find_maxima, tolerated_grading
+
+cdef enum:
+    # Balancing obliges a check of the residual. It is worth that only where a row and its column differ by this much.
+    IMBALANCE = 32
+    MOST_SWEEPS = 200
+
+# A pencil is balanced once a sweep over its rows and one over its columns together gain less than this many bits.
+cdef double SETTLED_BITS = 0.04
+
+
+cdef inline bint is_lopsided(double x, double y) noexcept nogil:
+    return x != 0 and y != 0 and (x > IMBALANCE * y or y > IMBALANCE * x)
+
+
+cdef bint balance_matrix(Py_ssize_t n, scalar *a, int *rows, int *cols, double *work) noexcept nogil:
+    """Osborne's iteration: A[i, j] gains 2^(rows[i] + cols[j]), with rows = −cols. Return whether A changed.
+
+    The norms include the diagonal, which stops a nearly triangular matrix from being scaled without end.
+    """
+    cdef Py_ssize_t i, j
+    cdef double column, row
+    cdef bint changed = False
+    cdef int step
+    for i in range(n):
+        work[i] = rows[i] = cols[i] = 0
+    for j in range(n):
+        for i in range(n):
+            work[i] += abs1(a[i + j * n])
+    for j in range(n):
+        if is_lopsided(work[j], sum_of_moduli(n, a + j * n)):
+            break
+    else:
+        return False
+    for _ in range(MOST_SWEEPS):
+        changed = False
+        for j in range(n):
+            column = row = 0
+            for i in range(n):
+                column, row = column + abs1(a[i + j * n]), row + abs1(a[j + i * n])
+            step = (exponent_of(row) - exponent_of(column)) // 2
+            if column == 0 or row == 0 or shifted(column, step) + shifted(row, -step) >= 0.95 * (column + row):
+                continue
+            for i in range(n):
+                if i != j:
+                    a[i + j * n], a[j + i * n] = shifted(a[i + j * n], step), shifted(a[j + i * n], -step)
+            rows[j], cols[j], changed = rows[j] - step, cols[j] + step, True
+        if not changed:
+            break
+    for j in range(n):
+        if cols[j]:
+            return True
+    return False
+
+
+cdef double weighted_sums(Py_ssize_t n, const scalar *a, const double *left, const double *right, bint by_row,
+                          double mass, double *sums, double *part) noexcept nogil:
+    """Add the row or column sums of diag(left) |A| diag(right) to `sums`, as shares of `mass`. Return their total."""
+    cdef Py_ssize_t i, j
+    cdef double total = 0
+    for i in range(n):
+        part[i] = 0
+    for j in range(n):
+        for i in range(n):
+            part[i if by_row else j] += left[i] * abs1(a[i + j * n]) * right[j]
+    for i in range(n):
+        total += part[i]
+    for i in range(n if total else 0):
+        sums[i] += mass * (part[i] / total)
+    return total
+
+
+cdef double filled_share(Py_ssize_t n, const scalar *a, double *work) noexcept nogil:
+    """The share of the rows that are not zero, or of the columns if that is less."""
+    cdef Py_ssize_t rows = 0, cols = 0, i
+    find_maxima(n, n, a, work, work + n)
+    for i in range(n):
+        rows, cols = rows + (work[i] != 0), cols + (work[n + i] != 0)
+    return <double>min(rows, cols) / n
+
+
+cdef bint balance_pencil(Py_ssize_t n, scalar *a, scalar *e, int *rows, int *cols, double *work) noexcept nogil:
+    """Scale rows and columns until |A|/‖A‖ + |E|/‖E‖ has even sums, which minimizes ‖A‖·‖E‖ (Sinkhorn's iteration).
+
+    Each matrix counts by its share of nonzero lines. Otherwise no scaling evens the sums where half of E's rows are
+    zero, and the iteration drifts off. `work` holds 4n doubles.
+    The scaling is applied only where it lowers that product by more than √IMBALANCE, as it does for a lopsided matrix.
+    """
+    cdef double *sums = work + 2 * n
+    cdef double *scales
+    cdef double size = 0, first = 0, last = 0, total_a, total_e
+    cdef double mass_a = filled_share(n, a, work), mass_e = filled_share(n, e, work)
+    cdef Py_ssize_t i, sweep
+    for i in range(n):
+        work[i] = work[n + i] = 1
+        rows[i] = cols[i] = 0
+    for sweep in range(10 * MOST_SWEEPS):
+        scales = work + sweep % 2 * n
+        for i in range(n):
+            sums[i] = 0
+        total_a = weighted_sums(n, a, work, work + n, sweep % 2 == 0, mass_a, sums, work + 3 * n)
+        total_e = weighted_sums(n, e, work, work + n, sweep % 2 == 0, mass_e, sums, work + 3 * n)
+        if not (0 < total_a < 1e300 and 0 < total_e < 1e300):
+            return False
+        # The logarithm of ‖A‖·‖E‖ at scalings of determinant one.
+        size = mass_a * log2(total_a) + mass_e * log2(total_e)
+        for i in range(2 * n):
+            size -= (mass_a + mass_e) * log2(work[i]) / n
+        first = first if sweep else size
+        if sweep % 2 == 0:
+            if sweep and size > last - SETTLED_BITS:
+                break
+            last = size
+        for i in range(n):
+            if sums[i]:
+                scales[i] = min(max(scales[i] * (mass_a + mass_e) / (n * sums[i]), 1e-150), 1e150)
+    if 2 * (first - size) < log2(IMBALANCE):
+        return False
+    for i in range(n):
+        rows[i], cols[i] = lround(log2(work[i])), lround(log2(work[n + i]))
+    apply_powers(n, a, rows, cols)
+    apply_powers(n, e, rows, cols)
+    return True
+
+
+cdef inline bint couples(Py_ssize_t at, const scalar *a, const scalar *e) noexcept nogil:
+    return a[at] != 0 or (e != NULL and e[at] != 0)
+
+
+cdef inline double coupling(Py_ssize_t at, const scalar *a, const scalar *e, const double *tops) noexcept nogil:
+    return magnitude(a[at]) / tops[0] + (0 if e == NULL else magnitude(e[at]) / tops[1])
+
+
+cdef bint find_band_units(Py_ssize_t n, const scalar *a, const scalar *e, int *powers, double *work) noexcept nogil:
+    """Find the similarity aᵢⱼ·2^(powers[j] − powers[i]) that evens out the couplings along a band. E may be null.
+
+    Balancing is blind to a steady slope, which still costs the eigenvalues their digits. This follows Prim's tree of
+    the strongest links √|aᵢⱼ aⱼᵢ|, which no units change, and makes each link alike in both directions. Return whether
+    the slope is long enough to matter, and taking it out lowers the sum of all entries. `work` holds 2n doubles.
+    """
+    cdef double *levels = work
+    cdef double *links = work + n  # each state's strongest link to the tree, and −1 once it belongs to it
+    cdef double tops[2]
+    cdef double there, back, low = 0, high = 0, gain = 0
+    cdef Py_ssize_t i, j, joining = 0
+    tops[0], tops[1] = largest_of(n * n, a) or 1, 1 if e == NULL else largest_of(n * n, e) or 1
+    for i in range(n):
+        levels[i] = links[i] = 0
+    for _ in range(n):
+        j, links[joining] = joining, -1
+        low, high = min(low, levels[j]), max(high, levels[j])
+        for i in range(n):
+            if links[i] < 0:
+                continue
+            there, back = sqrt(coupling(i + j * n, a, e, tops)), sqrt(coupling(j + i * n, a, e, tops))
+            if there * back > links[i]:
+                links[i], levels[i] = there * back, levels[j] + log2(there) - log2(back)
+            if links[i] > links[joining]:
+                joining = i
+    if high - low <= log2(tolerated_grading(kind_of(a))):
+        return False
+    for j in range(n):
+        powers[j] = lround(levels[j] - (low + high) / 2)
+        for i in range(n):
+            if couples(i + j * n, a, e):
+                gain += coupling(i + j * n, a, e, tops) * (1 - exp2(levels[j] - levels[i]))
+    return gain > 0
+
+
+cdef bint level_bands(Py_ssize_t n, scalar *a, scalar *e, int *rows, int *cols, double *work) noexcept nogil:
+    """Add the units of `find_band_units`, if there are any, to those of a balancing. `work` holds 3n doubles."""
+    cdef int *powers = <int *>(work + 2 * n)
+    cdef int *inverses = powers + n
+    cdef Py_ssize_t i
+    if not find_band_units(n, a, e, powers, work):
+        return False
+    for i in range(n):
+        inverses[i], rows[i], cols[i] = -powers[i], rows[i] - powers[i], cols[i] + powers[i]
+    apply_powers(n, a, inverses, powers)
+    if e != NULL:
+        apply_powers(n, e, inverses, powers)
+    return True
+
+
+cdef void impose_units(Py_ssize_t n, scalar *a, scalar *e, int *rows, int *cols, bint rows_given) noexcept nogil:
+    """Scale by the given powers on one side, and on the other by those that keep the lines of E at size one."""
+    cdef int *given = rows if rows_given else cols
+    cdef int *found = cols if rows_given else rows
+    cdef Py_ssize_t line, k
+    cdef int top
+    cdef double size
+    for line in range(n):
+        top = given[line] if e == NULL else INT_MIN
+        for k in range(0 if e == NULL else n):
+            size = magnitude(e[k + line * n] if rows_given else e[line + k * n])
+            top = max(top, exponent_of(size) + given[k]) if size else top
+        found[line] = 0 if top == INT_MIN else -top
+    apply_powers(n, a, rows, cols)
+    if e != NULL:
+        apply_powers(n, e, rows, cols)
+
+
+cdef Py_ssize_t order_blocks(Py_ssize_t n, const scalar *a, const scalar *e, int *order, int *ends,
+                             int *work) noexcept nogil:
+    """Order the indices so that A, and E unless it is null, are block upper triangular with the smallest blocks.
+
+    The blocks are the strongly connected components, in the order in which Tarjan's search finishes them. Return
+    their number. `work` holds 4n integers.
+    """
+    cdef int *reach = work          # the lowest place on the stack that a node reaches: −1 unseen, n finished
+    cdef int *cursor = work + n     # the next row of its column to follow
+    cdef int *stack = work + 2 * n  # nodes that are seen and in no block yet
+    cdef int *path = work + 3 * n   # places on the stack of the nodes that are being searched
+    cdef Py_ssize_t i, root, node, place, height = 0, depth, placed = 0, blocks = 0
+    for i in range(n):
+        order[i], reach[i], cursor[i] = <int>i, -1, 0
+    for i in range(n - 1):
+        if not (couples(i + 1 + i * n, a, e) and couples(i + (i + 1) * n, a, e)):
+            break
+    else:
+        ends[0] = <int>n
+        return 1
+    for root in range(n):
+        if reach[root] >= 0:
+            continue
+        stack[0], reach[root], path[0], height, depth = <int>root, 0, 0, 1, 1
+        while depth:
+            place = path[depth - 1]
+            node = stack[place]
+            for i in range(cursor[node], n):
+                if couples(i + node * n, a, e):
+                    if reach[i] < 0:
+                        cursor[node], stack[height], reach[i], path[depth] = <int>i, <int>i, <int>height, <int>height
+                        height, depth = height + 1, depth + 1
+                        break
+                    reach[node] = min(reach[node], reach[i])
+            else:
+                depth -= 1
+                if reach[node] == place:
+                    for i in range(place, height):
+                        order[placed], reach[stack[i]] = stack[i], <int>n
+                        placed += 1
+                    ends[blocks], height = <int>placed, place
+                    blocks += 1
+    return blocks

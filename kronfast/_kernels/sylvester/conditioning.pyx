@@ -1,0 +1,243 @@
+"""Whether a reduced equation is singular to working precision, and whether its pencil is stable."""
+
+from libc.math cimport INFINITY, fabs, isfinite, sqrt
+
+from kronfast._kernels.base.blas cimport gemv
+from kronfast._kernels.base.core cimport ILL_CONDITIONED, NOT_STABLE, OK, Status
+from kronfast._kernels.base.dense cimport combine, euclidean_norm, one_norm, set_probe
+from kronfast._kernels.base.scalars cimport (
+    abs1, abs2, complex128, condition_limit, conj, epsilon, is_single, modulus, real_part, scalar, shifted, times,
+)
+from kronfast._kernels.base.units cimport ROUNDING_ULPS
+from kronfast._kernels.schur.pencil cimport Side
+from kronfast._kernels.sylvester.equation cimport CONTINUOUS, Factors, right_index
+from kronfast._kernels.sylvester.triangular cimport solve_triangular
+
+cdef enum:
+    # Solves after the probe, alternately with the adjoint. Near singularity the first already settles the estimate.
+    POWER_STEPS = 3
+    # Power steps for a 2-norm that decides on stability.
+    STABILITY_STEPS = 30
+
+# The size of each scalar equation (i, j), which is Σₖ left[k][i]·right[k][j], held between two bounds.
+cdef struct EquationSizes:
+    double *left[2]
+    double *right[2]
+    double least, most
+
+
+cdef double operator_norm(const Factors *factors) noexcept nogil:
+    cdef double total = 0
+    cdef int k
+    for k in range(2):
+        total += (fabs(factors.weight[k]) * factors.sides[0].norm[k]
+                  * factors.sides[factors.right].norm[right_index(factors.problem.form, k)])
+    return total
+
+
+cdef double spectral_norm(Py_ssize_t n, const scalar *a, Py_ssize_t lda, int steps, scalar *work) noexcept nogil:
+    """A lower estimate of ‖A‖₂ by the power method. `work` holds 2n entries."""
+    cdef scalar zero = 0
+    cdef int step
+    if n == 1:
+        return modulus(a[0])
+    set_probe(n, work)
+    cdef double size = euclidean_norm(n, work)
+    for step in range(2 * steps):
+        if not isfinite(real_part(<scalar>(1 / size))):
+            break
+        gemv(<char>(c'C' if step % 2 else c'N'), n, n, <scalar>(1 / size), a, lda, work + step % 2 * n, zero,
+             work + (1 - step % 2) * n)
+        size = euclidean_norm(n, work + (1 - step % 2) * n)
+    return size
+
+
+cdef double smallest_pivot(Factors *factors) noexcept nogil:
+    """The least eigenvalue of the operator in modulus, which bounds its least singular value from above."""
+    cdef const Side *left = &factors.sides[0]
+    cdef const Side *right = &factors.sides[factors.right]
+    cdef int first = right_index(factors.problem.form, 0)
+    cdef complex128 x, y
+    cdef double least = INFINITY, size
+    cdef Py_ssize_t i, j
+    factors.pair[0] = factors.pair[1] = 0
+    for j in range(right.n):
+        x = times(conj(right.eigenvalues[2 * j + first]), factors.weight[0])
+        y = times(conj(right.eigenvalues[2 * j + 1 - first]), factors.weight[1])
+        for i in range(left.n if factors.right else j + 1):
+            size = abs2(<complex128>(left.eigenvalues[2 * i] * x + left.eigenvalues[2 * i + 1] * y))
+            if size < least:
+                least, factors.pair[0], factors.pair[1] = size, i, j
+    return sqrt(least)
+
+
+cdef double spectral_radius(const Side *side) noexcept nogil:
+    cdef double top = 0
+    cdef Py_ssize_t i
+    for i in range(side.n):
+        top = max(top, abs2(side.eigenvalues[2 * i]))
+    return sqrt(top)
+
+
+cdef double neumann_bound(const Factors *factors, double pivot) noexcept nogil:
+    """An upper bound on the 2-norm of a standard equation's inverse, from the nilpotent part N of its Schur form.
+
+    (D + N)⁻¹ = Σ (−D⁻¹N)ᵏ D⁻¹, and the sum ends before k = m + n − 1.
+    """
+    cdef const Side *left = &factors.sides[0]
+    cdef const Side *right = &factors.sides[factors.right]
+    cdef double nilpotent, total = 1
+    if factors.problem.form == CONTINUOUS:
+        nilpotent = factors.weight[0] * left.departure + factors.weight[1] * right.departure
+    else:
+        nilpotent = fabs(factors.weight[0]) * (
+            left.departure * (spectral_radius(right) + right.departure) + spectral_radius(left) * right.departure)
+    nilpotent /= pivot
+    for _ in range(left.n + right.n - 2):
+        total = 1 + nilpotent * total
+    return total / pivot
+
+
+cdef void size_block_rows(const Side *side, const scalar *t, double weight, double *sizes) noexcept nogil:
+    """Give each row the ∞-norm of its diagonal block's rows, times the weight. Null is the identity."""
+    cdef Py_ssize_t n = side.n, start = 0, block, i, j
+    cdef double top
+    for i in range(n):
+        sizes[i] = t == NULL
+    for j in range(0 if t == NULL else n):
+        for i in range(min(j + 2, n)):
+            sizes[i] += abs1(t[i + j * n])
+    for block in range(side.blocks):
+        top = 0
+        for i in range(start, side.block_ends[block]):
+            top = max(top, sizes[i])
+        for i in range(start, side.block_ends[block]):
+            sizes[i] = weight * top
+        start = side.block_ends[block]
+
+
+cdef EquationSizes size_equations(const Factors *factors, const scalar *like, double *work) noexcept nogil:
+    """Rounding changes each block row by eps of its own size, so a slow one is not held against a fast one."""
+    cdef const Side *left = &factors.sides[0]
+    cdef const Side *right = &factors.sides[factors.right]
+    cdef EquationSizes sizes
+    cdef int k
+    sizes.most = operator_norm(factors)
+    # Further down, the one scale that a side has lets a block underflow.
+    sizes.least = shifted(sizes.most, -60 if is_single(factors.problem.kind) else -500)
+    for k in range(2):
+        sizes.left[k], sizes.right[k] = work + k * left.n, work + 2 * left.n + k * right.n
+        size_block_rows(left, <const scalar *>left.t[k], fabs(factors.weight[k]), sizes.left[k])
+        size_block_rows(right, <const scalar *>right.t[right_index(factors.problem.form, k)], 1, sizes.right[k])
+    return sizes
+
+
+cdef inline double equation_size(const EquationSizes *sizes, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
+    return min(max(sizes.left[0][i] * sizes.right[0][j] + sizes.left[1][i] * sizes.right[1][j], sizes.least),
+               sizes.most)
+
+
+cdef double worst_pivot_ratio(const Factors *factors, const EquationSizes *sizes) noexcept nogil:
+    """The largest size of an equation over its pivot."""
+    cdef const Side *left = &factors.sides[0]
+    cdef const Side *right = &factors.sides[factors.right]
+    cdef int first = right_index(factors.problem.form, 0)
+    cdef double worst = 0, pivot
+    cdef Py_ssize_t i, j
+    for j in range(right.n):
+        for i in range(left.n):
+            pivot = abs1(<complex128>(
+                left.eigenvalues[2 * i] * times(conj(right.eigenvalues[2 * j + first]), factors.weight[0])
+                + left.eigenvalues[2 * i + 1] * times(conj(right.eigenvalues[2 * j + 1 - first]), factors.weight[1])))
+            worst = max(worst, equation_size(sizes, i, j) / pivot if pivot else INFINITY)
+    return worst
+
+
+cdef void weigh(const Factors *factors, const EquationSizes *sizes, scalar *y) noexcept nogil:
+    """Multiply each entry by its equation's share of the operator's norm. Null leaves them."""
+    cdef Py_ssize_t m = factors.sides[0].n, i, j
+    for j in range(0 if sizes == NULL else factors.sides[factors.right].n):
+        for i in range(m):
+            y[i + j * m] = times(y[i + j * m], equation_size(sizes, i, j) / sizes.most)
+
+
+cdef Status estimate_condition(Factors *factors, const EquationSizes *sizes, scalar *y, scalar *temp) noexcept nogil:
+    """Raise the condition number from that of the pivots: by a probe, and by iteration where that comes near."""
+    cdef double limit = condition_limit(factors.problem.kind), norm = operator_norm(factors), growth
+    cdef Py_ssize_t size = factors.sides[0].n * factors.sides[factors.right].n
+    cdef bint adjoint, singular
+    cdef int step
+    # For entries of variance one, the squared norm of the solution has the mean ‖inverse‖_F².
+    set_probe(size, y)
+    for step in range(POWER_STEPS + 1):
+        if factors.condition >= limit:
+            break
+        adjoint = step % 2
+        if not adjoint:
+            weigh(factors, sizes, y)
+        singular = solve_triangular(factors, adjoint, False, y, temp) >= 0
+        if adjoint:
+            weigh(factors, sizes, y)
+        growth = euclidean_norm(size, y)
+        if singular or not isfinite(growth):
+            factors.condition = INFINITY
+        elif step == 0 and max(norm * growth, factors.condition) * PROBE_MARGIN < limit:
+            break
+        elif step:
+            factors.condition = max(factors.condition, norm * growth)
+        combine(size, 1 / growth, y, 0, y, y)
+    return OK if factors.condition < limit else ILL_CONDITIONED
+
+
+cdef Status assess_condition(Factors *factors, scalar *y, scalar *temp, double *work) noexcept nogil:
+    """Set the condition number: by a bound where that settles it, else in norm, and in the last resort by blocks."""
+    cdef double limit = condition_limit(factors.problem.kind), norm = operator_norm(factors)
+    cdef double pivot = smallest_pivot(factors)
+    factors.condition = norm / pivot if pivot else INFINITY
+    if factors.condition < limit and not factors.problem.generalized and norm * neumann_bound(factors, pivot) < limit:
+        return OK
+    if estimate_condition(factors, NULL, y, temp) == OK:
+        return OK
+    if max(factors.sides[0].blocks, factors.sides[factors.right].blocks) == 1:
+        return ILL_CONDITIONED
+    cdef EquationSizes sizes = size_equations(factors, y, work)
+    factors.condition = worst_pivot_ratio(factors, &sizes)
+    return estimate_condition(factors, &sizes, y, temp)
+
+
+cdef bint is_stable_block(Factors *factors, Py_ssize_t start, Py_ssize_t stop, scalar *work) noexcept nogil:
+    """Lower the margin to that of a diagonal block, and compare that with the block's 100·eps·‖A‖₂/‖E‖₂."""
+    cdef const Side *side = &factors.sides[0]
+    cdef Py_ssize_t n = side.n, size = stop - start, i
+    cdef const scalar *a = <const scalar *>side.t[0] + start * (n + 1)
+    cdef int exponent = side.exponent[0] - side.exponent[1]
+    cdef double rounding = 100 * epsilon(factors.problem.kind), worst = -INFINITY, value, margin, e_norm = 1
+    cdef complex128 eigenvalue
+    if side.t[1] != NULL:
+        e_norm = spectral_norm(size, <const scalar *>side.t[1] + start * (n + 1), n, STABILITY_STEPS, work)
+    for i in range(start, stop):
+        value = INFINITY  # where β is at rounding level
+        if modulus(side.eigenvalues[2 * i + 1]) > ROUNDING_ULPS * epsilon(factors.problem.kind) * e_norm:
+            eigenvalue = side.eigenvalues[2 * i] / side.eigenvalues[2 * i + 1]
+            value = eigenvalue.real if factors.problem.form == CONTINUOUS else modulus(eigenvalue)
+        worst = max(worst, value)
+    # `value` is the margin in the caller's units, and `margin` in those of the scaled pencil.
+    if factors.problem.form == CONTINUOUS:
+        value, margin = 0 - shifted(worst, exponent), -worst
+    else:
+        value = 1 - shifted(worst, exponent)
+        margin = shifted(value, -exponent)
+    factors.margin = min(factors.margin, value)
+    return margin > 0 and (margin * e_norm > rounding * sqrt(<double>size) * one_norm(size, size, a, n)
+                           or margin * e_norm > rounding * spectral_norm(size, a, n, STABILITY_STEPS, work))
+
+
+cdef Status assess_stability(Factors *factors, scalar *work) noexcept nogil:
+    """Set the margin, and judge each irreducible diagonal block in its own units."""
+    cdef const Side *side = &factors.sides[0]
+    cdef bint stable = True
+    cdef Py_ssize_t i
+    factors.margin = INFINITY
+    for i in range(side.blocks):
+        stable &= is_stable_block(factors, side.block_ends[i - 1] if i else 0, side.block_ends[i], work)
+    return OK if stable else NOT_STABLE

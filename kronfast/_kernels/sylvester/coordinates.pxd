@@ -1,0 +1,24 @@
+from kronfast._kernels.base.core cimport View
+from kronfast._kernels.base.scalars cimport scalar
+from kronfast._kernels.schur.pencil cimport Side
+from kronfast._kernels.sylvester.equation cimport Factors, Scratch
+
+cdef enum:
+    # A right side is placed high enough to spare its small entries, then at one, then near underflow.
+    ATTEMPTS = 3
+
+# How the rows or columns of a matrix in a side's coordinates are found in the caller's. Null leaves them as they are.
+cdef struct Indexing:
+    const int *order
+    const int *exponents
+
+cdef Indexing indexing_of(const Side *side, bint equations) noexcept nogil
+cdef int gather(View source, double top, Indexing rows, Indexing cols, int attempt, scalar *y) noexcept nogil
+cdef void scatter(const scalar *y, Indexing rows, Indexing cols, int exponent, View target) noexcept nogil
+cdef int scattered_exponent(Py_ssize_t m, Py_ssize_t n, const scalar *y, Indexing rows, Indexing cols,
+                            int *bottom) noexcept nogil
+cdef void load_coefficient(const Side *side, View source, int k, scalar *a) noexcept nogil
+cdef void change_basis(const Factors *factors, bint adjoint, bint entering, bint hermitian, scalar *y,
+                       scalar *temp) noexcept nogil
+cdef bint meets_bound(const Factors *factors, bint adjoint, const scalar *x, int x_exponent, View q, int q_exponent,
+                      const Scratch *scratch) noexcept nogil

@@ -1,0 +1,29 @@
+from libc.math cimport sqrt
+
+from kronfast._kernels.base.scalars cimport epsilon, scalar
+from kronfast._kernels.base.units cimport tolerated_grading
+from kronfast._kernels.sylvester.equation cimport Factors, Scratch
+
+# The largest share that an entry of the residual has of the terms that make it up.
+cdef struct EntryErrors:
+    double enveloped  # with the envelope of Y in those terms
+    double strict     # with Y itself where it is patchy, and else the same
+
+
+cdef inline double target_error(const Factors *factors) noexcept nogil:
+    """What refinement aims for: half of what is promised in norm."""
+    cdef double order = max(factors.sides[0].n, factors.sides[factors.right].n)
+    return max(5, 1.5 * sqrt(order)) * epsilon(factors.problem.kind)
+
+
+cdef inline double tolerated_error(const Factors *factors) noexcept nogil:
+    """What stands without refinement, since a solution that is not graded enough to be checked may have it too."""
+    return max(tolerated_grading(factors.problem.kind) * epsilon(factors.problem.kind), target_error(factors))
+
+
+cdef double block_spread(const Factors *factors, int k, const double *sizes) noexcept nogil
+cdef bint may_hide_errors(const Factors *factors, bint by_blocks, bint hermitian, const scalar *y,
+                          double *work) noexcept nogil
+cdef double find_depth(Py_ssize_t n, const double *right_side_sizes) noexcept nogil
+cdef EntryErrors measure_entries(const Factors *factors, bint adjoint, bint hermitian, bint strictly, const scalar *y,
+                                 const Scratch *scratch) noexcept nogil

@@ -1,0 +1,195 @@
+"""Whether the small entries of a solution are right, which its residual's norm cannot tell.
+
+Everything is in the coordinates of the prepared sides. Entry (i, j) of the residual C − Σ Lₖ Y Rₖᴴ is held against that
+of Σ |Lₖ| Ŷ |Rₖ|ᵀ, where Ŷ is the envelope of Y. With |Y| for Ŷ, an entry that cancels to zero could never pass.
+"""
+
+from libc.math cimport INFINITY, fabs
+
+from kronfast._kernels.base.dense cimport add_adjoint, combine, multiply, set_zero
+from kronfast._kernels.base.scalars cimport epsilon, kind_of, magnitude, real_part, scalar, smallest_normal
+from kronfast._kernels.base.units cimport (
+    faint_fraction, faint_share, find_envelope, find_maxima, spread, tolerated_grading,
+)
+from kronfast._kernels.schur.pencil cimport Side
+from kronfast._kernels.sylvester.coordinates cimport load_coefficient
+from kronfast._kernels.sylvester.equation cimport CONTINUOUS, Factors, Scratch, right_index
+
+# A solution is patchy where more of its entries than this are faint. In a random matrix it is at most 1 in 300.
+cdef double PATCHY_FRACTION = 0.125
+# A solution can decay along a chain without end, and each refinement reaches only eps further down. Its rows and
+# columns are followed to this share of the largest, which covers units of 2^±32, or as far as the right side's go.
+cdef double SHALLOWEST_DEPTH = 2.0 ** -64
+
+# Σₖ |Lₖ| r (|Rₖ| c)ᵀ = Σₖ images[k][0] images[k][1]ᵀ, for the envelope r cᵀ = lines[0] lines[1]ᵀ.
+cdef struct Envelope:
+    double *lines[2]
+    double *images[2][2]
+
+
+cdef double block_spread(const Factors *factors, int k, const double *sizes) noexcept nogil:
+    """The widest spread of sizes within a diagonal block of a side. A Schur basis mixes nothing else."""
+    cdef const Side *side = &factors.sides[k]
+    cdef Py_ssize_t start = 0, i
+    cdef double widest = 1
+    for i in range(side.blocks):
+        widest, start = max(widest, spread(side.block_ends[i] - start, sizes + start, False)), side.block_ends[i]
+    return widest
+
+
+cdef bint is_patchy(Py_ssize_t m, Py_ssize_t n, bint hermitian, const scalar *y, const double *rows,
+                    const double *cols) noexcept nogil:
+    """Whether other envelopes fit Y as well as r cᵀ, where null `rows` are all ones. A Hermitian diagonal fixes one."""
+    cdef Py_ssize_t faint = 0, i
+    if not hermitian:
+        return faint_fraction(m, n, y, rows, cols, False) > PATCHY_FRACTION
+    for i in range(n):
+        faint += magnitude(y[i + i * n]) < faint_share(kind_of(y)) * cols[i] * (rows[i] if rows != NULL else 1)
+    return faint > PATCHY_FRACTION * n
+
+
+cdef bint may_hide_errors(const Factors *factors, bint by_blocks, bint hermitian, const scalar *y,
+                          double *work) noexcept nogil:
+    """The cheap test, in one pass: whether Y is graded or patchy. `by_blocks` is for one from the Schur forms."""
+    cdef Py_ssize_t m = factors.sides[0].n, n = factors.sides[factors.right].n
+    cdef double grading
+    if by_blocks and not (factors.sides[0].has_basis or factors.sides[factors.right].has_basis):
+        return False  # substitution alone is stable entry by entry
+    find_maxima(m, n, y, work, work + m)
+    if by_blocks:
+        grading = block_spread(factors, 0, work) * block_spread(factors, factors.right, work + m)
+    else:
+        grading = spread(m, work, False) * spread(n, work + m, False)
+    return grading > tolerated_grading(kind_of(y)) or is_patchy(m, n, hermitian, y, NULL, work + m)
+
+
+cdef double find_depth(Py_ssize_t n, const double *right_side_sizes) noexcept nogil:
+    """The share of its largest line to which a solution's lines are followed."""
+    return min(SHALLOWEST_DEPTH, 1 / spread(n, right_side_sizes, True))
+
+
+cdef void raise_to_depth(Py_ssize_t n, double *sizes, double depth) noexcept nogil:
+    cdef double top = 0
+    cdef Py_ssize_t i
+    for i in range(n):
+        top = max(top, sizes[i])
+    for i in range(n):
+        sizes[i] = max(sizes[i], depth * top)
+
+
+cdef void take_magnitudes(Py_ssize_t size, const scalar *x, scalar *out) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(size):
+        out[i] = <scalar>magnitude(x[i])
+
+
+cdef void apply_magnitudes(Py_ssize_t n, const scalar *a, bint transposed, const double *x, double *out) noexcept nogil:
+    """out = |A| x or |A|ᵀ x, where null is the identity."""
+    cdef Py_ssize_t i, j
+    for i in range(n):
+        out[i] = x[i] if a == NULL else 0
+    for j in range(n if a != NULL else 0):
+        if transposed:
+            for i in range(n):
+                out[j] += magnitude(a[i + j * n]) * x[i]
+        else:
+            for i in range(n):
+                out[i] += magnitude(a[i + j * n]) * x[j]
+
+
+cdef const scalar *load_factor(const Factors *factors, int term, int k, bint adjoint, Envelope *envelope,
+                               scalar *room) noexcept nogil:
+    """The left (k = 0) or right matrix of a term, and null for the identity. Without an envelope, its magnitudes."""
+    cdef const Side *side = &factors.sides[factors.right if k else 0]
+    cdef int which = right_index(factors.problem.form, term) if k else term
+    if side.t[which] == NULL:
+        room = NULL
+    else:
+        load_coefficient(side, factors.problem.pencils[k][which], which, room)
+    if envelope != NULL:
+        apply_magnitudes(side.n, room, adjoint, envelope.lines[k], envelope.images[term][k])
+    elif room != NULL:
+        take_magnitudes(side.n * side.n, room, room)
+    return room
+
+
+cdef void add_terms(const Factors *factors, bint adjoint, bint hermitian, const scalar *y, Envelope *envelope,
+                    const Scratch *scratch, scalar *out) noexcept nogil:
+    """out −= Σ Lₖ Y Rₖᴴ, with the envelope's images on the way. Without an envelope, out += Σ |Lₖ| Y |Rₖ|ᵀ."""
+    cdef Py_ssize_t m = factors.sides[0].n, n = factors.sides[factors.right].n
+    cdef bint mirrored = hermitian and factors.problem.form == CONTINUOUS  # the second term is the first's adjoint
+    cdef scalar *temp = <scalar *>scratch.temp
+    cdef const scalar *matrix
+    cdef const scalar *partial
+    cdef double weight
+    cdef int term
+    for term in range(2 - mirrored):
+        weight = (1 + mirrored) * (-factors.weight[term] if envelope != NULL else fabs(factors.weight[term]))
+        matrix, partial = load_factor(factors, term, 0, adjoint, envelope, <scalar *>scratch.square), y
+        if matrix != NULL:
+            multiply(<char>(c'C' if adjoint else c'N'), c'N', m, n, m, 1, matrix, m, y, m, 0, temp, m)
+            partial = temp
+        matrix = load_factor(factors, term, 1, adjoint, envelope, <scalar *>scratch.square)
+        if matrix != NULL:
+            multiply(c'N', <char>(c'N' if adjoint else c'C'), m, n, n, weight, partial, m, matrix, n, 1, out, m)
+        else:
+            combine(m * n, 1, out, weight, partial, out)
+    if hermitian:
+        add_adjoint(n, out, n, 0.5)
+    if mirrored and envelope != NULL:
+        envelope.images[1][0], envelope.images[1][1] = envelope.images[0][1], envelope.images[0][0]
+
+
+cdef EntryErrors compare(const Factors *factors, const Envelope *envelope, const scalar *strict_sizes,
+                         scalar *residual) noexcept nogil:
+    """Hold the residual against its sizes, and clear the entries that are only rounding."""
+    cdef Py_ssize_t m = factors.sides[0].n, i, j
+    cdef double eps = epsilon(kind_of(residual)), rounding = target_error(factors) / 2
+    cdef double underflow = smallest_normal(kind_of(residual)) / eps, first, second, size, error
+    cdef EntryErrors errors = EntryErrors(0, 0)
+    for j in range(factors.sides[factors.right].n):
+        first = fabs(factors.weight[0]) * envelope.images[0][1][j]
+        second = fabs(factors.weight[1]) * envelope.images[1][1][j]
+        for i in range(m):
+            size = envelope.images[0][0][i] * first + envelope.images[1][0][i] * second
+            error = magnitude(residual[i + j * m])
+            if not error < INFINITY:
+                return EntryErrors(INFINITY, INFINITY)
+            if error > errors.enveloped * (size + underflow):
+                errors.enveloped = error / (size + underflow)
+            if strict_sizes != NULL:  # a trace of the envelope ends the pursuit of a zero, and covers any units
+                size = real_part(strict_sizes[i + j * m]) + eps * eps * size
+            if error > errors.strict * (size + underflow):
+                errors.strict = error / (size + underflow)
+            residual[i + j * m] = residual[i + j * m] if error > rounding * (size + underflow) else 0
+    return errors
+
+
+cdef EntryErrors measure_entries(const Factors *factors, bint adjoint, bint hermitian, bint strictly, const scalar *y,
+                                 const Scratch *scratch) noexcept nogil:
+    """Replace C in scratch.spare by the entries of the residual that are above their rounding, and return its errors.
+
+    A correction for the rounding of the large entries would bury the small ones again. All other scratch is used.
+    """
+    cdef Py_ssize_t m = factors.sides[0].n, n = factors.sides[factors.right].n
+    cdef scalar *residual = <scalar *>scratch.spare
+    cdef scalar *sizes = NULL
+    cdef double *rows = <double *>scratch.linear
+    cdef double *cols = rows + m
+    cdef Envelope envelope
+    cdef int term
+    envelope.lines[0], envelope.lines[1] = rows, cols
+    for term in range(2):
+        envelope.images[term][0], envelope.images[term][1] = rows + (term + 1) * (m + n), cols + (term + 1) * (m + n)
+    find_maxima(m, n, residual, rows, cols)
+    cdef double row_depth = find_depth(m, rows), col_depth = find_depth(n, cols)
+    find_envelope(m, n, y, rows, cols, cols + n)
+    if strictly or is_patchy(m, n, hermitian, y, rows, cols):
+        sizes = <scalar *>scratch.sizes
+        set_zero(m, n, sizes, m)
+        take_magnitudes(m * n, y, <scalar *>scratch.extra)
+        add_terms(factors, adjoint, hermitian, <scalar *>scratch.extra, NULL, scratch, sizes)
+    raise_to_depth(m, rows, row_depth)
+    raise_to_depth(n, cols, col_depth)
+    add_terms(factors, adjoint, hermitian, y, &envelope, scratch, residual)
+    return compare(factors, &envelope, sizes, residual)

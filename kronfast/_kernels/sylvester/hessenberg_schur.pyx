@@ -1,0 +1,243 @@
+"""A standard equation with one narrow side (Golub, Nash and Van Loan, 1979): the large side stops at Hessenberg form.
+
+With the large side on the left, each eigenvalue of the small one gives a system (αH + β) y = c. They are solved in
+complex arithmetic, so a real 2×2 block is first rotated to a triangle. The large side's matrix is overwritten.
+For very few eigenvalues, an LU factorization for each is cheaper than even the Hessenberg form.
+"""
+
+from blas_integer cimport blas_int
+from libc.math cimport NAN, hypot
+
+from kronfast._kernels.base.blas cimport trsm
+from kronfast._kernels.base.core cimport adjoint_of, column_major
+from kronfast._kernels.base.dense cimport euclidean_norm, load, multiply, set_identity, set_probe
+from kronfast._kernels.base.lapack cimport blocked_work, gehrd, getrf, unmhr
+from kronfast._kernels.base.scalars cimport (
+    abs1, complex128, complex_scalar, condition_limit, conj, imag_part, is_complex, kind_of, real_part, scalar,
+)
+from kronfast._kernels.schur.pencil cimport Side
+from kronfast._kernels.sylvester.conditioning cimport PROBE_MARGIN, operator_norm
+from kronfast._kernels.sylvester.equation cimport CONTINUOUS, GAVE_UP, UNCHECKED, Factors, Outcome, Scratch
+from kronfast._kernels.sylvester.paths cimport takes_lu
+
+ctypedef fused wide_scalar:
+    double
+    complex128
+
+# H Y (h₀ + h₁ T)ᴴ + Y (i₀ + i₁ T)ᴴ = C, for a Hessenberg H of order m and a Schur form T of order n.
+cdef struct Shifted:
+    Py_ssize_t m, n
+    const void *h
+    const Side *small
+    double h0, h1, i0, i1
+    void *product  # room for two columns
+    double *work   # room for five complex columns
+    void *lu       # room for a complex LU factorization where H is left full, and else null
+    blas_int *pivots
+    complex128 factored  # the eigenvalue for which `lu` holds
+
+
+cdef inline complex128 entry(const double *x, Py_ssize_t m, Py_ssize_t i) noexcept nogil:
+    """Complex columns keep their real and imaginary parts m apart, so that loops over them vectorize."""
+    cdef complex128 value = x[i]
+    value.imag = x[m + i]
+    return value
+
+
+cdef inline void set_entry(double *x, Py_ssize_t m, Py_ssize_t i, complex128 value) noexcept nogil:
+    x[i], x[m + i] = value.real, value.imag
+
+
+cdef inline void mix(Py_ssize_t count, Py_ssize_t m, const scalar *h, complex128 h_to_v, complex128 v_to_v,
+                     complex128 h_to_c, complex128 v_to_c, double *v, double *c) noexcept nogil:
+    """v = h_to_v·h + v_to_v·v, and c −= h_to_c·h + v_to_c·v with the old v."""
+    cdef Py_ssize_t i
+    cdef double hr, hi, vr, vi
+    for i in range(count):
+        hr, vr, vi = real_part(h[i]), v[i], v[m + i]
+        v[i] = h_to_v.real * hr + v_to_v.real * vr - v_to_v.imag * vi
+        v[m + i] = h_to_v.imag * hr + v_to_v.real * vi + v_to_v.imag * vr
+        c[i] -= h_to_c.real * hr + v_to_c.real * vr - v_to_c.imag * vi
+        c[m + i] -= h_to_c.imag * hr + v_to_c.real * vi + v_to_c.imag * vr
+    if scalar in complex_scalar:
+        for i in range(count):
+            hi = imag_part(h[i])
+            v[i], v[m + i] = v[i] - h_to_v.imag * hi, v[m + i] + h_to_v.real * hi
+            c[i], c[m + i] = c[i] + h_to_c.imag * hi, c[m + i] - h_to_c.real * hi
+
+
+cdef void solve_shifted(Py_ssize_t m, const scalar *h, complex128 alpha, complex128 beta, double *c,
+                        double *work) noexcept nogil:
+    """Replace c by (αH + β)⁻¹ c in one pass over H, eliminating by columns from the last, with pivoting."""
+    cdef double *v = work  # the column that is still to become a pivot column
+    cdef complex128 *multipliers = <complex128 *>(work + 2 * m)
+    cdef double *swapped = work + 4 * m
+    cdef complex128 below, pivot, factor, x, zero = 0, one = 1
+    cdef Py_ssize_t k
+    for k in range(m):
+        set_entry(v, m, k, alpha * h[k + (m - 1) * m] + (beta if k == m - 1 else zero))
+    for k in range(m - 1, 0, -1):
+        below, pivot = alpha * h[k + (k - 1) * m], entry(v, m, k)
+        swapped[k] = abs1(below) > abs1(pivot)
+        if swapped[k]:
+            factor, x = pivot / below, entry(c, m, k) / below
+            mix(k, m, h + (k - 1) * m, -factor * alpha, one, x * alpha, zero, v, c)
+            set_entry(v, m, k - 1, entry(v, m, k - 1) - factor * beta)
+            set_entry(c, m, k - 1, entry(c, m, k - 1) - x * beta)
+        else:
+            factor, x = below / pivot, entry(c, m, k) / pivot
+            mix(k, m, h + (k - 1) * m, alpha, -factor, zero, x, v, c)
+            set_entry(v, m, k - 1, entry(v, m, k - 1) + beta)
+        multipliers[k] = factor
+        set_entry(c, m, k, x)
+    x = entry(c, m, 0) / entry(v, m, 0)
+    for k in range(1, m):  # undo the column operations; x belongs to the column that was carried along
+        pivot = entry(c, m, k) - multipliers[k] * x
+        set_entry(c, m, k - 1, pivot if swapped[k] else x)
+        x = x if swapped[k] else pivot
+    set_entry(c, m, m - 1, x)
+
+
+cdef void solve_full(Shifted *system, const scalar *h, complex128 value, double *c, wide_scalar *lu) noexcept nogil:
+    """The same by LAPACK's LU factors, which are kept for the next call. For real H they also serve conj(value)."""
+    cdef Py_ssize_t m = system.m, i
+    cdef wide_scalar *x = <wide_scalar *>(system.work + 4 * m)
+    cdef complex128 alpha = system.h0 + system.h1 * value, beta = system.i0 + system.i1 * value
+    cdef bint mirrored = not is_complex(kind_of(h)) and value.imag != 0 and conj(value) == system.factored
+    if value != system.factored and not mirrored:
+        for i in range(m * m):
+            lu[i] = narrowed(<complex128>(alpha * h[i]), lu)
+        for i in range(m):
+            lu[i + i * m] = lu[i + i * m] + narrowed(beta, lu)
+        getrf(m, lu, m, system.pivots)
+        system.factored = value
+    for i in range(m):
+        x[i] = narrowed(conj(entry(c, m, i)) if mirrored else entry(c, m, i), lu)
+    for i in range(m):
+        x[i], x[system.pivots[i] - 1] = x[system.pivots[i] - 1], x[i]
+    trsm(c'L', c'L', c'N', c'U', m, 1, lu, m, x, m)
+    trsm(c'L', c'U', c'N', c'N', m, 1, lu, m, x, m)
+    for i in range(m):
+        set_entry(c, m, i, <complex128>(conj(x[i]) if mirrored else x[i]))
+
+
+cdef inline wide_scalar narrowed(complex128 x, const wide_scalar *like) noexcept nogil:
+    if wide_scalar is double:
+        return x.real
+    else:
+        return x
+
+
+cdef void solve_for(Shifted *system, const scalar *h, complex128 value, double *c) noexcept nogil:
+    """Replace c by the solution of the system for one eigenvalue of the small side's adjoint."""
+    if system.lu == NULL:
+        solve_shifted(system.m, h, system.h0 + system.h1 * value, system.i0 + system.i1 * value, c,
+                      system.work + 4 * system.m)
+    elif is_complex(kind_of(h)) or value.imag != 0:
+        solve_full(system, h, value, c, <complex128 *>system.lu)
+    else:
+        solve_full(system, h, value, c, <double *>system.lu)
+
+
+cdef void times_large(const Shifted *system, const scalar *y, scalar *out) noexcept nogil:
+    cdef Py_ssize_t m = system.m, i, j
+    for i in range(m):
+        out[i] = 0
+    for j in range(m):
+        for i in range(min(j + 2, m) if system.lu == NULL else m):
+            out[i] = out[i] + (<const scalar *>system.h)[i + j * m] * y[j]
+
+
+cdef void solve_pair(Shifted *system, Py_ssize_t j, const scalar *t, scalar *y) noexcept nogil:
+    """Columns j and j + 1 of a real equation. With G = [g, g⊥] and g an eigenvector, GᴴTG = [[λ, τ], [0, conj λ]]."""
+    cdef Py_ssize_t m = system.m, n = system.n, i, k
+    cdef const scalar *h = <const scalar *>system.h
+    cdef scalar *product = <scalar *>system.product
+    cdef double *first = system.work
+    cdef double *second = system.work + 2 * m
+    cdef double b = real_part(t[j + (j + 1) * n]), c = real_part(t[j + 1 + j * n])
+    cdef complex128 value = system.small.eigenvalues[2 * j], imaginary = 0
+    # For [[a, b], [c, a]] and λ = a + iω:  g = (b, iω)/r,  g⊥ = (iω, b)/r,  τ = b + c.
+    cdef double radius = hypot(b, value.imag), cosine = b / radius
+    imaginary.imag = value.imag / radius
+    for i in range(m):
+        set_entry(first, m, i, cosine * y[i] + imaginary * y[m + i])
+        set_entry(second, m, i, imaginary * y[i] + cosine * y[m + i])
+    solve_for(system, h, value, second)
+    for k in range(2 if system.h1 else 0):
+        for i in range(m):
+            y[i] = <scalar>second[k * m + i]
+        times_large(system, y, product + k * m)
+    for i in range(2 * m):
+        first[i] -= (b + c) * (system.i1 * second[i] + (system.h1 * real_part(product[i]) if system.h1 else 0))
+    value = conj(value)
+    solve_for(system, h, value, first)
+    for i in range(m):
+        y[i] = <scalar>(cosine * first[i] + imaginary.imag * second[m + i])
+        y[m + i] = <scalar>(cosine * second[i] + imaginary.imag * first[m + i])
+
+
+cdef void solve_block(Shifted *system, Py_ssize_t j, Py_ssize_t size, scalar *y) noexcept nogil:
+    """Solve for one or two columns from j on, and take them out of the columns before."""
+    cdef Py_ssize_t m = system.m, n = system.n, i
+    cdef const scalar *t = <const scalar *>system.small.t[0]
+    cdef scalar *product = <scalar *>system.product
+    if size == 2:
+        solve_pair(system, j, t, y + j * m)
+    else:
+        for i in range(m):
+            set_entry(system.work, m, i, y[i + j * m])
+        solve_for(system, <const scalar *>system.h, conj(system.small.eigenvalues[2 * j]), system.work)
+        for i in range(m):
+            if scalar in complex_scalar:
+                y[i + j * m] = <scalar>entry(system.work, m, i)
+            else:
+                y[i + j * m] = <scalar>system.work[i]
+    if system.i1:
+        multiply(c'N', c'C', m, j, size, -system.i1, y + j * m, m, t + j * n, n, 1, y, m)
+    if system.h1 and j:
+        for i in range(size):
+            times_large(system, y + (j + i) * m, product + i * m)
+        multiply(c'N', c'C', m, j, size, -system.h1, product, m, t + j * n, n, 1, y, m)
+
+
+cdef Outcome solve_by_hessenberg(Factors *factors, const Scratch *scratch, scalar *y) noexcept nogil:
+    """Replace the right side y by the solution. The smaller side must be reduced, and the larger only prepared."""
+    cdef int large = factors.sides[1].n > factors.sides[0].n
+    cdef const Side *small = &factors.sides[1 - large]
+    cdef Py_ssize_t m = factors.sides[large].n, n = small.n, j = n, size
+    cdef scalar *h = <scalar *>factors.sides[large].t[0]
+    cdef scalar *tau = <scalar *>factors.sides[large].eigenvalues
+    cdef scalar *work = <scalar *>scratch.linear
+    cdef scalar *c = <scalar *>scratch.extra
+    cdef Shifted system = Shifted(m, n, h, small, 0, 0, 0, 0, work, <double *>(work + 2 * m), NULL, NULL, NAN)
+    if factors.problem.form == CONTINUOUS:
+        system.h0, system.i1 = factors.weight[large], factors.weight[1 - large]
+    else:
+        system.h1, system.i0 = factors.weight[0], factors.weight[1]
+    if takes_lu(kind_of(y), m, n):
+        system.lu, system.pivots = scratch.square, <blas_int *>tau
+    else:
+        gehrd(m, h, m, tau, work, blocked_work(m))
+    # The adjoint of the whole equation puts a large right side on the left.
+    load(adjoint_of(column_major(y, kind_of(y), n, m, n)) if large else column_major(y, kind_of(y), m, n, m), c, m, 0)
+    if not small.has_basis:
+        set_identity(n, <scalar *>small.u, n)
+    if system.lu == NULL:
+        unmhr(c'C', m, n, h, tau, c, work, blocked_work(m))
+    multiply(c'N', c'N', m, n, n, 1, c, m, <scalar *>small.u, n, 0, y, m)
+    set_probe(m * n, c)
+    while j:
+        size = 2 if j > 1 and (<scalar *>small.t[0])[j - 1 + (j - 2) * n] != 0 else 1
+        j -= size
+        solve_block(&system, j, size, y)
+        solve_block(&system, j, size, c)
+    # With no eigenvalues to watch, the probe alone speaks for the condition, so it gets twice the usual margin.
+    if not 2 * PROBE_MARGIN * operator_norm(factors) * euclidean_norm(m * n, c) < condition_limit(kind_of(y)):
+        return GAVE_UP
+    multiply(c'N', c'C', m, n, n, 1, y, m, <scalar *>small.u, n, 0, c, m)
+    if system.lu == NULL:
+        unmhr(c'N', m, n, h, tau, c, work, blocked_work(m))
+    load(adjoint_of(column_major(c, kind_of(y), m, n, m)) if large else column_major(c, kind_of(y), m, n, m), y,
+         n if large else m, 0)
+    return UNCHECKED

@@ -1,0 +1,20 @@
+from kronfast._kernels.base.scalars cimport scalar
+
+cdef enum:
+    LEAF = 16  # the largest side of a leaf, whose six matrices then fit the level-1 cache in every type
+
+# Σₖ weight[k] · op(left[k]) Y op(right[k])ᴴ = C, with null for an identity and op the adjoint or nothing.
+cdef struct Terms:
+    const void *left[2]
+    const void *right[2]
+    double weight[2]
+    Py_ssize_t m, n  # the orders of the two sides, and the leading dimensions of their matrices
+    int right_first  # the term that has the right pencil's first matrix
+    bint adjoint
+    double dropped   # the largest right side that met an exactly zero pivot, or −1
+
+# The rows or the columns start … start + size − 1.
+cdef struct Span:
+    Py_ssize_t start, size
+
+cdef void solve_leaf(Terms *terms, Span rows, Span cols, scalar *y) noexcept nogil

@@ -1,0 +1,223 @@
+"""The leaves of the recursive triangular solver: substitution over the 1×1 and 2×2 diagonal blocks of both sides."""
+
+from libc.string cimport memset
+
+from kronfast._kernels.base.scalars cimport abs1, complex_scalar, conj, scalar, times
+from kronfast._kernels.base.simd cimport (
+    VECTOR_BYTES, Vector, load_vector, minus_scaled, plus_scaled, scaled, store_vector, vector_width,
+)
+
+# A leaf's matrices on the stack, LEAF apart from column to column, in the form Σₖ Lₖ Y Rₖᴴ with all triangles upper.
+cdef struct Packed:
+    void *left[2]
+    void *right[2]
+    double weight[2]  # of a term that has no matrix to carry it
+    Py_ssize_t m, n
+    double dropped
+
+
+cdef inline void eliminate(Py_ssize_t size, Py_ssize_t k, scalar (*m)[5]) noexcept nogil:
+    """One column of Gaussian elimination with partial pivoting. Column 4 is the right side."""
+    cdef Py_ssize_t i, j
+    cdef scalar factor
+    for i in range(k + 1, size):
+        if abs1(m[i][k]) > abs1(m[k][k]):
+            for j in range(k, size):
+                m[i][j], m[k][j] = m[k][j], m[i][j]
+            m[i][4], m[k][4] = m[k][4], m[i][4]
+    if m[k][k] != 0:
+        for i in range(k + 1, size):
+            factor = m[i][k] / m[k][k]
+            for j in range(k + 1, size):
+                m[i][j] = m[i][j] - factor * m[k][j]
+            m[i][4] = m[i][4] - factor * m[k][4]
+
+
+cdef inline void substitute(Py_ssize_t size, Py_ssize_t k, scalar (*m)[5], double *dropped) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(size - 1, k, -1):
+        m[k][4] = m[k][4] - m[k][j] * m[j][4]
+    if m[k][k] != 0:
+        m[k][4] = m[k][4] / m[k][k]
+    else:  # any value solves a consistent equation, and the caller judges what is left of the right side
+        dropped[0], m[k][4] = max(dropped[0], abs1(m[k][4])), 0
+
+
+cdef inline void solve_small(Py_ssize_t size, scalar (*m)[5], double *dropped) noexcept nogil:
+    # Written out, because compilers leave a triangular loop nest rolled and its matrix in memory.
+    if size > 1:
+        eliminate(size, 0, m)
+    if size > 2:
+        eliminate(size, 1, m)
+        eliminate(size, 2, m)
+        substitute(size, 3, m, dropped)
+        substitute(size, 2, m, dropped)
+    if size > 1:
+        substitute(size, 1, m, dropped)
+    substitute(size, 0, m, dropped)
+
+
+cdef inline void subtract_columns(Py_ssize_t rows, Py_ssize_t count, const scalar *a, scalar first, scalar second,
+                                  scalar *c) noexcept nogil:
+    """c −= a₁·first + a₂·second, for one or two columns of a, in whole vectors."""
+    cdef Py_ssize_t i = 0
+    cdef Vector total
+    while i < rows:
+        total = minus_scaled(load_vector(c + i), first, load_vector(a + i))
+        if count == 2:
+            total = minus_scaled(total, second, load_vector(a + LEAF + i))
+        store_vector(c + i, total)
+        i += vector_width(c)
+
+
+cdef inline void solve_block(Packed *leaf, bint plain, Py_ssize_t p, Py_ssize_t q, Py_ssize_t i, Py_ssize_t j,
+                             scalar *c, scalar *y) noexcept nogil:
+    """Solve for the p×q block of Y at (i, j), and take it out of the rows above. `plain` is L₀ Y + Y R₁ᴴ."""
+    cdef scalar m[4][5]
+    cdef scalar w[2]
+    cdef const scalar *left
+    cdef const scalar *right
+    cdef Py_ssize_t row, col, k, a, b
+    for row in range(p * q):
+        m[row][4] = c[i + row % p + (j + row // p) * LEAF]
+        for col in range(p * q):
+            m[row][col] = 0
+    # The block's equations have the matrix Σₖ conj(Rₖ) ⊗ Lₖ.
+    for k in range(2):
+        left, right = <const scalar *>leaf.left[k], <const scalar *>leaf.right[k]
+        if plain and k == 0 or not plain and right == NULL and left != NULL:
+            for row in range(p * q):
+                for a in range(p):
+                    m[row][row // p * p + a] += left[i + row % p + (i + a) * LEAF]
+        elif plain or left == NULL and right != NULL:
+            for row in range(p * q):
+                for b in range(q):
+                    m[row][b * p + row % p] += conj(right[j + row // p + (j + b) * LEAF])
+        elif left == NULL:
+            for row in range(p * q):
+                m[row][row] += <scalar>leaf.weight[k]
+        else:
+            for row in range(p * q):
+                for col in range(p * q):
+                    m[row][col] += (left[i + row % p + (i + col % p) * LEAF]
+                                    * conj(right[j + row // p + (j + col // p) * LEAF]))
+    solve_small(p * q, m, &leaf.dropped)
+    for row in range(p * q):
+        y[i + row % p + (j + row // p) * LEAF] = m[row][4]
+    for k in range(1 if plain else 2):
+        left, right = <const scalar *>leaf.left[k], <const scalar *>leaf.right[k]
+        if not plain and left == NULL:
+            continue
+        for b in range(q):
+            for a in range(p):
+                w[a] = m[b * p + a][4]
+                if not plain and right != NULL:
+                    w[a] = m[a][4] * conj(right[j + b + j * LEAF])
+                    if q == 2:
+                        w[a] += m[p + a][4] * conj(right[j + b + (j + 1) * LEAF])
+            subtract_columns(i, p, left + i * LEAF, w[0], w[p - 1], c + (j + b) * LEAF)
+
+
+cdef inline Py_ssize_t block_ending(const scalar *t, Py_ssize_t stop) noexcept nogil:
+    """The size of the diagonal block that ends before `stop`."""
+    if scalar in complex_scalar:
+        return 1
+    else:
+        return 2 if stop > 1 and t[stop - 1 + (stop - 2) * LEAF] != 0 else 1
+
+
+cdef inline void solve_columns(Packed *leaf, bint plain, Py_ssize_t q, Py_ssize_t j, const scalar *pattern, scalar *c,
+                               scalar *y) noexcept nogil:
+    """Solve for columns j … j + q − 1, and take them out of the columns before."""
+    cdef scalar product[2 * LEAF]
+    cdef const scalar *left
+    cdef const scalar *right
+    cdef const scalar *v
+    cdef Py_ssize_t i = leaf.m, k, b, inner
+    cdef Vector total
+    while i:
+        if block_ending(pattern, i) == 2:
+            i -= 2
+            solve_block(leaf, plain, 2, q, i, j, c, y)
+        else:
+            i -= 1
+            solve_block(leaf, plain, 1, q, i, j, c, y)
+    for k in range(plain, 2 if j else 0):
+        left, right, v = <const scalar *>leaf.left[k], <const scalar *>leaf.right[k], y + j * LEAF
+        if right == NULL:
+            continue
+        if not plain and left != NULL:
+            for b in range(q):
+                i = 0
+                while i < leaf.m:
+                    total = scaled(v[b * LEAF], load_vector(left + i))
+                    for inner in range(max(i - 1, 1), leaf.m):
+                        total = plus_scaled(total, v[inner + b * LEAF], load_vector(left + i + inner * LEAF))
+                    store_vector(&product[i + b * LEAF], total)
+                    i += vector_width(c)
+            v = &product[0]
+        for b in range(j):
+            subtract_columns(leaf.m, q, v, conj(right[b + j * LEAF]), conj(right[b + (j + q - 1) * LEAF]), c + b * LEAF)
+
+
+cdef inline void pad(Py_ssize_t rows, scalar *column) noexcept nogil:
+    """Zero a column's last vector, so that whole vectors can be read past its end."""
+    memset(column + (rows - 1) // vector_width(column) * vector_width(column), 0, VECTOR_BYTES)
+
+
+cdef inline void *pack(const scalar *t, Py_ssize_t ld, Span span, bint adjoint, double weight,
+                       scalar *packed) noexcept nogil:
+    """A diagonal block, or its adjoint with rows and columns reversed, which is upper triangular again."""
+    cdef Py_ssize_t last = span.size - 1, i, j
+    if t == NULL:
+        return NULL
+    t += span.start * (ld + 1)
+    for j in range(span.size):
+        pad(span.size, packed + j * LEAF)
+        if adjoint:
+            for i in range(span.size):
+                packed[i + j * LEAF] = times(conj(t[last - j + (last - i) * ld]), weight)
+        else:
+            for i in range(span.size):
+                packed[i + j * LEAF] = times(t[i + j * ld], weight)
+    return packed
+
+
+cdef void solve_leaf(Terms *terms, Span rows, Span cols, scalar *y) noexcept nogil:
+    """Replace a block of C by Y. Only the pencils' first matrices have 2×2 blocks, and no span cuts one."""
+    cdef scalar buffers[6][LEAF * LEAF]
+    cdef scalar *c = buffers[4]
+    cdef scalar *solved = buffers[5]
+    cdef Packed leaf
+    cdef Py_ssize_t step = -1 if terms.adjoint else 1, i, j, k
+    leaf.m, leaf.n, leaf.dropped = rows.size, cols.size, terms.dropped
+    for k in range(2):
+        leaf.weight[k] = terms.weight[k]
+        leaf.left[k] = pack(<const scalar *>terms.left[k], terms.m, rows, terms.adjoint, terms.weight[k], buffers[k])
+        leaf.right[k] = pack(<const scalar *>terms.right[k], terms.n, cols, terms.adjoint,
+                             terms.weight[k] if terms.left[k] == NULL else 1, buffers[2 + k])
+    y += rows.start + cols.start * terms.m + terms.adjoint * (rows.size - 1 + (cols.size - 1) * terms.m)
+    for j in range(cols.size):
+        pad(rows.size, c + j * LEAF)
+        pad(rows.size, solved + j * LEAF)
+        for i in range(rows.size):
+            c[i + j * LEAF] = y[step * (i + j * terms.m)]
+    cdef const scalar *left = <const scalar *>leaf.left[0]
+    cdef const scalar *right = <const scalar *>leaf.right[terms.right_first]
+    cdef bint plain = leaf.left[1] == NULL and leaf.right[0] == NULL
+    j = cols.size
+    while j:
+        k = block_ending(right, j)
+        j -= k
+        if plain and k == 2:
+            solve_columns(&leaf, True, 2, j, left, c, solved)
+        elif plain:
+            solve_columns(&leaf, True, 1, j, left, c, solved)
+        elif k == 2:
+            solve_columns(&leaf, False, 2, j, left, c, solved)
+        else:
+            solve_columns(&leaf, False, 1, j, left, c, solved)
+    for j in range(cols.size):
+        for i in range(rows.size):
+            y[step * (i + j * terms.m)] = solved[i + j * LEAF]
+    terms.dropped = leaf.dropped

@@ -1,0 +1,12 @@
+modules = [
+  'leaves', 'triangular', 'conditioning', 'coordinates', 'entrywise', 'solution', 'packed', 'doubling',
+  'hessenberg_schur', 'driver', 'hammarling', 'cholesky',
+]
+
+py.install_sources('__init__.py', subdir: 'kronfast/_kernels/sylvester')
+foreach name : modules
+  source = custom_target(input: f'@name@.pyx', output: f'@name@.c', depfile: f'@name@.c.dep', command: cythonize)
+  sources += {f'sylvester.@name@': source}
+  py.extension_module(name, source, c_args: f'sylvester.@name@' in hot_modules ? hot_args : [], kwargs: extension,
+                      subdir: 'kronfast/_kernels/sylvester')
+endforeach

@@ -1,0 +1,17 @@
+from kronfast._kernels.base.core cimport Status, View
+from kronfast._kernels.base.scalars cimport scalar
+from kronfast._kernels.sylvester.equation cimport Doubt, Factors, Scratch
+
+# One right side on its way: y·2^exponent, in the coordinates of the prepared sides.
+cdef struct RightSide:
+    View q
+    double top
+    bint adjoint, hermitian
+    int attempt, exponent  # `attempt` is that of coordinates.gather
+    Doubt doubt
+
+cdef void enter(const Factors *factors, RightSide *rhs, scalar *y) noexcept nogil
+cdef Status leave(const Factors *factors, const RightSide *rhs, const scalar *y, View x) noexcept nogil
+cdef bint is_acceptable(const Factors *factors, RightSide *rhs, bint unchecked, const Scratch *scratch,
+                        const scalar *y) noexcept nogil
+cdef Status solve_factored(const Factors *factors, RightSide *rhs, const Scratch *scratch, scalar *y) noexcept nogil

@@ -1,0 +1,158 @@
+"""One right side, from the caller's Q to a solution that has been checked in norm and entry by entry."""
+
+from libc.math cimport INFINITY, isfinite, sqrt
+
+from kronfast._kernels.base.core cimport (
+    ILL_CONDITIONED, OK, OUT_OF_RANGE, SINGULAR, UNBALANCE, Status, View, column_major,
+)
+from kronfast._kernels.base.dense cimport add_adjoint, combine, euclidean_norm, largest, largest_of, shift_all
+from kronfast._kernels.base.scalars cimport condition_limit, exponent_of, scalar
+from kronfast._kernels.base.units cimport tolerated_grading
+from kronfast._kernels.sylvester.conditioning cimport operator_norm
+from kronfast._kernels.sylvester.coordinates cimport (
+    ATTEMPTS, Indexing, change_basis, gather, indexing_of, meets_bound, scatter, scattered_exponent,
+)
+from kronfast._kernels.sylvester.entrywise cimport (
+    EntryErrors, may_hide_errors, measure_entries, target_error, tolerated_error,
+)
+from kronfast._kernels.sylvester.equation cimport INCONSISTENT, SMALL_ENTRIES, Factors, Scratch
+from kronfast._kernels.sylvester.triangular cimport solve_triangular
+
+cdef enum:
+    # A step reaches about eps·cond further down, so these cover the range of the type unless cond is near its limit.
+    MOST_REFINEMENTS = 32
+    # An entry that rises above its rounding sets the residual back for a step or two.
+    MOST_SETBACKS = 3
+
+
+cdef inline bint is_balanced(const Factors *factors) noexcept nogil:
+    return factors.sides[0].balanced or factors.sides[factors.right].balanced
+
+
+cdef void enter(const Factors *factors, RightSide *rhs, scalar *y) noexcept nogil:
+    rhs.exponent = gather(rhs.q, rhs.top, indexing_of(&factors.sides[0], not rhs.adjoint),
+                          indexing_of(&factors.sides[factors.right], not rhs.adjoint), rhs.attempt,
+                          y) - factors.exponent
+    if rhs.hermitian:
+        add_adjoint(rhs.q.rows, y, rhs.q.rows, 0.5)
+
+
+cdef Status leave(const Factors *factors, const RightSide *rhs, const scalar *y, View x) noexcept nogil:
+    scatter(y, indexing_of(&factors.sides[0], rhs.adjoint), indexing_of(&factors.sides[factors.right], rhs.adjoint),
+            rhs.exponent, x)
+    return OK if (rhs.exponent <= 0 and not is_balanced(factors)) or isfinite(largest(x)) else OUT_OF_RANGE
+
+
+cdef double solve_in_place(const Factors *factors, const RightSide *rhs, scalar *y, scalar *temp) noexcept nogil:
+    """Replace C by Y, and return what solve_triangular does."""
+    change_basis(factors, rhs.adjoint, True, rhs.hermitian, y, temp)
+    cdef double dropped = solve_triangular(factors, rhs.adjoint, rhs.hermitian, y, temp)
+    change_basis(factors, rhs.adjoint, False, rhs.hermitian, y, temp)
+    return dropped
+
+
+cdef Status solve_reduced(const Factors *factors, RightSide *rhs, scalar *y, scalar *temp) noexcept nogil:
+    """Leave the solution in y. One that overflows on the way is found again from a smaller right side."""
+    cdef Py_ssize_t size = rhs.q.rows * rhs.q.cols
+    cdef double dropped, q_norm, terms_norm
+    for attempt in range(ATTEMPTS):
+        rhs.attempt = attempt
+        enter(factors, rhs, y)
+        q_norm = euclidean_norm(size, y) if factors.status != OK else 0
+        dropped = solve_in_place(factors, rhs, y, temp)
+        if not isfinite(largest_of(size, y)):
+            continue
+        if factors.status == OK and dropped < 0:
+            return OK
+        terms_norm = operator_norm(factors) * euclidean_norm(size, y)
+        # A consistent right side leaves Y of its own size, and any other makes it about the condition number larger.
+        if terms_norm > sqrt(condition_limit(rhs.q.kind)) * q_norm:
+            rhs.doubt = INCONSISTENT
+        # What a zero pivot left of the right side must be within the promised residual.
+        return ILL_CONDITIONED if dropped <= target_error(factors) * (q_norm + terms_norm) else SINGULAR
+    return SINGULAR if dropped > 0 else OUT_OF_RANGE
+
+
+cdef bint meets_callers_bound(const Factors *factors, const RightSide *rhs, const Scratch *scratch,
+                              const scalar *y) noexcept nogil:
+    cdef Py_ssize_t m = rhs.q.rows, n = rhs.q.cols
+    cdef Indexing rows = indexing_of(&factors.sides[0], rhs.adjoint)
+    cdef Indexing cols = indexing_of(&factors.sides[factors.right], rhs.adjoint)
+    cdef int exponent = scattered_exponent(m, n, y, rows, cols, NULL)
+    scatter(y, rows, cols, -exponent, column_major(scratch.extra, rhs.q.kind, m, n, m))
+    return meets_bound(factors, rhs.adjoint, <scalar *>scratch.extra, exponent + rhs.exponent, rhs.q, 0, scratch)
+
+
+cdef EntryErrors entry_errors(const Factors *factors, RightSide *rhs, bint strictly, const Scratch *scratch,
+                              const scalar *y) noexcept nogil:
+    enter(factors, rhs, <scalar *>scratch.spare)
+    return measure_entries(factors, rhs.adjoint, rhs.hermitian, strictly, y, scratch)
+
+
+cdef bint refine(const Factors *factors, RightSide *rhs, bint strictly, const Scratch *scratch,
+                 scalar *y) noexcept nogil:
+    """Correct y until each entry of its residual is at the level of its own rounding. Return whether it came near."""
+    cdef Py_ssize_t size = rhs.q.rows * rhs.q.cols
+    cdef scalar *correction = <scalar *>scratch.spare
+    cdef EntryErrors errors = entry_errors(factors, rhs, strictly, scratch, y)
+    cdef double top, least = INFINITY
+    cdef int setbacks = 0
+    if errors.strict <= tolerated_error(factors) and not strictly:
+        return True
+    for _ in range(MOST_REFINEMENTS):
+        top = largest_of(size, correction)
+        setbacks, least = setbacks + 1 if 2 * top > least else 0, min(least, top)
+        if errors.strict <= target_error(factors) or not isfinite(top) or setbacks > MOST_SETBACKS:
+            break
+        shift_all(size, correction, correction, -exponent_of(top))
+        if rhs.hermitian:
+            add_adjoint(rhs.q.rows, correction, rhs.q.rows, 0.5)
+        solve_in_place(factors, rhs, correction, <scalar *>scratch.temp)
+        shift_all(size, correction, correction, exponent_of(top))
+        if not isfinite(4 * largest_of(size, correction)):
+            break
+        combine(size, 1, y, 1, correction, y)
+        errors = entry_errors(factors, rhs, strictly, scratch, y)
+    return errors.enveloped <= tolerated_error(factors)
+
+
+cdef bint is_acceptable(const Factors *factors, RightSide *rhs, bint unchecked, const Scratch *scratch,
+                        const scalar *y) noexcept nogil:
+    """Whether what a fast path left in y can stand. `unchecked` says that the path did not look at its residual."""
+    if not isfinite(largest_of(rhs.q.rows * rhs.q.cols, y)):
+        return False
+    if (may_hide_errors(factors, False, rhs.hermitian, y, <double *>scratch.linear)
+            and not entry_errors(factors, rhs, False, scratch, y).strict <= tolerated_error(factors)):
+        return False
+    return not (unchecked or is_balanced(factors)) or meets_callers_bound(factors, rhs, scratch, y)
+
+
+cdef inline double doubtful_condition(const Factors *factors) noexcept nogil:
+    """From this condition on, a solution is checked however even it looks.
+
+    The equations of a pencil have units apart from its unknowns', and poor ones show only in the condition. And near
+    the limit, the errors themselves can make a graded solution look even.
+    """
+    cdef double grading = tolerated_grading(factors.problem.kind)
+    return grading * grading if factors.problem.generalized else condition_limit(factors.problem.kind) / grading
+
+
+cdef Status solve_factored(const Factors *factors, RightSide *rhs, const Scratch *scratch, scalar *y) noexcept nogil:
+    """Leave the solution in y, from the Schur or QZ forms."""
+    if factors.status < OK:
+        return factors.status
+    cdef Status status = solve_reduced(factors, rhs, y, <scalar *>scratch.temp)
+    if status < OK:
+        return status
+    cdef bint in_doubt = status == OK and (
+        factors.condition >= doubtful_condition(factors)
+        or may_hide_errors(factors, True, rhs.hermitian, y, <double *>scratch.linear))
+    if in_doubt and not refine(factors, rhs, False, scratch, y):
+        solve_reduced(factors, rhs, y, <scalar *>scratch.temp)  # which is right in norm at least
+        status, rhs.doubt = ILL_CONDITIONED, SMALL_ENTRIES
+    if is_balanced(factors) and not meets_callers_bound(factors, rhs, scratch, y):
+        # A residual that is small entry by entry is small in any units.
+        refine(factors, rhs, True, scratch, y)
+        if not meets_callers_bound(factors, rhs, scratch, y):
+            return UNBALANCE
+    return status

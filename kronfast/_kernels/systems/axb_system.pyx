@@ -1,0 +1,176 @@
+"""The preparation of a system AᵢXBᵢ = Fᵢ for iteration.
+
+A tall Aᵢ is replaced by the R of its QR factors, and a wide Bᵢ likewise. A step then costs what it would on the Gram
+matrices, but it still forms a true residual, and no condition number is squared.
+"""
+
+from libc.limits cimport INT_MIN
+from libc.math cimport hypot, isfinite
+
+from kronfast._kernels.base.blas cimport trsm
+from kronfast._kernels.base.core cimport NONFINITE, OK, SINGULAR, Arena, Status, View, adjoint_of, column_major, take
+from kronfast._kernels.base.dense cimport clear_below, euclidean_norm, largest, load
+from kronfast._kernels.base.lapack cimport QR_BLOCK, blocked_work, gemqrt, geqrt, trcon
+from kronfast._kernels.base.scalars cimport (
+    COMPLEX64, FLOAT32, FLOAT64, Kind, complex128, complex64, condition_limit, exponent_of, item_size, kind_of, scalar,
+)
+from kronfast._kernels.systems.terms cimport Coefficient, Operator, System, Term, scratch_entries
+
+
+cdef inline Coefficient carve_coefficient(Arena *arena, Kind kind, Py_ssize_t rows, Py_ssize_t cols) noexcept nogil:
+    return Coefficient(take(arena, min(rows, cols) * cols * item_size(kind)), min(rows, cols), cols, rows >= cols)
+
+
+cdef void carve_axb(AxbSystem *axb, Arena *arena, Kind kind, Py_ssize_t count, Py_ssize_t m, Py_ssize_t n,
+                    const Py_ssize_t *rows, const Py_ssize_t *cols) noexcept nogil:
+    """Lay out a system with an m×n unknown and right sides of shapes rows[i]×cols[i]."""
+    cdef Operator *op = &axb.system.op
+    cdef Py_ssize_t size = item_size(kind), i
+    cdef Py_ssize_t scratch = 0, stacked_left = 0, stacked_right = 0, longest = max(m, n), p, q
+    cdef Term term
+    op[0] = Operator(kind, count, m * n, 0, <Term *>take(arena, count * sizeof(Term)), NULL)
+    for i in range(count):
+        p, q = rows[i], cols[i]
+        term = Term(carve_coefficient(arena, kind, p, m), carve_coefficient(arena, kind, q, n),
+                    0, op.equation_size, False, False)
+        op.equation_size += term.left.rows * term.right.rows
+        stacked_left, stacked_right = stacked_left + term.left.rows * m, stacked_right + term.right.rows * n
+        scratch = max(scratch, scratch_entries(&term), p * q + max(p * m, q * n))
+        longest = max(longest, p, q)
+        if op.terms != NULL:
+            op.terms[i] = term
+    axb.system.f = take(arena, op.equation_size * size)
+    axb.system.metric = Term(Coefficient(NULL, m, m, True), Coefficient(NULL, n, n, True), 0, 0, False, False)
+    axb.triangles[0], axb.triangles[1] = take(arena, m * m * size), take(arena, n * n * size)
+    scratch = max(scratch, stacked_left, stacked_right) + longest + blocked_work(longest)
+    axb.scratch = op.scratch = take(arena, scratch * size)
+
+
+cdef void keep_triangle(Py_ssize_t rows, Py_ssize_t n, const scalar *reflectors, scalar *triangle) noexcept nogil:
+    load(column_major(reflectors, kind_of(triangle), n, n, rows), triangle, n, 0)
+    clear_below(n, triangle, n, 0)
+
+
+cdef void compress_side(View a, int exponent, Coefficient *coefficient, bint on_left, Py_ssize_t other, scalar *f,
+                        Py_ssize_t ldf, scalar *work) noexcept nogil:
+    """Store A or its R, and turn F into QᴴF or FQ."""
+    cdef Py_ssize_t p = a.rows, m = a.cols
+    cdef scalar *t = work + p * m
+    if p < m or m == 0:
+        load(a, <scalar *>coefficient.entries, p, exponent)
+        return
+    load(a, work, p, exponent)
+    geqrt(p, m, work, p, t, t + QR_BLOCK * m)
+    keep_triangle(p, m, work, <scalar *>coefficient.entries)
+    if other and on_left:
+        gemqrt(c'L', c'C', p, other, m, work, p, t, f, ldf, t + QR_BLOCK * m)
+    elif other:
+        gemqrt(c'R', c'N', other, p, m, work, p, t, f, ldf, t + QR_BLOCK * m)
+
+
+cdef void compress_equation(AxbSystem *axb, const Equation *equation, Term *term, int left_exponent,
+                            scalar *f) noexcept nogil:
+    cdef System *system = &axb.system
+    cdef Py_ssize_t p = equation.f.rows, q = equation.f.cols, rows = term.left.rows, cols = term.right.rows, j
+    cdef double outside
+    load(equation.f, f, p, -axb.f_exponent)
+    system.f_norm = hypot(system.f_norm, euclidean_norm(p * q, f))
+    compress_side(equation.a, -left_exponent, &term.left, True, q, f, p, f + p * q)
+    compress_side(adjoint_of(equation.b), left_exponent - axb.operator_exponent, &term.right, False, rows, f, p,
+                  f + p * q)
+    load(column_major(f, kind_of(f), rows, cols, p), <scalar *>system.f + term.equation, rows, 0)
+    outside = euclidean_norm(p * (q - cols), f + p * cols)
+    for j in range(cols if p > rows else 0):
+        outside = hypot(outside, euclidean_norm(p - rows, f + rows + j * p))
+    system.outside = hypot(system.outside, outside)
+
+
+cdef Status compress(AxbSystem *axb, const Equation *equations, bint even_out) noexcept nogil:
+    """Scale and compress the equations. `even_out` moves size between each Aᵢ and Bᵢ, which only LSI notices."""
+    cdef Operator *op = &axb.system.op
+    cdef double a, b, f, top_a = 0, top_b = 0, top_f = 0
+    cdef int exponent = INT_MIN
+    cdef Py_ssize_t i
+    for i in range(op.count):
+        a, b, f = largest(equations[i].a), largest(equations[i].b), largest(equations[i].f)
+        if not (isfinite(a) and isfinite(b) and isfinite(f)):
+            return NONFINITE
+        top_a, top_b, top_f = max(top_a, a), max(top_b, b), max(top_f, f)
+        if a != 0 and b != 0:
+            exponent = max(exponent, exponent_of(a) + exponent_of(b))
+    even_out = even_out and exponent != INT_MIN
+    axb.operator_exponent = exponent if even_out else exponent_of(top_a) + exponent_of(top_b)
+    axb.f_exponent = exponent_of(top_f)
+    axb.system.f_norm = axb.system.outside = axb.system.norm = 0
+    for i in range(op.count):
+        exponent = exponent_of(top_a)
+        if even_out:
+            a, b = largest(equations[i].a), largest(equations[i].b)
+            if a == 0:
+                exponent = axb.operator_exponent - exponent_of(b)
+            else:
+                exponent = exponent_of(a) + (axb.operator_exponent - exponent_of(a) - exponent_of(b)) // 2 * (b != 0)
+        if op.kind == FLOAT32:
+            compress_equation(axb, &equations[i], &op.terms[i], exponent, <float *>axb.scratch)
+        elif op.kind == FLOAT64:
+            compress_equation(axb, &equations[i], &op.terms[i], exponent, <double *>axb.scratch)
+        elif op.kind == COMPLEX64:
+            compress_equation(axb, &equations[i], &op.terms[i], exponent, <complex64 *>axb.scratch)
+        else:
+            compress_equation(axb, &equations[i], &op.terms[i], exponent, <complex128 *>axb.scratch)
+    return OK
+
+
+cdef inline Coefficient *side_of(Term *term, int side) noexcept nogil:
+    return &term.right if side else &term.left
+
+
+cdef bint factor_stack(Operator *op, int side, scalar *triangle, scalar *work) noexcept nogil:
+    """The R of one side's coefficients, stacked. Return whether it has full rank to working precision."""
+    cdef Py_ssize_t n = side_of(op.terms, side).cols, rows = 0, top = 0, i
+    cdef Coefficient *a
+    for i in range(op.count):
+        rows += side_of(&op.terms[i], side).rows
+    if rows < n:
+        return False
+    for i in range(op.count):
+        a = side_of(&op.terms[i], side)
+        load(column_major(a.entries, op.kind, a.rows, n, a.rows), work + top, rows, 0)
+        top += a.rows
+    geqrt(rows, n, work, rows, work + rows * n, work + (rows + QR_BLOCK) * n)
+    keep_triangle(rows, n, work, triangle)
+    return trcon(c'U', c'N', n, triangle, work, work + 4 * n) * condition_limit(op.kind) > 1
+
+
+cdef Status precondition_as(AxbSystem *axb, scalar *work) noexcept nogil:
+    cdef Operator *op = &axb.system.op
+    cdef Coefficient *a
+    cdef Py_ssize_t i
+    cdef int side
+    for side in range(2):
+        if not factor_stack(op, side, <scalar *>axb.triangles[side], work):
+            return SINGULAR
+    for side in range(2):
+        side_of(&axb.system.metric, side).entries = axb.triangles[side]
+        for i in range(op.count):
+            a = side_of(&op.terms[i], side)
+            if a.rows:
+                trsm(c'R', c'U', c'N', c'N', a.rows, a.cols, <scalar *>axb.triangles[side], a.cols,
+                     <scalar *>a.entries, a.rows)
+    return OK
+
+
+cdef Status precondition(AxbSystem *axb) noexcept nogil:
+    """Change the unknown to L X Rᴴ, with LᴴL = ΣAᵢᴴAᵢ and RᴴR = ΣBᵢBᵢᴴ. GI on that system is LSI on this one.
+
+    Where either sum is singular to working precision, nothing changes and the status says so.
+    """
+    if axb.system.op.unknown_size == 0:
+        return OK
+    if axb.system.op.kind == FLOAT32:
+        return precondition_as(axb, <float *>axb.scratch)
+    elif axb.system.op.kind == FLOAT64:
+        return precondition_as(axb, <double *>axb.scratch)
+    elif axb.system.op.kind == COMPLEX64:
+        return precondition_as(axb, <complex64 *>axb.scratch)
+    return precondition_as(axb, <complex128 *>axb.scratch)

@@ -1,0 +1,25 @@
+from kronfast._kernels.base.core cimport Arena, Status
+from kronfast._kernels.systems.terms cimport System
+
+# An iteration that can be resumed. Its status is NO_CONVERGENCE while it could go on.
+cdef struct Iteration:
+    System *system
+    double mu    # the gradient iteration's step; zero selects LSQR
+    double rtol  # zero never stops
+    Py_ssize_t steps
+    Status status
+    double residual, previous, least  # ‖R‖ now, a step ago, and at its smallest
+    void *x
+    void *best     # the best iterate, once the residual has risen from it
+    bint has_best
+    void *r        # the residual; in LSQR, its left Lanczos vector
+    void *g        # Sᴴr; in LSQR, its right Lanczos vector
+    void *w        # the iterate a step ago; in LSQR, the search direction
+    void *spare
+    double alpha, phi, rho, operator_norm, caution  # LSQR's recurrences
+
+cdef void carve_iteration(Iteration *iteration, Arena *arena, System *system) noexcept nogil
+cdef void measure_system(Iteration *iteration) noexcept nogil
+cdef void start_iteration(Iteration *iteration, double mu, double rtol, bint from_x) noexcept nogil
+cdef Py_ssize_t advance(Iteration *iteration, Py_ssize_t steps, double *history) noexcept nogil
+cdef void read_iterate(Iteration *iteration, bint best, void *x) noexcept nogil

@@ -1,0 +1,209 @@
+"""The gradient iteration and LSQR (Paige and Saunders, 1982) on a sum of terms, with one stopping test."""
+
+from libc.math cimport fabs, hypot, isfinite
+from libc.string cimport memcpy
+
+from kronfast._kernels.base.core cimport DIVERGED, NO_CONVERGENCE, OK, Arena, take
+from kronfast._kernels.base.dense cimport combine, euclidean_norm, set_zero
+from kronfast._kernels.base.scalars cimport (
+    COMPLEX64, FLOAT32, FLOAT64, complex128, complex64, epsilon, item_size, real_part, scalar,
+)
+from kronfast._kernels.systems.terms cimport Operator, System, apply_operator, apply_term, estimate_norm, leave_metric
+
+cdef enum Task:
+    MEASURE
+    START_AT_ZERO
+    START_AT_X
+    STEP
+    READ_CURRENT
+    READ_BEST
+
+
+cdef void carve_iteration(Iteration *iteration, Arena *arena, System *system) noexcept nogil:
+    cdef size_t unknowns = system.op.unknown_size * item_size(system.op.kind)
+    iteration.system = system
+    iteration.x = take(arena, unknowns)
+    iteration.best = take(arena, unknowns)
+    iteration.g = take(arena, unknowns)
+    iteration.w = take(arena, unknowns)
+    iteration.spare = take(arena, unknowns)
+    iteration.r = take(arena, system.op.equation_size * item_size(system.op.kind))
+
+
+cdef double form_residual(Iteration *iteration, scalar *r) noexcept nogil:
+    """r = f − S x and g = Sᴴr. Return ‖r‖."""
+    cdef const Operator *op = &iteration.system.op
+    memcpy(r, iteration.system.f, op.equation_size * sizeof(scalar))
+    apply_operator(op, False, -1, <scalar *>iteration.x, 1, r)
+    apply_operator(op, True, 1, r, 0, <scalar *>iteration.g)
+    cdef double inside = euclidean_norm(op.equation_size, r)
+    iteration.residual = hypot(inside, iteration.system.outside)
+    return inside
+
+
+cdef inline bint has_stalled(const Iteration *iteration) noexcept nogil:
+    return iteration.steps > 0 and (
+        iteration.residual >= iteration.previous * (1 - 4 * epsilon(iteration.system.op.kind)))
+
+
+cdef bint has_converged(Iteration *iteration, scalar *spare) noexcept nogil:
+    """The stopping test, in the caller's variables, on what form_residual left."""
+    cdef const System *system = iteration.system
+    cdef Py_ssize_t size = system.op.unknown_size
+    if iteration.rtol == 0:
+        return False
+    if iteration.residual <= iteration.rtol * system.f_norm:
+        return True
+    if not has_stalled(iteration):
+        return False
+    leave_metric(&system.metric, size, <scalar *>iteration.x, spare)
+    cdef double rounding = 10 * epsilon(system.op.kind) * (
+        system.norm * euclidean_norm(size, spare) + system.f_norm)
+    cdef const scalar *gradient = <scalar *>iteration.g
+    if system.metric.left.entries != NULL:
+        apply_term(&system.metric, True, 1, gradient, 0, spare, <scalar *>system.op.scratch)
+        gradient = spare
+    return euclidean_norm(size, gradient) <= system.norm * (iteration.rtol * iteration.residual + rounding)
+
+
+cdef void gradient_step(Iteration *iteration, scalar *r) noexcept nogil:
+    """x += μ Sᴴ(f − S x). Below the limit on μ the residual never rises, so one that has doubled proves divergence."""
+    cdef const System *system = iteration.system
+    cdef Py_ssize_t size = system.op.unknown_size
+    iteration.x, iteration.w = iteration.w, iteration.x
+    combine(size, 1, <scalar *>iteration.w, iteration.mu, <scalar *>iteration.g, <scalar *>iteration.x)
+    form_residual(iteration, r)
+    if iteration.residual <= iteration.least:
+        iteration.least, iteration.has_best = iteration.residual, False
+    elif not iteration.has_best:
+        memcpy(iteration.best, iteration.w, size * sizeof(scalar))
+        iteration.has_best = True
+    if iteration.rtol == 0:
+        return
+    if not isfinite(iteration.residual) or iteration.residual > (
+            2 * iteration.least + 1000 * epsilon(system.op.kind) * system.f_norm):
+        iteration.status = DIVERGED
+    elif has_converged(iteration, <scalar *>iteration.spare):
+        iteration.status = OK
+
+
+cdef double normalize(Py_ssize_t size, scalar *x) noexcept nogil:
+    """Scale x to norm one and return its norm. What is too small to invert counts as zero."""
+    cdef double norm = euclidean_norm(size, x)
+    if not isfinite(real_part(<scalar>(1 / norm))):
+        norm = 0
+    combine(size, 1 / norm if norm else 0, x, 0, x, x)
+    return norm
+
+
+cdef void restart_lsqr(Iteration *iteration, scalar *u) noexcept nogil:
+    """Test the true residual, and start a new bidiagonalization from it."""
+    cdef const Operator *op = &iteration.system.op
+    form_residual(iteration, u)
+    if has_converged(iteration, <scalar *>iteration.spare):
+        iteration.status = OK
+    iteration.phi = normalize(op.equation_size, u)
+    iteration.alpha = normalize(op.unknown_size, <scalar *>iteration.g)
+    iteration.alpha = iteration.rho = iteration.alpha / iteration.phi if iteration.phi else 0
+    memcpy(iteration.w, iteration.g, op.unknown_size * sizeof(scalar))
+
+
+cdef void lsqr_step(Iteration *iteration, scalar *u) noexcept nogil:
+    cdef const System *system = iteration.system
+    cdef Py_ssize_t size = system.op.unknown_size
+    cdef scalar *x = <scalar *>iteration.x
+    cdef scalar *v = <scalar *>iteration.g
+    cdef scalar *w = <scalar *>iteration.w
+    if iteration.alpha == 0:  # x solves the normal equations exactly
+        restart_lsqr(iteration, u)
+        return
+    # β u = S v − α u,  α v = Sᴴu − β v
+    apply_operator(&system.op, False, 1, v, -iteration.alpha, u)
+    cdef double beta = normalize(system.op.equation_size, u)
+    iteration.operator_norm = max(iteration.operator_norm, hypot(iteration.alpha, beta))
+    apply_operator(&system.op, True, 1, u, -beta, v)
+    iteration.alpha = normalize(size, v)
+    # One rotation extends the QR factors of the bidiagonal matrix.
+    cdef double rho = hypot(iteration.rho, beta), cosine = iteration.rho / rho, sine = beta / rho
+    combine(size, 1, x, cosine * iteration.phi / rho, w, x)
+    combine(size, 1, v, -sine * iteration.alpha / rho, w, w)
+    iteration.rho, iteration.phi = -cosine * iteration.alpha, sine * iteration.phi
+    iteration.residual = hypot(iteration.phi, system.outside)
+
+    # The recurrences only propose a stop. Past the level of rounding they no longer describe x at all.
+    cdef double eps = epsilon(system.op.kind)
+    cdef double gradient = iteration.phi * iteration.alpha * fabs(cosine) / iteration.operator_norm
+    cdef double rounding = 4 * eps * (system.f_norm + iteration.operator_norm * euclidean_norm(size, x))
+    if iteration.phi <= rounding or gradient <= 4 * eps * iteration.phi or (
+            iteration.residual <= iteration.caution * iteration.rtol * system.f_norm) or (
+            has_stalled(iteration) and gradient <= iteration.caution * iteration.rtol * iteration.residual):
+        restart_lsqr(iteration, u)
+        iteration.caution *= 0.1
+
+
+cdef void perform_as(Iteration *iteration, Task task, scalar *r, scalar *out) noexcept nogil:
+    cdef System *system = iteration.system
+    cdef Py_ssize_t size = system.op.unknown_size
+    cdef scalar *x = <scalar *>iteration.x
+    if task == STEP:
+        if iteration.mu:
+            gradient_step(iteration, r)
+        else:
+            lsqr_step(iteration, r)
+    elif task == MEASURE:
+        system.norm = estimate_norm(&system.op, <scalar *>iteration.g, r)
+    elif task == READ_CURRENT or task == READ_BEST:
+        leave_metric(&system.metric, size, <scalar *>iteration.best if task == READ_BEST else x, out)
+    else:
+        if task == START_AT_ZERO:
+            set_zero(size, 1, x, size)
+        elif system.metric.left.entries != NULL:
+            memcpy(iteration.w, x, size * sizeof(scalar))
+            apply_term(&system.metric, False, 1, <scalar *>iteration.w, 0, x, <scalar *>system.op.scratch)
+        if iteration.mu:
+            form_residual(iteration, r)
+            iteration.status = OK if has_converged(iteration, <scalar *>iteration.spare) else NO_CONVERGENCE
+        else:
+            restart_lsqr(iteration, r)
+
+
+cdef void perform(Iteration *iteration, Task task, void *out) noexcept nogil:
+    if iteration.system.op.kind == FLOAT32:
+        perform_as(iteration, task, <float *>iteration.r, <float *>out)
+    elif iteration.system.op.kind == FLOAT64:
+        perform_as(iteration, task, <double *>iteration.r, <double *>out)
+    elif iteration.system.op.kind == COMPLEX64:
+        perform_as(iteration, task, <complex64 *>iteration.r, <complex64 *>out)
+    else:
+        perform_as(iteration, task, <complex128 *>iteration.r, <complex128 *>out)
+
+
+cdef void measure_system(Iteration *iteration) noexcept nogil:
+    """Estimate the norm that the stopping test needs. Call it before the system is preconditioned."""
+    perform(iteration, MEASURE, NULL)
+
+
+cdef void start_iteration(Iteration *iteration, double mu, double rtol, bint from_x) noexcept nogil:
+    """Start from zero, or from what the caller put in `iteration.x` in the variables before preconditioning."""
+    iteration.mu, iteration.rtol, iteration.steps, iteration.status = mu, rtol, 0, NO_CONVERGENCE
+    iteration.has_best, iteration.operator_norm, iteration.caution = False, 0, 1
+    perform(iteration, START_AT_X if from_x else START_AT_ZERO, NULL)
+    iteration.least = iteration.residual
+
+
+cdef Py_ssize_t advance(Iteration *iteration, Py_ssize_t steps, double *history) noexcept nogil:
+    """Take at most `steps` steps, and return how many. Their residual norms go to `history` unless it is null."""
+    cdef Py_ssize_t taken = 0
+    while taken < steps and iteration.status == NO_CONVERGENCE:
+        iteration.previous, iteration.steps = iteration.residual, iteration.steps + 1
+        perform(iteration, STEP, NULL)
+        if history != NULL:
+            history[taken] = iteration.residual
+        taken += 1
+    return taken
+
+
+cdef void read_iterate(Iteration *iteration, bint best, void *x) noexcept nogil:
+    """The current iterate in the variables before preconditioning, or the best one of a run that stopped short."""
+    best = best and iteration.has_best and iteration.status != OK and iteration.rtol != 0
+    perform(iteration, READ_BEST if best else READ_CURRENT, x)

@@ -1,0 +1,37 @@
+from kronfast._kernels.base.scalars cimport Kind, scalar
+
+# A column-major matrix without padding. Null `entries` stand for the identity.
+cdef struct Coefficient:
+    void *entries
+    Py_ssize_t rows, cols
+    bint upper  # square and upper triangular, with its zeros stored
+
+# L op(X) Rᴴ, where X starts at `unknown` in the vector of all unknowns and the result at `equation` in its own.
+cdef struct Term:
+    Coefficient left, right
+    Py_ssize_t unknown, equation
+    bint transpose, conjugate
+
+# A sum of terms, as a map from all unknowns to all equations.
+cdef struct Operator:
+    Kind kind
+    Py_ssize_t count, unknown_size, equation_size
+    Term *terms
+    void *scratch
+
+# The least-squares problem min ‖S x − f‖² + outside².
+cdef struct System:
+    Operator op
+    void *f
+    double outside  # the norm of the part of the right side that compression found out of reach
+    double f_norm   # the norm of the whole right side
+    double norm     # an estimate of ‖S‖₂ before preconditioning
+    Term metric     # a preconditioned system's unknown is L X Rᴴ; otherwise both are the identity
+
+cdef Py_ssize_t scratch_entries(const Term *term) noexcept nogil
+cdef void apply_term(const Term *term, bint adjoint, double alpha, const scalar *x, double beta, scalar *y,
+                     scalar *scratch) noexcept nogil
+cdef void apply_operator(const Operator *op, bint adjoint, double alpha, const scalar *x, double beta,
+                         scalar *y) noexcept nogil
+cdef double estimate_norm(const Operator *op, scalar *x, scalar *y) noexcept nogil
+cdef void leave_metric(const Term *metric, Py_ssize_t size, const scalar *y, scalar *x) noexcept nogil

@@ -1,0 +1,269 @@
+"""Kronecker problems on Dask arrays that are larger than one machine's memory.
+
+Results are lazy. The factors are small: they are checked at once, and reach the tasks as one object. In place of a Dask
+array, a store that is read by slicing will do, such as a Zarr or HDF5 array. The tasks then read it in chunks.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from math import prod
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kronfast._common import batches, errors
+from kronfast._common.inputs import choose, name_factors, promote, promote_factors, require_square
+from kronfast._common.results import LstsqResult
+from kronfast._common.types import Array
+from kronfast._kronecker import factorization, rank
+from kronfast._kronecker.lstsq_khatri_rao import KhatriRaoLeastSquares, require_equal_columns
+from kronfast._kronecker.lstsq_kron import KronLeastSquares, promote_problem
+from kronfast._kronecker.pseudoinverse import pseudoinverse
+from kronfast._kronecker.ranges import evenly_sized
+from kronfast.dask import _graphs as graphs
+from kronfast.dask import _lazy as lazy
+from kronfast.dask._lazy import da
+
+__all__ = ["kron_matmul", "lstsq_khatri_rao", "lstsq_kron", "map_equations", "solve_kron"]
+
+
+def kron_matmul(factors: Sequence[ArrayLike], b: Any) -> Any:
+    """Compute ``(A₁ ⊗ … ⊗ A_d) b`` lazily, at the cost of `kronfast.kron_matmul` and at most one rechunk a factor.
+
+    Parameters
+    ----------
+    factors : sequence of (m_i, n_i) array_like
+        Small enough for every worker. Sparse ones stay sparse.
+    b : dask.array.Array
+        Of shape (n_1, …, n_d) or (n_1, …, n_d, k).
+
+    Returns
+    -------
+    dask.array.Array
+        With m_i for n_i.
+
+    Examples
+    --------
+    >>> import dask.array as da, kronfast.dask
+    >>> kronfast.dask.kron_matmul([[[1, 1]], [[1, 2]]], da.ones((2, 2), chunks=1)).compute()
+    array([[6.]])
+    """
+    b = lazy.as_dask("b", b)
+    matrices, sample = promote_factors(factors, np.empty(0, b.dtype), keep_sparse=True)
+    return graphs.multiply_in_range(matrices, lazy.as_grid(b, [x.shape[1] for x in matrices], sample.dtype))
+
+
+def solve_kron(factors: Sequence[ArrayLike], b: Any, *, assume_a: str = "gen", check_finite: bool = True) -> Any:
+    """Solve ``(A₁ ⊗ … ⊗ A_d) x = b`` lazily, at the cost of `kronfast.solve_kron` and at most one rechunk a factor.
+
+    A singular or ill-conditioned factor is reported at once. NaN in `b`, and overflow, are reported by the tasks.
+
+    Parameters
+    ----------
+    factors : sequence of (n_i, n_i) array_like
+        Small enough for every worker. Sparse ones stay sparse, and are factored anew in each task.
+    b : dask.array.Array
+        Of shape (n_1, …, n_d) or (n_1, …, n_d, k).
+    assume_a, check_finite
+        As for `kronfast.solve_kron`.
+
+    Returns
+    -------
+    dask.array.Array
+        In the shape of `b`.
+
+    Examples
+    --------
+    >>> import dask.array as da, kronfast.dask
+    >>> kronfast.dask.solve_kron([np.diag([1, 2]), 2], da.ones((2, 1), chunks=1)).compute().ravel()
+    array([0.5 , 0.25])
+    """
+    definite = choose("assume_a", assume_a, ("gen", "pos")) == "pos"
+    b = lazy.as_dask("b", b)
+    matrices, sample = promote_factors(factors, np.empty(0, b.dtype), keep_sparse=True)
+    grid = lazy.as_grid(b, [require_square(name, x) for name, x in name_factors(matrices).items()], sample.dtype)
+    if not grid.size:
+        return grid
+    structure = factorization.POSITIVE_DEFINITE if definite else factorization.UNSTRUCTURED
+    status, culprit, condition = attrgetter("status", "culprit", "condition")(
+        factorization.factor(matrices, [structure] * len(matrices))
+    )
+    if status == errors.NONFINITE and not check_finite:
+        return da.full_like(grid, np.nan)
+    if status != errors.OK:
+        errors.report(factorization.explain(status, f"factors[{culprit}]", condition, grid.dtype))
+    even, exponent = evenly_sized(matrices)
+    steps = [graphs.AxisSolver(x, structure, check_finite) for x in even]
+    x = graphs.along_axes(steps, lazy.token("solve", even, structure, check_finite), grid.shape[: len(steps)], grid)
+    return graphs.restored(x, [-exponent], check_finite) if exponent else x
+
+
+def lstsq_kron(
+    factors: Sequence[ArrayLike],
+    b: Any,
+    *,
+    method: str = "auto",
+    damp: float = 0.0,
+    cond: float | None = None,
+    constraint: tuple[Sequence[ArrayLike], ArrayLike] | None = None,
+    check_finite: bool = True,
+) -> LstsqResult:
+    """Solve the problem of `kronfast.lstsq_kron` lazily, which describes the arguments.
+
+    One pass projects `b` on the factors' thin bases, and a second takes the residual. A projection that fits one
+    block, or has a constraint, is solved in one task. A larger one stays distributed. The normal equations are
+    never formed, so "normal" raises where it would on one machine, and is otherwise as accurate as "qr".
+
+    Parameters
+    ----------
+    factors : sequence of (m_i, n_i) array_like
+    b : dask.array.Array
+        Of shape (m_1, …, m_d) or (m_1, …, m_d, k).
+    method, damp, cond, constraint, check_finite
+        As for `kronfast.lstsq_kron`.
+
+    Returns
+    -------
+    LstsqResult
+        Its `x` and `residual_norm` are Dask arrays. Compute them together to share the first pass.
+
+    Examples
+    --------
+    >>> import dask.array as da, kronfast.dask
+    >>> kronfast.dask.lstsq_kron([np.ones((4, 1)), np.ones((6, 1))], da.full((4, 6), 3, chunks=2)).x.compute()
+    array([[3.]])
+    """
+    options, b = rank.read_options(method, damp, cond), lazy.as_dask("b", b)
+    matrices, sample, imposed = promote_problem(factors, np.empty(0, b.dtype), constraint, options, check_finite, b)
+    grid = lazy.as_grid(b, [len(x) for x in matrices], sample.dtype)
+    problem, shape = KronLeastSquares(matrices), (*(x.shape[1] for x in matrices), *grid.shape[len(matrices) :])
+    if (trivial := graphs.trivial(matrices, grid, shape, check_finite)) is not None:
+        return trivial
+    problem.check(options, imposed is not None)
+    inverse = pseudoinverse(problem.factors, options)
+    warned, checked = inverse.warn(), graphs.checked(grid, check_finite)
+    name = lazy.token("lstsq_kron", matrices, options, check_finite, imposed and [imposed.factors, imposed.g])
+    if imposed is not None or prod(shape) * grid.itemsize <= graphs.block_bytes(grid):
+        y = graphs.multiply(inverse.left, lazy.token("left", name), checked)
+        solve = partial(graphs.solve_kron_projection, inverse, imposed, warned, check_finite)
+        x = graphs.in_one_task(solve, name, y, len(matrices), shape)
+        residual_norm = graphs.residual_norm(graphs.kron_block, matrices, x, grid)
+    else:
+        x = graphs.solve_distributed(inverse, name, checked, check_finite)
+        residual_norm = graphs.distributed_residual_norm(matrices, x, grid)
+    return LstsqResult._adopt(x=x, residual_norm=residual_norm, rank=inverse.rank)
+
+
+def lstsq_khatri_rao(
+    factors: Sequence[ArrayLike],
+    b: Any,
+    *,
+    method: str = "auto",
+    damp: float = 0.0,
+    cond: float | None = None,
+    check_finite: bool = True,
+) -> LstsqResult:
+    """Solve the problem of `kronfast.lstsq_khatri_rao` lazily, which describes the arguments.
+
+    One pass projects `b` on the factors' thin bases, and a second takes the residual. The projection, of at most
+    n^d entries for each right side, is solved in one task.
+
+    Parameters
+    ----------
+    factors : sequence of (m_i, n) array_like
+    b : dask.array.Array
+        Of shape (m_1, …, m_d) or (m_1, …, m_d, k).
+    method, damp, cond, check_finite
+        As for `kronfast.lstsq_khatri_rao`.
+
+    Returns
+    -------
+    LstsqResult
+        Its `x` and `residual_norm` are Dask arrays.
+
+    Examples
+    --------
+    >>> import dask.array as da, kronfast.dask
+    >>> kronfast.dask.lstsq_khatri_rao([np.eye(2), np.eye(2)], da.eye(2, chunks=1) * 5).x.compute()
+    array([5., 5.])
+    """
+    options, b = rank.read_options(method, damp, cond), lazy.as_dask("b", b)
+    matrices, sample = promote_factors(factors, np.empty(0, b.dtype))
+    require_equal_columns(matrices)
+    grid = lazy.as_grid(b, [len(x) for x in matrices], sample.dtype)
+    shape = (matrices[0].shape[1], *grid.shape[len(matrices) :])
+    if (trivial := graphs.trivial(matrices, grid, shape, check_finite)) is not None:
+        return trivial
+    bases, problem = KhatriRaoLeastSquares(matrices).compressed()
+    # The rank does not depend on the right side, and neither does an error or a warning about it.
+    kept = problem.solve(np.zeros(prod(map(len, bases)), grid.dtype), options, False).rank
+    name = lazy.token("lstsq_khatri_rao", matrices, options, check_finite)
+    y = graphs.multiply(bases, lazy.token("left", name), graphs.checked(grid, check_finite))
+    solve = partial(graphs.solve_khatri_rao_projection, problem, options, check_finite)
+    x = graphs.in_one_task(solve, name, y, len(matrices), shape)
+    return LstsqResult._adopt(
+        x=x, residual_norm=graphs.residual_norm(graphs.khatri_rao_block, matrices, x, grid), rank=kept
+    )
+
+
+def map_equations(solver: Callable[..., Array], *arrays: Any, **options: Any) -> Any:
+    """Apply a solver that takes batches to stacks of matrices in Dask arrays, one compiled batch a block.
+
+    Shapes and options are checked at once. An error or a warning from a task gives its member's index in the whole
+    batch, and `.indices` lists those of its block.
+
+    Parameters
+    ----------
+    solver : callable
+        Such as `kronfast.solve_sylvester`, `kronfast.lyapunov_cholesky` or a factorization's ``solve``.
+    *arrays : dask.array.Array or array_like
+        The solver's arguments. Leading axes broadcast.
+    **options
+        The solver's keywords. An array among them, such as `e`, broadcasts too.
+
+    Returns
+    -------
+    dask.array.Array
+
+    Examples
+    --------
+    >>> import dask.array as da, kronfast.dask
+    >>> a = -da.arange(1.0, 3, chunks=1).reshape(2, 1, 1)
+    >>> kronfast.dask.map_equations(kronfast.solve_continuous_lyapunov, a, -4).compute().ravel()
+    array([2., 1.])
+    """
+    keywords = [name for name, x in options.items() if isinstance(x, da.Array) or lazy.is_store(x) or np.ndim(x) > 2]
+    named = {f"arrays[{i}]": x for i, x in enumerate(arrays)} | {name: options.pop(name) for name in keywords}
+    if not named:
+        raise ValueError("arrays is empty; give the solver's matrices after the solver")
+    given = {name: lazy.as_dask(name, x) for name, x in named.items()}
+    # All take the common precision. A real array stays real, because a solver may make use of that.
+    precision = promote({name: np.empty(0, x.dtype) for name, x in given.items()})[0].real.dtype
+    stacks = [
+        lazy.conformed(name, x, np.result_type(precision, np.complex64) if x.dtype.kind == "c" else precision)
+        for name, x in given.items()
+    ]
+    stacks = [x if x.ndim >= 2 else x.reshape(-1, 1) for x in stacks]
+    options = {name: x.copy() if isinstance(x, np.ndarray) else x for name, x in options.items()}
+    call = partial(graphs.call_solver, solver, keywords, options)
+    # An empty batch has the solver check everything but the values, and shows the result's shape and type.
+    sample = call(*(np.empty((0, *x.shape[-2:]), x.dtype) for x in stacks))
+    batch = batches.broadcast(dict(zip(named, (np.broadcast_to(0, x.shape) for x in stacks), strict=True)))[0]
+    stacks = [x[(None,) * (len(batch) + 2 - x.ndim)] for x in stacks]
+    chunks = [
+        max((x.chunks[axis] for x in stacks if x.shape[axis] == size), key=len) for axis, size in enumerate(batch)
+    ]
+    stacks = [
+        x.rechunk((*(c if size == sum(c) else -1 for c, size in zip(chunks, x.shape, strict=False)), -1, -1))
+        for x in stacks
+    ]
+    meta = np.empty((0,) * (len(batch) + 2), sample.dtype)
+    return da.map_blocks(
+        partial(graphs.solve_block, call),
+        *stacks,
+        name=f"map_equations-{lazy.token(solver, keywords, sorted(options.items()), stacks)}",
+        chunks=(*chunks, *((size,) for size in sample.shape[-2:])),
+        meta=meta,
+    )
