@@ -14,7 +14,7 @@ add_project_arguments(
 )
 # The hot loops pass constant sizes to inline functions, and unroll only where those really are inlined.
 hot_args = ['-DCYTHON_INLINE=inline __attribute__((always_inline))']
-set_flags = {'avx2': ['-mavx2', '-mfma']}
+set_flags = {'avx2': ['-mavx2', '-mfma'], 'avx512': ['-mavx2', '-mfma', '-mavx512f', '-mavx512dq', '-mavx512vl']}
 instruction_sets = {}
 foreach set, flags : set_flags
   if host_machine.cpu_family() == 'x86_64' and cc.has_multi_arguments(flags)

@@ -5,10 +5,11 @@ from pathlib import Path
 import numpy as np
 import scipy
 
-from kronfast._common.threads import blas_libraries
 from kronfast._kernels import KERNEL_SET
 
 __version__ = "0.1.0"
+
+_DESCRIPTIONS = {"baseline": "portable", "avx2": "AVX2 and FMA", "avx512": "AVX-512, and AVX2 for the other loops"}
 
 
 def get_include() -> str:
@@ -37,9 +38,11 @@ def show_config() -> None:
     kronfast ...
     kernels: ...
     """
+    from threadpoolctl import threadpool_info
+
     print(f"kronfast {__version__} (NumPy {np.__version__}, SciPy {scipy.__version__})")
-    print("kernels:", "avx2 (AVX2 and FMA)" if KERNEL_SET == "avx2" else "baseline (portable)")
-    libraries = blas_libraries().info()
+    print(f"kernels: {KERNEL_SET} ({_DESCRIPTIONS[KERNEL_SET]})")
+    libraries = [info for info in threadpool_info() if info["user_api"] == "blas"]
     # Wheels bundle one library each, and the kernels call only SciPy's.
     bundled = [
         info for info in libraries if any(part.startswith("scipy") for part in Path(info["filepath"]).parts[-3:-1])

@@ -2,6 +2,7 @@
 
 from contextlib import contextmanager
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 from support import eps, h, norm, normal, stable, unitary, wide
@@ -9,16 +10,30 @@ from support import eps, h, norm, normal, stable, unitary, wide
 import kronfast as kf
 from kronfast._kernels.bindings import equations as equations_binding
 
-PATHS = {"choose": 0, "schur": 1, "lapack": 2, "hessenberg": 3, "doubling": 4, "packed": 5}
+PATHS = equations_binding.PATHS
 
 
 @contextmanager
 def forced(path="choose", leaf=0):
-    equations_binding.force(PATHS[path], leaf)
+    equations_binding.force(path, leaf)
     try:
         yield
     finally:
-        equations_binding.force(0, 0)
+        equations_binding.force("choose", 0)
+
+
+@contextmanager
+def paths_taken():
+    """The list of the paths that gave the solutions of the calls in the block, once it has ended."""
+    batches, paths = [], []
+
+    def recorded(*arguments):
+        batches.append(equations_binding.EquationBatch(*arguments))
+        return batches[-1]
+
+    with patch("kronfast._equations.family.EquationBatch", recorded):
+        yield paths
+    paths += [batch.path for batch in batches]
 
 
 class Family(NamedTuple):

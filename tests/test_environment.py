@@ -14,6 +14,7 @@ from kronfast._common import memory
 from kronfast._kernels.bindings import dense as dense_binding
 from kronfast._kernels.bindings import equations as equations_binding
 from kronfast._kernels.bindings import kronecker as kronecker_binding
+from kronfast._kernels.bindings import products as products_binding
 
 OTHER_THREAD = """
 import threading, numpy as np, kronfast, threadpoolctl
@@ -77,8 +78,12 @@ DOUBLE, SINGLE = np.eye(4), np.eye(4, dtype=np.float32)
         lambda bad: kronecker_binding.KronFactorization([DOUBLE], [0]).solve(bad, np.empty(16), 4),
         lambda bad: kronecker_binding.KronFactorization([DOUBLE], [0]).solve(DOUBLE, bad, 4),
         lambda bad: kronecker_binding.AxbBatch(DOUBLE, DOUBLE, bad, np.empty((4, 4))),
-        lambda bad: equations_binding.solve_standard(0, DOUBLE, None, bad, np.empty((4, 4))),
-        lambda bad: equations_binding.Worker(0, [DOUBLE, bad, None, None], DOUBLE, np.empty((4, 4))),
+        lambda bad: equations_binding.EquationBatch(0, [DOUBLE, None, None, None], bad, np.empty((4, 4))),
+        lambda bad: products_binding.product(DOUBLE.T, False, bad.T, True, np.empty((4, 4)).T),
+        lambda bad: products_binding.gram(DOUBLE.T, bad.T),
+        lambda bad: products_binding.divide_by_triangle(np.eye(4).T, bad.T),
+        lambda bad: products_binding.householder_qr(np.eye(4).T, bad.T),
+        lambda bad: equations_binding.EquationBatch(0, [DOUBLE, bad, None, None], DOUBLE, np.empty((4, 4))),
         lambda bad: dense_binding.shift(DOUBLE, bad, 1),
     ],
 )

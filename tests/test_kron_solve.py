@@ -20,6 +20,7 @@ from support import (
     stable,
     types,
 )
+from threadpoolctl import threadpool_limits
 
 import kronfast as kf
 
@@ -91,12 +92,12 @@ def test_large_and_threaded_solves_recover_a_planted_grid(rng, dtype, orders):
 
 @pytest.mark.parametrize("team", [3, 64])
 @pytest.mark.parametrize("orders", [[60, 600, 62], [4] * 10, [7, 5, 3, 2] * 2 + [9]])
-def test_any_number_of_threads_gives_the_same_answer(rng, monkeypatch, orders, team):
+def test_any_number_of_threads_gives_the_same_answer(rng, orders, team):
     factors, vectors = [rng.permutation(stable(rng, n)) for n in orders], [normal(rng, n) for n in orders]
     x, b = explicit(vectors).ravel(), explicit([a @ v for a, v in zip(factors, vectors, strict=True)]).ravel()
-    monkeypatch.setattr("kronfast._common.threads.team_size", lambda: team)
-    assert_close(kf.kron_matmul(factors, x), b, 50)
-    assert_close(kf.solve_kron(factors, b), x, 100)
+    with threadpool_limits(team):
+        assert_close(kf.kron_matmul(factors, x), b, 50)
+        assert_close(kf.solve_kron(factors, b), x, 100)
 
 
 @each_type

@@ -11,12 +11,7 @@ from kronfast._common.inputs import is_finite, is_sparse
 from kronfast._common.scaling import magnitudes, power_of, rescaled
 from kronfast._common.types import Array, DType, Matrix
 from kronfast._kernels.bindings import dense as dense_binding
-
-#: What counts as rounding in data that the caller computed, in units of eps.
-ROUNDING_ULPS = 10
-#: Times √n, the skewness that a matrix may have where the caller says that it is Hermitian. A computed inverse has
-#: about its condition number.
-COMPUTED_SKEW_ULPS = 100
+from kronfast._kernels.bindings.constants import ROUNDING_ULPS
 
 
 def is_negligible(change: Array, size: Array | float, tolerance: float) -> bool:

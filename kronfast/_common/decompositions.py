@@ -3,10 +3,12 @@
 import numpy as np
 from scipy.linalg import eig, eigh, get_blas_funcs, get_lapack_funcs, svd
 
-from kronfast._common.dense import LARGEST_BLAS_SIZE, frobenius, normalized, shifted
+from kronfast._common.dense import frobenius, normalized, shifted
 from kronfast._common.types import Array
+from kronfast._kernels.bindings.products import divide_by_triangle, gram, householder_qr
 
-QR_BLOCK = 32
+#: LAPACK's sizes are 32-bit integers.
+_LARGEST_BLAS_SIZE = 2**31 - 1
 #: From this many entries, and four rows a column, two Cholesky passes take 0.5 to 0.7 of Householder's time.
 _SMALLEST_CHOLESKY_QR = 20_000
 
@@ -29,15 +31,13 @@ def thin_svd(a: Array) -> tuple[Array, Array, Array]:
 
 def thin_qr(a: Array) -> tuple[Array, Array]:
     """The economy Q and R of a nonempty matrix. Recursive panels keep the work in gemm, unlike scipy.linalg.qr."""
-    if max(a.shape) > LARGEST_BLAS_SIZE:
-        raise ValueError(f"a matrix of shape {a.shape} is longer than the {LARGEST_BLAS_SIZE} that LAPACK can index")
+    if max(a.shape) > _LARGEST_BLAS_SIZE:
+        raise ValueError(f"a matrix of shape {a.shape} is longer than the {_LARGEST_BLAS_SIZE} that LAPACK can index")
     if a.size >= _SMALLEST_CHOLESKY_QR and len(a) >= 4 * a.shape[1] and (factors := _cholesky_qr(a)):
         return factors
-    geqrt, gemqrt = get_lapack_funcs(("geqrt", "gemqrt"), (a,))
-    k = min(a.shape)
-    reflectors, blocks, _ = geqrt(min(k, QR_BLOCK), a)
-    q = gemqrt(reflectors[:, :k], blocks, np.eye(len(a), k, dtype=a.dtype, order="F"), overwrite_c=True)[0]
-    return q, np.triu(reflectors[:k])
+    reflectors, q = np.array(a, order="F"), np.empty((len(a), min(a.shape)), a.dtype, order="F")
+    householder_qr(reflectors, q)
+    return q, np.triu(reflectors[: q.shape[1]])
 
 
 def _cholesky_qr(a: Array) -> tuple[Array, Array] | None:
@@ -45,18 +45,19 @@ def _cholesky_qr(a: Array) -> tuple[Array, Array] | None:
 
     Triangular solves keep A = Q R to rounding. The second pass makes Q orthonormal to rounding if the first came near.
     """
-    gram_of, trsm, trmm = get_blas_funcs(("herk" if a.dtype.kind == "c" else "syrk", "trsm", "trmm"), (a,))
-    potrf = get_lapack_funcs("potrf", (a,))
-    q = np.array(a, order="F")
-    first, failed = potrf(gram_of(1, q, trans=2), overwrite_a=True)
+    potrf, trmm = get_lapack_funcs("potrf", (a,)), get_blas_funcs("trmm", (a,))
+    q, inner = np.array(a, order="F"), np.empty((a.shape[1],) * 2, a.dtype, order="F")
+    gram(q, inner)
+    first, failed = potrf(inner)
     if failed:
         return None
-    q = trsm(1, first, q, side=1, overwrite_b=True)
-    gram = gram_of(1, q, trans=2)
-    if not frobenius(gram - np.eye(len(gram), dtype=a.dtype)) < 0.25:
+    divide_by_triangle(q, first)
+    gram(q, inner)
+    if not frobenius(inner - np.eye(len(inner), dtype=a.dtype)) < 0.25:
         return None
-    second = potrf(gram, overwrite_a=True)[0]
-    return trsm(1, second, q, side=1, overwrite_b=True), trmm(1, second, first)
+    second = potrf(inner, overwrite_a=True)[0]
+    divide_by_triangle(q, second)
+    return q, trmm(1, second, first)
 
 
 def hermitian_eigen(a: Array) -> tuple[Array, Array]:

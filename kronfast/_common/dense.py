@@ -1,20 +1,16 @@
-"""Dense helpers on SciPy's BLAS. NumPy's `@` has a thread pool of its own, and alternating makes the two fight."""
+"""Products, norms and exact scalings of dense arrays. NumPy's `@` would not reach the team."""
 
 from collections.abc import Callable
 from math import copysign, frexp, inf, ldexp
 
 import numpy as np
-from scipy.linalg import get_blas_funcs
 
 from kronfast._common.errors import overflowed
-from kronfast._common.inputs import blas_vector, is_finite
+from kronfast._common.inputs import blas_vector, is_finite, promote
 from kronfast._common.types import Array, DType, Shape
+from kronfast._kernels.bindings import products
+from kronfast._kernels.bindings.constants import SETTLED_GAIN
 from kronfast._kernels.bindings.dense import euclidean_norm, largest, shift
-
-#: SciPy's Python wrappers of BLAS and LAPACK wrap a larger size around in silence. NumPy's `@` takes any.
-LARGEST_BLAS_SIZE = 2**31 - 1
-#: The power method stops once a step adds less than this share, which leaves about 5% where the extreme values crowd.
-_SETTLED_GAIN = 0.002
 
 
 def epsilon(dtype: DType) -> float:
@@ -31,16 +27,16 @@ def hermitian_part(a: Array) -> Array:
 
 def product(a: Array, b: Array, *more: Array) -> Array:
     """A B … from left to right, for matrices, and without copying one that is C- or Fortran-ordered."""
-    if a.size == 0 or b.size == 0:
-        result = np.zeros((a.shape[0], b.shape[1]), np.result_type(a, b))
-    elif max(*a.shape, b.shape[1]) > LARGEST_BLAS_SIZE:
-        result = a @ b
-    else:
-        # (A B)ᵀ = Bᵀ Aᵀ in Fortran's order is A B in C's.
-        gemm = get_blas_funcs("gemm", (a, b))
-        flip_a, flip_b = a.flags.f_contiguous, b.flags.f_contiguous
-        result = gemm(1, b if flip_b else b.T, a if flip_a else a.T, trans_a=flip_b, trans_b=flip_a).T
+    a, b = promote({"a": a, "b": b})
+    result = np.empty((len(a), b.shape[1]), a.dtype)
+    # (A B)ᵀ = Bᵀ Aᵀ in Fortran's order is A B in C's.
+    products.product(*_transpose_of(b), *_transpose_of(a), result.T)
     return product(result, *more) if more else result
+
+
+def _transpose_of(a: Array) -> tuple[Array, bool]:
+    """A Fortran-ordered array, and whether it must still be transposed."""
+    return (a, True) if a.flags.f_contiguous else (np.ascontiguousarray(a).T, False)
 
 
 def frobenius(a: Array) -> float:
@@ -102,7 +98,7 @@ def estimate_two_norm(apply: Callable[[Array, bool], Array], shape: Shape, dtype
         if not size < inf:
             return inf
         estimate = max(estimate, size)
-        if not size or (step > 3 and estimate <= (1 + _SETTLED_GAIN) * last):
+        if not size or (step > 3 and estimate <= (1 + SETTLED_GAIN) * last):
             break
     return estimate
 

@@ -6,24 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import Final
 
 import numpy as np
 from numpy.linalg import LinAlgError
 from scipy.linalg import LinAlgWarning
 
 from kronfast._common.types import DType, Shape
-
-# The Status of _kernels/base/core.pxd.
-OK: Final = 0
-ILL_CONDITIONED: Final = 1
-SINGULAR: Final = -1
-OUT_OF_RANGE: Final = -2
-NONFINITE: Final = -3
-NO_CONVERGENCE: Final = -5
-NOT_STABLE: Final = -6
-NOT_POSITIVE: Final = -8
-DIVERGED: Final = -9
+from kronfast._kernels.bindings.constants import condition_limit
 
 
 class SingularEquationError(LinAlgError):
@@ -91,11 +80,6 @@ def report(problem: Exception) -> None:
     if not isinstance(problem, Warning):
         raise problem
     warn(problem)
-
-
-def condition_limit(dtype: DType) -> float:
-    """The condition number from which a problem is singular to working precision."""
-    return 1 / (32 * float(np.finfo(dtype).eps))
 
 
 def is_inconsistent(terms_size: float, right_side_size: float, dtype: DType) -> bool:

@@ -19,6 +19,8 @@ _ndarray = np.ndarray
 
 
 def is_sparse(x: Any) -> bool:
+    if type(x) is _ndarray:
+        return False
     # Nothing is sparse before scipy.sparse is imported, and importing it is slow.
     sparse = sys.modules.get("scipy.sparse")
     return sparse is not None and sparse.issparse(x)
@@ -60,11 +62,11 @@ def blas_type(name: str, dtype: DType) -> DType:
     return _BLAS_TYPE_OF[dtype.char]
 
 
-def are_ready(arrays: Iterable[Any]) -> bool:
+def are_ready(arrays: Iterable[Any], least_axes: int = 0) -> bool:
     """Whether these are already plain aligned arrays of one BLAS type, as on most calls."""
     dtype = None
     for x in arrays:
-        if type(x) is not _ndarray or not x.flags.aligned:
+        if type(x) is not _ndarray or not x.flags.aligned or x.ndim < least_axes:
             return False
         if x.dtype is not dtype:
             if dtype is not None:
@@ -104,6 +106,13 @@ def as_stack(name: str, x: Matrix) -> Matrix:
     if x.size != 1:
         raise ValueError(f"{name} must be a matrix, but has shape {x.shape}")
     return x.reshape(1, 1)
+
+
+def promote_stacks(named: dict[str, Any], advice: str = "") -> dict[str, Array]:
+    """Promote dense matrices or stacks of them."""
+    if are_ready(named.values(), 2):
+        return named
+    return {name: as_stack(name, x) for name, x in zip(named, promote(named, advice=advice), strict=True)}
 
 
 def as_matrix(name: str, x: Matrix) -> Matrix:

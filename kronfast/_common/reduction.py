@@ -10,7 +10,7 @@ from kronfast._common.decompositions import complex_schur
 from kronfast._common.dense import adjoint, exponent_of, hermitian_part
 from kronfast._common.scaling import balanced, magnitudes, power_of, times_powers
 from kronfast._common.types import Array
-from kronfast._kernels.bindings.equations import reduce_matrix
+from kronfast._kernels.bindings.schur import reduce_matrix
 
 
 class Reduced(NamedTuple):

@@ -12,16 +12,11 @@ import numpy as np
 
 from kronfast._common.dense import epsilon
 from kronfast._common.scaling import magnitudes
-from kronfast._common.types import Array, DType
+from kronfast._common.types import Array
+from kronfast._kernels.bindings.constants import MOST_SETBACKS, PATCHY_FRACTION, SHALLOWEST_DEPTH, tolerated_grading
 
-#: A grid is patchy where more of its entries than this are faint. In a random one it is at most 1 in 300.
-_PATCHY_FRACTION = 0.125
-#: Lines are followed to this share of the largest, which covers units of 2^±32. A bump's tails would go on without end.
-_DEPTH = 2.0**-64
 #: A step reaches about eps·cond further down.
 _MOST_STEPS = 24
-#: An entry that rises above its rounding sets the residual back for a step or two.
-_MOST_SETBACKS = 3
 
 
 class GridSystem(NamedTuple):
@@ -34,18 +29,13 @@ class GridSystem(NamedTuple):
     units: Sequence[Array] = ()
 
 
-def tolerated_grading(dtype: DType) -> float:
-    """A normwise method may cost a small entry this factor in accuracy unchecked. That is far from costing it √eps."""
-    return 32 if epsilon(dtype) > 1e-10 else 1024
-
-
 def _line_maxima(sizes: Array, axis: int) -> Array:
     return sizes.max(tuple(i for i in range(sizes.ndim - 1) if i != axis), keepdims=True)
 
 
 def _is_patchy(sizes: Array, envelope: Array) -> bool:
     faint = sizes < envelope / tolerated_grading(sizes.dtype) ** 2
-    return bool(faint.reshape(-1, sizes.shape[-1]).mean(0).max() > _PATCHY_FRACTION)
+    return bool(faint.reshape(-1, sizes.shape[-1]).mean(0).max() > PATCHY_FRACTION)
 
 
 def is_even(a: Array) -> bool:
@@ -70,7 +60,7 @@ def _envelope(sizes: Array, units: Sequence[Array]) -> Array:
     for axis in range(sizes.ndim - 1):
         lines = _line_maxima(np.divide(sizes, envelope, out=np.zeros_like(sizes), where=envelope > 0), axis)
         unit = units[axis].reshape(*lines.shape[:-1], 1) if units else 1
-        envelope = envelope * np.maximum(lines, _DEPTH * (lines / unit).max(axis, keepdims=True) * unit)
+        envelope = envelope * np.maximum(lines, SHALLOWEST_DEPTH * (lines / unit).max(axis, keepdims=True) * unit)
     return envelope.astype(sizes.dtype)
 
 
@@ -96,7 +86,7 @@ def refine_entries(system: GridSystem, b: Array, x: Array, *, stable_in_norm: bo
             residual[errors <= target / 2 * strict] = 0
             top = float(magnitudes(residual).max())
             least, setbacks = min(least, top), setbacks + 1 if 2 * top > least else 0
-            if step == _MOST_STEPS or setbacks > _MOST_SETBACKS or not np.isfinite(top):
+            if step == _MOST_STEPS or setbacks > MOST_SETBACKS or not np.isfinite(top):
                 break
             correction = system.solve(residual)
             if not np.isfinite(correction).all():

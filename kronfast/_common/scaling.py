@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from kronfast._common.types import Array
-from kronfast._kernels.bindings import dense as dense_binding
+from kronfast._kernels.bindings import schur
 
 #: Without AVX-512, ldexp takes 4 ns an entry, and from this many on it pays to multiply by the powers instead.
 _FEWEST_MULTIPLIED = 2000
@@ -62,4 +62,4 @@ def band_powers(*pencil: Array) -> Array | None:
     """
     sizes = [magnitudes(x) for x in pencil]
     together = sizes[0] if len(sizes) == 1 else np.sum([x / (x.max(initial=0) or 1) for x in sizes], axis=0)
-    return None if np.array_equal(together, together.T) else dense_binding.band_powers(np.ascontiguousarray(together))
+    return None if np.array_equal(together, together.T) else schur.band_powers(np.ascontiguousarray(together))

@@ -1,20 +1,19 @@
 """Equations that are factored once and solved for many right sides."""
 
-from collections.abc import Mapping
 from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kronfast._common import errors
 from kronfast._common.dense import adjoint as adjoint_of
 from kronfast._common.dense import estimate_one_norm, exponent_of, product, shifted
-from kronfast._common.inputs import as_columns, as_matrix, cast, promote, require_finite
+from kronfast._common.inputs import as_columns, as_matrix, cast, promote, promote_stacks, require_finite
 from kronfast._common.results import frozen_copy
 from kronfast._common.types import Array, DType
 from kronfast._equations import family
-from kronfast._kernels.bindings.equations import Factorization, Worker
+from kronfast._kernels.bindings.constants import DISCRETE, OK
+from kronfast._kernels.bindings.equations import EquationBatch, Factorization
 
 
 class _Factored:
@@ -25,8 +24,9 @@ class _Factored:
     _is_real: bool
     _by_type: dict[DType, tuple[dict[str, Array], Factorization | None]]
 
-    def __init__(self, equation: family.Equation, arguments: Mapping[str, Any], check_finite: bool) -> None:
-        named = family.read_arguments(equation, arguments)[0]
+    def __init__(self, equation: family.Equation, arguments: dict[str, Any], check_finite: bool) -> None:
+        named = promote_stacks(arguments, equation.advice)
+        family.read_coefficients(equation, named)
         coefficients = {name: frozen_copy(as_matrix(name, x)) for name, x in named.items()}
         if check_finite:
             require_finite(coefficients)
@@ -50,7 +50,7 @@ class _Factored:
 
     @property
     def _discrete(self) -> bool:
-        return self._equation.form == family.DISCRETE
+        return self._equation.form == DISCRETE
 
     def _factored_in(self, dtype: DType) -> tuple[dict[str, Array], Factorization | None]:
         if dtype not in self._by_type:
@@ -104,12 +104,9 @@ class _Factored:
         half = exponent // 2
 
         def apply_inverse(q: Array, adjoint: bool) -> Array:
-            x, status = np.empty_like(q), np.zeros(1, np.int8)
-            roles = [named.get(role) for role in self._equation.roles]
-            Worker(self._equation.form, roles, shifted(q, half), x, adjoint=adjoint, factored=factored).run(
-                0, 1, status
-            )
-            return shifted(x, exponent - half) if status[0] >= errors.OK else np.full_like(q, np.inf)
+            x, roles = np.empty_like(q), [named.get(role) for role in self._equation.roles]
+            batch = EquationBatch(self._equation.form, roles, shifted(q, half), x, adjoint=adjoint, factored=factored)
+            return shifted(x, exponent - half) if batch.solve() >= OK else np.full_like(q, np.inf)
 
         return min(1 / (norm * estimate_one_norm(apply_inverse, self._shape, self._dtype)), 1.0) if norm else 0.0
 
@@ -232,7 +229,7 @@ def factor_lyapunov(
            [0.25, 0.75]])
     """
     equation = family.DISCRETE_LYAPUNOV if discrete else family.LYAPUNOV
-    return LyapunovFactorization(equation, {"a": a, "e": e}, check_finite)
+    return LyapunovFactorization(equation, {"a": a} if e is None else {"a": a, "e": e}, check_finite)
 
 
 # Pickles name these by their public path, so that they outlive any move of this file.

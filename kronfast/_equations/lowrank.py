@@ -33,6 +33,7 @@ from kronfast._common.inputs import (
 from kronfast._common.progress import progress_bar
 from kronfast._common.results import IterationResult
 from kronfast._common.sparse import has_symmetric_pattern, normalized_sparse, sparse_lu
+from kronfast._common.threads import on_team
 from kronfast._common.types import Array, DType, Matrix
 from kronfast._equations.lowrank_checks import is_nonsingular, residual_norm
 from kronfast._equations.lowrank_shifts import choose_shift
@@ -58,6 +59,7 @@ _SHARES = (0.6, 0.2), (0.05, 0.02)
 _MOST_COLUMNS = 1000
 
 
+@on_team
 def lyapunov_lowrank(
     a: Matrix,
     b: ArrayLike,

@@ -5,15 +5,15 @@ from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 from scipy.linalg import cholesky
 
-from kronfast._common import errors
 from kronfast._common.decisions import is_hermitian
 from kronfast._common.dense import adjoint
 from kronfast._common.inputs import as_columns, choose, is_finite, promote_matrices, require_shape, require_square
 from kronfast._common.results import StabilityResult
 from kronfast._common.scaling import power_of, rescaled
+from kronfast._common.threads import on_team
 from kronfast._common.types import Array
 from kronfast._equations import family
-from kronfast._equations.family import solve_quickly
+from kronfast._kernels.bindings.constants import NO_CONVERGENCE
 from kronfast._kernels.bindings.equations import Factorization
 
 
@@ -55,10 +55,7 @@ def solve_continuous_lyapunov(
     array([[0.75, 0.25],
            [0.25, 0.5 ]])
     """
-    x = solve_quickly(family.CONTINUOUS, a, None, q, on_error) if e is None and not require_stable else None
-    if x is not None:
-        return x
-    arguments = {"a": a, "e": e, "q": q}
+    arguments = {"a": a, "q": q} if e is None else {"a": a, "e": e, "q": q}
     return family.solve(family.LYAPUNOV, arguments, check_finite, on_error, require_stable=require_stable)
 
 
@@ -108,10 +105,7 @@ def solve_discrete_lyapunov(
     """
     if method is not None:
         choose("method", method.lower() if isinstance(method, str) else method, ("direct", "bilinear"))
-    x = solve_quickly(family.DISCRETE, a, None, q, on_error) if e is None and not require_stable else None
-    if x is not None:
-        return x
-    arguments = {"a": a, "e": e, "q": q}
+    arguments = {"a": a, "q": q} if e is None else {"a": a, "e": e, "q": q}
     return family.solve(family.DISCRETE_LYAPUNOV, arguments, check_finite, on_error, require_stable=require_stable)
 
 
@@ -159,9 +153,11 @@ def lyapunov_cholesky(
     array([[2.]])
     """
     equation = family.DISCRETE_LYAPUNOV if discrete else family.LYAPUNOV
-    return family.solve(equation, {"a": a, "e": e, "b": as_columns("b", b)}, check_finite, on_error, root=True)
+    pencil = {"a": a} if e is None else {"a": a, "e": e}
+    return family.solve(equation, {**pencil, "b": as_columns("b", b)}, check_finite, on_error, root=True)
 
 
+@on_team
 def lyapunov_stability(
     a: ArrayLike, q: ArrayLike | None = None, *, discrete: bool = False, check_finite: bool = True
 ) -> StabilityResult:
@@ -203,7 +199,7 @@ def lyapunov_stability(
     equation, matrix = family.DISCRETE_LYAPUNOV if discrete else family.LYAPUNOV, adjoint(named["a"])
     coefficients = matrix, None, None, None
     judged = Factorization(equation.form, coefficients, levelled=True)
-    if judged.status == errors.NO_CONVERGENCE:
+    if judged.status == NO_CONVERGENCE:
         raise LinAlgError("the QR iteration found no Schur form of a")
     p = None
     if judged.stable:

@@ -9,7 +9,6 @@ from scipy.linalg import LinAlgWarning
 from scipy.sparse.csgraph import connected_components
 
 from kronfast._common import errors
-from kronfast._common.decisions import ROUNDING_ULPS
 from kronfast._common.dense import adjoint, epsilon, exponent_of, frobenius, product, shifted
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.inputs import (
@@ -27,8 +26,10 @@ from kronfast._common.reduction import Reduced, schur_reduction
 from kronfast._common.refinement import GridSystem, may_hide_errors, refine_entries
 from kronfast._common.scaling import magnitudes, power_of, times_powers
 from kronfast._common.sparse import Exponents, has_symmetric_pattern, rescaled_sparse, sparse_lu
+from kronfast._common.threads import on_team
 from kronfast._common.types import Array, Matrix
-from kronfast._equations.family import CONDITION_ADVICE, NARROW_RATIO, PROBE_MARGIN
+from kronfast._equations.family import CONDITION_ADVICE
+from kronfast._kernels.bindings.constants import NARROW_RATIO, PROBE_MARGIN, ROUNDING_ULPS, condition_limit
 
 #: Below this order the dense solver takes a few milliseconds.
 _SMALLEST_SPARSE_SIDE = 300
@@ -36,6 +37,7 @@ _SMALLEST_SPARSE_SIDE = 300
 _LARGEST_DENSE_FALLBACK = 1500
 
 
+@on_team
 def solve_if_narrow(a: Any, b: Any, q: Any, check_finite: bool, on_error: str) -> Array | None:
     """The solution, or None where the dense solver should have the problem."""
     orders = [x.shape[0] if sparse.issparse(x) else (np.shape(x) or (1,))[-1] for x in (a, b)]
@@ -111,7 +113,7 @@ def _solve_balanced(a: Matrix, b: Array, small: Reduced, q: Array) -> tuple[Arra
 
     probe = np.random.default_rng(0).standard_normal((1, *q.shape[:2])).astype(t.dtype) * sizes
     x = solve(q, probe)
-    condition, limit = frobenius(probe), errors.condition_limit(q.dtype)
+    condition, limit = frobenius(probe), condition_limit(q.dtype)
     if not PROBE_MARGIN * condition < limit and np.isfinite(condition):
         # One step of the power method, on the adjoint: Aᴴ Z + Z Tᴴ = Y, whose columns are solved from the last.
         z = (probe[:, :, ::-1] / condition).copy()

@@ -5,7 +5,6 @@ from numpy.typing import ArrayLike
 from kronfast._common.inputs import is_sparse
 from kronfast._common.types import Array
 from kronfast._equations import family
-from kronfast._equations.family import solve_quickly
 
 
 def solve_sylvester(
@@ -50,12 +49,12 @@ def solve_sylvester(
     array([[1.],
            [2.]])
     """
-    x = solve_quickly(family.CONTINUOUS, a, b, q, on_error) if b is not None else None
-    if x is None and (is_sparse(a) or is_sparse(b)):
+    if is_sparse(a) or is_sparse(b):
         from kronfast._equations.sparse_sylvester import solve_if_narrow
 
-        x = solve_if_narrow(a, b, q, check_finite, on_error)
-    return x if x is not None else family.solve(family.SYLVESTER, {"a": a, "b": b, "q": q}, check_finite, on_error)
+        if (x := solve_if_narrow(a, b, q, check_finite, on_error)) is not None:
+            return x
+    return family.solve(family.SYLVESTER, {"a": a, "b": b, "q": q}, check_finite, on_error)
 
 
 def solve_discrete_sylvester(
@@ -87,9 +86,6 @@ def solve_discrete_sylvester(
     >>> kronfast.solve_discrete_sylvester(0.5, np.diag([1, -2]), [[1, 1]])
     array([[2. , 0.5]])
     """
-    x = solve_quickly(family.DISCRETE, a, b, q, on_error) if b is not None else None
-    if x is not None:
-        return x
     return family.solve(family.DISCRETE_SYLVESTER, {"a": a, "b": b, "q": q}, check_finite, on_error)
 
 

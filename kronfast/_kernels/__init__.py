@@ -1,4 +1,9 @@
-"""The compiled kernels. Importing this package chooses the portable or the AVX2 build of the hot loops."""
+"""The compiled kernels. Each folder maps itself, and imports point one way:
+
+    base ← schur, kronecker ← sylvester ← systems ← bindings, capi
+
+Importing this package chooses the build of each hot module: the portable one, or that in `avx2` or `avx512`.
+"""
 
 import os
 import sys
@@ -11,18 +16,25 @@ if find_spec(f"{__name__}.hot_modules") is None:
         "folder to use the installed package, or run `make install` here and use .venv/bin/python."
     )
 
-from kronfast._kernels.base.cpu import has_avx2_and_fma
+from kronfast._kernels.base.cpu import instruction_sets
 from kronfast._kernels.hot_modules import HOT_MODULES
 
 
-def _choose_kernel_set() -> str:
-    forced_baseline = os.environ.get("KRONFAST_BASELINE", "0") not in ("", "0")
-    if forced_baseline or not has_avx2_and_fma() or not any(HOT_MODULES.values()):
-        return "baseline"
-    # A cimport finds its module by name, so every later module binds to the builds that are registered here.
-    for name in HOT_MODULES:
-        sys.modules[f"{__name__}.{name}"] = import_module(f"{__name__}.avx2.{name.partition('.')[2]}")
-    return "avx2"
+def _usable_sets() -> list[str]:
+    """Those that were built and that the processor has, up to the one that the environment names."""
+    built = {"baseline"}.union(*HOT_MODULES.values())
+    usable = [name for name in instruction_sets() if name in built]
+    is_baseline = os.environ.get("KRONFAST_BASELINE", "0") not in ("", "0")
+    highest = "baseline" if is_baseline else os.environ.get("KRONFAST_KERNELS")
+    return usable[: usable.index(highest) + 1] if highest in usable else usable
 
 
-KERNEL_SET = _choose_kernel_set()
+def _register_builds(usable: list[str]) -> None:
+    """A cimport finds its module by name, so every later module binds to the builds that are registered here."""
+    for module, sets in HOT_MODULES.items():
+        if choices := [name for name in usable if name in sets]:
+            sys.modules[f"{__name__}.{module}"] = import_module(f"{__name__}.{choices[-1]}.{module.partition('.')[2]}")
+
+
+_register_builds(_usable_sets())
+KERNEL_SET = _usable_sets()[-1]

@@ -2,12 +2,13 @@
 # Each comes after the modules that it cimports.
 hot_modules = {
   'base.dense': ['avx2'],
+  'base.products': ['avx2'],
   'base.units': ['avx2'],
   'schur.balancing': ['avx2'],
   'schur.hessenberg': ['avx2'],
   'schur.qr_iteration': ['avx2'],
   'kronecker.assembly': ['avx2'],
-  'kronecker.substitution': ['avx2'],
+  'kronecker.substitution': ['avx2', 'avx512'],
   'sylvester.leaves': ['avx2'],
   'sylvester.hammarling': ['avx2'],
 }

@@ -2,44 +2,41 @@
 
 import sys
 from collections.abc import Sequence
-from contextlib import nullcontext
 from math import prod
-from typing import Final, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from kronfast._common import errors, threads
+from kronfast._common import errors
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.inputs import is_sparse, nonfinite_error
 from kronfast._common.memory import empty
 from kronfast._common.types import Array, DType, Matrix
+from kronfast._kernels.bindings.constants import (
+    ILL_CONDITIONED,
+    LOWER,
+    NONFINITE,
+    NOT_POSITIVE,
+    OK,
+    POSITIVE_DEFINITE,
+    SINGULAR,
+    UNIT_LOWER,
+    UNIT_UPPER,
+)
 from kronfast._kernels.bindings.kronecker import KronFactorization
 from kronfast._kronecker.products import apply_to_columns
-
-# The Structure of _kernels/kronecker/factoring.pxd.
-UNSTRUCTURED: Final = 0
-POSITIVE_DEFINITE: Final = 1
-LOWER: Final = 2
-UPPER: Final = 3
-UNIT_LOWER: Final = 4
-UNIT_UPPER: Final = 5
-
-#: No right side with fewer entries takes a millisecond.
-_SMALLEST_THREADED_SIZE = 20_000
-#: A thread with fewer fibres than this spends as long on reading a factor as on solving with it.
-_FEWEST_FIBRES = 48
 
 
 def explain(status: int, name: str, condition: float, dtype: DType, inconsistent: bool = False) -> Exception:
     """The error or warning for a status, where `name` is the factor that failed or is worst conditioned."""
-    if status == errors.SINGULAR:
+    if status == SINGULAR:
         return SingularEquationError(f"{name} is singular, so there is no unique solution")
-    if status == errors.NOT_POSITIVE:
+    if status == NOT_POSITIVE:
         return LinAlgError(f'{name} is not Hermitian positive definite, as assume_a="pos" needs; "gen" takes any')
-    if status == errors.NONFINITE:
+    if status == NONFINITE:
         return ValueError(f"{name} contains NaN or Inf")
-    if status == errors.ILL_CONDITIONED:
+    if status == ILL_CONDITIONED:
         advice = "regularize it, or solve it by least squares"
         return errors.ill_conditioned("the system", condition, advice, worst=name, inconsistent=inconsistent)
     return errors.overflowed(dtype)
@@ -71,51 +68,22 @@ class Factored(Protocol):
     matrices: Sequence[Matrix]
     structures: Sequence[int]
 
-    def solve(self, b: Array, x: Array, columns: int, threads: int = 1) -> int: ...
+    def solve(self, b: Array, x: Array, columns: int) -> int: ...
 
 
-def factor(factors: Sequence[Matrix], structures: Sequence[int], thread_count: int = 1) -> Factored:
+def factor(factors: Sequence[Matrix], structures: Sequence[int]) -> Factored:
     for matrix in factors:
         if type(matrix) is not np.ndarray:
             from kronfast._kronecker.sparse import MixedFactorization
 
             return MixedFactorization(factors, structures)
-    return KronFactorization(factors, structures, thread_count)
-
-
-def team_size(factors: Sequence[Matrix], b: Array, *, factoring: bool) -> int:
-    """How many threads should share the substitution, in place of BLAS's own.
-
-    They pay from a millisecond of work. Where the factorization is the larger part, BLAS keeps its threads.
-    """
-    if any(type(factor) is not np.ndarray for factor in factors):
-        return 1
-    orders = [len(factor) for factor in factors]
-    seconds = b.size * sum(5e-10 + 3e-11 * n for n in orders) + factoring * sum(5e-11 * n**3 for n in orders)
-    if seconds < threads.SHORTEST_THREADED_SECONDS or max(orders) ** 2 > 3 * b.size:
-        return 1
-    return min(
-        threads.team_size(),
-        int(2 * seconds / threads.SHORTEST_THREADED_SECONDS),
-        b.size // (_FEWEST_FIBRES * max(orders)) + 1,
-    )
+    return KronFactorization(factors, structures)
 
 
 def factor_and_solve(
     factors: Sequence[Matrix], structures: Sequence[int], b: Array, columns: int, check_finite: bool
 ) -> Array:
-    thread_count = 1 if b.size < _SMALLEST_THREADED_SIZE else team_size(factors, b, factoring=True)
-    if thread_count == 1:
-        return solve_with(factor(factors, structures), b, columns, check_finite)
-    with threads.serial_blas():
-        return solve_with(factor(factors, structures, thread_count), b, columns, check_finite, thread_count)
-
-
-def solve_kept(factored: Factored, b: Array, columns: int, check_finite: bool) -> Array:
-    """The same with a factorization that was kept."""
-    thread_count = 1 if b.size < _SMALLEST_THREADED_SIZE else team_size(factored.matrices, b, factoring=False)
-    with threads.serial_blas() if thread_count > 1 else nullcontext():
-        return solve_with(factored, b, columns, check_finite, thread_count)
+    return solve_with(factor(factors, structures), b, columns, check_finite)
 
 
 def solve_with(
@@ -123,7 +91,6 @@ def solve_with(
     b: Array,
     columns: int,
     check_finite: bool,
-    thread_count: int = 1,
     names: Sequence[str] = ("", "b"),
 ) -> Array:
     """Solve for a right side of the factors' type and any shape. `names` are those of a lone factor and of b."""
@@ -136,13 +103,13 @@ def solve_with(
         if b.ndim not in (1, 2):
             x[...] = b
             source = x.reshape(-1)
-        status = factored.solve(source, x if x.ndim else source, columns, thread_count) or status
-    if status == errors.OK:
+        status = factored.solve(source, x if x.ndim else source, columns) or status
+    if status == OK:
         return x
-    if status == errors.NONFINITE and not check_finite:
+    if status == NONFINITE and not check_finite:
         x.fill(np.nan)
         return x
-    inconsistent = status == errors.ILL_CONDITIONED and cancels_to_nothing(
+    inconsistent = status == ILL_CONDITIONED and cancels_to_nothing(
         list(map(part_meant, factored.matrices, factored.structures)), x, float(np.abs(b).max())
     )
     bad_right_side = nonfinite_error({names[1]: b}) if check_finite else None

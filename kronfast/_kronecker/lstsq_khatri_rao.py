@@ -10,14 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import eigvalsh, get_lapack_funcs, qr_multiply
 
-from kronfast._common import errors
 from kronfast._common.decisions import is_negligible
 from kronfast._common.decompositions import thin_qr
 from kronfast._common.dense import adjoint, epsilon, frobenius, product, scaled_number
 from kronfast._common.inputs import is_finite, name_factors, promote_factors, read_grid, require_finite, require_shape
 from kronfast._common.results import LstsqResult
 from kronfast._common.scaling import times_powers
+from kronfast._common.threads import on_team
 from kronfast._common.types import Array, Matrix
+from kronfast._kernels.bindings.constants import condition_limit
 from kronfast._kronecker import rank
 from kronfast._kronecker.khatri_rao_products import equilibrated, plain_adjoint_product, plain_gram, plain_product
 from kronfast._kronecker.lstsq_factor import Factor, ratio, unit_diagonal
@@ -157,7 +158,7 @@ class KhatriRaoLeastSquares:
             kept = int(np.count_nonzero(values > self._rounding * values[-1]))
         if not cholesky.rcond or (kept < len(self._gram) and not damp):
             raise rank.rank_deficient(self._name, "normal")
-        if cholesky.rcond * errors.condition_limit(b.dtype) < _CAUTION:
+        if cholesky.rcond * condition_limit(b.dtype) < _CAUTION:
             values = eigvalsh(cholesky.matrix, check_finite=False)
             rank.warn_if_ill_conditioned(ratio(values[-1], values[0]), b.dtype)
         return cholesky.solve(plain_adjoint_product(self.factors, b)), kept
@@ -242,6 +243,7 @@ def _triangularize(factors: Sequence[Array], b: Array, stiff: bool) -> tuple[Arr
     return r, y.reshape(len(r), -1)
 
 
+@on_team
 def lstsq_khatri_rao(
     factors: Sequence[ArrayLike],
     b: ArrayLike,

@@ -23,9 +23,10 @@ from kronfast._common.inputs import (
 )
 from kronfast._common.results import LstsqResult
 from kronfast._common.scaling import times_powers
+from kronfast._common.threads import on_team
 from kronfast._common.types import Array
+from kronfast._kernels.bindings.constants import POSITIVE_DEFINITE
 from kronfast._kronecker import rank
-from kronfast._kronecker.factorization import POSITIVE_DEFINITE
 from kronfast._kronecker.lstsq_constraint import Constraint
 from kronfast._kronecker.lstsq_factor import Factor, ratio, read_factors, unit_diagonal
 from kronfast._kronecker.products import apply_to_columns
@@ -132,6 +133,7 @@ class KronLeastSquares:
         x = scaled_back(x, powers - grid_powers(units, self.cols))
         return LstsqResult._adopt(x=x.reshape(shape), residual_norm=residual_norm, rank=kept)
 
+    @on_team
     def solve_adjoint(self, b: Array, options: Options) -> Array:
         """Apply the adjoint of the map that `solve` is, for a right side of the factors' type. NaN gives NaN."""
         on_grid, trailing = read_grid(b, self.cols)
@@ -212,6 +214,7 @@ def promote_problem(
     return matrices[:count], right, Constraint(matrices[count:], arrays["constraint[1]"], cols, columns)
 
 
+@on_team
 def lstsq_kron(
     factors: Sequence[ArrayLike],
     b: ArrayLike,

@@ -11,12 +11,13 @@ from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
 from kronfast._common import errors
-from kronfast._common.decisions import ROUNDING_ULPS
 from kronfast._common.dense import epsilon
 from kronfast._common.inputs import is_finite, promote_matrices, require_shape
 from kronfast._common.results import LstsqResult
 from kronfast._common.scaling import magnitudes
+from kronfast._common.threads import on_team
 from kronfast._common.types import Array
+from kronfast._kernels.bindings.constants import ROUNDING_ULPS
 from kronfast._kronecker import rank
 from kronfast._kronecker.lstsq_khatri_rao import KhatriRaoLeastSquares
 from kronfast._kronecker.lstsq_kron import KronLeastSquares
@@ -29,6 +30,7 @@ _HARMLESS_CANCELLATION = 4
 _WIDEST_SHARED_SCALE = 2.0**7
 
 
+@on_team
 def lstsq_pair(
     a: ArrayLike,
     b: ArrayLike,

@@ -9,8 +9,7 @@ import numpy as np
 from numpy import kron as _numpy_kron
 from numpy.typing import ArrayLike
 
-from kronfast._common import threads
-from kronfast._common.batches import broadcast
+from kronfast._common.batches import leading_shape
 from kronfast._common.inputs import (
     BLAS_TYPES,
     are_ready,
@@ -26,12 +25,11 @@ from kronfast._common.inputs import (
 from kronfast._common.memory import empty, require_memory
 from kronfast._common.types import Array, DType, Matrix, Shape
 from kronfast._kernels.bindings import kronecker as kernels
+from kronfast._kernels.bindings.team import run_tasks
 from kronfast._kronecker.ranges import scaled
 
-#: One core writes this many bytes of a product in about a millisecond, page faults included.
-_SMALLEST_THREADED_BYTES = 12 * 2**20
-#: The two tiles that each thread has in _kernels/kronecker/modes.pyx. All of them together must not outgrow b.
-_ENTRIES_PER_THREAD, _LANES_PER_THREAD = 2 * 32768, 2 * 256
+#: One core writes this many bytes of a product in about 0.2 ms, which repays handing a task to a helper.
+_BYTES_PER_TASK = 2**22
 
 
 def kron(a: ArrayLike, b: ArrayLike, *more: ArrayLike, out: Array | None = None) -> Array:
@@ -118,7 +116,7 @@ def khatri_rao(a: ArrayLike, b: ArrayLike, *more: ArrayLike, out: Array | None =
             raise ValueError(f"{name} must have as many columns as a, {named['a'].shape[-1]}, but has shape {x.shape}")
     dtype = _product_type(named)
     *head, last = named.values()
-    shape = (*broadcast(named)[0], prod([x.shape[-2] for x in named.values()]), last.shape[-1])
+    shape = (*leading_shape(named), prod([x.shape[-2] for x in named.values()]), last.shape[-1])
     _check_out(out, shape, dtype)
     direct = out is not None and _is_writable_in_place(out, dtype, (*head, last))
     result = out if direct and out is not None else empty(shape, dtype)
@@ -158,21 +156,8 @@ def apply_factors(factors: Sequence[Matrix], b: Array, shape: Shape, columns: in
         if type(factor) is not np.ndarray:
             return _apply_in_turn(factors, b, columns).reshape(shape)
     out = empty(shape, b.dtype)
-    thread_count = 1 if b.size < 2 * _ENTRIES_PER_THREAD else _team_size(factors, b)
-    if thread_count == 1:
-        kernels.kron_matmul(factors, b.ravel(), out, columns)
-    else:
-        with threads.serial_blas():
-            kernels.kron_matmul(factors, b.ravel(), out, columns, thread_count)
+    kernels.kron_matmul(factors, b.ravel(), out, columns)
     return out
-
-
-def _team_size(factors: Sequence[Array], b: Array) -> int:
-    """Small square factors make many small products, which threads of our own share better than BLAS splits each."""
-    if any(factor.shape[0] != factor.shape[1] for factor in factors):
-        return 1
-    each = max(_ENTRIES_PER_THREAD, _LANES_PER_THREAD * max(map(len, factors)))
-    return max(min(threads.team_size(), b.size // each), 1)
 
 
 def apply_to_columns(factors: Sequence[Matrix], b: Array) -> Array:
@@ -265,17 +250,17 @@ def _khatri_rao_pair(a: Array, b: Array, out: Array) -> None:
     if out.ndim == 2:
         _assemble(kernels.khatri_rao, a, b, out)
     else:
-        kernels.khatri_rao(*broadcast({"a": a, "b": b, "out": out})[1].values())
+        kernels.khatri_rao(a, b, out)
 
 
 def _assemble(kernel: Callable[[Array, Array, Array], None], a: Array, b: Array, out: Array) -> Array:
-    """Fill `out`. For a large one, threads share the rows of `a`, and so the blocks of rows of the product."""
+    """Fill `out`. For a large one, the team shares the rows of `a`, and so the blocks of rows of the product."""
     a, b = np.ascontiguousarray(a), np.ascontiguousarray(b)
-    if out.nbytes < _SMALLEST_THREADED_BYTES:
+    if out.nbytes < 2 * _BYTES_PER_TASK:
         kernel(a, b, out)
         return out
-    step = -(-len(a) // min(threads.thread_limit(), 2 * out.nbytes // _SMALLEST_THREADED_BYTES))
-    threads.run_together(
+    step = -(-len(a) // (out.nbytes // _BYTES_PER_TASK))
+    run_tasks(
         [partial(kernel, a[i : i + step], b, out[i * len(b) : (i + step) * len(b)]) for i in range(0, len(a), step)]
     )
     return out

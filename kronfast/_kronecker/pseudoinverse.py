@@ -15,8 +15,9 @@ from kronfast._common.grids import blocks_of
 from kronfast._common.inputs import is_finite
 from kronfast._common.refinement import GridSystem, may_hide_errors, refine_entries
 from kronfast._common.types import Array
+from kronfast._kernels.bindings.constants import LOWER, UPPER, condition_limit
 from kronfast._kronecker import rank
-from kronfast._kronecker.factorization import LOWER, UPPER, factor_and_solve
+from kronfast._kronecker.factorization import factor_and_solve
 from kronfast._kronecker.lstsq_factor import Factor, ratio
 from kronfast._kronecker.orthogonal import may_hide_units, unit_columns
 from kronfast._kronecker.products import apply_to_columns, multiply_axis
@@ -88,7 +89,7 @@ class ByFactors:
         """
         if not self.rank:
             return False
-        if prod(factor.condition_bound for factor in self._factors) < errors.condition_limit(self.left[0].dtype):
+        if prod(factor.condition_bound for factor in self._factors) < condition_limit(self.left[0].dtype):
             return False
         for factor in self._factors:
             if factor.is_cut_by_units(sources or [factor.matrix]):

@@ -13,6 +13,7 @@ from kronfast._common.errors import SingularEquationError
 from kronfast._common.inputs import choose, nonnegative
 from kronfast._common.results import LstsqResult
 from kronfast._common.types import Array, DType, Shape
+from kronfast._kernels.bindings.constants import condition_limit
 
 #: Half of a count by meeting in the middle may hold this many products, which take about 2 GB and 5 s to sort.
 _MOST_PRODUCTS = 2**25
@@ -46,7 +47,7 @@ def rank_deficient(subject: str, method: str) -> SingularEquationError:
 
 def warn_if_ill_conditioned(condition: float, dtype: DType, worst: str = "") -> bool:
     """Return whether it warned. `worst` names the matrix that has the largest share in the condition."""
-    if not condition >= errors.condition_limit(dtype):
+    if not condition >= condition_limit(dtype):
         return False
     advice = "regularize it, or leave out what is nearly dependent"
     errors.warn(errors.ill_conditioned("the least-squares problem", condition, advice, worst=worst))

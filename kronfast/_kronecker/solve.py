@@ -1,21 +1,20 @@
 """Square systems with a Kronecker or Hadamard matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from math import prod
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kronfast._common import errors
-from kronfast._common.batches import broadcast, solve_members
+from kronfast._common.batches import ON_ERROR, leading_shape, report_members
 from kronfast._common.inputs import (
     as_matrix,
-    as_stack,
     choose,
     is_finite,
     promote,
     promote_factors,
+    promote_stacks,
     read_grid,
     require_finite,
     require_shape,
@@ -23,18 +22,10 @@ from kronfast._common.inputs import (
 )
 from kronfast._common.memory import empty
 from kronfast._common.scaling import magnitudes, power_of, times_powers
-from kronfast._common.types import Array, Matrix, Shape
+from kronfast._common.types import Array, Matrix
+from kronfast._kernels.bindings.constants import ILL_CONDITIONED, LOWER, OK, POSITIVE_DEFINITE, UNIT_LOWER, UNSTRUCTURED
 from kronfast._kernels.bindings.kronecker import AxbBatch, KronFactorization
-from kronfast._kronecker.factorization import (
-    LOWER,
-    POSITIVE_DEFINITE,
-    UNIT_LOWER,
-    UNSTRUCTURED,
-    cancels_to_nothing,
-    explain,
-    factor_and_solve,
-    solve_with,
-)
+from kronfast._kronecker.factorization import cancels_to_nothing, explain, factor_and_solve, solve_with
 from kronfast._kronecker.ranges import room_below, scaled_back, top_powers
 
 
@@ -167,27 +158,22 @@ def solve_axb(a: ArrayLike, b: ArrayLike, c: ArrayLike, *, check_finite: bool = 
     array([[1., 1.],
            [1., 1.]])
     """
-    named = {name: as_stack(name, x) for name, x in zip("abc", promote({"a": a, "b": b, "c": c}), strict=True)}
+    named = promote_stacks({"a": a, "b": b, "c": c})
     m, n = require_square("a", named["a"]), require_square("b", named["b"])
     require_shape("c", named["c"], (m, n), "a and b")
-    batch, named = broadcast(named)
-    x = empty((*batch, m, n), named["c"].dtype)
+    choose("on_error", on_error, ON_ERROR)
+    x = empty((*leading_shape(named), m, n), named["c"].dtype)
+    batch = AxbBatch(named["a"], named["b"], named["c"], x)
+    if batch.solve() != OK:
+        report_members(batch, partial(_explain_member, batch), named, x, check_finite, on_error)
+    return x
 
-    def explain_member(worker: AxbBatch, status: int, index: Shape) -> Exception:
-        inconsistent = status == errors.ILL_CONDITIONED and cancels_to_nothing(
-            [named["a"][index], named["b"][index].T], x[index], float(np.abs(named["c"][index]).max())
-        )
-        return explain(status, "ab"[worker.culprit], worker.condition, x.dtype, inconsistent)
 
-    return solve_members(
-        partial(AxbBatch, named["a"], named["b"], named["c"], x),
-        explain_member,
-        named,
-        x,
-        seconds_each=1e-6 + 2e-9 * (m + n) ** 2 + 2e-11 * (m + n) ** 3,
-        check_finite=check_finite,
-        on_error=on_error,
+def _explain_member(batch: AxbBatch, status: int, inputs: Mapping[str, Array], x: Array) -> Exception:
+    inconsistent = status == ILL_CONDITIONED and cancels_to_nothing(
+        [inputs["a"], inputs["b"].T], x, float(np.abs(inputs["c"]).max())
     )
+    return explain(status, "ab"[batch.culprit], batch.condition, x.dtype, inconsistent)
 
 
 def solve_hadamard(a: ArrayLike, b: ArrayLike, c: ArrayLike, *, check_finite: bool = True) -> Array:

@@ -7,31 +7,42 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from kronfast._common import errors
-from kronfast._common.decisions import COMPUTED_SKEW_ULPS, is_hermitian
+from kronfast._common.decisions import is_hermitian
 from kronfast._common.dense import estimate_two_norm, exponent_of, shifted
 from kronfast._common.inputs import is_finite
 from kronfast._common.refinement import GridSystem, refine_entries
 from kronfast._common.scaling import power_of, times_powers
 from kronfast._common.sparse import Exponents, one_norm, rescaled_sparse, sparse_lu
+from kronfast._common.threads import on_team
 from kronfast._common.types import Array, Matrix
+from kronfast._kernels.bindings.constants import (
+    COMPUTED_SKEW_ULPS,
+    MOST_POWER_STEPS,
+    NONFINITE,
+    NOT_POSITIVE,
+    OK,
+    OUT_OF_RANGE,
+    POSITIVE_DEFINITE,
+    SCREENING_MARGIN,
+    SCREENING_STEPS,
+    SINGULAR,
+    UNSTRUCTURED,
+    condition_limit,
+)
 from kronfast._kernels.bindings.kronecker import KronFactorization
-from kronfast._kronecker.factorization import POSITIVE_DEFINITE, UNSTRUCTURED, part_meant
+from kronfast._kronecker.factorization import part_meant
 from kronfast._kronecker.products import along_axis
-
-#: Those of _kernels/kronecker/factor_condition.pyx.
-_SCREENING_STEPS, _SCREENING_MARGIN, _MOST_STEPS = 3, 16, 60
 
 
 class SparseFactorization:
     """One sparse factor in the manner of KronFactorization: equilibrated, and with a condition that only screens."""
 
     def __init__(self, matrix: Matrix, structure: int) -> None:
-        self.order, self.condition, self.status = matrix.shape[0], 1.0, errors.OK
+        self.order, self.condition, self.status = matrix.shape[0], 1.0, OK
         matrix = sparse.csc_array(part_meant(matrix, structure), copy=True)
         matrix.sum_duplicates()
         if not is_finite(matrix):
-            self.status = errors.NONFINITE
+            self.status = NONFINITE
         elif self.order:
             self.status = self._factor(matrix, structure)
 
@@ -40,22 +51,22 @@ class SparseFactorization:
         rows, cols = (-(power_of(matrix.diagonal().real) // 2),) * 2 if definite else Exponents(matrix).equilibration()
         self._matrix = rescaled_sparse(matrix, rows, cols)
         if definite and not is_hermitian(self._matrix, COMPUTED_SKEW_ULPS * self.order**0.5):
-            return errors.NOT_POSITIVE
+            return NOT_POSITIVE
         self._lu = sparse_lu(self._matrix, pivot=structure == UNSTRUCTURED, reorder=structure <= POSITIVE_DEFINITE)
         interchanged = self._lu is None or not np.array_equal(self._lu.perm_r, self._lu.perm_c)
         # Without interchanges, the pivots of a Hermitian matrix have the signs of its eigenvalues.
         if definite and (interchanged or not (self._lu.U.diagonal().real > 0).all()):
-            return errors.NOT_POSITIVE
+            return NOT_POSITIVE
         if self._lu is None:
-            return errors.SINGULAR
+            return SINGULAR
         # Interchanges are the one step that depends on the units, and a sparse pattern can hide those.
         self._needs_refinement = interchanged
         middles = [int(powers.max() + powers.min()) // 2 for powers in (rows, cols)]
         #: What `solve` leaves to its caller: the matrix is 2^exponent times the one that it solves with.
         self.exponent, self._powers = -sum(middles), (rows - middles[0], cols - middles[1])
         norm = (one_norm(self._matrix) * one_norm(self._matrix.T)) ** 0.5
-        self.condition = _SCREENING_MARGIN * norm * self._inverse_norm(_SCREENING_STEPS)
-        return errors.OK
+        self.condition = SCREENING_MARGIN * norm * self._inverse_norm(SCREENING_STEPS)
+        return OK
 
     def _inverse_norm(self, steps: int) -> float:
         return estimate_two_norm(
@@ -66,8 +77,10 @@ class SparseFactorization:
         if not self.order:
             return 1.0
         both = self._matrix, self._matrix.conj().T
-        norm = estimate_two_norm(lambda x, adjoint: both[adjoint] @ x, (self.order,), self._matrix.dtype, _MOST_STEPS)
-        return norm * self._inverse_norm(_MOST_STEPS)
+        norm = estimate_two_norm(
+            lambda x, adjoint: both[adjoint] @ x, (self.order,), self._matrix.dtype, MOST_POWER_STEPS
+        )
+        return norm * self._inverse_norm(MOST_POWER_STEPS)
 
     def solve(self, b: Array) -> Array:
         rows, cols = self._powers
@@ -81,6 +94,7 @@ class SparseFactorization:
 class MixedFactorization:
     """Sparse and dense factors, each factored in its own way and at size one."""
 
+    @on_team
     def __init__(self, factors: Sequence[Matrix], structures: Sequence[int]) -> None:
         self.matrices, self.structures = factors, structures
         self._orders = [factor.shape[0] for factor in factors]
@@ -92,16 +106,17 @@ class MixedFactorization:
         ]
         failed = [i for i, part in enumerate(self._parts) if part.status < 0]
         conditions = [1.0 if failed else part.condition for part in self._parts]
-        limit = errors.condition_limit(factors[0].dtype)
+        limit = condition_limit(factors[0].dtype)
         if prod(conditions) >= limit:
             conditions = [part.estimate() for part in self._parts]
         self.condition = prod(conditions)
         self.culprit = failed[0] if failed else int(np.argmax(conditions))
         self.status: int = self._parts[failed[0]].status if failed else int(not self.condition < limit)
 
-    def solve(self, b: Array, x: Array, columns: int, threads: int = 1) -> int:
+    @on_team
+    def solve(self, b: Array, x: Array, columns: int) -> int:
         if not is_finite(b):
-            return errors.NONFINITE
+            return NONFINITE
         x = x.reshape(-1)
         x.reshape(b.shape)[...] = b
         exponent = 0
@@ -112,11 +127,11 @@ class MixedFactorization:
             shifted(x, shift, in_place=True)
             exponent -= shift
             if isinstance(part, KronFactorization):
-                part.solve(x, x, after, threads, before)
+                part.solve(x, x, after, before)
             else:
                 _solve_in_place(part.solve, x.reshape(before, part.order, after))
                 exponent -= part.exponent
-        return errors.OK if is_finite(shifted(x, exponent, in_place=True)) else errors.OUT_OF_RANGE
+        return OK if is_finite(shifted(x, exponent, in_place=True)) else OUT_OF_RANGE
 
 
 def _solve_in_place(solve: Callable[[Array], Array], x: Array) -> None:

@@ -14,7 +14,9 @@ from kronfast._common.exponential import balanced_norm, norm_bound
 from kronfast._common.inputs import as_matrix, is_finite, require_shape, require_square
 from kronfast._common.progress import progress_bar
 from kronfast._common.scaling import times_powers
+from kronfast._common.threads import on_team
 from kronfast._common.types import Array
+from kronfast._kernels.bindings.constants import condition_limit
 from kronfast._ode.elimination import has_radius_below, solve
 from kronfast._ode.hamiltonian import March, Segment, balanced_hamiltonian, is_definite
 from kronfast._ode.problem import EPS, Problem, read_times
@@ -23,6 +25,7 @@ from kronfast._ode.problem import EPS, Problem, read_times
 _NEAR_POLE = 16
 
 
+@on_team
 def solve_canonical_bvp(
     a: ArrayLike,
     b: ArrayLike,
@@ -184,7 +187,7 @@ def _is_regular(h: Array, first: _Solutions, problem: Problem, hermitian: bool, 
     if not (hermitian and is_definite(h, np.zeros((n, n))) and is_finite(sensitivity)):
         raise SingularEquationError(f"{subject} has no unique solution, to working precision; change the length of t")
     # Semidefinite B and C of one sign always have one solution, and the work is in double precision.
-    if has_radius_below(sensitivity, errors.condition_limit(h.dtype)):
+    if has_radius_below(sensitivity, condition_limit(h.dtype)):
         return True
     errors.warn(errors.ill_conditioned(subject, balanced_norm(sensitivity), "change the length of t"))
     return False

@@ -6,6 +6,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from kronfast._common.inputs import as_matrix, as_sequence, name_factors, require_shape
+from kronfast._common.threads import on_team
 from kronfast._common.types import Array
 from kronfast._ode.linear import State, is_forcing, name_forcing
 from kronfast._ode.operators import hadamard, pair_flow, terms_flow
@@ -20,6 +21,7 @@ from kronfast._systems.terms import (
 )
 
 
+@on_team
 def solve_pair_ode(
     a: ArrayLike | None,
     b: ArrayLike | None,
@@ -89,6 +91,7 @@ def solve_pair_ode(
     return x, y
 
 
+@on_team
 def solve_coupled_ode(
     terms: Sequence[Sequence[Term]],
     x0: Sequence[ArrayLike],

@@ -7,9 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kronfast._common.dense import adjoint, hermitian_part, product
-from kronfast._common.errors import SingularEquationError, condition_limit
+from kronfast._common.errors import SingularEquationError
 from kronfast._common.inputs import as_columns, as_matrix, as_sequence, name_factors, require_shape, require_square
+from kronfast._common.threads import on_team
 from kronfast._common.types import Array
+from kronfast._kernels.bindings.constants import condition_limit
 from kronfast._ode.elimination import has_radius_below, solve
 from kronfast._ode.integrator import integrate, record_backward
 from kronfast._ode.jacobians import DenseJacobian, Jacobian, real_vector, sylvester_jacobian
@@ -20,6 +22,7 @@ from kronfast._ode.sensitivity import Side
 _LARGEST_DENSE = 1600
 
 
+@on_team
 def solve_nash_riccati_ode(
     a: Coefficient,
     b: Sequence[Coefficient],

@@ -12,6 +12,7 @@ from kronfast._common.decompositions import general_eigen, hermitian_eigen
 from kronfast._common.dense import adjoint, hermitian_part, normalized, product
 from kronfast._common.inputs import as_matrix, is_finite, require_shape, require_square
 from kronfast._common.scaling import rescaled
+from kronfast._common.threads import on_team
 from kronfast._common.types import Array
 from kronfast._ode.hamiltonian import March, Segment, balanced_hamiltonian, is_definite
 from kronfast._ode.integrator import integrate, record_backward
@@ -25,6 +26,7 @@ _NEARLY_SINGULAR = 1e-7
 _SAME_RATE = 1e-12
 
 
+@on_team
 def solve_riccati_ode(
     a: Coefficient,
     s: Coefficient,

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from kronfast._common.decisions import are_adjoint
 from kronfast._common.dense import adjoint, product
 from kronfast._common.inputs import as_matrix, require_shape
+from kronfast._common.threads import on_team
 from kronfast._common.types import Array
 from kronfast._ode.integrator import integrate
 from kronfast._ode.jacobians import Jacobian, sylvester_jacobian
@@ -18,6 +19,7 @@ from kronfast._ode.problem import Coefficient, Problem, read_times
 from kronfast._ode.sensitivity import Side, plain_sides
 
 
+@on_team
 def solve_sylvester_ode(
     a: Coefficient | None,
     b: Coefficient | None,

@@ -8,8 +8,8 @@ from scipy.sparse.csgraph import connected_components
 
 from kronfast._common import errors
 from kronfast._common.types import Array
+from kronfast._kernels.bindings.constants import SINGULAR, UNSTRUCTURED, condition_limit
 from kronfast._kernels.bindings.kronecker import KronFactorization
-from kronfast._kronecker.factorization import UNSTRUCTURED
 
 
 def _worst_block_condition(a: Array) -> float:
@@ -26,9 +26,9 @@ def slogdet_of_product(factors: Mapping[str, Array]) -> tuple[complex, float]:
     for name, factor in factors.items():
         wide = factor.astype(np.result_type(factor, float))
         factored = KronFactorization([wide], [UNSTRUCTURED])
-        if factored.status == errors.SINGULAR:
+        if factored.status == SINGULAR:
             return 0, -np.inf
-        if factored.condition >= (limit := errors.condition_limit(factor.dtype)):
+        if factored.condition >= (limit := condition_limit(factor.dtype)):
             worst = max(worst, (_worst_block_condition(wide), name))
         pivots, parity, exponent = factored.determinant_parts()
         phase, power = parity * complex(np.prod(pivots / np.abs(pivots))), order // len(factor)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from kronfast._common.inputs import read_grid
 from kronfast._common.memory import require_memory
 from kronfast._common.results import LstsqResult
+from kronfast._common.threads import on_team
 from kronfast._common.types import Array
 from kronfast._kronecker import khatri_rao_products, rank
 from kronfast._kronecker.lstsq_khatri_rao import KhatriRaoLeastSquares, require_equal_columns
@@ -68,6 +69,7 @@ class KhatriRao(Structured):
     def _least_squares(self) -> KhatriRaoLeastSquares:
         return KhatriRaoLeastSquares(self._dense_factors())
 
+    @on_team
     def lstsq(
         self,
         b: ArrayLike,

@@ -22,7 +22,9 @@ from kronfast._common.inputs import is_finite, is_sparse, name_factors
 from kronfast._common.memory import require_memory
 from kronfast._common.reduction import central_exponent, schur_reduction
 from kronfast._common.results import LstsqResult
+from kronfast._common.threads import on_team
 from kronfast._common.types import Array, Matrix
+from kronfast._kernels.bindings.constants import OK, POSITIVE_DEFINITE, UNSTRUCTURED
 from kronfast._kernels.bindings.kronecker import KronProduct
 from kronfast._kronecker import factorization, rank
 from kronfast._kronecker.lstsq_kron import KronLeastSquares, lstsq_kron
@@ -38,8 +40,8 @@ from kronfast._operators.square import SquareStructured, read_shift
 def _inverse(a: Array) -> Array:
     """Of a matrix whose condition has been judged. That of a Hermitian one is exactly Hermitian."""
     x = np.empty(a.shape, a.dtype)
-    factored = factorization.factor([a], [factorization.UNSTRUCTURED])
-    if factored.solve(np.eye(len(a), dtype=a.dtype), x, len(a)) < errors.OK:
+    factored = factorization.factor([a], [UNSTRUCTURED])
+    if factored.solve(np.eye(len(a), dtype=a.dtype), x, len(a)) < OK:
         raise LinAlgError(f"the inverse overflows {a.dtype}")
     return hermitian_part(x) if are_adjoint(a, a, a.dtype) else x
 
@@ -124,7 +126,7 @@ class Kron(SquareStructured):
 
     @cached_property
     def _lu(self) -> factorization.Factored:
-        return factorization.factor(self.factors, [factorization.UNSTRUCTURED] * len(self.factors))
+        return factorization.factor(self.factors, [UNSTRUCTURED] * len(self.factors))
 
     @cached_property
     def _system(self) -> ShiftedSystem:
@@ -139,13 +141,14 @@ class Kron(SquareStructured):
         return KronLeastSquares(self._dense_factors())
 
     def _solve_directly(self, b: Array, columns: int, shift: complex, check_finite: bool) -> Array | None:
-        return None if shift else factorization.solve_kept(self._lu, b, columns, check_finite)
+        return None if shift else factorization.solve_with(self._lu, b, columns, check_finite)
 
+    @on_team
     def inv(self, *, shift: complex = 0) -> LinearOperator:
         inverse = super().inv(shift=shift)
         if shift or any(map(is_sparse, self.factors)):
             return inverse
-        if self._lu.status != errors.OK:
+        if self._lu.status != OK:
             name = f"factors[{self._lu.culprit}]"
             errors.report(factorization.explain(self._lu.status, name, self._lu.condition, self.dtype))
         if not self.shape[0]:
@@ -159,6 +162,7 @@ class Kron(SquareStructured):
             raise LinAlgError(f"the inverse overflows {self.dtype}")
         return Kron(*inverses)
 
+    @on_team
     def slogdet(self, *, shift: complex = 0) -> tuple[Any, Any]:
         if self._is_singular_by_shape() and not read_shift(shift):
             self._finite_factors()
@@ -197,6 +201,7 @@ class Kron(SquareStructured):
         entries = [np.ravel(x[i, j]) for x, i, j in zip(self.factors, rows, cols, strict=True)]
         return product_of_entries(entries, lambda parts, operation: operation.reduce(parts, dtype=parts[0].dtype))
 
+    @on_team
     def lstsq(
         self,
         b: ArrayLike,
@@ -216,11 +221,13 @@ class Kron(SquareStructured):
         operator, right = self._promoted(b)
         return operator._least_squares.solve(right, options, check_finite)
 
+    @on_team
     def rank(self, *, cond: float | None = None) -> int:
         """Return the number of singular values above ``cond * σmax``, with the default of `lstsq_kron`."""
         self._finite_factors()
         return self._least_squares.rank(rank.read_options("svd", 0, cond))
 
+    @on_team
     def pinv(self, *, cond: float | None = None) -> LinearOperator:
         """Return the pseudoinverse as an operator. It agrees with `lstsq` for the same `cond`."""
         self._finite_factors()
@@ -230,6 +237,7 @@ class Kron(SquareStructured):
         """With tall and wide factors, the product has zero singular values that no factor has."""
         return prod(min(x.shape) for x in self.factors) < min(self.shape)
 
+    @on_team
     def norm(self, ord: Any = "fro") -> float:
         """Return a norm of `numpy.linalg.norm`: "fro", "nuc", ±1, ±2 or ±inf."""
         if ord not in (None, "fro", "nuc", 1, -1, 2, -2, np.inf, -np.inf):
@@ -243,6 +251,7 @@ class Kron(SquareStructured):
         norms = [float(np.linalg.norm(x, ord)) for x, _ in scaled]
         return scaled_number(prod(norms), sum(exponent for _, exponent in scaled))
 
+    @on_team
     def cond(self, p: Any = 2) -> float:
         """Return the condition number of `numpy.linalg.cond`. Any `p` but ±2 needs a square operator."""
         if p not in (None, "fro", "nuc", 1, -1, 2, -2, np.inf, -np.inf):
@@ -262,14 +271,17 @@ class Kron(SquareStructured):
             results.append(decompose(x) if x.size else [np.eye(len(x), dtype=x.dtype), x[:, :0], x[:0]][-parts:])
         return tuple(Kron(*factors) for factors in zip(*results, strict=True))
 
+    @on_team
     def lu(self) -> tuple["Kron", "Kron", "Kron"]:
         """Return P, L and U with K = P L U."""
         return self._decomposed(linalg.lu, 3)
 
+    @on_team
     def qr(self) -> tuple["Kron", "Kron"]:
         """Return the economy factors Q and R."""
         return self._decomposed(thin_qr, 2)
 
+    @on_team
     def schur(self) -> tuple["Kron", "Kron"]:
         """Return the complex Schur form T and the unitary Z with K = Z T Zᴴ."""
         self._require_square()
@@ -281,17 +293,19 @@ class Kron(SquareStructured):
 
         return self._decomposed(schur_of, 2)
 
+    @on_team
     def svd(self) -> tuple["Kron", Array, "Kron"]:
         """Return the economy factors U, s and Vᴴ, with s unsorted, in Kronecker order."""
         u, s, vh = zip(*map(thin_svd, self._finite_factors()), strict=True)
         return Kron(*u), self._combined(s), Kron(*vh)
 
+    @on_team
     def cholesky(self) -> "Kron":
         """Return the lower triangular L with K = L Lᴴ, for Hermitian positive definite factors."""
         self._require_square()
         factors = self._finite_factors()
         for name, x in name_factors(factors).items():
-            if x.size and factorization.factor([x], [factorization.POSITIVE_DEFINITE]).status < errors.OK:
+            if x.size and factorization.factor([x], [POSITIVE_DEFINITE]).status < OK:
                 raise LinAlgError(f"cholesky needs Hermitian positive definite factors, but {name} is not")
         return Kron(*(linalg.cholesky(hermitian_part(x), lower=True) if x.size else x for x in factors))
 

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from kronfast._common import errors
-from kronfast._common.batches import run_members
 from kronfast._common.decisions import are_adjoint, is_hermitian
 from kronfast._common.dense import adjoint, hermitian_part, normalized, product, shifted
 from kronfast._common.errors import SingularEquationError
@@ -19,10 +18,12 @@ from kronfast._common.grids import combined
 from kronfast._common.inputs import as_array, as_sequence, is_finite, name_factors, read_grid, require_shape
 from kronfast._common.memory import require_memory
 from kronfast._common.reduction import Reduced, central_exponent, schur_reduction
+from kronfast._common.threads import on_team
 from kronfast._common.types import Array, DType, Matrix
 from kronfast._common.wide import HARMLESS_GAIN, Wide
 from kronfast._equations import family
-from kronfast._kernels.bindings.equations import Factorization, Worker
+from kronfast._kernels.bindings.constants import GENERALIZED, OK, POSITIVE_DEFINITE, SINGULAR, UNSTRUCTURED
+from kronfast._kernels.bindings.equations import EquationBatch, Factorization
 from kronfast._kronecker import factorization
 from kronfast._kronecker.products import apply_factors, multiply_axis
 from kronfast._operators.base import read_matrices
@@ -144,6 +145,7 @@ class KronSum(SquareStructured):
         """Return the diagonal."""
         return sum((Kron(*term).diagonal() for term in self._terms()), np.zeros(1, self.dtype))
 
+    @on_team
     def expm(self) -> Kron:
         """Return the exponential, which is the `Kron` of the factors' exponentials."""
         self._require_plain("expm")
@@ -166,8 +168,8 @@ class KronSum(SquareStructured):
     @cached_property
     def _is_definite(self) -> bool:
         """Whether every pencil is Hermitian with a positive definite mass, and so has a basis of eigenvectors."""
-        factored = factorization.factor(self._dense_mass, [factorization.POSITIVE_DEFINITE] * len(self._mass))
-        return factored.status == errors.OK and all(map(is_hermitian, self._dense_factors()))
+        factored = factorization.factor(self._dense_mass, [POSITIVE_DEFINITE] * len(self._mass))
+        return factored.status == OK and all(map(is_hermitian, self._dense_factors()))
 
     @cached_property
     def _system(self) -> ShiftedSystem:
@@ -194,8 +196,8 @@ class KronSum(SquareStructured):
             reduced = schur_reduction(f"factors[{index}]", hermitian_part(divide(adjoint(divide(a)))), keep_real=False)
             vectors = divide(reduced.basis, trans="C")
             return reduced._replace(basis=vectors, inverse=adjoint(vectors), unitary=False)
-        factored = factorization.factor([mass], [factorization.UNSTRUCTURED])
-        if factored.status != errors.OK:
+        factored = factorization.factor([mass], [UNSTRUCTURED])
+        if factored.status != OK:
             raise SingularEquationError(
                 f"mass[{index}] is singular to working precision, which only a solve with two factors allows"
             )
@@ -208,7 +210,7 @@ class KronSum(SquareStructured):
         """A X Nᵀ + M X Bᵀ = C, as a generalized Sylvester equation."""
         (a, b), (m, n) = self._dense_factors(), self._dense_mass
         coefficients = a, m, n.T, b.T
-        return coefficients, Factorization(family.GENERALIZED, coefficients)
+        return coefficients, Factorization(GENERALIZED, coefficients)
 
     @cached_property
     def _alone(self) -> Kron:
@@ -224,15 +226,13 @@ class KronSum(SquareStructured):
     def _solve_by_pencils(self, b: Array) -> Array:
         coefficients, factored = self._pencils
         stack = np.moveaxis(b, 2, 0)
-        x, order = np.empty(stack.shape, b.dtype), max(b.shape[:2])
-        make_worker = partial(Worker, family.GENERALIZED, coefficients, stack, x, factored=factored)
-        statuses = run_members(make_worker, len(stack), order, seconds_each=1e-6 + 2e-10 * order**3)
-        if statuses.any():
-            worst, worker = int(statuses.argmin() if statuses.min() < 0 else statuses.argmax()), make_worker()
-            worker.run(worst, worst + 1, statuses)
-            if statuses[worst] == errors.SINGULAR:
-                raise no_solution()
-            errors.report(family.explain_numerically(int(statuses[worst]), worker, "the system", b.dtype))
+        x = np.empty(stack.shape, b.dtype)
+        batch = EquationBatch(GENERALIZED, coefficients, stack, x, factored=factored)
+        if (status := batch.solve()) == SINGULAR:
+            raise no_solution()
+        if status != OK:
+            batch.revisit(int(np.argmax(batch.statuses == status)))
+            errors.report(family.explain_numerically(status, batch, "the system", b.dtype))
         return np.moveaxis(x, 0, 2)
 
     def _slogdet(self, shift: complex) -> tuple[complex, float]:

@@ -7,7 +7,7 @@ from math import frexp, prod
 import numpy as np
 
 from kronfast._common import errors
-from kronfast._common.decisions import ROUNDING_ULPS, are_adjoint
+from kronfast._common.decisions import are_adjoint
 from kronfast._common.dense import adjoint, epsilon, frobenius, product, scaled_number
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.grids import blocks_of, combined
@@ -15,8 +15,16 @@ from kronfast._common.inputs import is_finite
 from kronfast._common.reduction import Reduced
 from kronfast._common.refinement import GridSystem, is_even, may_hide_errors, refine_entries
 from kronfast._common.types import Array
-from kronfast._equations import family
-from kronfast._kernels.bindings.equations import Worker
+from kronfast._kernels.bindings.constants import (
+    CONTINUOUS,
+    GENERALIZED,
+    OK,
+    PROBE_MARGIN,
+    ROUNDING_ULPS,
+    SINGULAR,
+    condition_limit,
+)
+from kronfast._kernels.bindings.equations import EquationBatch
 from kronfast._kronecker.products import apply_to_columns
 from kronfast._kronecker.ranges import columns_in_range, scaled_back
 from kronfast._operators.base import Structured
@@ -83,7 +91,7 @@ class ShiftedSystem:
 
     @property
     def _limit(self) -> float:
-        return errors.condition_limit(self.dtype)
+        return condition_limit(self.dtype)
 
     @cached_property
     def _has_exact_values(self) -> bool:
@@ -122,7 +130,7 @@ class ShiftedSystem:
         if self._substitute(self.triangles, weight, shift, y) < 0:
             return np.inf
         growth = frobenius(y)
-        if family.PROBE_MARGIN * growth < self._limit:
+        if PROBE_MARGIN * growth < self._limit:
             return 1.0
         # A step of the power method. Reversed, the adjoint is upper triangular too.
         y = y[::-1] / growth
@@ -172,7 +180,7 @@ class ShiftedSystem:
         if self.diagonal:
             self._divide(weight, shift, singular, y)
         elif (status := self._substitute(self.triangles, weight, shift, y)) < 0:
-            raise no_solution() if status == errors.SINGULAR else errors.overflowed(b.dtype)
+            raise no_solution() if status == SINGULAR else errors.overflowed(b.dtype)
         y = apply_to_columns(self.bases, y)
         return (y if b.dtype == y.dtype else y.real.copy()).reshape(b.shape)
 
@@ -206,18 +214,16 @@ class ShiftedSystem:
             inner = (weight, shift + weight * corner) if self.is_sum else (weight * corner, shift)
             if (status := self._substitute(rest, inner[0], inner[1], slab)) < 0:
                 return status
-        return errors.OK
+        return OK
 
     def _solve_leaf(self, s: Array, t: Array, weight: complex, shift: complex, y: Array) -> int:
         stack = np.moveaxis(y.reshape(len(s), len(t), -1), 2, 0)
         eye = np.eye(len(s), dtype=y.dtype)
         if self.is_sum:
-            form, coefficients = family.CONTINUOUS, [weight * s + shift * eye, None, weight * t.T, None]
+            form, coefficients = CONTINUOUS, [weight * s + shift * eye, None, weight * t.T, None]
         else:
-            form, coefficients = family.GENERALIZED, [weight * s, shift * eye, t.T, np.eye(len(t), dtype=y.dtype)]
-        statuses = np.zeros(len(stack), np.int8)
-        Worker(form, coefficients, stack, stack, reused=True).run(0, len(stack), statuses)
-        return int(statuses.min())
+            form, coefficients = GENERALIZED, [weight * s, shift * eye, t.T, np.eye(len(t), dtype=y.dtype)]
+        return min(EquationBatch(form, coefficients, stack, stack).solve(), OK)
 
 
 def _apply_shifted(operator: Structured, weight: float, shift: complex, x: Array) -> Array:

@@ -11,12 +11,14 @@ from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from kronfast._common.decisions import COMPUTED_SKEW_ULPS, is_hermitian
+from kronfast._common.decisions import is_hermitian
 from kronfast._common.decompositions import general_eigen, hermitian_eigen
 from kronfast._common.dense import hermitian_part
 from kronfast._common.inputs import as_array, is_finite, is_sparse, name_factors, promote, read_grid, require_finite
 from kronfast._common.scaling import band_powers, rescaled
+from kronfast._common.threads import on_team
 from kronfast._common.types import Array, Matrix
+from kronfast._kernels.bindings.constants import COMPUTED_SKEW_ULPS
 from kronfast._operators.base import GridOperator, Structured, plain_number
 from kronfast._operators.shifted import ShiftedSystem
 
@@ -122,8 +124,13 @@ class SquareStructured(Structured):
             if check_finite:
                 require_finite({**self._named_matrices(), "b": b})
             return np.full(b.shape, np.nan, b.dtype)
-        return self._system.solve(b.reshape(-1, columns), shift).reshape(b.shape)
+        return self._solve_by_schur_forms(b.reshape(-1, columns), shift).reshape(b.shape)
 
+    @on_team
+    def _solve_by_schur_forms(self, b: Array, shift: complex) -> Array:
+        return self._system.solve(b, shift)
+
+    @on_team
     def inv(self, *, shift: complex = 0) -> LinearOperator:
         """Return ``(K + shift·I)⁻¹`` as an operator, which can be SciPy's preconditioner.
 
@@ -139,6 +146,7 @@ class SquareStructured(Structured):
         self._require_solvable_shape(shift := read_shift(shift))
         return Inverse(self, shift)
 
+    @on_team
     def slogdet(self, *, shift: complex = 0) -> tuple[Any, Any]:
         """Return the sign and the logarithm of the absolute determinant of ``K + shift·I``, without overflow.
 
@@ -188,14 +196,17 @@ class SquareStructured(Structured):
 
         return self._combined([values for values, _ in pairs]), Kron(*(vectors for _, vectors in pairs))
 
+    @on_team
     def eigvals(self) -> Array:
         """Return the complex eigenvalues, unsorted, in Kronecker order."""
         return self._combined([general_eigen(x, vectors=False)[0] for x in self._spectral_factors()])
 
+    @on_team
     def eig(self) -> tuple[Array, Any]:
         """Return the eigenvalues in the order of `eigvals`, and the unit eigenvectors as a `Kron`."""
         return self._spectrum([general_eigen(x, vectors=True) for x in self._spectral_factors()])
 
+    @on_team
     def eigh(self) -> tuple[Array, Any]:
         """Return the real eigenvalues for Hermitian factors, unsorted, and the orthonormal eigenvectors as a `Kron`."""
         factors = self._spectral_factors()

@@ -23,7 +23,9 @@ from kronfast._common.inputs import (
     require_shape,
 )
 from kronfast._common.results import IterationResult, StepSizes
+from kronfast._common.threads import on_team
 from kronfast._common.types import Array
+from kronfast._kernels.bindings.constants import DIVERGED, OK, condition_limit
 from kronfast._kernels.bindings.systems import LinearSystem
 from kronfast._systems import iteration, least_squares
 from kronfast._systems.driver import Job
@@ -38,6 +40,7 @@ Equations = list[tuple[Array, Array, Array]]
 _STEP_ACCURACY = 1e-3
 
 
+@on_team
 def solve_axb_system(
     equations: Sequence[tuple[ArrayLike, ArrayLike, ArrayLike]],
     *,
@@ -133,6 +136,7 @@ def solve_axb_system(
     return iteration.conclude(run, present, mu)
 
 
+@on_team
 def axb_step_sizes(
     equations: Sequence[tuple[ArrayLike, ArrayLike, ArrayLike]], *, method: str = "gi", check_finite: bool = True
 ) -> StepSizes:
@@ -236,7 +240,7 @@ def _iterate(
 ) -> tuple[Run, float]:
     """Run GI or LSI, and return the step too."""
     # Where the condition is in question at all, the triangles mostly settle it, before LSI changes them.
-    ill = errors.condition_limit(system.dtype)
+    ill = condition_limit(system.dtype)
     in_doubt = bool(options.rtol) and least_squares.condition_bound(system.compressed()) >= ill
     if options.rtol:
         system.measure()
@@ -251,13 +255,13 @@ def _iterate(
         step = max(_unscaled_step(system, method, mu, -1), 5e-324)
     scale = Scale.of(*system.exponents)
     norms = iteration.run(system, step, x0, scale, options, method)
-    converged = system.status == errors.OK if options.rtol else bool(norms[-1] == 0)
+    converged = system.status == OK if options.rtol else bool(norms[-1] == 0)
     x = shifted(system.iterate(best=True), scale.unknown, in_place=True)
     run = Run(x, shifted(norms, scale.residual), converged, method, in_doubt)
     if not options.rtol:
         return run, mu
     if not converged:
-        rising = system.status == errors.DIVERGED or not norms[-1] < norms[max(len(norms) - 3, 0)] * (1 - 1e-9)
+        rising = system.status == DIVERGED or not norms[-1] < norms[max(len(norms) - 3, 0)] * (1 - 1e-9)
         high = extreme_eigenvalues(system, _STEP_ACCURACY**2)[1] if rising else 0.0
         if step * high >= 2 * (1 - _STEP_ACCURACY**2):
             limit = _unscaled_step(system, method, 2 / high)

@@ -14,8 +14,8 @@ from scipy.linalg import qr, svdvals
 
 from kronfast._common.decompositions import triangular_rcond
 from kronfast._common.dense import epsilon, frobenius, normalized
-from kronfast._common.errors import OK, condition_limit
 from kronfast._common.types import Array, DType
+from kronfast._kernels.bindings.constants import OK, condition_limit
 from kronfast._systems.problem import Operator
 
 #: In multiplications, rows·cols·min(rows, cols). The singular values of S take under a millisecond up to the first of

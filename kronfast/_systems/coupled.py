@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kronfast._common import errors
 from kronfast._common.dense import frobenius, normalized
 from kronfast._common.inputs import as_sequence, is_finite, name_factors, promote_matrices, require_shape
 from kronfast._common.results import IterationResult
+from kronfast._common.threads import on_team
 from kronfast._common.types import Array, Shape
-from kronfast._equations import family
-from kronfast._kernels.bindings.equations import Worker
+from kronfast._kernels.bindings.constants import CONTINUOUS, DISCRETE, GENERALIZED, ILL_CONDITIONED, OK
+from kronfast._kernels.bindings.equations import EquationBatch
 from kronfast._kernels.bindings.kronecker import AxbBatch
 from kronfast._systems import iteration
 from kronfast._systems.conditioning import TRIVIAL_WORK, explicit_work
@@ -32,6 +32,7 @@ from kronfast._systems.terms import (
 )
 
 
+@on_team
 def solve_coupled(
     terms: Sequence[Sequence[Term]],
     rhs: Sequence[ArrayLike],
@@ -151,22 +152,22 @@ def _solve_directly(problem: Problem) -> Run | None:
     transpose, conjugate = operations.pop()
     if shapes[0] != (f.shape[::-1] if transpose else f.shape):
         return None
-    x, status = np.empty(f.shape, f.dtype), np.zeros(1, np.int8)
+    x = np.empty(f.shape, f.dtype)
     identities = [np.eye(order, dtype=f.dtype) for order in f.shape]
     given: list[list[Any]] = [[term.a, term.b] for term in terms]
     filled = [[eye if y is None else y for y, eye in zip(pair, identities, strict=True)] for pair in given]
     if len(terms) == 1:
-        AxbBatch(filled[0][0], filled[0][1], f, x).run(0, 1, status)
+        status = AxbBatch(filled[0][0], filled[0][1], f, x).solve()
     else:
-        form, coefficients = family.GENERALIZED, [filled[0][0], filled[1][0], filled[0][1], filled[1][1]]
+        form, coefficients = GENERALIZED, [filled[0][0], filled[1][0], filled[0][1], filled[1][1]]
         for first, second in [(0, 1), (1, 0)]:
             if given[first][1] is None and given[second][0] is None:
-                form, coefficients = family.CONTINUOUS, [filled[first][0], None, filled[second][1], None]
+                form, coefficients = CONTINUOUS, [filled[first][0], None, filled[second][1], None]
             elif given[second][0] is None and given[second][1] is None:
-                form, coefficients = family.DISCRETE, [-filled[first][0], None, filled[first][1], None]
-        Worker(form, coefficients, f, x).run(0, 1, status)
-    if status[0] not in (errors.OK, errors.ILL_CONDITIONED):
+                form, coefficients = DISCRETE, [-filled[first][0], None, filled[first][1], None]
+        status = EquationBatch(form, coefficients, f, x).solve()
+    if status not in (OK, ILL_CONDITIONED):
         return Run(np.zeros(f.size, f.dtype), np.full(2, frobenius(f)), False, "direct", True)
     unknown = (x.conj() if conjugate else x).ravel("C" if transpose else "F")
     norms = np.array([frobenius(f), frobenius(problem.residual(unknown))])
-    return Run(unknown, norms, True, "direct", bool(status[0] == errors.ILL_CONDITIONED))
+    return Run(unknown, norms, True, "direct", status == ILL_CONDITIONED)

@@ -13,6 +13,7 @@ from kronfast._common.inputs import count_of, is_finite, nonnegative
 from kronfast._common.progress import progress_bar
 from kronfast._common.results import IterationResult
 from kronfast._common.types import Array, DType
+from kronfast._kernels.bindings.constants import NO_CONVERGENCE, OK
 from kronfast._kernels.bindings.systems import LinearSystem
 
 DEFAULT_MAXITER = 10_000
@@ -96,7 +97,7 @@ def run(system: LinearSystem, mu: float, x0: Array | None, scale: Scale, options
     # The first call takes what fits in a few milliseconds. Later ones go by the clock.
     left, steps = options.maxiter, max(1, 20_000 // (1 + sum(system.shape)))
     with progress_bar(options.progress, left, label) as advance_bar:
-        while left and system.status == errors.NO_CONVERGENCE:
+        while left and system.status == NO_CONVERGENCE:
             started = perf_counter()
             history.append(system.advance(1 if options.callback else min(steps, left)))
             left -= len(history[-1])
@@ -113,7 +114,7 @@ def run(system: LinearSystem, mu: float, x0: Array | None, scale: Scale, options
 def run_lsqr(system: LinearSystem, x0: Array | None, scale: Scale, options: Options) -> Run:
     """LSQR's residual never rises, so its last iterate is its best."""
     norms = run(system, 0, x0, scale, options, "krylov")
-    converged = system.status == errors.OK or bool(norms[-1] <= options.rtol * system.f_norm)
+    converged = system.status == OK or bool(norms[-1] <= options.rtol * system.f_norm)
     x = shifted(system.iterate(), scale.unknown, in_place=True)
     return Run(x, shifted(norms, scale.residual), converged, "krylov", _shows_ill_condition(norms, system.dtype))
 

@@ -9,6 +9,7 @@ from kronfast._common import errors
 from kronfast._common.decompositions import triangular_rcond
 from kronfast._common.dense import adjoint, epsilon, frobenius, normalized, product, shifted
 from kronfast._common.types import Array, DType
+from kronfast._kernels.bindings.constants import OK, condition_limit
 from kronfast._kernels.bindings.systems import LinearSystem
 from kronfast._systems import direct, iteration
 from kronfast._systems.conditioning import LARGEST_WORK, benign_limit, bound_by_triangle, gap_limit
@@ -45,7 +46,7 @@ def solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool,
     rows, cols = system.shape
     explicit_work = _explicit_work(rows, cols) if method == "auto" else inf
     bound = condition_bound(equations)
-    determined = bound < errors.condition_limit(system.dtype)
+    determined = bound < condition_limit(system.dtype)
     if not determined and explicit_work <= _QUICK_EXPLICIT_WORK:
         return _direct_run(system, _solve_explicitly(equations, full_rank), equations)
     system.measure()
@@ -55,7 +56,7 @@ def solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool,
         system.precondition()
     run = iteration.run_lsqr(system, x0, Scale.of(*system.exponents), options)
     patient = patient and options.maxiter >= iteration.DEFAULT_MAXITER
-    if system.status != errors.OK and patient and explicit_work <= _LARGEST_EXPLICIT_WORK:
+    if system.status != OK and patient and explicit_work <= _LARGEST_EXPLICIT_WORK:
         return _direct_run(system, _solve_explicitly(equations, full_rank), equations)
     if not unique:
         return run._replace(in_doubt=run.in_doubt or rows >= cols or len(equations) == 1)
@@ -145,7 +146,7 @@ def _direct_run(system: LinearSystem, found: direct.Solution, equations: list[di
     residual = hypot(
         system.outside, *(frobenius(f - product(left, found.x, adjoint(right))) for left, right, f in equations)
     )
-    limit = gap_limit(system.dtype) if found.is_cut else errors.condition_limit(system.dtype)
+    limit = gap_limit(system.dtype) if found.is_cut else condition_limit(system.dtype)
     in_doubt = not found.condition < limit or (found.is_cut and rows >= cols)
     norms = shifted(np.array([system.f_norm, residual]), scale.residual)
     return Run(shifted(found.x.ravel("F"), scale.unknown), norms, True, "direct", in_doubt)

@@ -5,6 +5,7 @@ from scipy.linalg import LinAlgWarning
 
 from kronfast._common import errors
 from kronfast._common.errors import ConvergenceWarning
+from kronfast._kernels.bindings.constants import condition_limit
 from kronfast._systems.iteration import Run
 
 
@@ -25,7 +26,7 @@ def stopped_short(run: Run, f_norm: float, rtol: float) -> Warning:
 def ill_conditioned(name: str, run: Run, condition: float) -> Warning:
     """A `condition` under the limit is only a lower bound, and is not stated."""
     subject, advice = f"the system in {name}", "look for equations or unknowns that nearly repeat others"
-    if condition >= errors.condition_limit(run.x.dtype):
+    if condition >= condition_limit(run.x.dtype):
         text = str(errors.ill_conditioned(subject, condition, advice))
     else:
         text = f"{subject} is singular or ill-conditioned to working precision, so the result may be inaccurate"

@@ -17,6 +17,7 @@ from kronfast._common import batches, errors
 from kronfast._common.inputs import choose, name_factors, promote, promote_factors, require_square
 from kronfast._common.results import LstsqResult
 from kronfast._common.types import Array
+from kronfast._kernels.bindings.constants import NONFINITE, OK, POSITIVE_DEFINITE, UNSTRUCTURED
 from kronfast._kronecker import factorization, rank
 from kronfast._kronecker.lstsq_khatri_rao import KhatriRaoLeastSquares, require_equal_columns
 from kronfast._kronecker.lstsq_kron import KronLeastSquares, promote_problem
@@ -86,13 +87,13 @@ def solve_kron(factors: Sequence[ArrayLike], b: Any, *, assume_a: str = "gen", c
     grid = lazy.as_grid(b, [require_square(name, x) for name, x in name_factors(matrices).items()], sample.dtype)
     if not grid.size:
         return grid
-    structure = factorization.POSITIVE_DEFINITE if definite else factorization.UNSTRUCTURED
+    structure = POSITIVE_DEFINITE if definite else UNSTRUCTURED
     status, culprit, condition = attrgetter("status", "culprit", "condition")(
         factorization.factor(matrices, [structure] * len(matrices))
     )
-    if status == errors.NONFINITE and not check_finite:
+    if status == NONFINITE and not check_finite:
         return da.full_like(grid, np.nan)
-    if status != errors.OK:
+    if status != OK:
         errors.report(factorization.explain(status, f"factors[{culprit}]", condition, grid.dtype))
     even, exponent = evenly_sized(matrices)
     steps = [graphs.AxisSolver(x, structure, check_finite) for x in even]

@@ -14,6 +14,7 @@ from kronfast._common.inputs import cast, is_finite, is_sparse, name_factors, re
 from kronfast._common.progress import import_extra
 from kronfast._common.results import LstsqResult
 from kronfast._common.types import Array, Matrix, Shape
+from kronfast._kernels.bindings.constants import NONFINITE, OK, UPPER
 from kronfast._kronecker import factorization, khatri_rao_products
 from kronfast._kronecker.lstsq_constraint import Constraint
 from kronfast._kronecker.lstsq_factor import Decomposition
@@ -134,9 +135,9 @@ class AxisSolver:
         return self._checked(status, x)
 
     def _checked(self, status: int, x: Array) -> Array:
-        if status == errors.NONFINITE and not self._check_finite:
+        if status == NONFINITE and not self._check_finite:
             x.fill(np.nan)
-        elif status < errors.OK:
+        elif status < OK:
             raise factorization.explain(status, "b", 1, x.dtype)
         return x
 
@@ -223,10 +224,7 @@ def _is_lost(y: Array, check_finite: bool) -> bool:
 def solve_distributed(inverse: ByFactors | ByFilter, name: str, b: Any, check_finite: bool) -> Any:
     """The least-squares solution where even the projection is larger than a block."""
     if isinstance(inverse, ByFactors):
-        steps = [
-            partial(_invert_axis, part, AxisSolver(part.triangle, factorization.UPPER, check_finite))
-            for part in inverse.parts
-        ]
+        steps = [partial(_invert_axis, part, AxisSolver(part.triangle, UPPER, check_finite)) for part in inverse.parts]
         x = along_axes(steps, token("invert", name), [matrix.shape[1] for matrix in inverse.matrices], b)
     else:
         y = multiply(inverse.left, token("left", name), b)

@@ -68,17 +68,18 @@ cdef inline void gemv(char trans, Py_ssize_t m, Py_ssize_t n, scalar alpha, cons
         blas.zgemv(&trans, &m_, &n_, &alpha, <complex128 *>a, &lda_, <complex128 *>x, &step, &beta, y, &step)
 
 
-cdef inline void trmv(char uplo, char trans, char diag, Py_ssize_t n, const scalar *a, scalar *x) noexcept nogil:
+cdef inline void trmv(char uplo, char trans, char diag, Py_ssize_t n, const scalar *a, Py_ssize_t lda,
+                      scalar *x) noexcept nogil:
     """x = op(A) x, for a triangular A."""
-    cdef blas_int n_ = n, step = 1
+    cdef blas_int n_ = n, lda_ = lda, step = 1
     if scalar is float:
-        blas.strmv(&uplo, &trans, &diag, &n_, <float *>a, &n_, x, &step)
+        blas.strmv(&uplo, &trans, &diag, &n_, <float *>a, &lda_, x, &step)
     elif scalar is double:
-        blas.dtrmv(&uplo, &trans, &diag, &n_, <double *>a, &n_, x, &step)
+        blas.dtrmv(&uplo, &trans, &diag, &n_, <double *>a, &lda_, x, &step)
     elif scalar is complex64:
-        blas.ctrmv(&uplo, &trans, &diag, &n_, <complex64 *>a, &n_, x, &step)
+        blas.ctrmv(&uplo, &trans, &diag, &n_, <complex64 *>a, &lda_, x, &step)
     else:
-        blas.ztrmv(&uplo, &trans, &diag, &n_, <complex128 *>a, &n_, x, &step)
+        blas.ztrmv(&uplo, &trans, &diag, &n_, <complex128 *>a, &lda_, x, &step)
 
 
 cdef inline void trsv(char uplo, char trans, char diag, Py_ssize_t n, const scalar *a, scalar *x) noexcept nogil:

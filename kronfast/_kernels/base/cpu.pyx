@@ -3,13 +3,16 @@
 cdef extern from *:
     """
     #if defined(__x86_64__) && defined(__GNUC__)
-    #define KF_HAS_AVX2_AND_FMA (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+    #define KF_HAS(feature) (__builtin_cpu_supports(feature) != 0)
     #else
-    #define KF_HAS_AVX2_AND_FMA 0
+    #define KF_HAS(feature) 0
     #endif
+    #define KF_HAS_AVX2 (KF_HAS("avx2") && KF_HAS("fma"))
+    #define KF_HAS_AVX512 (KF_HAS_AVX2 && KF_HAS("avx512f") && KF_HAS("avx512dq") && KF_HAS("avx512vl"))
     """
-    const bint KF_HAS_AVX2_AND_FMA
+    const bint KF_HAS_AVX2, KF_HAS_AVX512
 
 
-def has_avx2_and_fma():
-    return KF_HAS_AVX2_AND_FMA
+def instruction_sets():
+    """Those that the processor has, each of which includes the ones before it."""
+    return ["baseline"] + ["avx2"] * KF_HAS_AVX2 + ["avx512"] * KF_HAS_AVX512

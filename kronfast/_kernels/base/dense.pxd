@@ -1,5 +1,5 @@
-from kronfast._kernels.base.core cimport View
 from kronfast._kernels.base.scalars cimport scalar
+from kronfast._kernels.base.views cimport View
 
 cdef double largest(View a) noexcept nogil
 cdef double largest_of(Py_ssize_t size, const scalar *x) noexcept nogil
@@ -20,10 +20,3 @@ cdef void set_identity(Py_ssize_t n, scalar *a, Py_ssize_t lda) noexcept nogil
 cdef void clear_below(Py_ssize_t n, scalar *a, Py_ssize_t lda, Py_ssize_t diagonal) noexcept nogil
 cdef void add_adjoint(Py_ssize_t n, scalar *a, Py_ssize_t lda, double factor) noexcept nogil
 cdef void mirror_upper(Py_ssize_t n, scalar *a, Py_ssize_t lda) noexcept nogil
-
-cdef void multiply(char transa, char transb, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, double alpha, const scalar *a,
-                   Py_ssize_t lda, const scalar *b, Py_ssize_t ldb, double beta, scalar *c,
-                   Py_ssize_t ldc) noexcept nogil
-cdef void multiply_upper(char transa, char transb, Py_ssize_t n, Py_ssize_t k, double alpha, const scalar *a,
-                         Py_ssize_t lda, const scalar *b, Py_ssize_t ldb, double beta, scalar *c,
-                         Py_ssize_t ldc) noexcept nogil

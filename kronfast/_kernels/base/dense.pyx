@@ -1,25 +1,20 @@
-"""Norms, copies and products of dense column-major matrices."""
+"""Norms and copies of dense column-major matrices."""
 
 from libc.math cimport fabs, isfinite, sqrt
 from libc.stdint cimport int32_t, int64_t, uint32_t
 from libc.string cimport memcpy, memset
 
-from kronfast._kernels.base.blas cimport gemm
-from kronfast._kernels.base.core cimport View, column_major, fits_blas, transposed
 from kronfast._kernels.base.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, abs2, complex128, complex64, complex_scalar, conj, exponent_of, is_complex, is_single,
     item_size, kind_of, modulus, real_scalar, scalar, shifted, times,
 )
+from kronfast._kernels.base.views cimport View, column_major, transposed
 
 cdef enum:
     # Independent partial sums: what lets the compiler vectorize a reduction without reordering it.
     LANES = 16
     # The side of the squares in which a matrix is transposed. Two of them stay in the level-1 cache.
-    TILE = 16
-    # Up to this size of every dimension, a BLAS call would spend much of its time on locking and packing buffers.
-    SMALL_PRODUCT = 12
-    # multiply_upper stops halving below this order. Stopping at 200 was no faster.
-    SMALLEST_HALVED_PRODUCT = 96
+    SQUARE = 16
 
 
 cdef inline double largest_real(Py_ssize_t size, const real_scalar *x) noexcept nogil:
@@ -192,15 +187,15 @@ cdef void copy_as(scalar *first, View source, View target, int exponent) noexcep
     while left < source.cols:
         top = 0
         while top < source.rows:
-            bottom = min(top + TILE, source.rows)
-            for j in range(left, min(left + TILE, source.cols)):
+            bottom = min(top + SQUARE, source.rows)
+            for j in range(left, min(left + SQUARE, source.cols)):
                 for i in range(top, bottom):
                     x = (<const scalar *>(source.data + i * source.row_stride + j * source.col_stride))[0]
                     x = conj(x) if conjugate else x
                     x = shifted(x, exponent) if exponent else x
                     (<scalar *>(<char *>first + i * target.row_stride + j * target.col_stride))[0] = x
-            top += TILE
-        left += TILE
+            top += SQUARE
+        left += SQUARE
 
 
 cdef void copy(View source, View target, int exponent) noexcept nogil:
@@ -267,12 +262,12 @@ cdef void clear_below(Py_ssize_t n, scalar *a, Py_ssize_t lda, Py_ssize_t diagon
 
 
 cdef inline void make_hermitian(Py_ssize_t n, scalar *a, Py_ssize_t lda, bint add, double factor) noexcept nogil:
-    cdef Py_ssize_t i, j, tile_row, tile_col
+    cdef Py_ssize_t i, j, square_row, square_col
     cdef scalar x
-    for tile_col in range((n + TILE - 1) // TILE):
-        for tile_row in range(tile_col + 1):
-            for j in range(tile_col * TILE, min((tile_col + 1) * TILE, n)):
-                for i in range(tile_row * TILE, min((tile_row + 1) * TILE, j)):
+    for square_col in range((n + SQUARE - 1) // SQUARE):
+        for square_row in range(square_col + 1):
+            for j in range(square_col * SQUARE, min((square_col + 1) * SQUARE, n)):
+                for i in range(square_row * SQUARE, min((square_row + 1) * SQUARE, j)):
                     x = a[i + j * lda]
                     if add:
                         x = times(<scalar>(x + conj(a[j + i * lda])), factor)
@@ -290,116 +285,3 @@ cdef void add_adjoint(Py_ssize_t n, scalar *a, Py_ssize_t lda, double factor) no
 cdef void mirror_upper(Py_ssize_t n, scalar *a, Py_ssize_t lda) noexcept nogil:
     """Complete a Hermitian matrix from its upper triangle."""
     make_hermitian(n, a, lda, False, 0.5)
-
-
-cdef inline void multiply_block(Py_ssize_t rows, Py_ssize_t cols, Py_ssize_t k, real_scalar alpha,
-                                const real_scalar *a, Py_ssize_t lda, const real_scalar *b, Py_ssize_t b_down,
-                                Py_ssize_t b_across, real_scalar beta, real_scalar *c, Py_ssize_t ldc) noexcept nogil:
-    # `rows` and `cols` are constants of at most 4 at each call, so the sums live in registers.
-    cdef real_scalar total[4][4]
-    cdef Py_ssize_t i, j, inner
-    for j in range(cols):
-        for i in range(rows):
-            total[j][i] = 0
-    for inner in range(k):
-        for j in range(cols):
-            for i in range(rows):
-                total[j][i] += a[i + inner * lda] * b[inner * b_down + j * b_across]
-    for j in range(cols):
-        if beta == 0:
-            for i in range(rows):
-                c[i + j * ldc] = alpha * total[j][i]
-        else:
-            for i in range(rows):
-                c[i + j * ldc] = alpha * total[j][i] + beta * c[i + j * ldc]
-
-
-cdef inline void multiply_columns(Py_ssize_t m, Py_ssize_t cols, Py_ssize_t k, real_scalar alpha,
-                                  const real_scalar *a, Py_ssize_t lda, const real_scalar *b, Py_ssize_t b_down,
-                                  Py_ssize_t b_across, real_scalar beta, real_scalar *c,
-                                  Py_ssize_t ldc) noexcept nogil:
-    cdef Py_ssize_t i = 0
-    while i + 4 <= m:
-        multiply_block(4, cols, k, alpha, a + i, lda, b, b_down, b_across, beta, c + i, ldc)
-        i += 4
-    if i + 2 <= m:
-        multiply_block(2, cols, k, alpha, a + i, lda, b, b_down, b_across, beta, c + i, ldc)
-        i += 2
-    if i < m:
-        multiply_block(1, cols, k, alpha, a + i, lda, b, b_down, b_across, beta, c + i, ldc)
-
-
-cdef void multiply_small(char transa, char transb, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, real_scalar alpha,
-                         const real_scalar *a, Py_ssize_t lda, const real_scalar *b, Py_ssize_t ldb,
-                         real_scalar beta, real_scalar *c, Py_ssize_t ldc) noexcept nogil:
-    cdef real_scalar packed[SMALL_PRODUCT * SMALL_PRODUCT]
-    cdef Py_ssize_t i, j, down = 1 if transb == c'N' else ldb, across = ldb if transb == c'N' else 1
-    if transa != c'N':
-        for i in range(m):
-            for j in range(k):
-                packed[i + j * m] = a[j + i * lda]
-        a, lda = &packed[0], m
-    j = 0
-    while j + 4 <= n:
-        multiply_columns(m, 4, k, alpha, a, lda, b + j * across, down, across, beta, c + j * ldc, ldc)
-        j += 4
-    while j < n:
-        multiply_columns(m, 1, k, alpha, a, lda, b + j * across, down, across, beta, c + j * ldc, ldc)
-        j += 1
-
-
-cdef void multiply_in_parts(char transa, char transb, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, double alpha,
-                            const scalar *a, Py_ssize_t lda, const scalar *b, Py_ssize_t ldb, double beta, scalar *c,
-                            Py_ssize_t ldc) noexcept nogil:
-    """Halve a dimension that is too long, or that steps by too much. A single column needs no leading dimension."""
-    cdef bint plain_a = transa == c'N', plain_b = transb == c'N'
-    cdef Py_ssize_t half
-    if not fits_blas(m) or (m > 1 and not plain_a and not fits_blas(lda)):
-        half = m // 2
-        multiply(transa, transb, half, n, k, alpha, a, lda, b, ldb, beta, c, ldc)
-        multiply(transa, transb, m - half, n, k, alpha, a + half * (1 if plain_a else lda), lda, b, ldb, beta, c + half,
-                 ldc)
-    elif not fits_blas(n) or (n > 1 and not fits_blas(ldc | (ldb if plain_b else 0))):
-        half = n // 2
-        multiply(transa, transb, m, half, k, alpha, a, lda, b, ldb, beta, c, ldc)
-        multiply(transa, transb, m, n - half, k, alpha, a, lda, b + half * (ldb if plain_b else 1), ldb, beta,
-                 c + half * ldc, ldc)
-    elif not fits_blas(k) or (k > 1 and not fits_blas((lda if plain_a else 0) | (0 if plain_b else ldb))):
-        half = k // 2
-        multiply(transa, transb, m, n, half, alpha, a, lda, b, ldb, beta, c, ldc)
-        multiply(transa, transb, m, n, k - half, alpha, a + half * (lda if plain_a else 1), lda,
-                 b + half * (1 if plain_b else ldb), ldb, 1, c, ldc)
-    else:
-        multiply(transa, transb, m, n, k, alpha, a, lda if fits_blas(lda) else m if plain_a else k, b,
-                 ldb if fits_blas(ldb) else k if plain_b else n, beta, c, ldc if fits_blas(ldc) else m)
-
-
-cdef void multiply(char transa, char transb, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, double alpha, const scalar *a,
-                   Py_ssize_t lda, const scalar *b, Py_ssize_t ldb, double beta, scalar *c,
-                   Py_ssize_t ldc) noexcept nogil:
-    """C = α op(A) op(B) + β C, as gemm, but for any dimensions, from zero to beyond the BLAS integer."""
-    if m == 0 or n == 0:
-        return
-    if not fits_blas(m | n | k | lda | ldb | ldc):
-        multiply_in_parts(transa, transb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc)
-        return
-    if scalar in real_scalar:
-        if max(m, n, k) <= SMALL_PRODUCT:
-            multiply_small(transa, transb, m, n, k, <scalar>alpha, a, lda, b, ldb, <scalar>beta, c, ldc)
-            return
-    gemm(transa, transb, m, n, k, <scalar>alpha, a, max(lda, 1), b, max(ldb, 1), <scalar>beta, c, ldc)
-
-
-cdef void multiply_upper(char transa, char transb, Py_ssize_t n, Py_ssize_t k, double alpha, const scalar *a,
-                         Py_ssize_t lda, const scalar *b, Py_ssize_t ldb, double beta, scalar *c,
-                         Py_ssize_t ldc) noexcept nogil:
-    """The upper triangle of an n×n multiply. What lies below the diagonal of C may change too."""
-    if n < SMALLEST_HALVED_PRODUCT:
-        multiply(transa, transb, n, n, k, alpha, a, lda, b, ldb, beta, c, ldc)
-        return
-    cdef Py_ssize_t half = n // 16 * 8
-    cdef const scalar *a_bottom = a + half * (1 if transa == c'N' else lda)
-    cdef const scalar *b_right = b + half * (ldb if transb == c'N' else 1)
-    multiply_upper(transa, transb, half, k, alpha, a, lda, b, ldb, beta, c, ldc)
-    multiply(transa, transb, half, n - half, k, alpha, a, lda, b_right, ldb, beta, c + half * ldc, ldc)
-    multiply_upper(transa, transb, n - half, k, alpha, a_bottom, lda, b_right, ldb, beta, c + half + half * ldc, ldc)

@@ -14,18 +14,47 @@ cdef inline Py_ssize_t blocked_work(Py_ssize_t n) noexcept nogil:
     return 64 * n + (65 * 64 if n > 32 else 64)
 
 
-cdef inline int getrf(Py_ssize_t n, scalar *a, Py_ssize_t lda, blas_int *pivots) noexcept nogil:
+cdef inline int getrf(Py_ssize_t m, Py_ssize_t n, scalar *a, Py_ssize_t lda, blas_int *pivots) noexcept nogil:
     """A = P L U."""
-    cdef blas_int n_ = n, lda_ = lda, info = 0
+    cdef blas_int m_ = m, n_ = n, lda_ = lda, info = 0
     if scalar is float:
-        lapack.sgetrf(&n_, &n_, a, &lda_, pivots, &info)
+        lapack.sgetrf(&m_, &n_, a, &lda_, pivots, &info)
     elif scalar is double:
-        lapack.dgetrf(&n_, &n_, a, &lda_, pivots, &info)
+        lapack.dgetrf(&m_, &n_, a, &lda_, pivots, &info)
     elif scalar is complex64:
-        lapack.cgetrf(&n_, &n_, a, &lda_, pivots, &info)
+        lapack.cgetrf(&m_, &n_, a, &lda_, pivots, &info)
     else:
-        lapack.zgetrf(&n_, &n_, a, &lda_, pivots, &info)
+        lapack.zgetrf(&m_, &n_, a, &lda_, pivots, &info)
     return <int>info
+
+
+cdef inline void laswp(Py_ssize_t n, scalar *a, Py_ssize_t lda, Py_ssize_t start, Py_ssize_t stop,
+                       const blas_int *pivots) noexcept nogil:
+    """Make the interchanges start … stop − 1 of getrf in n columns."""
+    cdef blas_int n_ = n, lda_ = lda, first = start + 1, last = stop, step = 1
+    if scalar is float:
+        lapack.slaswp(&n_, a, &lda_, &first, &last, <blas_int *>pivots, &step)
+    elif scalar is double:
+        lapack.dlaswp(&n_, a, &lda_, &first, &last, <blas_int *>pivots, &step)
+    elif scalar is complex64:
+        lapack.claswp(&n_, a, &lda_, &first, &last, <blas_int *>pivots, &step)
+    else:
+        lapack.zlaswp(&n_, a, &lda_, &first, &last, <blas_int *>pivots, &step)
+
+
+cdef inline scalar larfg(Py_ssize_t n, scalar *x) noexcept nogil:
+    """Replace x by β and the tail of v, with (I − τ v vᴴ)ᴴ x = β e₁ and v₁ = 1. Return τ."""
+    cdef blas_int n_ = n, step = 1
+    cdef scalar tau = 0
+    if scalar is float:
+        lapack.slarfg(&n_, x, x + 1, &step, &tau)
+    elif scalar is double:
+        lapack.dlarfg(&n_, x, x + 1, &step, &tau)
+    elif scalar is complex64:
+        lapack.clarfg(&n_, x, x + 1, &step, &tau)
+    else:
+        lapack.zlarfg(&n_, x, x + 1, &step, &tau)
+    return tau
 
 
 cdef inline int getri(Py_ssize_t n, scalar *a, blas_int *pivots, scalar *work, Py_ssize_t lwork) noexcept nogil:
@@ -40,12 +69,6 @@ cdef inline int getri(Py_ssize_t n, scalar *a, blas_int *pivots, scalar *work, P
     else:
         lapack.zgetri(&n_, a, &n_, pivots, work, &lwork_, &info)
     return <int>info
-
-
-cdef inline void unmhr(char trans, Py_ssize_t m, Py_ssize_t n, scalar *a, const scalar *tau, scalar *c, scalar *work,
-                       Py_ssize_t lwork) noexcept nogil:
-    """Multiply an m×n matrix from the left by the Q of gehrd, or by its adjoint."""
-    unmqr(c'L', trans, m - 1, n, m - 1, a + 1, m, tau, c + 1, m, work, lwork)
 
 
 cdef inline int potrf(char uplo, Py_ssize_t n, scalar *a, Py_ssize_t lda) noexcept nogil:
@@ -78,21 +101,6 @@ cdef inline double trcon(char uplo, char diag, Py_ssize_t n, const scalar *a, sc
     else:
         lapack.ztrcon(&one_norm, &uplo, &diag, &n_, <complex128 *>a, &n_, &rcond, work, <double *>extra, &info)
     return rcond + rcond32
-
-
-cdef inline void unmqr(char side, char trans, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, scalar *a, Py_ssize_t lda,
-                       const scalar *tau, scalar *c, Py_ssize_t ldc, scalar *work, Py_ssize_t lwork) noexcept nogil:
-    """Multiply C by a product Q of reflectors (c'N') or by its adjoint (c'C'). A is changed, and restored."""
-    cdef blas_int m_ = m, n_ = n, k_ = k, lda_ = lda, ldc_ = ldc, lwork_ = lwork, info = 0
-    cdef char real_trans = c'N' if trans == c'N' else c'T'
-    if scalar is float:
-        lapack.sormqr(&side, &real_trans, &m_, &n_, &k_, a, &lda_, <float *>tau, c, &ldc_, work, &lwork_, &info)
-    elif scalar is double:
-        lapack.dormqr(&side, &real_trans, &m_, &n_, &k_, a, &lda_, <double *>tau, c, &ldc_, work, &lwork_, &info)
-    elif scalar is complex64:
-        lapack.cunmqr(&side, &trans, &m_, &n_, &k_, a, &lda_, <complex64 *>tau, c, &ldc_, work, &lwork_, &info)
-    else:
-        lapack.zunmqr(&side, &trans, &m_, &n_, &k_, a, &lda_, <complex128 *>tau, c, &ldc_, work, &lwork_, &info)
 
 
 cdef inline void gehrd(Py_ssize_t n, scalar *a, Py_ssize_t lda, scalar *tau, scalar *work,
@@ -184,27 +192,30 @@ cdef inline int gges(Py_ssize_t n, scalar *a, scalar *b, scalar *values, scalar 
 
 cdef inline void geqrt(Py_ssize_t m, Py_ssize_t n, scalar *a, Py_ssize_t lda, scalar *t, scalar *work) noexcept nogil:
     """A = Q R for m ≥ n ≥ 1, by recursive panels. `t` and `work` hold QR_BLOCK·n entries."""
-    cdef blas_int m_ = m, n_ = n, lda_ = lda, block = min(n, QR_BLOCK), info = 0
+    cdef blas_int m_ = m, n_ = n, lda_ = lda, block = min(n, QR_BLOCK), ldt = QR_BLOCK, info = 0
     if scalar is float:
-        lapack.sgeqrt(&m_, &n_, &block, a, &lda_, t, &block, work, &info)
+        lapack.sgeqrt(&m_, &n_, &block, a, &lda_, t, &ldt, work, &info)
     elif scalar is double:
-        lapack.dgeqrt(&m_, &n_, &block, a, &lda_, t, &block, work, &info)
+        lapack.dgeqrt(&m_, &n_, &block, a, &lda_, t, &ldt, work, &info)
     elif scalar is complex64:
-        lapack.cgeqrt(&m_, &n_, &block, a, &lda_, t, &block, work, &info)
+        lapack.cgeqrt(&m_, &n_, &block, a, &lda_, t, &ldt, work, &info)
     else:
-        lapack.zgeqrt(&m_, &n_, &block, a, &lda_, t, &block, work, &info)
+        lapack.zgeqrt(&m_, &n_, &block, a, &lda_, t, &ldt, work, &info)
 
 
-cdef inline void gemqrt(char side, char trans, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, scalar *v, Py_ssize_t ldv,
-                        scalar *t, scalar *c, Py_ssize_t ldc, scalar *work) noexcept nogil:
+cdef inline void gemqrt(char side, char trans, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, const scalar *reflectors,
+                        Py_ssize_t ldv, const scalar *triangles, scalar *c, Py_ssize_t ldc,
+                        scalar *work) noexcept nogil:
     """Multiply C by the Q of geqrt or by its adjoint. `work` holds QR_BLOCK times the other dimension of C."""
-    cdef blas_int m_ = m, n_ = n, k_ = k, ldv_ = ldv, ldc_ = ldc, block = min(k, QR_BLOCK), info = 0
+    cdef blas_int m_ = m, n_ = n, k_ = k, ldv_ = ldv, ldc_ = ldc, block = min(k, QR_BLOCK), ldt = QR_BLOCK, info = 0
+    cdef scalar *v = <scalar *>reflectors
+    cdef scalar *t = <scalar *>triangles
     cdef char real_trans = c'N' if trans == c'N' else c'T'
     if scalar is float:
-        lapack.sgemqrt(&side, &real_trans, &m_, &n_, &k_, &block, v, &ldv_, t, &block, c, &ldc_, work, &info)
+        lapack.sgemqrt(&side, &real_trans, &m_, &n_, &k_, &block, v, &ldv_, t, &ldt, c, &ldc_, work, &info)
     elif scalar is double:
-        lapack.dgemqrt(&side, &real_trans, &m_, &n_, &k_, &block, v, &ldv_, t, &block, c, &ldc_, work, &info)
+        lapack.dgemqrt(&side, &real_trans, &m_, &n_, &k_, &block, v, &ldv_, t, &ldt, c, &ldc_, work, &info)
     elif scalar is complex64:
-        lapack.cgemqrt(&side, &trans, &m_, &n_, &k_, &block, v, &ldv_, t, &block, c, &ldc_, work, &info)
+        lapack.cgemqrt(&side, &trans, &m_, &n_, &k_, &block, v, &ldv_, t, &ldt, c, &ldc_, work, &info)
     else:
-        lapack.zgemqrt(&side, &trans, &m_, &n_, &k_, &block, v, &ldv_, t, &block, c, &ldc_, work, &info)
+        lapack.zgemqrt(&side, &trans, &m_, &n_, &k_, &block, v, &ldv_, t, &ldt, c, &ldc_, work, &info)

@@ -4,8 +4,12 @@ from kronfast._kernels.base.scalars cimport complex64, real_scalar, scalar
 
 cdef extern from * nogil:
     """
+    #include <stddef.h>
     #include <string.h>
-    #ifdef __AVX__
+    #if defined(KF_VECTOR_BYTES)
+    #elif defined(__AVX512F__)
+    #define KF_VECTOR_BYTES 64
+    #elif defined(__AVX__)
     #define KF_VECTOR_BYTES 32
     #else
     #define KF_VECTOR_BYTES 16
@@ -23,26 +27,23 @@ cdef extern from * nogil:
     #define kf_plus_s(x, y) ((kf_doubles)((kf_floats)(x) + (kf_floats)(y)))
     #define kf_minus_d(x, y) ((x) - (y))
     #define kf_minus_s(x, y) ((kf_doubles)((kf_floats)(x) - (kf_floats)(y)))
-    #if KF_VECTOR_BYTES == 32
-    #define kf_gather_d(p, s) ((kf_doubles){(p)[0], (p)[s], (p)[2 * (s)], (p)[3 * (s)]})
-    #define kf_gather_s(p, s) ((kf_doubles)(kf_floats){(p)[0], (p)[s], (p)[2 * (s)], (p)[3 * (s)], \\
-                                                       (p)[4 * (s)], (p)[5 * (s)], (p)[6 * (s)], (p)[7 * (s)]})
-    static inline kf_doubles kf_turn_d(kf_doubles x) {
-        return (kf_doubles){x[1], x[0], x[3], x[2]} * (kf_doubles){-1, 1, -1, 1};
-    }
-    static inline kf_doubles kf_turn_s(kf_doubles y) {
-        kf_floats x = (kf_floats)y, swapped = {x[1], x[0], x[3], x[2], x[5], x[4], x[7], x[6]};
-        return (kf_doubles)(swapped * (kf_floats){-1, 1, -1, 1, -1, 1, -1, 1});
-    }
-    #else
-    #define kf_gather_d(p, s) ((kf_doubles){(p)[0], (p)[s]})
-    #define kf_gather_s(p, s) ((kf_doubles)(kf_floats){(p)[0], (p)[s], (p)[2 * (s)], (p)[3 * (s)]})
-    static inline kf_doubles kf_turn_d(kf_doubles x) { return (kf_doubles){-x[1], x[0]}; }
-    static inline kf_doubles kf_turn_s(kf_doubles y) {
-        kf_floats x = (kf_floats)y;
-        return (kf_doubles)((kf_floats){x[1], x[0], x[3], x[2]} * (kf_floats){-1, 1, -1, 1});
-    }
-    #endif
+    /* Once unrolled, these loops over the lanes become the shuffles and inserts of whatever width is built. */
+    #define KF_LANE_FUNCTIONS(suffix, real, vector) \\
+        static inline kf_doubles kf_gather_##suffix(const real *p, ptrdiff_t stride) { \\
+            vector x = {0}; \\
+            _Pragma("GCC unroll 16") \\
+            for (int i = 0; i < (int)(sizeof x / sizeof *p); i++) x[i] = p[i * stride]; \\
+            return (kf_doubles)x; \\
+        } \\
+        static inline kf_doubles kf_turn_##suffix(kf_doubles x) { \\
+            vector swapped = {0}, signs = {0}; \\
+            _Pragma("GCC unroll 16") \\
+            for (int i = 0; i < (int)(sizeof x / sizeof(real)); i++) \\
+                swapped[i] = ((vector)x)[i ^ 1], signs[i] = i % 2 ? 1 : -1; \\
+            return (kf_doubles)(swapped * signs); \\
+        }
+    KF_LANE_FUNCTIONS(d, double, kf_doubles)
+    KF_LANE_FUNCTIONS(s, float, kf_floats)
     """
     enum:
         VECTOR_BYTES "KF_VECTOR_BYTES"
@@ -64,6 +65,10 @@ cdef extern from * nogil:
     Vector kf_minus_s(Vector x, Vector y)
     Vector kf_turn_d(Vector x)  # complex entries times i
     Vector kf_turn_s(Vector x)
+
+cdef enum:
+    # Of the widest vector, in single precision.
+    MOST_LANES = 16
 
 
 cdef inline Py_ssize_t vector_width(const scalar *x) noexcept nogil:

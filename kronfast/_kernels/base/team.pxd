@@ -1,42 +1,40 @@
-# Threads that live for one task, so that a forked child inherits none. The caller says how many it may use.
+cdef enum:
+    # BLAS keeps a call on one thread while no operand has more entries than this, so such work needs no guard.
+    LARGEST_UNGUARDED = 32 * 32
+    # Where cutting costs nothing, several tiles for each seat let a helper come late, or run slowly.
+    TILES_PER_SEAT = 8
 
-cdef extern from "<pthread.h>" nogil:
-    ctypedef struct pthread_t:
-        pass
-    int pthread_create(pthread_t *thread, const void *attributes, void *(*start)(void *) noexcept nogil, void *argument)
-    int pthread_join(pthread_t thread, void **result)
+# One tile of a job. Tiles that run at the same time have different seats, from zero up, by which they find workspace.
+ctypedef void (*Task)(void *job, Py_ssize_t tile, int seat) noexcept nogil
 
-ctypedef void (*Task)(void *job, int member, int members) noexcept nogil
-# With True it lowers BLAS to one thread, or says no. False undoes that. It is null where no thread may be started.
-ctypedef bint (*LowerBlas)(bint lower) noexcept nogil
-
-cdef struct Share:
-    Task task
-    void *job
-    int member, members
+cdef void open_team() noexcept nogil
+cdef void close_team() noexcept nogil
+cdef int team_size() noexcept nogil
+cdef void run_team(Task task, void *job, Py_ssize_t tiles, int seats) noexcept nogil
+cdef void run_uneven(Task task, void *job, Py_ssize_t tiles) noexcept nogil
 
 
-cdef inline void *run_from(void *argument) noexcept nogil:
-    """Start the next member on a thread, and do this one's part. Where no thread is to be had, do both."""
-    cdef Share *share = <Share *>argument
-    cdef Share following = Share(share.task, share.job, share.member + 1, share.members)
-    cdef pthread_t thread
-    cdef bint more = following.member < following.members
-    cdef bint started = more and pthread_create(&thread, NULL, run_from, &following) == 0
-    share.task(share.job, share.member, share.members)
-    if started:
-        pthread_join(thread, NULL)
-    elif more:
-        run_from(&following)
-    return NULL
+cdef inline bint open_team_for(double entries) noexcept nogil:
+    """Open the team unless the largest operand is tiny, and return what `close_team_if` needs."""
+    if entries > LARGEST_UNGUARDED:
+        open_team()
+    return entries > LARGEST_UNGUARDED
 
 
-cdef inline void run_team(Task task, void *job, Py_ssize_t members) noexcept nogil:
-    """Return once task(job, member, members) has run for every member."""
-    cdef Share first = Share(task, job, 0, <int>members)
-    run_from(&first)
+cdef inline void close_team_if(bint opened) noexcept nogil:
+    if opened:
+        close_team()
 
 
-cdef inline Py_ssize_t share_start(Py_ssize_t total, int member, int members) noexcept nogil:
-    """Where a member's even share of `total` items starts. The next member's start is its end."""
-    return total // members * member + min(total % members, member)
+cdef inline int seats_for(double flops) noexcept nogil:
+    """How many threads pay for work that takes as long as this many operations of a large product."""
+    # About 20 µs. A product of order 100 is the first that two threads finish sooner than one.
+    cdef double least_each = 1e6
+    return 1 if flops < 2 * least_each else <int>min(<double>team_size(), flops / least_each)
+
+
+cdef inline Py_ssize_t tile_start(Py_ssize_t total, Py_ssize_t tile, Py_ssize_t tiles,
+                                  Py_ssize_t grain) noexcept nogil:
+    """Where one of the nearly equal tiles of `total` items starts, on a multiple of `grain`, and the one before ends."""
+    cdef Py_ssize_t grains = (total + grain - 1) // grain
+    return min((grains // tiles * tile + min(grains % tiles, tile)) * grain, total)

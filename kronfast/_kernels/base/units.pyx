@@ -5,12 +5,14 @@ an entry has in its own units. For a definite matrix it is √(aᵢᵢ aⱼⱼ).
 """
 
 from libc.math cimport INFINITY, log2, sqrt
+from libc.string cimport memcpy
 
-from kronfast._kernels.base.core cimport View
+from kronfast._kernels.base.arenas cimport Arena, room_for_doubles, take_doubles
 from kronfast._kernels.base.dense cimport largest_of
 from kronfast._kernels.base.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, complex128, complex64, conj, epsilon, exponent_of, kind_of, magnitude, scalar, shifted,
 )
+from kronfast._kernels.base.views cimport View
 
 cdef enum:
     # Each of Ruiz's sweeps halves the logarithm of the imbalance, so these cover the range of a double.
@@ -71,9 +73,10 @@ cdef void find_maxima(Py_ssize_t m, Py_ssize_t n, const scalar *a, double *rows,
 
 
 cdef void find_scaled_maxima(Py_ssize_t m, Py_ssize_t n, const scalar *a, const double *rows, const double *cols,
-                             double *maxima, double *work) noexcept nogil:
-    """The same for |aᵢⱼ|/(rᵢ cⱼ), with the m of the rows before the n of the columns. `work` holds 2m doubles."""
-    cdef double *inverses = work + m
+                             double *maxima, Arena work) noexcept nogil:
+    """The same for |aᵢⱼ|/(rᵢ cⱼ), with the m of the rows before the n of the columns."""
+    cdef double *column = take_doubles(&work, m)
+    cdef double *inverses = take_doubles(&work, m)
     cdef double inverse
     cdef Py_ssize_t i, j
     for i in range(m):
@@ -81,9 +84,9 @@ cdef void find_scaled_maxima(Py_ssize_t m, Py_ssize_t n, const scalar *a, const 
     for j in range(n):
         inverse = 1 / max(cols[j], SMALLEST_SIZE)
         for i in range(m):
-            work[i] = magnitude(a[i + j * m]) * inverses[i] * inverse
-            maxima[i] = max(maxima[i], work[i])
-        maxima[m + j] = largest_of(m, work)
+            column[i] = magnitude(a[i + j * m]) * inverses[i] * inverse
+            maxima[i] = max(maxima[i], column[i])
+        maxima[m + j] = largest_of(m, column)
 
 
 cdef inline bint absorb_roots(Py_ssize_t n, const double *maxima, double *sizes) noexcept nogil:
@@ -96,9 +99,14 @@ cdef inline bint absorb_roots(Py_ssize_t n, const double *maxima, double *sizes)
     return settled
 
 
+cdef size_t envelope_bytes(Py_ssize_t m, Py_ssize_t n) noexcept nogil:
+    return room_for_doubles(m + n) + 2 * room_for_doubles(m)
+
+
 cdef void find_envelope(Py_ssize_t m, Py_ssize_t n, const scalar *a, double *rows, double *cols,
-                        double *work) noexcept nogil:
-    """By Ruiz's iteration, which keeps r = c for a Hermitian A. A zero line gets 0. `work` holds 3m + n doubles."""
+                        Arena work) noexcept nogil:
+    """By Ruiz's iteration, which keeps r = c for a Hermitian A. A zero line gets 0."""
+    cdef double *maxima = take_doubles(&work, m + n)
     cdef Py_ssize_t i
     find_maxima(m, n, a, rows, cols)
     for i in range(m):
@@ -106,8 +114,8 @@ cdef void find_envelope(Py_ssize_t m, Py_ssize_t n, const scalar *a, double *row
     for i in range(n):
         cols[i] = sqrt(cols[i])
     for _ in range(MOST_SWEEPS):
-        find_scaled_maxima(m, n, a, rows, cols, work, work + m + n)
-        if absorb_roots(m, work, rows) & absorb_roots(n, work + m, cols):
+        find_scaled_maxima(m, n, a, rows, cols, maxima, work)
+        if absorb_roots(m, maxima, rows) & absorb_roots(n, maxima + m, cols):
             break
 
 
@@ -139,29 +147,35 @@ cdef double keep_if_tighter(Py_ssize_t n, const double *sizes, double best, int 
     return total
 
 
-cdef bint find_equilibration(Py_ssize_t n, const scalar *a, int *rows, int *cols, double *work) noexcept nogil:
+cdef size_t equilibration_bytes(Py_ssize_t n) noexcept nogil:
+    return 2 * room_for_doubles(2 * n) + envelope_bytes(n, n)
+
+
+cdef bint find_equilibration(Py_ssize_t n, const scalar *a, int *rows, int *cols, Arena work) noexcept nogil:
     """Find the powers with which aᵢⱼ·2^(rows[i] + cols[j]) has lines of size one, unless A is even as it is.
 
     A sparse pattern has many envelopes: both sides at once, rows first, or columns first. The tightest leaves the
-    largest determinant. No scaling builds up along a band, which would hide a true growth. `work` holds 8n doubles.
+    largest determinant. No scaling builds up along a band, which would hide a true growth.
     """
-    cdef double *maxima = work + 2 * n
+    # Each of these has the n values of the rows before the n of the columns.
+    cdef double *maxima = take_doubles(&work, 2 * n)
+    cdef double *sizes = take_doubles(&work, 2 * n)
     cdef double best
-    cdef Py_ssize_t i
-    cdef int first
+    cdef Py_ssize_t i, first, second
     find_maxima(n, n, a, maxima, maxima + n)
     if max(spread(n, maxima, True), spread(n, maxima + n, True)) <= tolerated_grading(kind_of(a)):
         return False
-    find_envelope(n, n, a, work, work + n, work + 4 * n)
+    find_envelope(n, n, a, sizes, sizes + n, work)
     # A head start of a factor 2 for each line keeps a Hermitian matrix so.
-    best = keep_if_tighter(n, work, INFINITY, rows, cols) - n
+    best = keep_if_tighter(n, sizes, INFINITY, rows, cols) - n
+    cdef double *scaled_maxima = take_doubles(&work, 2 * n)
     for first in range(2):
+        second = 1 - first
         for i in range(n):
-            work[first * n + i], work[(1 - first) * n + i] = maxima[first * n + i], 1
-        find_scaled_maxima(n, n, a, work, work + n, work + 4 * n, work + 6 * n)
-        for i in range(n):
-            work[(1 - first) * n + i] = work[(5 - first) * n + i]
-        best = keep_if_tighter(n, work, best, rows, cols)
+            sizes[first * n + i], sizes[second * n + i] = maxima[first * n + i], 1
+        find_scaled_maxima(n, n, a, sizes, sizes + n, scaled_maxima, work)
+        memcpy(sizes + second * n, scaled_maxima + second * n, n * sizeof(double))
+        best = keep_if_tighter(n, sizes, best, rows, cols)
     return True
 
 

@@ -1,7 +1,6 @@
-from libc.stdint cimport int8_t
-
-from kronfast._kernels.base.core cimport Arena, View
+from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.scalars cimport Kind
+from kronfast._kernels.base.views cimport View
 
 cdef enum:
     MOST_BATCH_AXES = 64
@@ -16,8 +15,8 @@ cdef struct Stack:
 cdef int read_stack(object array, Stack *stack) except -1
 cdef View view_of(object array) except *
 cdef int require_matrix(View view, Kind kind, Py_ssize_t rows, Py_ssize_t cols) except -1
-cdef int require_batch(const Stack *stack, const Stack *like) except -1
+cdef Py_ssize_t member_count(const Stack *stack) noexcept nogil
+cdef int broadcast_stack(Stack *stack, const Stack *like) except -1
 cdef char *entries_of(object array, Kind kind, Py_ssize_t size, bint writable) except? NULL
-cdef int8_t *statuses_of(object array, const Stack *batch, Py_ssize_t start, Py_ssize_t stop) except? NULL
 cdef View member(const Stack *stack, Py_ssize_t index) noexcept nogil
 cdef object allocate(Arena *arena, size_t size)

@@ -8,10 +8,10 @@ from cpython.buffer cimport (
     PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBUF_RECORDS_RO, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer,
 )
 from cpython.bytearray cimport PyByteArray_FromStringAndSize
-from libc.stdint cimport int8_t
 
-from kronfast._kernels.base.core cimport Arena, View, arena_on
+from kronfast._kernels.base.arenas cimport CACHE_LINE, Arena, arena_on
 from kronfast._kernels.base.scalars cimport COMPLEX128, COMPLEX64, FLOAT32, FLOAT64, Kind
+from kronfast._kernels.base.views cimport View, identity_view
 
 import numpy as np
 
@@ -36,12 +36,12 @@ cdef int kind_in(const Py_buffer *buffer) noexcept:
 
 
 cdef int read_stack(object array, Stack *stack) except -1:
-    """Describe an aligned array of a BLAS type. A vector counts as one column, and None as a null view."""
+    """Describe an aligned array of a BLAS type. A vector counts as one column, and None as the identity."""
     cdef Py_buffer buffer
     cdef View *first = &stack.first
     cdef int axis
     if array is None:
-        stack.axes, stack.first = 0, View(NULL, 0, 0, 0, 0, FLOAT64, False)
+        stack.axes, stack.first = 0, identity_view(FLOAT64, 0)
         return 0
     PyObject_GetBuffer(array, &buffer, PyBUF_RECORDS_RO)
     cdef int kind = kind_in(&buffer)
@@ -75,12 +75,30 @@ cdef int require_matrix(View view, Kind kind, Py_ssize_t rows, Py_ssize_t cols) 
     return 0
 
 
-cdef int require_batch(const Stack *stack, const Stack *like) except -1:
-    """A single matrix serves any batch."""
+cdef Py_ssize_t member_count(const Stack *stack) noexcept nogil:
+    cdef Py_ssize_t count = 1
     cdef int axis
     for axis in range(stack.axes):
-        if stack.axes != like.axes or stack.shape[axis] != like.shape[axis]:
-            raise ValueError("a kernel needs stacks with the same leading axes")
+        count *= stack.shape[axis]
+    return count
+
+
+cdef int broadcast_stack(Stack *stack, const Stack *like) except -1:
+    """Give a stack the leading axes of another, by NumPy's rule. A single matrix serves any batch as it is."""
+    cdef int added = like.axes - stack.axes, axis
+    if stack.axes == 0:
+        return 0
+    if added < 0:
+        raise ValueError("a kernel needs stacks whose leading axes broadcast")
+    for axis in range(like.axes - 1, -1, -1):
+        if axis < added or stack.shape[axis - added] == 1:
+            stack.strides[axis] = 0
+        elif stack.shape[axis - added] == like.shape[axis]:
+            stack.strides[axis] = stack.strides[axis - added]
+        else:
+            raise ValueError("a kernel needs stacks whose leading axes broadcast")
+        stack.shape[axis] = like.shape[axis]
+    stack.axes = like.axes
     return 0
 
 
@@ -92,22 +110,6 @@ cdef char *entries_of(object array, Kind kind, Py_ssize_t size, bint writable) e
     PyBuffer_Release(&buffer)
     require_matrix(found, kind, size, 1)
     return found.data
-
-
-cdef int8_t *statuses_of(object array, const Stack *batch, Py_ssize_t start, Py_ssize_t stop) except? NULL:
-    """The data of an array with a byte for each of the members start … stop − 1 of a batch."""
-    cdef Py_buffer buffer
-    cdef Py_ssize_t count = 1
-    cdef int axis
-    for axis in range(batch.axes):
-        count *= batch.shape[axis]
-    PyObject_GetBuffer(array, &buffer, PyBUF_C_CONTIGUOUS | PyBUF_WRITABLE)
-    cdef int8_t *statuses = <int8_t *>buffer.buf
-    cdef bint fits = buffer.itemsize == 1 and 0 <= start and stop <= min(count, buffer.len)
-    PyBuffer_Release(&buffer)
-    if not fits:
-        raise ValueError(f"a kernel has no members {start} to {stop - 1}, or no room for their statuses")
-    return statuses
 
 
 cdef View member(const Stack *stack, Py_ssize_t index) noexcept nogil:
@@ -126,10 +128,10 @@ cdef object allocate(Arena *arena, size_t size):
     """Put the arena on `size` new bytes, and return their owner."""
     cdef Py_buffer buffer
     if size < SMALLEST_ARRAY:
-        owner = PyByteArray_FromStringAndSize(NULL, size + 64)
+        owner = PyByteArray_FromStringAndSize(NULL, size + CACHE_LINE)
     else:
-        owner = empty((size + 64,), BYTE)
+        owner = empty((size + CACHE_LINE,), BYTE)
     PyObject_GetBuffer(owner, &buffer, PyBUF_WRITABLE)
-    arena[0] = arena_on(<char *>buffer.buf + (64 - <size_t>buffer.buf % 64), size)
+    arena[0] = arena_on(<char *>buffer.buf + (CACHE_LINE - <size_t>buffer.buf % CACHE_LINE), size)
     PyBuffer_Release(&buffer)
     return owner

@@ -1,14 +1,13 @@
 """One pass over an aligned array of a BLAS type, where NumPy would take several."""
 
 from kronfast._kernels.base cimport dense, units
-from kronfast._kernels.base.core cimport Arena, View, counting_arena, take
-from kronfast._kernels.base.scalars cimport is_complex, is_single, real_kind
-from kronfast._kernels.bindings.buffers cimport allocate, entries_of, require_matrix, view_of
-from kronfast._kernels.schur.balancing cimport find_band_units
+from kronfast._kernels.base.arenas cimport Arena
+from kronfast._kernels.base.scalars cimport is_complex, is_single
+from kronfast._kernels.base.views cimport View
+from kronfast._kernels.bindings.buffers cimport entries_of, require_matrix, view_of
 
-from kronfast._kernels.schur.balancing cimport find_band_units
+from kronfast._kernels.base.arenas cimport Arena
 
-import numpy as np
 
 
 def largest(x):
@@ -50,22 +49,3 @@ def is_hermitian(a, double ulps):
     with nogil:
         hermitian = units.is_hermitian(view, ulps)
     return hermitian
-
-
-def band_powers(sizes):
-    """The powers of `find_band_units` for a real, finite, square and C-contiguous matrix, or None where it has none."""
-    cdef View view = view_of(sizes)
-    cdef Py_ssize_t n = view.rows
-    cdef char *entries = entries_of(sizes, real_kind(view.kind), n * n, False)
-    cdef Arena arena = counting_arena()
-    _owner = allocate(&arena, 3 * n * sizeof(double) + 64)
-    cdef double *work = <double *>take(&arena, 3 * n * sizeof(double))
-    cdef int *powers = <int *>(work + 2 * n)
-    cdef bint found
-    with nogil:
-        if is_single(view.kind):
-            found = find_band_units(n, <float *>entries, <float *>NULL, powers, work)
-        else:
-            found = find_band_units(n, <double *>entries, <double *>NULL, powers, work)
-    # The kernel saw the transpose.
-    return np.array([-power for power in powers[:n]], np.intc) if found else None

@@ -1,10 +1,11 @@
 from collections.abc import Sequence
 
 from kronfast._common.types import Array, DType
+from kronfast._kernels.bindings.batches import Batch
 
-def force(path: int, leaf: int) -> None: ...
-def solve_standard(form: int, a: Array, b: Array | None, q: Array, x: Array) -> int: ...
-def reduce_matrix(a: Array) -> tuple[Array, Array, Array, Array, Array] | None: ...
+PATHS: tuple[str, ...]
+
+def force(path: str, leaf: int) -> None: ...
 
 class Factorization:
     dtype: DType
@@ -14,7 +15,8 @@ class Factorization:
     margin: float
     def __init__(self, form: int, coefficients: Sequence[Array | None], *, levelled: bool = False) -> None: ...
 
-class Worker:
+class EquationBatch(Batch):
+    path: str
     condition: float
     doubt: int
     margin: float
@@ -25,11 +27,8 @@ class Worker:
         coefficients: Sequence[Array | None],
         q: Array,
         x: Array,
-        *,
         require_stable: bool = False,
-        reused: bool = False,
         root: bool = False,
         adjoint: bool = False,
         factored: Factorization | None = None,
     ) -> None: ...
-    def run(self, start: int, stop: int, statuses: Array) -> None: ...

@@ -2,25 +2,31 @@
 
 cimport cython
 from cpython.buffer cimport PyBUF_STRIDES, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
-from libc.stdint cimport int8_t
 
-from kronfast._kernels.base.core cimport OK, Arena, Status, View, counting_arena, take, transposed
+from kronfast._kernels.base.arenas cimport Arena, arena_on, counting_arena, take, take_arena
 from kronfast._kernels.base.dense cimport copy, largest
 from kronfast._kernels.base.scalars cimport exponent_of, item_size
+from kronfast._kernels.base.statuses cimport OK, Status, worse
+from kronfast._kernels.base.team cimport close_team_if, open_team_for
+from kronfast._kernels.base.views cimport View, transposed
+from kronfast._kernels.bindings.batches cimport Batch
 from kronfast._kernels.bindings.buffers cimport (
-    Stack, allocate, entries_of, member, read_stack, require_batch, require_matrix, statuses_of, view_of,
+    Stack, allocate, broadcast_stack, entries_of, member, member_count, read_stack, require_matrix, view_of,
 )
 from kronfast._kernels.kronecker cimport assembly, modes
 from kronfast._kernels.kronecker.driver cimport (
-    KronFactors, assess_factors, carve_factors, factor_all, solve_factored, solve_work,
+    KronFactors, assess_factors, carve_factors, factor_all, solve_bytes, solve_factored,
 )
 from kronfast._kernels.kronecker.factoring cimport UNSTRUCTURED, Structure, factor_matrix
 from kronfast._kernels.kronecker.modes cimport MOST_FACTORS
 from kronfast._kernels.kronecker.substitution cimport Triangles
 
-from kronfast._kernels.bindings.buffers cimport (
-    Stack, allocate, entries_of, member, read_stack, require_batch, require_matrix, statuses_of, view_of,
+from kronfast._kernels.kronecker.driver cimport (
+    KronFactors, assess_factors, carve_factors, factor_all, solve_bytes, solve_factored,
 )
+
+
+
 
 from math import prod
 
@@ -31,8 +37,8 @@ cdef object ndarray = np.ndarray, empty = np.empty
 cdef enum:
     # Doubles of workspace that a call keeps on its stack, which spares a small solve an allocation.
     SMALL_WORK = 1024
-    # Beyond this many entries, the general wrapper costs nothing beside the product.
-    LARGEST_QUICK_PRODUCT = 1 << 18
+    # Up to this many entries a product has one seat in any team. Beyond, the general wrapper costs little beside it.
+    LARGEST_QUICK_PRODUCT = (1 << 16) - 1
 
 
 cdef int read_factors(object factors, View *views) except -1:
@@ -58,18 +64,16 @@ def kron(a, b, out):
 def khatri_rao(a, b, out):
     """The Khatri-Rao products of stacks of C-contiguous matrices."""
     cdef Stack left, right, result
-    cdef Py_ssize_t count = 1, i
+    cdef Py_ssize_t i
     read_stack(a, &left)
     read_stack(b, &right)
     read_stack(out, &result)
     require_matrix(right.first, left.first.kind, right.first.rows, left.first.cols)
     require_matrix(result.first, left.first.kind, left.first.rows * right.first.rows, left.first.cols)
-    require_batch(&left, &result)
-    require_batch(&right, &result)
-    for i in range(result.axes):
-        count *= result.shape[i]
+    broadcast_stack(&left, &result)
+    broadcast_stack(&right, &result)
     with nogil:
-        for i in range(count):
+        for i in range(member_count(&result)):
             assembly.khatri_rao(member(&left, i), member(&right, i), member(&result, i))
 
 
@@ -81,21 +85,26 @@ def range_shifts(factors):
     return [shift for shift in shifts[:count]] if modes.find_shifts(count, views, shifts) else None
 
 
-def kron_matmul(factors, b, out, Py_ssize_t columns, int threads=1, Py_ssize_t slabs=1):
+def kron_matmul(factors, b, out, Py_ssize_t columns, Py_ssize_t slabs=1):
     """out = (A₁⊗…⊗A_d) b on each slab, for C-contiguous b and out that are read as (slabs, N, columns)."""
     cdef View views[MOST_FACTORS]
     cdef int shifts[MOST_FACTORS]
     cdef Py_ssize_t count = read_factors(factors, views), rows = slabs * columns, cols = rows, i
+    cdef double entries = 0
     cdef Arena work
     for i in range(count):
+        entries = max(entries, views[i].rows * views[i].cols)
         rows, cols = rows * views[i].rows, cols * views[i].cols
     cdef char *source = entries_of(b, views[0].kind, cols, False)
     cdef char *target = entries_of(out, views[0].kind, rows, True)
     cdef bint shifted = modes.find_shifts(count, views, shifts)
-    _owner = allocate(&work, modes.kron_matmul_work(count, views, shifted, slabs, columns, threads))
-    with nogil:
-        modes.kron_matmul(count, views, &shifts[0] if shifted else NULL, slabs, columns, source, target, work.base,
-                          threads)
+    cdef bint opened = open_team_for(max(entries, rows, cols))
+    try:
+        _owner = allocate(&work, modes.kron_matmul_bytes(count, views, shifted, slabs, columns))
+        with nogil:
+            modes.kron_matmul(count, views, &shifts[0] if shifted else NULL, slabs, columns, source, target, work)
+    finally:
+        close_team_if(opened)
 
 
 @cython.final
@@ -105,6 +114,7 @@ cdef class KronProduct:
     cdef View *views
     cdef Py_ssize_t count, cols
     cdef size_t work
+    cdef double entries  # of its largest operand
     cdef object factors, owner, shape, dtype
 
     def __init__(self, factors):
@@ -118,14 +128,16 @@ cdef class KronProduct:
         self.count = read_factors(factors, self.views)
         if modes.find_shifts(self.count, self.views, shifts):
             return
-        self.work = modes.kron_matmul_work(self.count, self.views, False, 1, 1)
+        self.work = modes.kron_matmul_bytes(self.count, self.views, False, 1, 1)
+        self.entries = max(rows, cols, *[x.size for x in factors])
         self.factors, self.shape, self.cols, self.dtype = factors, (rows,), cols, factors[0].dtype
 
     def apply_to_vector(self, x):
         """K x for a small dense K and a contiguous vector of its type and size. Otherwise None."""
         cdef Py_buffer source, target
         cdef double small[SMALL_WORK]
-        cdef Arena work
+        cdef Arena work = arena_on(small, sizeof(small))
+        cdef bint opened
         if type(x) is not ndarray or x.dtype is not self.dtype:
             return None
         PyObject_GetBuffer(x, &source, PyBUF_STRIDES)
@@ -134,12 +146,14 @@ cdef class KronProduct:
         PyBuffer_Release(&source)
         if not fits:
             return None
-        y, work.base = empty(self.shape, self.dtype), <char *>small
+        y = empty(self.shape, self.dtype)
         if self.work > sizeof(small):
             _owner = allocate(&work, self.work)
         PyObject_GetBuffer(y, &target, PyBUF_WRITABLE)
         with nogil:
-            modes.kron_matmul(self.count, self.views, NULL, 1, 1, source.buf, target.buf, work.base)
+            opened = open_team_for(self.entries)
+            modes.kron_matmul(self.count, self.views, NULL, 1, 1, source.buf, target.buf, work)
+            close_team_if(opened)
         PyBuffer_Release(&target)
         return y
 
@@ -150,17 +164,20 @@ cdef class KronFactorization:
 
     cdef KronFactors product
     cdef View *views
+    cdef double entries  # of the largest factor
     cdef object owner
     cdef readonly object matrices, structures
     cdef readonly int status
 
-    def __init__(self, factors, structures, int threads=1):
+    def __init__(self, factors, structures):
         cdef View views[MOST_FACTORS]
         cdef Structure known[MOST_FACTORS]
         cdef Py_ssize_t count = read_factors(factors, views), i
         cdef Arena arena = counting_arena()
+        cdef bint opened
         for i in range(count):
             require_matrix(views[i], views[0].kind, views[i].rows, views[i].rows)
+            self.entries = max(self.entries, <double>views[i].rows * views[i].rows)
         take(&arena, count * sizeof(View))
         carve_factors(&self.product, &arena, count, views)
         self.matrices, self.structures, self.owner = factors, structures, allocate(&arena, arena.used)
@@ -169,7 +186,9 @@ cdef class KronFactorization:
         for i in range(count):
             self.views[i], known[i] = views[i], <Structure><int>structures[i]
         with nogil:
-            self.status = factor_all(&self.product, views, known, threads)
+            opened = open_team_for(self.entries)
+            self.status = factor_all(&self.product, views, known)
+            close_team_if(opened)
 
     @property
     def culprit(self):
@@ -199,11 +218,13 @@ cdef class KronFactorization:
         """Replace the bound in `condition` by an estimate, and return it."""
         if self.status < OK:
             return float("inf")
+        cdef bint opened = open_team_for(self.entries)
         if self.product.order:
             assess_factors(&self.product, True)
+        close_team_if(opened)
         return self.product.condition
 
-    def solve(self, b, x, Py_ssize_t columns, int threads=1, Py_ssize_t slabs=1):
+    def solve(self, b, x, Py_ssize_t columns, Py_ssize_t slabs=1):
         """Solve for a vector or matrix b, read row by row, into a C-contiguous x. Return the status."""
         cdef View source = view_of(b)
         cdef Py_ssize_t entries = slabs * self.product.order * columns
@@ -212,80 +233,83 @@ cdef class KronFactorization:
             return self.status
         cdef View flattened = View(NULL, source.rows * source.cols, 1, 0, 0, source.kind, False)
         require_matrix(flattened, self.product.kind, entries, 1)
-        cdef Arena work
-        cdef Status status
         cdef double small[SMALL_WORK]
-        cdef size_t size = solve_work(self.product.count, self.views, slabs * columns, threads)
-        work.base = <char *>small
-        if size > sizeof(small):
-            _owner = allocate(&work, size)
-        with nogil:
-            status = solve_factored(&self.product, source, target, slabs, columns, work.base, threads)
+        cdef Arena work = arena_on(small, sizeof(small))
+        cdef Status status
+        cdef bint opened = open_team_for(max(self.entries, entries))
+        cdef size_t size = solve_bytes(self.product.count, self.views, slabs * columns)
+        try:
+            if size > sizeof(small):
+                _owner = allocate(&work, size)
+            with nogil:
+                status = solve_factored(&self.product, source, target, slabs, columns, work)
+        finally:
+            close_team_if(opened)
         return <int>status
 
 
+# What a seat keeps from one member of a batch to the next.
+cdef struct AxbSeat:
+    KronFactors product
+    char *factored[2]
+    Arena work
+
+
 @cython.final
-cdef class AxbBatch:
-    """One thread's solver for stacks of equations A X B = C. A factor that does not change is kept."""
+cdef class AxbBatch(Batch):
+    """Stacks of equations A X B = C, whose leading axes broadcast to those of x. A factor that stays is kept."""
 
-    cdef Stack a, b, c, x
-    cdef KronFactors product
-    cdef char *factored[2]
-    cdef Status factor_status[2]
-    cdef void *work
-    cdef object arrays, owner
+    cdef Stack a, b, c
+    cdef object arrays
 
-    def __init__(self, a, b, c, x):
-        cdef View views[2]
-        cdef Arena arena = counting_arena()
+    def __cinit__(self, a, b, c, x):
         self.arrays = a, b, c, x
         read_stack(a, &self.a)
         read_stack(b, &self.b)
         read_stack(c, &self.c)
-        read_stack(x, &self.x)
+        cdef double orders = self.a.first.rows + self.b.first.rows, longest = max(self.a.first.rows, self.b.first.rows)
+        self.measure(x, longest * longest, 4e4 + 80 * orders * orders + 0.8 * orders * orders * orders)
         cdef View result = self.x.first
         require_matrix(self.a.first, result.kind, result.rows, result.rows)
         require_matrix(self.b.first, result.kind, result.cols, result.cols)
         require_matrix(self.c.first, result.kind, result.rows, result.cols)
-        require_batch(&self.a, &self.x)
-        require_batch(&self.b, &self.x)
-        require_batch(&self.c, &self.x)
+        broadcast_stack(&self.a, &self.x)
+        broadcast_stack(&self.b, &self.x)
+        broadcast_stack(&self.c, &self.x)
         entries_of(x, result.kind, x.size, True)
-        views[0], views[1] = self.a.first, self.b.first
-        carve_factors(&self.product, &arena, 2, views)
-        take(&arena, solve_work(2, views, 1, 1))
-        self.owner = allocate(&arena, arena.used)
-        carve_factors(&self.product, &arena, 2, views)
-        self.work = take(&arena, solve_work(2, views, 1, 1))
 
-    cdef Status solve_member(self, Py_ssize_t index) noexcept nogil:
+    cdef void *carve_seat(self, Arena *arena) noexcept:
+        cdef AxbSeat *place = <AxbSeat *>take(arena, sizeof(AxbSeat))
+        cdef AxbSeat seat
+        cdef View views[2]
+        views[0], views[1], seat.factored[0], seat.factored[1] = self.a.first, self.b.first, NULL, NULL
+        carve_factors(&seat.product, arena, 2, views)
+        seat.work = take_arena(arena, solve_bytes(2, views, 1))
+        if place != NULL:
+            place[0] = seat
+        return place
+
+    cdef Status solve_member(self, void *place, Py_ssize_t index) noexcept nogil:
+        cdef AxbSeat *seat = <AxbSeat *>place
+        cdef Triangles *factor
         cdef View matrix
-        cdef Status condition, status
         cdef Py_ssize_t side
         for side in range(2):
+            factor = &seat.product.factors[side]
             matrix = transposed(member(&self.b, index)) if side else member(&self.a, index)
-            if matrix.data != self.factored[side]:
-                self.factored[side] = matrix.data
-                self.factor_status[side] = factor_matrix(&self.product.factors[side], matrix, UNSTRUCTURED, 2)
-            if self.factor_status[side] != OK:
-                self.product.culprit = side
-                return self.factor_status[side]
-        condition = assess_factors(&self.product)
-        status = solve_factored(&self.product, member(&self.c, index), member(&self.x, index).data, 1, 1,
-                                self.work, 1)
-        return condition if status == OK else status
-
-    def run(self, Py_ssize_t start, Py_ssize_t stop, statuses):
-        cdef int8_t *results = statuses_of(statuses, &self.x, start, stop)
-        cdef Py_ssize_t index
-        with nogil:
-            for index in range(start, stop):
-                results[index] = self.solve_member(index)
+            if matrix.data != seat.factored[side]:
+                seat.factored[side], factor.status = matrix.data, factor_matrix(factor, matrix, UNSTRUCTURED, 2)
+            if factor.status != OK:
+                seat.product.culprit = side
+                return <Status>factor.status
+        cdef Status condition = assess_factors(&seat.product)
+        return worse(condition, solve_factored(&seat.product, member(&self.c, index), member(&self.x, index).data, 1, 1,
+                                               seat.work))
 
     @property
     def culprit(self):
-        return self.product.culprit
+        return (<const AxbSeat *>self.last_seat()).product.culprit
 
     @property
     def condition(self):
-        return self.product.condition
+        return (<const AxbSeat *>self.last_seat()).product.condition

@@ -1,7 +1,10 @@
-modules = ['buffers', 'dense', 'equations', 'kronecker', 'systems']
+entries = ['batches', 'constants', 'dense', 'equations', 'kronecker', 'products', 'schur', 'systems', 'team', 'testing']
 
-py.install_sources('__init__.py', 'dense.pyi', 'equations.pyi', 'kronecker.pyi', 'systems.pyi', subdir: 'kronfast/_kernels/bindings')
-foreach name : modules
+py.install_sources('__init__.py', subdir: 'kronfast/_kernels/bindings')
+foreach name : entries
+  py.install_sources(f'@name@.pyi', subdir: 'kronfast/_kernels/bindings')
+endforeach
+foreach name : ['buffers'] + entries
   source = custom_target(input: f'@name@.pyx', output: f'@name@.c', depfile: f'@name@.c.dep', command: cythonize)
   py.extension_module(name, source, kwargs: extension, subdir: 'kronfast/_kernels/bindings')
 endforeach

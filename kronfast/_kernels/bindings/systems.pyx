@@ -1,20 +1,28 @@
-"""Python's entry to the iterations. Vectors hold their matrices one after another, each column by column."""
+"""Python's entry to the iterations. Vectors hold their matrices one after another, each column by column.
+
+The solvers in Python that drive these keep the team open.
+"""
 
 cimport cython
 from libc.string cimport memcpy
 
-from kronfast._kernels.base.core cimport OK, Arena, Status, View, column_major, counting_arena, take
+from kronfast._kernels.base.arenas cimport Arena, counting_arena, take, take_arena
 from kronfast._kernels.base.dense cimport copy
 from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, Kind, complex128, complex64, item_size
+from kronfast._kernels.base.statuses cimport OK, Status
+from kronfast._kernels.base.views cimport View, column_major
 from kronfast._kernels.bindings.buffers cimport allocate, entries_of, require_matrix, view_of
 from kronfast._kernels.systems cimport axb_system
 from kronfast._kernels.systems.axb_system cimport AxbSystem, Equation, carve_axb
 from kronfast._kernels.systems.iterations cimport (
     Iteration, advance, carve_iteration, measure_system, read_iterate, start_iteration,
 )
-from kronfast._kernels.systems.terms cimport Coefficient, Operator, Term, apply_operator, scratch_entries
+from kronfast._kernels.systems.terms cimport Coefficient, Operator, Term, apply_operator, term_bytes
 
 from kronfast._kernels.systems.axb_system cimport AxbSystem, Equation, carve_axb
+
+
+
 
 import numpy as np
 
@@ -63,20 +71,21 @@ cdef class LinearSystem:
         cdef LinearSystem self = LinearSystem.__new__(LinearSystem)
         cdef Operator *op = &self.axb.system.op
         cdef View rhs = view_of(f)
-        cdef Py_ssize_t scratch = 0, i
+        cdef size_t work_bytes = 0
+        cdef Py_ssize_t i
         cdef Arena arena
         table = allocate(&arena, len(terms) * sizeof(Term))
-        op[0] = Operator(rhs.kind, len(terms), unknown_size, rhs.rows, <Term *>arena.base, NULL)
+        op[0] = Operator(rhs.kind, len(terms), unknown_size, rhs.rows, <Term *>arena.base, counting_arena())
         for i, (left, right, unknown, equation, transpose, conjugate) in enumerate(terms):
             op.terms[i] = Term(coefficient_of(left, rhs.kind), coefficient_of(right, rhs.kind), unknown, equation,
                                transpose, conjugate)
-            scratch = max(scratch, scratch_entries(&op.terms[i]) * item_size(rhs.kind))
+            work_bytes = max(work_bytes, term_bytes(&op.terms[i], rhs.kind))
         self.axb.system.f, self.axb.system.f_norm = entries_of(f, rhs.kind, rhs.rows, False), f_norm
         arena = counting_arena()
-        take(&arena, scratch)
+        take(&arena, work_bytes)
         carve_iteration(&self.iteration, &arena, &self.axb.system)
         self.owners, self.dtype = (terms, f, table, allocate(&arena, arena.used)), f.dtype
-        op.scratch = take(&arena, scratch)
+        op.work = take_arena(&arena, work_bytes)
         carve_iteration(&self.iteration, &arena, &self.axb.system)
         return self
 

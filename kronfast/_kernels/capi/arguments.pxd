@@ -2,7 +2,8 @@
 
 from libc.stdlib cimport free, malloc
 
-from kronfast._kernels.base.core cimport Arena, arena_on, fits_blas
+from kronfast._kernels.base.arenas cimport Arena, arena_on, check_fences
+from kronfast._kernels.base.views cimport fits_blas
 
 
 cdef inline bint is_size(Py_ssize_t size) noexcept nogil:
@@ -26,6 +27,7 @@ cdef inline bint open_workspace(Arena *arena, void *work, size_t size) noexcept 
 
 
 cdef inline int close_workspace(Arena *arena, void *work, int status) noexcept nogil:
+    check_fences(Arena(arena.base, 0, arena.capacity))
     if work == NULL:
         free(arena.base)
     return status

@@ -1,47 +1,62 @@
 """The Sylvester and Lyapunov exports of cython_api, for any type. The public declarations document them."""
 
-from kronfast._kernels.base.core cimport (
-    BAD_ARGUMENT, NO_MEMORY, OK, Arena, View, adjoint_of, column_major, counting_arena,
-)
+from kronfast._kernels.base.arenas cimport Arena, counting_arena
 from kronfast._kernels.base.scalars cimport Kind, is_complex
+from kronfast._kernels.base.statuses cimport BAD_ARGUMENT, NO_MEMORY, OK
+from kronfast._kernels.base.views cimport View, adjoint_of, column_major, identity_view
 from kronfast._kernels.capi.arguments cimport close_workspace, is_addressable, is_matrix, is_size, open_workspace
-from kronfast._kernels.sylvester.cholesky cimport solve_cholesky
-from kronfast._kernels.sylvester.driver cimport Solver, carve_solver, make_problem, narrow_to_real, solve
+from kronfast._kernels.sylvester.cholesky cimport cholesky_bytes, solve_cholesky
+from kronfast._kernels.sylvester.driver cimport (
+    Solver, carve_solver, has_real_coefficients, lyapunov_problem, narrow_to_real, solve, solve_bytes,
+    sylvester_problem,
+)
 from kronfast._kernels.sylvester.equation cimport CONTINUOUS, DISCRETE, GENERALIZED, Form, Problem
 
 
 cdef inline bint are_sizes(Py_ssize_t m, Py_ssize_t n, Py_ssize_t inputs) noexcept nogil:
     cdef double order = max(m, n)
-    return is_size(m) and is_size(n) and is_size(max(inputs, 0)) and is_addressable(order * max(order, inputs))
+    return is_size(m) and is_size(n) and is_size(inputs) and is_addressable(order * max(order, inputs))
 
 
-cdef size_t work_bytes(Kind kind, Py_ssize_t m, Py_ssize_t n, bint lyapunov, bint generalized,
-                       Py_ssize_t inputs) noexcept nogil:
+cdef inline View coefficient(const void *a, Kind kind, Py_ssize_t n, Py_ssize_t lda) noexcept nogil:
+    """A square matrix, for which the public interface has NULL as the identity."""
+    return identity_view(kind, n) if a == NULL else column_major(a, kind, n, n, lda)
+
+
+cdef Problem problem_of_shape(Kind kind, Py_ssize_t m, Py_ssize_t n, bint lyapunov, bint generalized) noexcept nogil:
+    """One without entries, whose workspace is that of any other of its kind."""
+    cdef View left = identity_view(kind, m), right = identity_view(kind, n)
+    cdef Problem problem = sylvester_problem(CONTINUOUS, left, left, right, right)
+    problem.lyapunov, problem.generalized = lyapunov, generalized
+    return problem
+
+
+cdef size_t solver_bytes(const Problem *problem, size_t work_bytes) noexcept nogil:
     cdef Arena arena = counting_arena()
     cdef Solver solver
-    cdef View left = column_major(NULL, kind, m, m, m)
-    cdef Problem problem = make_problem(CONTINUOUS, left, left, left, left)
-    if not are_sizes(m, n, inputs):
-        return 0
-    problem.pencils[1][0].rows, problem.lyapunov, problem.generalized = n, lyapunov, generalized
-    carve_solver(&solver, &arena, &problem, inputs)
+    carve_solver(&solver, &arena, problem, work_bytes)
     return arena.used
 
 
-cdef int run(Problem *problem, Py_ssize_t inputs, View q, View x, void *work) noexcept nogil:
-    cdef Arena arena = counting_arena()
+cdef size_t equation_work(Kind kind, Py_ssize_t m, Py_ssize_t n, bint lyapunov, bint generalized) noexcept nogil:
+    if not are_sizes(m, n, 0):
+        return 0
+    cdef Problem problem = problem_of_shape(kind, m, n, lyapunov, generalized)
+    return solver_bytes(&problem, solve_bytes(&problem))
+
+
+cdef int solve_in_place(Problem *problem, View q, void *work) noexcept nogil:
+    cdef Arena arena
     cdef Solver solver
-    if x.rows == 0 or x.cols == 0:
+    if q.rows == 0 or q.cols == 0:
         return OK
-    if inputs < 0:
+    if is_complex(problem.kind) and has_real_coefficients(problem):
         narrow_to_real(problem)
-    carve_solver(&solver, &arena, problem, inputs)
-    if not open_workspace(&arena, work, arena.used):
+    cdef size_t work_bytes = solve_bytes(problem)
+    if not open_workspace(&arena, work, solver_bytes(problem, work_bytes)):
         return NO_MEMORY
-    carve_solver(&solver, &arena, problem, inputs)
-    if inputs < 0:
-        return close_workspace(&arena, work, solve(&solver, False, q, x))
-    return close_workspace(&arena, work, solve_cholesky(&solver, False, q, x))
+    carve_solver(&solver, &arena, problem, work_bytes)
+    return close_workspace(&arena, work, solve(&solver, False, q, q))
 
 
 cdef int solve_sylvester(Form form, Kind kind, Py_ssize_t m, Py_ssize_t n, const void *a, Py_ssize_t lda,
@@ -49,33 +64,36 @@ cdef int solve_sylvester(Form form, Kind kind, Py_ssize_t m, Py_ssize_t n, const
                          void *q, Py_ssize_t ldq, void *work) noexcept nogil:
     if not (are_sizes(m, n, 0) and is_matrix(a, m, m, lda) and is_matrix(b, n, n, ldb) and is_matrix(q, m, n, ldq)):
         return BAD_ARGUMENT
-    cdef Problem problem = make_problem(
-        form, column_major(a, kind, m, m, lda), column_major(c, kind, m, m, ldc),
-        adjoint_of(column_major(b, kind, n, n, ldb)), adjoint_of(column_major(d, kind, n, n, ldd)))
-    return run(&problem, -1, column_major(q, kind, m, n, ldq), column_major(q, kind, m, n, ldq), work)
+    cdef Problem problem = sylvester_problem(
+        form, column_major(a, kind, m, m, lda), coefficient(c, kind, m, ldc),
+        adjoint_of(column_major(b, kind, n, n, ldb)), adjoint_of(coefficient(d, kind, n, ldd)))
+    return solve_in_place(&problem, column_major(q, kind, m, n, ldq), work)
+
+
+cdef bint read_pencil(Problem *problem, Form form, Kind kind, char trans, Py_ssize_t n, const void *a, Py_ssize_t lda,
+                      const void *e, Py_ssize_t lde) noexcept nogil:
+    """Make the Lyapunov problem, and return whether its arguments are valid."""
+    if not (trans in b"NCH" or (trans == c'T' and not is_complex(kind))):
+        return False
+    if not (are_sizes(n, n, 0) and is_matrix(a, n, n, lda) and (e == NULL or is_matrix(e, n, n, lde))):
+        return False
+    cdef View first = column_major(a, kind, n, n, lda), second = coefficient(e, kind, n, lde)
+    if trans != c'N':
+        first, second = adjoint_of(first), adjoint_of(second)
+    problem[0] = lyapunov_problem(form, first, second)
+    return True
 
 
 cdef int solve_lyapunov(Form form, Kind kind, char trans, Py_ssize_t n, const void *a, Py_ssize_t lda, const void *e,
-                        Py_ssize_t lde, Py_ssize_t inputs, const void *q, Py_ssize_t ldq, void *x, Py_ssize_t ldx,
-                        void *work) noexcept nogil:
-    """With `inputs` columns q is B and x the Cholesky factor. With −1 they are Q and X."""
-    cdef Py_ssize_t cols = n if inputs < 0 else inputs
-    if not (trans in b"NCH" or (trans == c'T' and not is_complex(kind))):
+                        Py_ssize_t lde, void *q, Py_ssize_t ldq, void *work) noexcept nogil:
+    cdef Problem problem
+    if not (read_pencil(&problem, form, kind, trans, n, a, lda, e, lde) and is_matrix(q, n, n, ldq)):
         return BAD_ARGUMENT
-    if not (are_sizes(n, n, inputs) and is_matrix(a, n, n, lda) and (e == NULL or is_matrix(e, n, n, lde))
-            and is_matrix(q, n, cols, ldq) and is_matrix(x, n, n, ldx)):
-        return BAD_ARGUMENT
-    cdef View first = column_major(a, kind, n, n, lda), second = column_major(e, kind, n, n, lde if e != NULL else n)
-    cdef View nothing = column_major(NULL, kind, n, n, n)
-    if trans != c'N':
-        first, second = adjoint_of(first), adjoint_of(second)
-    cdef Problem problem = make_problem(form, first, second, nothing, nothing)
-    problem.require_stable = inputs >= 0
-    return run(&problem, inputs, column_major(q, kind, n, cols, ldq), column_major(x, kind, n, n, ldx), work)
+    return solve_in_place(&problem, column_major(q, kind, n, n, ldq), work)
 
 
 cdef size_t sylvester_work(Kind kind, Py_ssize_t m, Py_ssize_t n) noexcept nogil:
-    return work_bytes(kind, m, n, False, False, -1)
+    return equation_work(kind, m, n, False, False)
 
 
 cdef int sylvester(Kind kind, Py_ssize_t m, Py_ssize_t n, const void *a, Py_ssize_t lda, const void *b, Py_ssize_t ldb,
@@ -89,7 +107,7 @@ cdef int discrete_sylvester(Kind kind, Py_ssize_t m, Py_ssize_t n, const void *a
 
 
 cdef size_t generalized_sylvester_work(Kind kind, Py_ssize_t m, Py_ssize_t n) noexcept nogil:
-    return work_bytes(kind, m, n, False, True, -1)
+    return equation_work(kind, m, n, False, True)
 
 
 cdef int generalized_sylvester(Kind kind, Py_ssize_t m, Py_ssize_t n, const void *a, Py_ssize_t lda, const void *b,
@@ -101,27 +119,41 @@ cdef int generalized_sylvester(Kind kind, Py_ssize_t m, Py_ssize_t n, const void
 
 
 cdef size_t lyapunov_work(Kind kind, Py_ssize_t n) noexcept nogil:
-    return work_bytes(kind, n, n, True, True, -1)
+    return equation_work(kind, n, n, True, True)
 
 
 cdef int lyapunov(Kind kind, char trans, Py_ssize_t n, const void *a, Py_ssize_t lda, const void *e, Py_ssize_t lde,
                   void *q, Py_ssize_t ldq, void *work) noexcept nogil:
-    return solve_lyapunov(CONTINUOUS, kind, trans, n, a, lda, e, lde, -1, q, ldq, q, ldq, work)
+    return solve_lyapunov(CONTINUOUS, kind, trans, n, a, lda, e, lde, q, ldq, work)
 
 
 cdef int discrete_lyapunov(Kind kind, char trans, Py_ssize_t n, const void *a, Py_ssize_t lda, const void *e,
                            Py_ssize_t lde, void *q, Py_ssize_t ldq, void *work) noexcept nogil:
-    return solve_lyapunov(DISCRETE, kind, trans, n, a, lda, e, lde, -1, q, ldq, q, ldq, work)
+    return solve_lyapunov(DISCRETE, kind, trans, n, a, lda, e, lde, q, ldq, work)
 
 
 cdef size_t lyapunov_cholesky_work(Kind kind, Py_ssize_t n, Py_ssize_t p) noexcept nogil:
-    return work_bytes(kind, n, n, True, True, p) if p >= 0 else 0
+    if not are_sizes(n, n, p):
+        return 0
+    cdef Problem problem = problem_of_shape(kind, n, n, True, True)
+    return solver_bytes(&problem, cholesky_bytes(&problem, p))
 
 
 cdef int lyapunov_cholesky(Kind kind, char trans, bint discrete, Py_ssize_t n, Py_ssize_t p, const void *a,
                            Py_ssize_t lda, const void *e, Py_ssize_t lde, const void *b, Py_ssize_t ldb, void *low,
                            Py_ssize_t ldl, void *work) noexcept nogil:
-    if p < 0:
+    cdef Problem problem
+    cdef Arena arena
+    cdef Solver solver
+    if not (read_pencil(&problem, DISCRETE if discrete else CONTINUOUS, kind, trans, n, a, lda, e, lde)
+            and are_sizes(n, n, p) and is_matrix(b, n, p, ldb) and is_matrix(low, n, n, ldl)):
         return BAD_ARGUMENT
-    return solve_lyapunov(DISCRETE if discrete else CONTINUOUS, kind, trans, n, a, lda, e, lde, p, b, ldb, low, ldl,
-                          work)
+    if n == 0:
+        return OK
+    problem.require_stable = True
+    cdef size_t work_bytes = cholesky_bytes(&problem, p)
+    if not open_workspace(&arena, work, solver_bytes(&problem, work_bytes)):
+        return NO_MEMORY
+    carve_solver(&solver, &arena, &problem, work_bytes)
+    return close_workspace(&arena, work, solve_cholesky(&solver, False, column_major(b, kind, n, p, ldb),
+                                                        column_major(low, kind, n, n, ldl)))

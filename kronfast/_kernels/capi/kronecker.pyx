@@ -2,15 +2,16 @@
 
 from libc.math cimport isfinite, ldexp
 
-from kronfast._kernels.base.core cimport (
-    BAD_ARGUMENT, NONFINITE, NOT_POSITIVE, NO_CONVERGENCE, NO_MEMORY, OK, OUT_OF_RANGE, SINGULAR, Arena, Status, View,
-    adjoint_of, column_major, counting_arena, take, transposed,
-)
+from kronfast._kernels.base.arenas cimport Arena, counting_arena, take
 from kronfast._kernels.base.dense cimport copy, largest
 from kronfast._kernels.base.scalars cimport Kind, item_size
+from kronfast._kernels.base.statuses cimport (
+    BAD_ARGUMENT, NONFINITE, NOT_POSITIVE, NO_CONVERGENCE, NO_MEMORY, OK, OUT_OF_RANGE, SINGULAR, Status,
+)
+from kronfast._kernels.base.views cimport View, adjoint_of, column_major, transposed
 from kronfast._kernels.capi.arguments cimport close_workspace, is_addressable, is_matrix, is_size, open_workspace
 from kronfast._kernels.kronecker cimport assembly, modes
-from kronfast._kernels.kronecker.driver cimport KronFactors, carve_factors, factor_all, solve_factored, solve_work
+from kronfast._kernels.kronecker.driver cimport KronFactors, carve_factors, factor_all, solve_bytes, solve_factored
 from kronfast._kernels.kronecker.factoring cimport (
     LOWER, POSITIVE_DEFINITE, UNIT_LOWER, UNIT_UPPER, UNSTRUCTURED, UPPER, Structure,
 )
@@ -20,7 +21,10 @@ from kronfast._kernels.systems.iterations cimport (
     Iteration, advance, carve_iteration, measure_system, read_iterate, start_iteration,
 )
 
-from kronfast._kernels.systems.axb_system cimport AxbSystem, Equation, carve_axb, compress, precondition
+from kronfast._kernels.kronecker.driver cimport KronFactors, carve_factors, factor_all, solve_bytes, solve_factored
+
+
+
 
 
 cdef size_t kron_work(Kind kind, Py_ssize_t m, Py_ssize_t n, Py_ssize_t p, Py_ssize_t q) noexcept nogil:
@@ -84,8 +88,8 @@ cdef size_t kron_matmul_work(Kind kind, Py_ssize_t count, Sizes rows, Sizes cols
     if not view_factors(views, kind, count, rows, cols, k, NULL, NULL):
         return 0
     for shifted in range(2):
-        size = max(size, modes.kron_matmul_work(count, views, shifted, k, 1),
-                   modes.kron_matmul_work(count, views, shifted, 1, 1))
+        size = max(size, modes.kron_matmul_bytes(count, views, shifted, k, 1),
+                   modes.kron_matmul_bytes(count, views, shifted, 1, 1))
     return size
 
 
@@ -107,7 +111,7 @@ cdef int kron_matmul(Kind kind, Py_ssize_t count, Sizes rows, Sizes cols, Py_ssi
     cdef const int *shifts = &powers[0] if modes.find_shifts(count, views, powers) else NULL
     for j in range(k // together):
         modes.kron_matmul(count, views, shifts, together, 1, <const char *>b + j * ldb * size,
-                          <char *>out + j * ldo * size, arena.base)
+                          <char *>out + j * ldo * size, arena)
     return close_workspace(&arena, work, OK)
 
 
@@ -118,8 +122,7 @@ cdef size_t kron_solve_work(Kind kind, Py_ssize_t count, Sizes n, Py_ssize_t k) 
     if not view_factors(views, kind, count, n, n, k, NULL, NULL):
         return 0
     carve_factors(&product, &arena, count, views)
-    take(&arena, solve_work(count, views, k, 1))
-    return arena.used
+    return arena.used + solve_bytes(count, views, k)
 
 
 cdef int solve_views(Py_ssize_t count, Sizes n, Py_ssize_t k, const View *views, const Structure *structures,
@@ -137,13 +140,12 @@ cdef int solve_views(Py_ssize_t count, Sizes n, Py_ssize_t k, const View *views,
     if not open_workspace(&arena, work, kron_solve_work(kind, count, n, k)):
         return NO_MEMORY
     carve_factors(&product, &arena, count, views)
-    cdef void *tile = take(&arena, solve_work(count, views, k, 1))
-    status = factor_all(&product, views, structures, 1)
+    status = factor_all(&product, views, structures)
     for j in range(k // together):
         if status >= OK:
             column = <char *>b + j * ldb * item_size(kind)
             solved = solve_factored(&product, transposed(column_major(column, kind, order, together, order)), column,
-                                    together, 1, tile, 1)
+                                    together, 1, arena)
             status = status if solved == OK else solved
     return close_workspace(&arena, work, SINGULAR if status == NOT_POSITIVE else status)
 
@@ -203,6 +205,7 @@ cdef size_t axb_iterate_work(Kind kind, Py_ssize_t count, Py_ssize_t m, Py_ssize
     take(&arena, count * sizeof(Equation))
     carve_axb(&axb, &arena, kind, count, m, n, p, q)
     carve_iteration(&iteration, &arena, &axb.system)
+    take(&arena, m * n * item_size(kind))
     return arena.used
 
 
@@ -244,8 +247,9 @@ cdef int axb_iterate(Kind kind, char method, Py_ssize_t count, Py_ssize_t m, Py_
         residual_norms[i] = ldexp(residual_norms[i], axb.f_exponent)
     if iterations != NULL:
         iterations[0] = iteration.steps
-    read_iterate(&iteration, True, iteration.spare)
-    copy(column_major(iteration.spare, kind, m, n, m), unknown, axb.f_exponent - axb.operator_exponent)
+    cdef void *result = take(&arena, m * n * item_size(kind))
+    read_iterate(&iteration, True, result)
+    copy(column_major(result, kind, m, n, m), unknown, axb.f_exponent - axb.operator_exponent)
     if iteration.status != OK and rtol != 0:
         return close_workspace(&arena, work, NO_CONVERGENCE)
     return close_workspace(&arena, work, OK if isfinite(largest(unknown)) else OUT_OF_RANGE)

@@ -1,4 +1,4 @@
-from kronfast._kernels.base.core cimport View
+from kronfast._kernels.base.views cimport View
 
 cdef void kron(View a, View b, View out) noexcept nogil
 cdef void khatri_rao(View a, View b, View out) noexcept nogil

@@ -1,7 +1,7 @@
 """Assembly of Kronecker and Khatri-Rao products."""
 
-from kronfast._kernels.base.core cimport View, transposed
 from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, complex128, complex64, item_size, scalar
+from kronfast._kernels.base.views cimport View, transposed
 
 cdef enum:
     # A loop shorter than one vector register runs faster strided along the other factor.

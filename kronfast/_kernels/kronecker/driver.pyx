@@ -3,48 +3,65 @@
 from libc.limits cimport INT_MIN
 from libc.math cimport INFINITY, isfinite
 
-from kronfast._kernels.base.core cimport (
-    ILL_CONDITIONED, NONFINITE, OK, OUT_OF_RANGE, Arena, Status, View, column_major, take, transposed,
-)
+from kronfast._kernels.base.arenas cimport Arena, arena_of_seat, check_fences, take
 from kronfast._kernels.base.dense cimport copy, largest, largest_of
+from kronfast._kernels.base.products cimport product_flops
+from kronfast._kernels.base.pthreads cimport atomic_add
 from kronfast._kernels.base.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, Kind, complex128, complex64, condition_limit, exponent_of, is_single, item_size,
     safe_exponent, scalar,
 )
-from kronfast._kernels.base.team cimport run_team, share_start
+from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, NONFINITE, OK, OUT_OF_RANGE, Status
+from kronfast._kernels.base.team cimport TILES_PER_SEAT, run_team, run_uneven, seats_for, tile_start
+from kronfast._kernels.base.views cimport View, column_major, transposed
 from kronfast._kernels.kronecker.factor_condition cimport sharpen_condition
 from kronfast._kernels.kronecker.factoring cimport Structure, carve_triangles, factor_matrix
 from kronfast._kernels.kronecker.refined_substitution cimport substitute_and_refine
-from kronfast._kernels.kronecker.substitution cimport ESTIMATE, LANES, Triangles, substitute_axis, substitution_tile
+from kronfast._kernels.kronecker.substitution cimport (
+    ESTIMATE, LANES, PANELS_TO_REFINE, Triangles, substitute_axis, substitution_bytes,
+)
 
 cdef enum:
-    # A factor of this order takes longer to factor than a thread takes to start.
-    SMALLEST_THREADED_FACTOR = 128
-    # Threads share the lanes of an axis until there are this many slabs for each. Then they share the slabs.
-    SLABS_PER_THREAD = 8
+    # A factor of this order takes longer to factor than a helper takes to wake.
+    SMALLEST_THREADED_FACTOR = 64
+    # Seats share the lanes of an axis until there are this many slabs for each. Then they share the slabs.
+    SLABS_PER_SEAT = 8
+    # A seat with fewer fibres than this spends as long on reading a factor as on solving with it.
+    FEWEST_FIBRES = 48
     # This many entries stay in the level-2 cache.
     CACHED_ENTRIES = 32768
-    # Memory bounds a copy, so more threads than this do not speed it up.
-    MOST_COPYING_THREADS = 8
+    # Memory bounds a copy, so more tiles than this do not speed it up.
+    MOST_COPYING_TILES = 8
+    # A pass over an entry takes as long as this many operations of a large product, beyond its arithmetic.
+    FLOPS_PER_PASS = 24
+    # Tiles of lanes start on whole vectors.
+    GRAIN = 8
 
 cdef struct Factoring:
     KronFactors *product
     const View *matrices
     const Structure *structures
 
-# A copy that finds the largest entry of each thread's rows on the way.
+# A copy that finds the largest entry of each tile of rows on the way.
 cdef struct Copying:
     View source, target
-    double tops[MOST_COPYING_THREADS]
+    Py_ssize_t tiles
+    double tops[MOST_COPYING_TILES]
+
+# How the team shares the substitution.
+cdef struct Sharing:
+    int seats
+    Py_ssize_t room  # the entries of each seat's panels
 
 # Substitution along one axis, of shape (before, n, after), and unless it goes by lanes along all later ones too.
 cdef struct Sweep:
     const KronFactors *product
     void *x
-    void *tiles
-    Py_ssize_t tile, axis, before, after
+    Sharing sharing
+    Arena work             # for all seats
+    Py_ssize_t axis, before, after, tiles
     bint by_lanes
-    bint overflowed  # set by any thread that has finished slabs which are not finite
+    Py_ssize_t overflows   # the groups of finished slabs that are not finite
 
 
 cdef void carve_factors(KronFactors *product, Arena *arena, Py_ssize_t count, const View *matrices) noexcept nogil:
@@ -81,27 +98,26 @@ cdef Status assess_factors(KronFactors *product, bint always_estimate=False) noe
         sharpen_condition(loosest)
 
 
-cdef void factor_share(void *argument, int member, int members) noexcept nogil:
+cdef void factor_tile(void *argument, Py_ssize_t i, int seat) noexcept nogil:
     cdef Factoring *job = <Factoring *>argument
-    cdef Py_ssize_t count = job.product.count, i
-    cdef Triangles *factor
-    for i in range(share_start(count, member, members), share_start(count, member + 1, members)):
-        factor = &job.product.factors[i]
-        factor.status = factor_matrix(factor, job.matrices[i], job.structures[i], count)
-        # A bound that passes the limit by itself will need its screen, and here the threads share those.
-        if factor.status == OK and factor.condition >= condition_limit(job.product.kind):
-            sharpen_condition(factor)
+    cdef Triangles *factor = &job.product.factors[i]
+    factor.status = factor_matrix(factor, job.matrices[i], job.structures[i], job.product.count)
+    # A bound that passes the limit by itself will need its screen, and here the team shares those.
+    if factor.status == OK and factor.condition >= condition_limit(job.product.kind):
+        sharpen_condition(factor)
 
 
-cdef Status factor_all(KronFactors *product, const View *matrices, const Structure *structures,
-                       int threads) noexcept nogil:
+cdef Status factor_all(KronFactors *product, const View *matrices, const Structure *structures) noexcept nogil:
     cdef Factoring job = Factoring(product, matrices, structures)
-    cdef Py_ssize_t i, longest = 0
+    cdef Py_ssize_t large = 0, i
     if product.order == 0:
         return OK
     for i in range(product.count):
-        longest = max(longest, matrices[i].rows)
-    run_team(factor_share, &job, min(threads, product.count) if longest >= SMALLEST_THREADED_FACTOR else 1)
+        large += matrices[i].rows >= SMALLEST_THREADED_FACTOR
+    if large > 1:
+        run_uneven(factor_tile, &job, product.count)
+    else:
+        run_team(factor_tile, &job, product.count, 1)
     for i in range(product.count):
         if product.factors[i].status != OK:
             product.culprit = i
@@ -109,18 +125,30 @@ cdef Status factor_all(KronFactors *product, const View *matrices, const Structu
     return assess_factors(product)
 
 
-cdef size_t solve_work(Py_ssize_t count, const View *matrices, Py_ssize_t columns, int threads) noexcept nogil:
-    """Bytes of workspace for solve_factored, with this many right sides in all."""
-    cdef Py_ssize_t size = columns, longest = 0, i
+cdef Sharing share_substitution(Kind kind, Py_ssize_t size, Py_ssize_t longest, Py_ssize_t total_order) noexcept nogil:
+    """For a nonempty tensor of `size` entries, with the longest of its axes and the sum of their lengths."""
+    cdef Py_ssize_t fibres = size // longest
+    cdef int seats = seats_for(product_flops(size, 1, total_order, kind) + <double>FLOPS_PER_PASS * size)
+    seats = <int>min(seats, fibres // FEWEST_FIBRES + 1)
+    return Sharing(seats, longest * min(LANES, max((fibres + seats - 1) // seats + GRAIN, PANELS_TO_REFINE)))
+
+
+cdef size_t solve_bytes(Py_ssize_t count, const View *matrices, Py_ssize_t columns) noexcept nogil:
+    """For solve_factored with this many right sides in all, and the team as it is now."""
+    cdef Py_ssize_t size = columns, longest = 0, total_order = 0, i
     for i in range(count):
         size, longest = size * matrices[i].rows, max(longest, matrices[i].rows)
-    return threads * substitution_tile(longest, size, threads) * item_size(matrices[0].kind)
+        total_order += matrices[i].rows
+    if size == 0:
+        return 0
+    cdef Sharing sharing = share_substitution(matrices[0].kind, size, longest, total_order)
+    return sharing.seats * substitution_bytes(matrices[0].kind, sharing.room)
 
 
-cdef void copy_share(void *argument, int member, int members) noexcept nogil:
+cdef void copy_tile(void *argument, Py_ssize_t tile, int seat) noexcept nogil:
     cdef Copying *job = <Copying *>argument
-    cdef Py_ssize_t start = share_start(job.source.rows, member, members)
-    cdef Py_ssize_t stop = share_start(job.source.rows, member + 1, members)
+    cdef Py_ssize_t start = tile_start(job.source.rows, tile, job.tiles, 1)
+    cdef Py_ssize_t stop = tile_start(job.source.rows, tile + 1, job.tiles, 1)
     cdef View source = job.source, target = job.target
     cdef double top = 0, candidate
     while start < stop:
@@ -131,60 +159,70 @@ cdef void copy_share(void *argument, int member, int members) noexcept nogil:
         candidate = largest(transposed(target))
         top = max(top, candidate) if isfinite(candidate) else INFINITY
         start += source.rows
-    job.tops[member] = top
+    job.tops[tile] = top
 
 
-cdef double copy_and_measure(View source, View target, int threads) noexcept nogil:
+cdef double copy_and_measure(View source, View target) noexcept nogil:
     """Copy, and return the largest entry, or Inf unless all are finite."""
     cdef Copying job
-    cdef int members = min(threads, MOST_COPYING_THREADS)
-    job.source, job.target = source, target
-    run_team(copy_share, &job, members)
-    return largest_of(members, &job.tops[0])
+    cdef int seats = seats_for(<double>FLOPS_PER_PASS * source.rows * source.cols)
+    job.source, job.target, job.tiles = source, target, 1 if seats == 1 else MOST_COPYING_TILES
+    run_team(copy_tile, &job, job.tiles, seats)
+    return largest_of(job.tiles, &job.tops[0])
 
 
 cdef void solve_axis(const Sweep *sweep, Py_ssize_t axis, Py_ssize_t before, Py_ssize_t after, Py_ssize_t lanes,
-                     scalar *x, scalar *tile) noexcept nogil:
+                     scalar *x, Arena work) noexcept nogil:
     cdef const KronFactors *product = sweep.product
     if product.factors[axis].needs_refinement and product.condition < condition_limit(product.kind):
-        substitute_and_refine(&product.factors[axis], before, after, lanes, x, tile, sweep.tile)
+        substitute_and_refine(&product.factors[axis], before, after, lanes, x, sweep.sharing.room, work)
     else:
-        substitute_axis(&product.factors[axis], before, after, lanes, x, tile, sweep.tile)
+        substitute_axis(&product.factors[axis], before, after, lanes, x, sweep.sharing.room, work)
 
 
-cdef void substitute_share(Sweep *sweep, scalar *x, int member, int members) noexcept nogil:
-    cdef const Triangles *factor = &sweep.product.factors[sweep.axis]
-    cdef scalar *tile = <scalar *>sweep.tiles + member * sweep.tile
-    cdef Py_ssize_t total = sweep.after if sweep.by_lanes else sweep.before, i, before, after
-    cdef Py_ssize_t start = share_start(total, member, members), stop = share_start(total, member + 1, members)
+cdef void substitute_tile_as(Sweep *sweep, Py_ssize_t tile, scalar *x, Arena work) noexcept nogil:
+    cdef Py_ssize_t total = sweep.after if sweep.by_lanes else sweep.before, grain = GRAIN if sweep.by_lanes else 1
+    cdef Py_ssize_t start = tile_start(total, tile, sweep.tiles, grain)
+    cdef Py_ssize_t stop = tile_start(total, tile + 1, sweep.tiles, grain), i, before, after
     if start == stop:
         return
     if sweep.by_lanes:
-        solve_axis(sweep, sweep.axis, sweep.before, sweep.after, stop - start, x + start, tile)
+        solve_axis(sweep, sweep.axis, sweep.before, sweep.after, stop - start, x + start, work)
         return
     # Slabs are independent along every later axis, so a group of them is finished while it is in cache.
-    cdef Py_ssize_t slab = factor.n * sweep.after, group = max(CACHED_ENTRIES // slab, LANES // sweep.after, 1)
+    cdef Py_ssize_t slab = sweep.product.factors[sweep.axis].n * sweep.after
+    cdef Py_ssize_t group = max(CACHED_ENTRIES // slab, LANES // sweep.after, 1)
     while start < stop:
         before, after = min(group, stop - start), slab
         for i in range(sweep.axis, sweep.product.count):
             after //= sweep.product.factors[i].n
-            solve_axis(sweep, i, before, after, after, x + start * slab, tile)
+            solve_axis(sweep, i, before, after, after, x + start * slab, work)
             before *= sweep.product.factors[i].n
         if not isfinite(largest_of(before * after, x + start * slab)):
-            sweep.overflowed = True
+            atomic_add(&sweep.overflows, 1)
         start += group
 
 
-cdef void sweep_share(void *argument, int member, int members) noexcept nogil:
+cdef void substitute_tile(void *argument, Py_ssize_t tile, int seat) noexcept nogil:
     cdef Sweep *sweep = <Sweep *>argument
+    cdef Arena work = arena_of_seat(sweep.work, seat, sweep.sharing.seats)
     if sweep.product.kind == FLOAT32:
-        substitute_share(sweep, <float *>sweep.x, member, members)
+        substitute_tile_as(sweep, tile, <float *>sweep.x, work)
     elif sweep.product.kind == FLOAT64:
-        substitute_share(sweep, <double *>sweep.x, member, members)
+        substitute_tile_as(sweep, tile, <double *>sweep.x, work)
     elif sweep.product.kind == COMPLEX64:
-        substitute_share(sweep, <complex64 *>sweep.x, member, members)
+        substitute_tile_as(sweep, tile, <complex64 *>sweep.x, work)
     else:
-        substitute_share(sweep, <complex128 *>sweep.x, member, members)
+        substitute_tile_as(sweep, tile, <complex128 *>sweep.x, work)
+    check_fences(work)
+
+
+cdef void run_sweep(Sweep *sweep) noexcept nogil:
+    """Cut the fibres into tiles of at least a whole panel, as many for each seat."""
+    cdef int seats = sweep.sharing.seats
+    cdef Py_ssize_t lines = sweep.after if sweep.by_lanes else sweep.before * sweep.after
+    sweep.tiles = 1 if seats == 1 else seats * min((lines + LANES * seats - 1) // (LANES * seats), TILES_PER_SEAT)
+    run_team(substitute_tile, sweep, sweep.tiles, seats)
 
 
 cdef int change_units(const KronFactors *product, Py_ssize_t axis, bint of_rows, bint apply, int exponent, char *x,
@@ -231,19 +269,20 @@ cdef inline int placement(int top, Kind kind) noexcept nogil:
 
 
 cdef Status solve_factored(const KronFactors *product, View b, void *x, Py_ssize_t slabs, Py_ssize_t columns,
-                           void *work, int threads) noexcept nogil:
+                           Arena work) noexcept nogil:
     """Solve for b, read row by row as an array of shape (slabs, order, columns). x is C-contiguous, and may be b."""
-    cdef Py_ssize_t size = slabs * product.order * columns, longest = 0, i
+    cdef Py_ssize_t size = slabs * product.order * columns, longest = 0, total_order = 0, i
     if size == 0:
         return OK
     cdef View result = column_major(x, product.kind, b.cols, b.rows, b.cols)
-    cdef double top = copy_and_measure(b, transposed(result), threads)
+    cdef double top = copy_and_measure(b, transposed(result))
     cdef int exponent = 0, early
     cdef bint equilibrated = False
     if not isfinite(top):
         return NONFINITE
     for i in range(product.count):
         exponent, longest = exponent - product.factors[i].exponent, max(longest, product.factors[i].n)
+        total_order += product.factors[i].n
         equilibrated |= product.factors[i].equilibrated
     # Of the factors' exponent, `early` is applied before the substitution and the rest after it.
     if equilibrated:
@@ -255,17 +294,17 @@ cdef Status solve_factored(const KronFactors *product, View b, void *x, Py_ssize
         if early:
             copy(result, result, early)
 
-    cdef Sweep sweep = Sweep(product, x, work, substitution_tile(longest, size, threads), 0, slabs, size // slabs,
-                             True, False)
+    cdef Sharing sharing = share_substitution(product.kind, size, longest, total_order)
+    cdef Sweep sweep = Sweep(product, x, sharing, work, 0, slabs, size // slabs, 1, True, 0)
     while sweep.by_lanes and sweep.axis < product.count:
         sweep.after //= product.factors[sweep.axis].n
-        sweep.by_lanes = sweep.before < SLABS_PER_THREAD * threads and sweep.after > sweep.before and threads > 1
-        run_team(sweep_share, &sweep, threads)
+        sweep.by_lanes = sharing.seats > 1 and sweep.before < min(SLABS_PER_SEAT * sharing.seats, sweep.after)
+        run_sweep(&sweep)
         sweep.before, sweep.axis = sweep.before * product.factors[sweep.axis].n, sweep.axis + 1
     if equilibrated:
         change_all_units(product, False, True, exponent - early, <char *>x, slabs, size // slabs)
     elif exponent != early:
         copy(result, result, exponent - early)
     if equilibrated or exponent != early or sweep.by_lanes:
-        sweep.overflowed = not isfinite(largest(result))
-    return OUT_OF_RANGE if sweep.overflowed else OK
+        sweep.overflows = not isfinite(largest(result))
+    return OUT_OF_RANGE if sweep.overflows else OK

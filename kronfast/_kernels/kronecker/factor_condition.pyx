@@ -5,29 +5,29 @@ A 1-norm condition is up to n times larger, and over a product of factors that m
 
 from libc.math cimport INFINITY, isfinite, sqrt
 
+from kronfast._kernels.base.arenas cimport (
+    Arena, check_fences, room_for_doubles, room_for_entries, take_doubles, take_entries,
+)
 from kronfast._kernels.base.blas cimport trmv, trsv
 from kronfast._kernels.base.dense cimport combine, euclidean_norm, set_probe
-from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, abs2, complex128, complex64, scalar, times
+from kronfast._kernels.base.scalars cimport (
+    COMPLEX64, FLOAT32, FLOAT64, Kind, abs2, complex128, complex64, scalar, times,
+)
 from kronfast._kernels.kronecker.substitution cimport (
     ABSENT, BOUND, ESTIMATE, SCREEN, UNIT, Triangle, Triangles, entry_as_factored,
 )
 
 cdef enum:
-    # Three steps from a start with 1/4000 of the extreme direction, rare at order 1000, leave 1/16 of its gain.
-    SCREENING_STEPS = 3
-    SCREENING_MARGIN = 16
-    MOST_STEPS = 60
     # These take out the units of rows and columns. More would let a scaling build up along a band.
     EQUILIBRATION_SWEEPS = 2
 
-# The power method stops once a step adds less than this share, which leaves about 5% where the extreme values crowd.
-cdef double SETTLED_GAIN = 0.002
-
 
 cdef void equilibrate(const Triangles *factor, const scalar *like, double *rows, double *cols,
-                      double *sums) noexcept nogil:
+                      Arena work) noexcept nogil:
     """Scalings that give the rows and columns equal 2-norms. They leave a unitary matrix as it is."""
     cdef Py_ssize_t n = factor.n, i, j
+    cdef double *sums = take_doubles(&work, n)
+    cdef double *squares = take_doubles(&work, n)  # of one row
     cdef double total
     for j in range(n):
         cols[j] = 1
@@ -37,11 +37,11 @@ cdef void equilibrate(const Triangles *factor, const scalar *like, double *rows,
         for i in range(n):
             total = 0
             for j in range(n):
-                sums[n + j] = abs2(entry_as_factored(factor, i, j, like))
-                total += sums[n + j] * cols[j]
+                squares[j] = abs2(entry_as_factored(factor, i, j, like))
+                total += squares[j] * cols[j]
             rows[i] = 1 / total
             for j in range(n):
-                sums[j] += sums[n + j] * rows[i]
+                sums[j] += squares[j] * rows[i]
         for j in range(n):
             cols[j] = 1 / sums[j]
     for i in range(n):
@@ -66,7 +66,7 @@ cdef void apply_triangle(const Triangles *factor, bint lower, bint inverse, bint
     if inverse:
         trsv(uplo, trans, diag, factor.n, <const scalar *>factor.entries, x)
     else:
-        trmv(uplo, trans, diag, factor.n, <const scalar *>factor.entries, x)
+        trmv(uplo, trans, diag, factor.n, <const scalar *>factor.entries, factor.n, x)
 
 
 cdef double power_norm(const Triangles *factor, const double *rows, const double *cols, bint inverse, int steps,
@@ -95,27 +95,34 @@ cdef double power_norm(const Triangles *factor, const double *rows, const double
     return norm
 
 
-cdef void sharpen_as(Triangles *factor, scalar *x) noexcept nogil:
+cdef size_t sharpening_bytes(Kind kind, Py_ssize_t n) noexcept nogil:
+    return room_for_entries(n, kind) + 4 * room_for_doubles(n)
+
+
+cdef void sharpen_as(Triangles *factor, const scalar *entries) noexcept nogil:
+    cdef Arena work = factor.work
+    cdef scalar *x = take_entries(&work, factor.n, entries)
     cdef double *rows = NULL
     cdef double *cols = NULL
     cdef double margin = SCREENING_MARGIN
     cdef int steps = SCREENING_STEPS
     if factor.certainty != BOUND:
-        rows, cols = <double *>factor.scratch + 2 * factor.n, <double *>factor.scratch + 3 * factor.n
-        equilibrate(factor, x, rows, cols, <double *>factor.scratch)
-        margin, steps = 1, MOST_STEPS
+        rows, cols = take_doubles(&work, factor.n), take_doubles(&work, factor.n)
+        equilibrate(factor, x, rows, cols, work)
+        margin, steps = 1, MOST_POWER_STEPS
     factor.condition = min(factor.condition, margin * power_norm(factor, rows, cols, False, steps, x)
                            * power_norm(factor, rows, cols, True, steps, x))
     factor.certainty = SCREEN if factor.certainty == BOUND else ESTIMATE
+    check_fences(factor.work)
 
 
 cdef void sharpen_condition(Triangles *factor) noexcept nogil:
     """Take the condition number one step further: from a bound to a screen, or from that to an estimate."""
     if factor.matrix.kind == FLOAT32:
-        sharpen_as(factor, <float *>factor.scratch)
+        sharpen_as(factor, <float *>factor.entries)
     elif factor.matrix.kind == FLOAT64:
-        sharpen_as(factor, <double *>factor.scratch)
+        sharpen_as(factor, <double *>factor.entries)
     elif factor.matrix.kind == COMPLEX64:
-        sharpen_as(factor, <complex64 *>factor.scratch)
+        sharpen_as(factor, <complex64 *>factor.entries)
     else:
-        sharpen_as(factor, <complex128 *>factor.scratch)
+        sharpen_as(factor, <complex128 *>factor.entries)

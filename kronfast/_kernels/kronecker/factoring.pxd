@@ -1,5 +1,7 @@
-from kronfast._kernels.base.core cimport Arena, Status, View
+from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.scalars cimport Kind
+from kronfast._kernels.base.statuses cimport Status
+from kronfast._kernels.base.views cimport View
 from kronfast._kernels.kronecker.substitution cimport Triangles
 
 # What is known of a factor, which says how it is read and factored.

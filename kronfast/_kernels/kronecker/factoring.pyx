@@ -3,25 +3,26 @@
 from blas_integer cimport blas_int
 from libc.math cimport isfinite, sqrt
 
-from kronfast._kernels.base.core cimport (
-    NONFINITE, NOT_POSITIVE, OK, SINGULAR, Arena, Status, View, column_major, is_row_major, take, transposed,
-)
+from kronfast._kernels.base.arenas cimport Arena, check_fences, room_for_doubles, take, take_arena, take_doubles
 from kronfast._kernels.base.dense cimport largest_of, load, mirror_upper, shift_all, sum_of_moduli
-from kronfast._kernels.base.lapack cimport getrf, potrf
+from kronfast._kernels.base.factorizations cimport factor_lu
+from kronfast._kernels.base.lapack cimport potrf
 from kronfast._kernels.base.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, Kind, abs1, complex128, complex64, exponent_of, item_size, kind_of, magnitude,
     safe_exponent, scalar,
 )
+from kronfast._kernels.base.statuses cimport NONFINITE, NOT_POSITIVE, OK, SINGULAR, Status
 from kronfast._kernels.base.units cimport (
-    apply_powers, faint_fraction, find_equilibration, is_hermitian, spread, tolerated_grading,
+    COMPUTED_SKEW_ULPS, apply_powers, equilibration_bytes, faint_fraction, find_equilibration, is_hermitian, spread,
+    tolerated_grading,
 )
+from kronfast._kernels.base.views cimport View, column_major, is_row_major, transposed
+from kronfast._kernels.kronecker.factor_condition cimport sharpening_bytes
 from kronfast._kernels.kronecker.substitution cimport ABSENT, BOUND, GENERAL, UNIT, Triangles, inverse_norm_bound
 
 cdef enum:
     # Up to this order a call of getrf takes longer than the arithmetic.
     LARGEST_OWN_LU = 12
-    # Times √n, the skewness in eps that a definite factor may have. A computed inverse has about its condition number.
-    DEFINITE_SKEW_ULPS = 100
 
 # Beyond this share of zero or faint entries, equal rows say nothing of the units. A 4×4 tridiagonal has 3/8.
 cdef double SPARSE_FRACTION = 1.0 / 3
@@ -34,7 +35,7 @@ cdef void carve_triangles(Triangles *factor, Arena *arena, Kind kind, Py_ssize_t
     factor.pivots = <blas_int *>take(arena, n * sizeof(blas_int))
     factor.row_powers = <int *>take(arena, 2 * n * sizeof(int))
     factor.col_powers = factor.row_powers + n if factor.row_powers != NULL else NULL
-    factor.scratch = take(arena, 8 * n * sizeof(double))
+    factor.work = take_arena(arena, max(room_for_doubles(2 * n) + equilibration_bytes(n), sharpening_bytes(kind, n)))
 
 
 cdef double measure(const Triangles *factor, const scalar *entries, double *sums) noexcept nogil:
@@ -66,14 +67,14 @@ cdef void write_out(Triangles *factor, const scalar *entries, scalar *storage) n
     factor.upper = GENERAL if factor.upper != ABSENT else ABSENT
 
 
-cdef bint even_out(Triangles *factor, scalar *storage, bint definite) noexcept nogil:
+cdef bint even_out(Triangles *factor, scalar *storage, bint definite, Arena work) noexcept nogil:
     """Bring the matrix to size one, and its lines too where they are uneven. Return whether it is finite."""
     cdef Py_ssize_t n = factor.n, i
     cdef double top = largest_of(n * n, storage)
     if not isfinite(top):
         return False
     # The storage is the transpose, in the column-major order of these two.
-    factor.equilibrated = find_equilibration(n, storage, factor.col_powers, factor.row_powers, <double *>factor.scratch)
+    factor.equilibrated = find_equilibration(n, storage, factor.col_powers, factor.row_powers, work)
     if factor.equilibrated:
         for i in range(n if definite else 0):
             factor.row_powers[i] = factor.col_powers[i] = -(exponent_of(magnitude(storage[i * n + i])) // 2)
@@ -112,7 +113,7 @@ cdef void factor_with_pivoting(Triangles *factor, scalar *entries, const double 
     if n <= LARGEST_OWN_LU:
         small_lu(n, entries, factor.pivots)
     else:
-        getrf(n, entries, n, factor.pivots)
+        factor_lu(n, n, entries, n, factor.pivots)
     for i in range(n if may_hide_units else 0):
         factor.needs_refinement |= factor.pivots[i] != i + 1
 
@@ -124,7 +125,8 @@ cdef Status factor_as(Triangles *factor, scalar *storage, Structure structure, P
     cdef bint unit = structure == UNIT_LOWER or structure == UNIT_UPPER
     cdef scalar one = 1
     cdef scalar *entries = <scalar *>matrix.data
-    cdef double *sums = <double *>factor.scratch
+    cdef Arena work = factor.work
+    cdef double *sums = take_doubles(&work, 2 * n)
     factor.lower = ABSENT if structure == UPPER or structure == UNIT_UPPER else UNIT if unit else GENERAL
     factor.upper = ABSENT if structure == LOWER or structure == UNIT_LOWER else UNIT if unit else GENERAL
     factor.implied_ones, factor.exponent, factor.equilibrated, factor.needs_refinement = unit, 0, False, False
@@ -136,7 +138,7 @@ cdef Status factor_as(Triangles *factor, scalar *storage, Structure structure, P
     if not (isfinite(norm) and abs(exponent_of(norm) // 2 * 2) * count <= safe_exponent(matrix.kind)
             and max(spread(n, sums, True), spread(n, sums + n, True)) <= tolerated_grading(matrix.kind)):
         write_out(factor, entries, storage)
-        if not even_out(factor, storage, structure == POSITIVE_DEFINITE):
+        if not even_out(factor, storage, structure == POSITIVE_DEFINITE, work):
             return NONFINITE
         entries, norm = storage, measure(factor, storage, sums)
     factor.entries = entries
@@ -145,15 +147,16 @@ cdef Status factor_as(Triangles *factor, scalar *storage, Structure structure, P
     else:
         factor.pivots = NULL
     if structure == POSITIVE_DEFINITE:
-        if not is_hermitian(matrix, DEFINITE_SKEW_ULPS * sqrt(<double>n)) or potrf(c'U', n, entries, n):
+        if not is_hermitian(matrix, COMPUTED_SKEW_ULPS * sqrt(<double>n)) or potrf(c'U', n, entries, n):
             return NOT_POSITIVE
         mirror_upper(n, entries, n)
     for i in range(n if GENERAL in (factor.lower, factor.upper) else 0):
         if entries[i * n + i] == 0:
             return SINGULAR
         (<scalar *>factor.reciprocals)[i] = one / entries[i * n + i]
-    factor.condition = norm * sqrt(<double>n) * inverse_norm_bound(factor, entries, sums)
+    factor.condition = norm * sqrt(<double>n) * inverse_norm_bound(factor, entries, work)
     factor.certainty = BOUND
+    check_fences(factor.work)
     return OK
 
 

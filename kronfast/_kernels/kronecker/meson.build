@@ -1,4 +1,4 @@
-modules = ['assembly', 'modes', 'substitution', 'refined_substitution', 'factoring', 'factor_condition', 'driver']
+modules = ['assembly', 'modes', 'substitution', 'refined_substitution', 'factor_condition', 'factoring', 'driver']
 
 py.install_sources('__init__.py', subdir: 'kronfast/_kernels/kronecker')
 foreach name : modules

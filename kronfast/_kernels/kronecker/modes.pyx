@@ -3,12 +3,16 @@
 from libc.math cimport isfinite
 from libc.string cimport memcpy, memset
 
-from kronfast._kernels.base.core cimport View, column_major, fits_blas, is_row_major, transposed
-from kronfast._kernels.base.dense cimport largest, load, multiply
+from kronfast._kernels.base.arenas cimport (
+    Arena, arena_of_seat, check_fences, room_for, room_for_entries, take_arena, take_entries,
+)
+from kronfast._kernels.base.dense cimport largest, load
+from kronfast._kernels.base.products cimport multiply
 from kronfast._kernels.base.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, Kind, complex128, complex64, exponent_of, item_size, kind_of, safe_exponent, scalar,
 )
-from kronfast._kernels.base.team cimport run_team, share_start
+from kronfast._kernels.base.team cimport TILES_PER_SEAT, run_team, team_size, tile_start
+from kronfast._kernels.base.views cimport View, column_major, fits_blas, is_row_major, transposed
 from kronfast._kernels.kronecker.assembly cimport kron
 from kronfast._kernels.kronecker.panels cimport FEWEST_LANES, Panel, gather, next_panel, scatter
 
@@ -17,12 +21,14 @@ cdef enum:
     MERGED_SIDE = 16
     # Forming a merged factor pays from about this many entries of the tensor.
     SMALLEST_MERGED_TENSOR = 2048
-    # A tile of this many entries stays in the level-2 cache.
-    TILE_ENTRIES = 32768
+    # A panel of this many entries stays in the level-2 cache.
+    PANEL_ENTRIES = 32768
     # BLAS packs the factor anew for each panel, which takes this many lanes to amortize.
     PACKING_LANES = 256
     # A partial product may stray this many powers of two from both b and the result. More costs a copy of each factor.
     LARGEST_EXCURSION = 16
+    # With fewer panels than this for each seat, some would wait long for the last one.
+    PANELS_PER_SEAT = 3
 
 # Factors first … first + count − 1, merged into one matrix that acts on a tensor of shape (before, cols, after).
 cdef struct Stage:
@@ -33,21 +39,26 @@ cdef struct Plan:
     Py_ssize_t count
     Stage stages[MOST_FACTORS]
     unsigned char order[MOST_FACTORS]
-    Py_ssize_t result, matrix, tile, spill  # entries of the result, and of the parts of the workspace
+    Py_ssize_t result  # its entries
+    Py_ssize_t spill   # of a partial product that is larger than the result, if any is
+    Py_ssize_t matrix  # of the largest matrix that must be copied or merged
+    Py_ssize_t panel   # of what a seat gathers
+    int seats
 
-# One stage at work. `at` is the transpose of its matrix, and each thread has a tile of `tile` entries.
+# One stage at work, with the fibres cut into `tiles`. `at` is the transpose of its matrix.
 cdef struct Pass:
     Kind kind
+    const Plan *plan
     const Stage *stage
     const void *at
     const void *source
     void *target
-    void *tiles
-    Py_ssize_t tile
+    Py_ssize_t tiles
+    Arena work  # for all seats
 
 
 cdef inline Py_ssize_t panel_width(const Stage *stage) noexcept nogil:
-    return min(max(TILE_ENTRIES // max(stage.rows, stage.cols), PACKING_LANES), stage.before * stage.after)
+    return min(max(PANEL_ENTRIES // max(stage.rows, stage.cols), PACKING_LANES), stage.before * stage.after)
 
 
 cdef inline bint lanes_are_direct(const Stage *stage) noexcept nogil:
@@ -87,7 +98,7 @@ cdef bint make_plan(Plan *plan, Py_ssize_t count, const View *factors, bint shif
     """Order the factors, and merge them unless they are to be shifted. Return False where b or the result is empty."""
     cdef Py_ssize_t size = slabs * columns, i, step, best, peak = 0
     cdef Stage *stage = NULL
-    plan.count, plan.result, plan.matrix, plan.tile, plan.spill = 0, size, 0, 0, 0
+    plan.count, plan.result, plan.matrix, plan.panel, plan.spill, plan.seats = 0, size, 0, 0, 0, 1
     for i in range(count):
         size, plan.result = size * factors[i].cols, plan.result * factors[i].rows
     if size == 0 or plan.result == 0:
@@ -120,9 +131,11 @@ cdef bint make_plan(Plan *plan, Py_ssize_t count, const View *factors, bint shif
         if stage.count > 1 or shifted or not is_row_major(factors[stage.first]):
             plan.matrix = max(plan.matrix, stage.rows * stage.cols * (3 if stage.count > 1 else 1))
         if not lanes_are_direct(stage):
-            plan.tile = max(plan.tile, (stage.rows + stage.cols) * panel_width(stage))
+            plan.panel = max(plan.panel, (stage.rows + stage.cols) * panel_width(stage))
         elif step > 0 and not (plan.spill and step == plan.count - 1):
-            plan.tile = max(plan.tile, stage.cols * panel_width(stage))
+            plan.panel = max(plan.panel, stage.cols * panel_width(stage))
+    # The panels of all seats together must not outgrow b.
+    plan.seats = <int>max(min(team_size(), size // max(plan.panel, PANEL_ENTRIES)), 1)
     return True
 
 
@@ -130,35 +143,33 @@ cdef inline double growth(const Stage *stage) noexcept nogil:
     return 1.0 / stage.cols - 1.0 / stage.rows
 
 
-cdef const scalar *stage_matrix(const Stage *stage, const View *factors, int shift, scalar *work) noexcept nogil:
-    """The transpose of the stage's matrix, column-major."""
+cdef const scalar *stage_matrix(const Stage *stage, const View *factors, int shift, scalar *room) noexcept nogil:
+    """The transpose of the stage's matrix, column-major. Merging goes back and forth between thirds of `room`."""
     cdef View product = transposed(factors[stage.first]), factor, merged
     cdef Py_ssize_t size = stage.rows * stage.cols, i
     if stage.count == 1 and not shift and is_row_major(factors[stage.first]):
         return <const scalar *>product.data
-    load(product, work, product.rows, shift)
-    product = column_major(work, product.kind, product.rows, product.cols, product.rows)
+    load(product, room, product.rows, shift)
+    product = column_major(room, product.kind, product.rows, product.cols, product.rows)
     for i in range(1, stage.count):
         factor = transposed(factors[stage.first + i])
-        load(factor, work + 2 * size, factor.rows, 0)
-        merged = column_major(work + i % 2 * size, factor.kind, product.rows * factor.rows, product.cols * factor.cols,
+        load(factor, room + 2 * size, factor.rows, 0)
+        merged = column_major(room + i % 2 * size, factor.kind, product.rows * factor.rows, product.cols * factor.cols,
                               product.rows * factor.rows)
-        kron(product, column_major(work + 2 * size, factor.kind, factor.rows, factor.cols, factor.rows), merged)
+        kron(product, column_major(room + 2 * size, factor.kind, factor.rows, factor.cols, factor.rows), merged)
         product = merged
     return <const scalar *>product.data
 
 
-cdef void mode_product(const Pass *job, scalar *target, int member, int members) noexcept nogil:
-    """Multiply a member's share of the fibres by the stage's matrix. The target may be the source."""
+cdef void mode_product(const Pass *job, Py_ssize_t start, Py_ssize_t stop, scalar *target, Arena work) noexcept nogil:
+    """Multiply the panels that begin at fibres start … stop − 1 by the stage's matrix. The target may be the source."""
     cdef const Stage *stage = job.stage
     cdef const scalar *at = <const scalar *>job.at
     cdef const scalar *source = <const scalar *>job.source
-    cdef scalar *tile = <scalar *>job.tiles + member * job.tile
+    cdef scalar *gathered = take_entries(&work, job.plan.panel, target)
     cdef Py_ssize_t m = stage.rows, n = stage.cols, after = stage.after, lanes, ld
-    cdef Py_ssize_t start = share_start(stage.before * after, member, members)
-    cdef Py_ssize_t stop = share_start(stage.before * after, member + 1, members)
     cdef bint direct = lanes_are_direct(stage), in_place = source == target
-    cdef Py_ssize_t width = (1 << 30) if direct and not in_place and members == 1 else panel_width(stage)
+    cdef Py_ssize_t width = (1 << 30) if direct and not in_place and job.tiles == 1 else panel_width(stage)
     cdef Panel walk = Panel(0, 0, 0, 0), panel
     cdef const scalar *fibres
     while next_panel(&walk, stage.before, after, width):
@@ -170,55 +181,79 @@ cdef void mode_product(const Pass *job, scalar *target, int member, int members)
         fibres, ld = source + panel.slab * n * after + panel.lane, after
         if after == 1:
             if in_place:
-                fibres = <const scalar *>memcpy(tile, fibres, n * lanes * sizeof(scalar))
+                fibres = <const scalar *>memcpy(gathered, fibres, n * lanes * sizeof(scalar))
             multiply(c'T', c'N', m, lanes, n, 1, at, n, fibres, n, 0, target + panel.slab * m, m)
             continue
         if in_place or not direct:
-            gather(panel, n, after, source, tile)
-            fibres, ld = tile, lanes
+            gather(panel, n, after, source, gathered)
+            fibres, ld = gathered, lanes
         if direct:
             multiply(c'N', c'N', lanes, m, n, 1, fibres, ld, at, n, 0, target + panel.slab * m * after + panel.lane,
                      after)
         else:
-            multiply(c'N', c'N', lanes, m, n, 1, fibres, ld, at, n, 0, tile + n * lanes, lanes)
-            scatter(panel, m, after, tile + n * lanes, target)
+            multiply(c'N', c'N', lanes, m, n, 1, fibres, ld, at, n, 0, gathered + n * lanes, lanes)
+            scatter(panel, m, after, gathered + n * lanes, target)
 
 
-cdef void pass_share(void *argument, int member, int members) noexcept nogil:
+cdef void run_tile(void *argument, Py_ssize_t tile, int seat) noexcept nogil:
     cdef const Pass *job = <Pass *>argument
+    cdef Py_ssize_t fibres = job.stage.before * job.stage.after
+    cdef Py_ssize_t start = tile_start(fibres, tile, job.tiles, 1), stop = tile_start(fibres, tile + 1, job.tiles, 1)
+    cdef Arena work = arena_of_seat(job.work, seat, job.plan.seats)
     if job.kind == FLOAT32:
-        mode_product(job, <float *>job.target, member, members)
+        mode_product(job, start, stop, <float *>job.target, work)
     elif job.kind == FLOAT64:
-        mode_product(job, <double *>job.target, member, members)
+        mode_product(job, start, stop, <double *>job.target, work)
     elif job.kind == COMPLEX64:
-        mode_product(job, <complex64 *>job.target, member, members)
+        mode_product(job, start, stop, <complex64 *>job.target, work)
     else:
-        mode_product(job, <complex128 *>job.target, member, members)
+        mode_product(job, start, stop, <complex128 *>job.target, work)
+    check_fences(work)
 
 
-cdef void run_plan(const Plan *plan, const View *factors, const int *shifts, const scalar *b, scalar *out, scalar *work,
-                   int threads) noexcept nogil:
-    cdef Pass job = Pass(kind_of(b), NULL, NULL, b, NULL, work + plan.spill + plan.matrix, plan.tile)
+cdef int seats_for_pass(const Pass *job) noexcept nogil:
+    """The seats that share the panels. With only one, `multiply` still shares each product among the team."""
+    cdef const Stage *stage = job.stage
+    cdef Py_ssize_t fibres = stage.before * stage.after
+    if job.plan.seats == 1 or fibres < PANELS_PER_SEAT * job.plan.seats * panel_width(stage):
+        return 1
+    # Where a tensor changes its shape in place, the panels must be taken in order.
+    return 1 if stage.rows != stage.cols and job.source == job.target else job.plan.seats
+
+
+cdef void run_plan(const Plan *plan, const View *factors, const int *shifts, const scalar *b, scalar *out,
+                   Arena work) noexcept nogil:
+    cdef scalar *spill = take_entries(&work, plan.spill, b)
+    cdef scalar *matrix = take_entries(&work, plan.matrix, b)
+    cdef Pass job = Pass(kind_of(b), plan, NULL, NULL, b, NULL, 1, take_arena(&work, panels_bytes(plan, kind_of(b))))
     cdef Py_ssize_t step
+    cdef int seats
     for step in range(plan.count):
         job.stage = &plan.stages[plan.order[step]]
-        job.at = stage_matrix(job.stage, factors, shifts[job.stage.first] if shifts != NULL else 0, work + plan.spill)
-        job.target = work if plan.spill and step < plan.count - 1 else out
-        # Where a tensor changes its shape in place, the panels must be taken in order.
-        run_team(pass_share, &job, threads if job.stage.rows == job.stage.cols or job.source != job.target else 1)
+        job.at = stage_matrix(job.stage, factors, shifts[job.stage.first] if shifts != NULL else 0, matrix)
+        job.target = spill if plan.spill and step < plan.count - 1 else out
+        seats = seats_for_pass(&job)
+        job.tiles = 1 if seats == 1 else TILES_PER_SEAT * seats
+        run_team(run_tile, &job, job.tiles, seats)
         job.source = job.target
 
 
-cdef size_t kron_matmul_work(Py_ssize_t count, const View *factors, bint shifted, Py_ssize_t slabs, Py_ssize_t columns,
-                             int threads=1) noexcept nogil:
-    """Bytes of workspace for kron_matmul. Only the shapes, strides and type of the factors are read."""
+cdef inline size_t panels_bytes(const Plan *plan, Kind kind) noexcept nogil:
+    return plan.seats * room_for_entries(plan.panel, kind)
+
+
+cdef size_t kron_matmul_bytes(Py_ssize_t count, const View *factors, bint shifted, Py_ssize_t slabs,
+                              Py_ssize_t columns) noexcept nogil:
+    """For the team as it is now. Only the shapes, strides and type of the factors are read."""
+    cdef Kind kind = factors[0].kind
     cdef Plan plan
     make_plan(&plan, count, factors, shifted, slabs, columns)
-    return (plan.spill + plan.matrix + threads * plan.tile) * item_size(factors[0].kind)
+    return (room_for_entries(plan.spill, kind) + room_for_entries(plan.matrix, kind)
+            + room_for(panels_bytes(&plan, kind)))
 
 
 cdef void kron_matmul(Py_ssize_t count, const View *factors, const int *shifts, Py_ssize_t slabs, Py_ssize_t columns,
-                      const void *b, void *out, void *work, int threads=1) noexcept nogil:
+                      const void *b, void *out, Arena work) noexcept nogil:
     """out = (A₁⊗…⊗A_d) b for 1 ≤ d ≤ MOST_FACTORS, on each slab of a C-ordered b of shape (slabs, N, columns).
 
     `shifts` are those of find_shifts, or null where it needs none.
@@ -227,10 +262,11 @@ cdef void kron_matmul(Py_ssize_t count, const View *factors, const int *shifts, 
     if not make_plan(&plan, count, factors, shifts != NULL, slabs, columns):
         memset(out, 0, plan.result * item_size(factors[0].kind))
     elif factors[0].kind == FLOAT32:
-        run_plan(&plan, factors, shifts, <const float *>b, <float *>out, <float *>work, threads)
+        run_plan(&plan, factors, shifts, <const float *>b, <float *>out, work)
     elif factors[0].kind == FLOAT64:
-        run_plan(&plan, factors, shifts, <const double *>b, <double *>out, <double *>work, threads)
+        run_plan(&plan, factors, shifts, <const double *>b, <double *>out, work)
     elif factors[0].kind == COMPLEX64:
-        run_plan(&plan, factors, shifts, <const complex64 *>b, <complex64 *>out, <complex64 *>work, threads)
+        run_plan(&plan, factors, shifts, <const complex64 *>b, <complex64 *>out, work)
     else:
-        run_plan(&plan, factors, shifts, <const complex128 *>b, <complex128 *>out, <complex128 *>work, threads)
+        run_plan(&plan, factors, shifts, <const complex128 *>b, <complex128 *>out, work)
+    check_fences(work)

@@ -26,31 +26,31 @@ cdef inline bint next_panel(Panel *panel, Py_ssize_t before, Py_ssize_t after, P
     return panel.slab < before
 
 
-cdef inline void move_panel(Panel panel, Py_ssize_t n, Py_ssize_t after, scalar *tensor, scalar *tile,
-                            bint to_tile) noexcept nogil:
+cdef inline void move_panel(Panel panel, Py_ssize_t n, Py_ssize_t after, scalar *tensor, scalar *gathered,
+                            bint gathering) noexcept nogil:
     cdef Py_ssize_t width = panel.slabs * panel.lanes, i, group, slab, lane
     tensor += panel.slab * n * after + panel.lane
     if panel.slabs == 1:
         for i in range(n):
-            if to_tile:
-                memcpy(tile + i * width, tensor + i * after, width * sizeof(scalar))
+            if gathering:
+                memcpy(gathered + i * width, tensor + i * after, width * sizeof(scalar))
             else:
-                memcpy(tensor + i * after, tile + i * width, width * sizeof(scalar))
+                memcpy(tensor + i * after, gathered + i * width, width * sizeof(scalar))
         return
     for group in range((panel.slabs + SLAB_GROUP - 1) // SLAB_GROUP):
         for i in range(n):
             for lane in range(panel.lanes):
                 for slab in range(group * SLAB_GROUP, min((group + 1) * SLAB_GROUP, panel.slabs)):
-                    if to_tile:
-                        tile[i * width + lane * panel.slabs + slab] = tensor[(slab * n + i) * after + lane]
+                    if gathering:
+                        gathered[i * width + lane * panel.slabs + slab] = tensor[(slab * n + i) * after + lane]
                     else:
-                        tensor[(slab * n + i) * after + lane] = tile[i * width + lane * panel.slabs + slab]
+                        tensor[(slab * n + i) * after + lane] = gathered[i * width + lane * panel.slabs + slab]
 
 
-cdef inline void gather(Panel panel, Py_ssize_t n, Py_ssize_t after, const scalar *tensor, scalar *tile) noexcept nogil:
-    move_panel(panel, n, after, <scalar *>tensor, tile, True)
+cdef inline void gather(Panel panel, Py_ssize_t n, Py_ssize_t after, const scalar *tensor, scalar *gathered) noexcept nogil:
+    move_panel(panel, n, after, <scalar *>tensor, gathered, True)
 
 
-cdef inline void scatter(Panel panel, Py_ssize_t n, Py_ssize_t after, const scalar *tile,
+cdef inline void scatter(Panel panel, Py_ssize_t n, Py_ssize_t after, const scalar *gathered,
                          scalar *tensor) noexcept nogil:
-    move_panel(panel, n, after, tensor, <scalar *>tile, False)
+    move_panel(panel, n, after, tensor, <scalar *>gathered, False)

@@ -3,6 +3,7 @@
 from libc.math cimport sqrt
 from libc.string cimport memcpy
 
+from kronfast._kernels.base.arenas cimport Arena, take_entries
 from kronfast._kernels.base.dense cimport combine
 from kronfast._kernels.base.scalars cimport epsilon, kind_of, magnitude, scalar
 from kronfast._kernels.kronecker.panels cimport Panel, gather, next_panel, scatter
@@ -40,19 +41,21 @@ cdef bint find_residual(const Triangles *factor, Py_ssize_t lanes, const scalar 
 
 
 cdef void substitute_and_refine(const Triangles *factor, Py_ssize_t before, Py_ssize_t after, Py_ssize_t lanes,
-                                scalar *x, scalar *tile, Py_ssize_t room) noexcept nogil:
+                                scalar *x, Py_ssize_t room, Arena work) noexcept nogil:
     """What substitute_axis does."""
-    cdef Py_ssize_t n = factor.n, width, size
+    cdef Py_ssize_t n = factor.n, widest = min(LANES, room // (PANELS_TO_REFINE * n)), width
+    cdef scalar *solution = take_entries(&work, n * widest, x)
+    cdef scalar *b = take_entries(&work, n * widest, x)
+    cdef scalar *residual = take_entries(&work, n * widest, x)
     cdef Panel panel = Panel(0, 0, 0, 0)
-    while next_panel(&panel, before, lanes, min(LANES, room // (PANELS_TO_REFINE * n))):
+    while next_panel(&panel, before, lanes, widest):
         width = panel.slabs * panel.lanes
-        size = n * width
-        gather(panel, n, after, x, tile)
-        memcpy(tile + size, tile, size * sizeof(scalar))
-        solve_panel(factor, width, tile, width)
+        gather(panel, n, after, x, solution)
+        memcpy(b, solution, n * width * sizeof(scalar))
+        solve_panel(factor, width, solution, width)
         for _ in range(MOST_REFINEMENTS):
-            if not find_residual(factor, width, tile + size, tile, tile + 2 * size):
+            if not find_residual(factor, width, b, solution, residual):
                 break
-            solve_panel(factor, width, tile + 2 * size, width)
-            combine(size, 1, tile, 1, tile + 2 * size, tile)
-        scatter(panel, n, after, tile, x)
+            solve_panel(factor, width, residual, width)
+            combine(n * width, 1, solution, 1, residual, solution)
+        scatter(panel, n, after, solution, x)

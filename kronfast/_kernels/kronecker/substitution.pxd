@@ -1,7 +1,8 @@
 from blas_integer cimport blas_int
 
-from kronfast._kernels.base.core cimport View
-from kronfast._kernels.base.scalars cimport conj, scalar, shifted
+from kronfast._kernels.base.arenas cimport Arena
+from kronfast._kernels.base.scalars cimport Kind, conj, scalar, shifted
+from kronfast._kernels.base.views cimport View
 
 cdef enum:
     # Lanes of a panel: whole blocks in every type, no power of two, and enough for gemm to amortize its packing.
@@ -28,7 +29,7 @@ cdef struct Triangles:
     void *storage
     void *reciprocals  # of the diagonal
     blas_int *pivots   # LAPACK's interchanges, or NULL
-    void *scratch
+    Arena work         # for factoring it, and for estimating its condition
     Triangle lower, upper
     bint implied_ones  # the diagonal of the matrix itself is not read
     int exponent, status
@@ -53,7 +54,7 @@ cdef inline scalar entry_as_factored(const Triangles *factor, Py_ssize_t i, Py_s
 
 
 cdef void solve_panel(const Triangles *factor, Py_ssize_t lanes, scalar *x, Py_ssize_t ldx) noexcept nogil
-cdef Py_ssize_t substitution_tile(Py_ssize_t n, Py_ssize_t size, int threads) noexcept nogil
+cdef size_t substitution_bytes(Kind kind, Py_ssize_t entries) noexcept nogil
 cdef void substitute_axis(const Triangles *factor, Py_ssize_t before, Py_ssize_t after, Py_ssize_t lanes, scalar *x,
-                          scalar *tile, Py_ssize_t room) noexcept nogil
-cdef double inverse_norm_bound(const Triangles *factor, const scalar *entries, double *work) noexcept nogil
+                          Py_ssize_t room, Arena work) noexcept nogil
+cdef double inverse_norm_bound(const Triangles *factor, const scalar *entries, Arena work) noexcept nogil

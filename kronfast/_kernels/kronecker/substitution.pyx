@@ -2,8 +2,9 @@
 
 from libc.math cimport INFINITY, isfinite
 
-from kronfast._kernels.base.dense cimport multiply
-from kronfast._kernels.base.scalars cimport abs1, modulus, real_scalar, scalar
+from kronfast._kernels.base.arenas cimport Arena, room_for, room_for_entries, take_doubles, take_entries
+from kronfast._kernels.base.products cimport multiply
+from kronfast._kernels.base.scalars cimport Kind, abs1, modulus, real_scalar, scalar
 from kronfast._kernels.base.simd cimport (
     Vector, load_strided, load_vector, minus_scaled, scaled, store_strided, store_vector, vector_width,
 )
@@ -188,14 +189,18 @@ cdef void substitute_tiny(const Triangles *factor, Py_ssize_t before, Py_ssize_t
         substitute_order(4, factor, before, after, lanes, x)
 
 
-cdef Py_ssize_t substitution_tile(Py_ssize_t n, Py_ssize_t size, int threads) noexcept nogil:
-    """Entries of each thread's tile, for a tensor of `size` entries whose longest axis is n."""
-    return n * min(LANES, max((size // n + threads - 1) // threads, PANELS_TO_REFINE)) if size else 0
+cdef size_t substitution_bytes(Kind kind, Py_ssize_t entries) noexcept nogil:
+    """For panels that have this many entries together, with or without refinement."""
+    return room_for_entries(entries, kind) + (PANELS_TO_REFINE - 1) * room_for(1)
 
 
 cdef void substitute_axis(const Triangles *factor, Py_ssize_t before, Py_ssize_t after, Py_ssize_t lanes, scalar *x,
-                          scalar *tile, Py_ssize_t room) noexcept nogil:
-    """Apply the factor's inverse, less its exponent, to x[:, :, :lanes], for x of shape (before, n, after)."""
+                          Py_ssize_t room, Arena work) noexcept nogil:
+    """Apply the factor's inverse, less its exponent, to x[:, :, :lanes], for x of shape (before, n, after).
+
+    A panel may have `room` entries.
+    """
+    cdef scalar *gathered = take_entries(&work, room, x)
     cdef Py_ssize_t n = factor.n, width, slab
     cdef Panel panel = Panel(0, 0, 0, 0)
     cdef Py_ssize_t whole_lanes = lanes - lanes % vector_width(x), whole_slabs = before - before % vector_width(x)
@@ -211,29 +216,30 @@ cdef void substitute_axis(const Triangles *factor, Py_ssize_t before, Py_ssize_t
         if panel.slabs == 1 and (n <= LARGEST_UNGATHERED or width == after):
             solve_panel(factor, width, x + panel.slab * n * after + panel.lane, after)
         else:
-            gather(panel, n, after, x, tile)
-            solve_panel(factor, width, tile, width)
-            scatter(panel, n, after, tile, x)
+            gather(panel, n, after, x, gathered)
+            solve_panel(factor, width, gathered, width)
+            scatter(panel, n, after, gathered, x)
 
 
-cdef double inverse_norm_bound(const Triangles *factor, const scalar *entries, double *work) noexcept nogil:
-    """An upper bound on ‖U⁻¹L⁻¹‖₁, from |T⁻¹| ≤ M(T)⁻¹ with M(T) the comparison matrix. `work` holds n doubles."""
+cdef double inverse_norm_bound(const Triangles *factor, const scalar *entries, Arena work) noexcept nogil:
+    """An upper bound on ‖U⁻¹L⁻¹‖₁, from |T⁻¹| ≤ M(T)⁻¹ with M(T) the comparison matrix."""
+    cdef double *sums = take_doubles(&work, factor.n)
     cdef Py_ssize_t n = factor.n, i, j
     cdef double top = 0, weight
     for i in range(n):
-        work[i] = 1
+        sums[i] = 1
     if factor.upper != ABSENT:
         for i in range(n):
-            weight = work[i] = work[i] / modulus(entries[i * n + i]) if factor.upper == GENERAL else work[i]
+            weight = sums[i] = sums[i] / modulus(entries[i * n + i]) if factor.upper == GENERAL else sums[i]
             for j in range(i + 1, n):
-                work[j] += abs1(entries[i * n + j]) * weight
+                sums[j] += abs1(entries[i * n + j]) * weight
     if factor.lower != ABSENT:
         for i in range(n - 1, -1, -1):
-            weight = work[i] = work[i] / modulus(entries[i * n + i]) if factor.lower == GENERAL else work[i]
+            weight = sums[i] = sums[i] / modulus(entries[i * n + i]) if factor.lower == GENERAL else sums[i]
             for j in range(i):
-                work[j] += abs1(entries[i * n + j]) * weight
+                sums[j] += abs1(entries[i * n + j]) * weight
     for i in range(n):
-        if not isfinite(work[i]):
+        if not isfinite(sums[i]):
             return INFINITY
-        top = max(top, work[i])
+        top = max(top, sums[i])
     return top

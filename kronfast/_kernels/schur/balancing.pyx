@@ -3,9 +3,11 @@
 from libc.limits cimport INT_MIN
 from libc.math cimport exp2, log2, lround, sqrt
 
+from kronfast._kernels.base.arenas cimport Arena, room_for_doubles, take_doubles, take_ints
 from kronfast._kernels.base.dense cimport largest_of, sum_of_moduli
 from kronfast._kernels.base.scalars cimport abs1, exponent_of, kind_of, magnitude, scalar, shifted
 from kronfast._kernels.base.units cimport apply_powers, find_maxima, tolerated_grading
+from kronfast._kernels.base.views cimport is_identity
 
 cdef enum:
     # Balancing obliges a check of the residual. It is worth that only where a row and its column differ by this much.
@@ -20,22 +22,28 @@ cdef inline bint is_lopsided(double x, double y) noexcept nogil:
     return x != 0 and y != 0 and (x > IMBALANCE * y or y > IMBALANCE * x)
 
 
-cdef bint balance_matrix(Py_ssize_t n, scalar *a, int *rows, int *cols, double *work) noexcept nogil:
+cdef size_t balancing_bytes(Py_ssize_t n) noexcept nogil:
+    """For any routine here. None holds more than four vectors at once."""
+    return 4 * room_for_doubles(n)
+
+
+cdef bint balance_matrix(Py_ssize_t n, scalar *a, int *rows, int *cols, Arena work) noexcept nogil:
     """Osborne's iteration: A[i, j] gains 2^(rows[i] + cols[j]), with rows = −cols. Return whether A changed.
 
     The norms include the diagonal, which stops a nearly triangular matrix from being scaled without end.
     """
+    cdef double *row_sums = take_doubles(&work, n)
     cdef Py_ssize_t i, j
     cdef double column, row
     cdef bint changed = False
     cdef int step
     for i in range(n):
-        work[i] = rows[i] = cols[i] = 0
+        row_sums[i] = rows[i] = cols[i] = 0
     for j in range(n):
         for i in range(n):
-            work[i] += abs1(a[i + j * n])
+            row_sums[i] += abs1(a[i + j * n])
     for j in range(n):
-        if is_lopsided(work[j], sum_of_moduli(n, a + j * n)):
+        if is_lopsided(row_sums[j], sum_of_moduli(n, a + j * n)):
             break
     else:
         return False
@@ -61,8 +69,9 @@ cdef bint balance_matrix(Py_ssize_t n, scalar *a, int *rows, int *cols, double *
 
 
 cdef double weighted_sums(Py_ssize_t n, const scalar *a, const double *left, const double *right, bint by_row,
-                          double mass, double *sums, double *part) noexcept nogil:
+                          double mass, double *sums, Arena work) noexcept nogil:
     """Add the row or column sums of diag(left) |A| diag(right) to `sums`, as shares of `mass`. Return their total."""
+    cdef double *part = take_doubles(&work, n)
     cdef Py_ssize_t i, j
     cdef double total = 0
     for i in range(n):
@@ -77,42 +86,44 @@ cdef double weighted_sums(Py_ssize_t n, const scalar *a, const double *left, con
     return total
 
 
-cdef double filled_share(Py_ssize_t n, const scalar *a, double *work) noexcept nogil:
+cdef double filled_share(Py_ssize_t n, const scalar *a, Arena work) noexcept nogil:
     """The share of the rows that are not zero, or of the columns if that is less."""
+    cdef double *maxima = take_doubles(&work, 2 * n)
     cdef Py_ssize_t rows = 0, cols = 0, i
-    find_maxima(n, n, a, work, work + n)
+    find_maxima(n, n, a, maxima, maxima + n)
     for i in range(n):
-        rows, cols = rows + (work[i] != 0), cols + (work[n + i] != 0)
+        rows, cols = rows + (maxima[i] != 0), cols + (maxima[n + i] != 0)
     return <double>min(rows, cols) / n
 
 
-cdef bint balance_pencil(Py_ssize_t n, scalar *a, scalar *e, int *rows, int *cols, double *work) noexcept nogil:
+cdef bint balance_pencil(Py_ssize_t n, scalar *a, scalar *e, int *rows, int *cols, Arena work) noexcept nogil:
     """Scale rows and columns until |A|/‖A‖ + |E|/‖E‖ has even sums, which minimizes ‖A‖·‖E‖ (Sinkhorn's iteration).
 
     Each matrix counts by its share of nonzero lines. Otherwise no scaling evens the sums where half of E's rows are
-    zero, and the iteration drifts off. `work` holds 4n doubles.
+    zero, and the iteration drifts off.
     The scaling is applied only where it lowers that product by more than √IMBALANCE, as it does for a lopsided matrix.
     """
-    cdef double *sums = work + 2 * n
+    cdef double mass_a = filled_share(n, a, work), mass_e = filled_share(n, e, work)
+    cdef double *both = take_doubles(&work, 2 * n)  # the scales of the rows, and then those of the columns
+    cdef double *sums = take_doubles(&work, n)
     cdef double *scales
     cdef double size = 0, first = 0, last = 0, total_a, total_e
-    cdef double mass_a = filled_share(n, a, work), mass_e = filled_share(n, e, work)
     cdef Py_ssize_t i, sweep
     for i in range(n):
-        work[i] = work[n + i] = 1
+        both[i] = both[n + i] = 1
         rows[i] = cols[i] = 0
     for sweep in range(10 * MOST_SWEEPS):
-        scales = work + sweep % 2 * n
+        scales = both + sweep % 2 * n
         for i in range(n):
             sums[i] = 0
-        total_a = weighted_sums(n, a, work, work + n, sweep % 2 == 0, mass_a, sums, work + 3 * n)
-        total_e = weighted_sums(n, e, work, work + n, sweep % 2 == 0, mass_e, sums, work + 3 * n)
+        total_a = weighted_sums(n, a, both, both + n, sweep % 2 == 0, mass_a, sums, work)
+        total_e = weighted_sums(n, e, both, both + n, sweep % 2 == 0, mass_e, sums, work)
         if not (0 < total_a < 1e300 and 0 < total_e < 1e300):
             return False
         # The logarithm of ‖A‖·‖E‖ at scalings of determinant one.
         size = mass_a * log2(total_a) + mass_e * log2(total_e)
         for i in range(2 * n):
-            size -= (mass_a + mass_e) * log2(work[i]) / n
+            size -= (mass_a + mass_e) * log2(both[i]) / n
         first = first if sweep else size
         if sweep % 2 == 0:
             if sweep and size > last - SETTLED_BITS:
@@ -124,33 +135,33 @@ cdef bint balance_pencil(Py_ssize_t n, scalar *a, scalar *e, int *rows, int *col
     if 2 * (first - size) < log2(IMBALANCE):
         return False
     for i in range(n):
-        rows[i], cols[i] = lround(log2(work[i])), lround(log2(work[n + i]))
+        rows[i], cols[i] = lround(log2(both[i])), lround(log2(both[n + i]))
     apply_powers(n, a, rows, cols)
     apply_powers(n, e, rows, cols)
     return True
 
 
 cdef inline bint couples(Py_ssize_t at, const scalar *a, const scalar *e) noexcept nogil:
-    return a[at] != 0 or (e != NULL and e[at] != 0)
+    return a[at] != 0 or (not is_identity(e) and e[at] != 0)
 
 
 cdef inline double coupling(Py_ssize_t at, const scalar *a, const scalar *e, const double *tops) noexcept nogil:
-    return magnitude(a[at]) / tops[0] + (0 if e == NULL else magnitude(e[at]) / tops[1])
+    return magnitude(a[at]) / tops[0] + (0 if is_identity(e) else magnitude(e[at]) / tops[1])
 
 
-cdef bint find_band_units(Py_ssize_t n, const scalar *a, const scalar *e, int *powers, double *work) noexcept nogil:
-    """Find the similarity aᵢⱼ·2^(powers[j] − powers[i]) that evens out the couplings along a band. E may be null.
+cdef bint find_band_units(Py_ssize_t n, const scalar *a, const scalar *e, int *powers, Arena work) noexcept nogil:
+    """Find the similarity aᵢⱼ·2^(powers[j] − powers[i]) that evens out the couplings along a band. E may be I.
 
     Balancing is blind to a steady slope, which still costs the eigenvalues their digits. This follows Prim's tree of
     the strongest links √|aᵢⱼ aⱼᵢ|, which no units change, and makes each link alike in both directions. Return whether
-    the slope is long enough to matter, and taking it out lowers the sum of all entries. `work` holds 2n doubles.
+    the slope is long enough to matter, and taking it out lowers the sum of all entries.
     """
-    cdef double *levels = work
-    cdef double *links = work + n  # each state's strongest link to the tree, and −1 once it belongs to it
+    cdef double *levels = take_doubles(&work, n)
+    cdef double *links = take_doubles(&work, n)  # each state's strongest link to the tree, and −1 once it is in it
     cdef double tops[2]
     cdef double there, back, low = 0, high = 0, gain = 0
     cdef Py_ssize_t i, j, joining = 0
-    tops[0], tops[1] = largest_of(n * n, a) or 1, 1 if e == NULL else largest_of(n * n, e) or 1
+    tops[0], tops[1] = largest_of(n * n, a) or 1, 1 if is_identity(e) else largest_of(n * n, e) or 1
     for i in range(n):
         levels[i] = links[i] = 0
     for _ in range(n):
@@ -174,17 +185,17 @@ cdef bint find_band_units(Py_ssize_t n, const scalar *a, const scalar *e, int *p
     return gain > 0
 
 
-cdef bint level_bands(Py_ssize_t n, scalar *a, scalar *e, int *rows, int *cols, double *work) noexcept nogil:
-    """Add the units of `find_band_units`, if there are any, to those of a balancing. `work` holds 3n doubles."""
-    cdef int *powers = <int *>(work + 2 * n)
-    cdef int *inverses = powers + n
+cdef bint level_bands(Py_ssize_t n, scalar *a, scalar *e, int *rows, int *cols, Arena work) noexcept nogil:
+    """Add the units of `find_band_units`, if there are any, to those of a balancing."""
+    cdef int *powers = take_ints(&work, n)
+    cdef int *inverses = take_ints(&work, n)
     cdef Py_ssize_t i
     if not find_band_units(n, a, e, powers, work):
         return False
     for i in range(n):
         inverses[i], rows[i], cols[i] = -powers[i], rows[i] - powers[i], cols[i] + powers[i]
     apply_powers(n, a, inverses, powers)
-    if e != NULL:
+    if not is_identity(e):
         apply_powers(n, e, inverses, powers)
     return True
 
@@ -197,27 +208,27 @@ cdef void impose_units(Py_ssize_t n, scalar *a, scalar *e, int *rows, int *cols,
     cdef int top
     cdef double size
     for line in range(n):
-        top = given[line] if e == NULL else INT_MIN
-        for k in range(0 if e == NULL else n):
+        top = given[line] if is_identity(e) else INT_MIN
+        for k in range(0 if is_identity(e) else n):
             size = magnitude(e[k + line * n] if rows_given else e[line + k * n])
             top = max(top, exponent_of(size) + given[k]) if size else top
         found[line] = 0 if top == INT_MIN else -top
     apply_powers(n, a, rows, cols)
-    if e != NULL:
+    if not is_identity(e):
         apply_powers(n, e, rows, cols)
 
 
 cdef Py_ssize_t order_blocks(Py_ssize_t n, const scalar *a, const scalar *e, int *order, int *ends,
-                             int *work) noexcept nogil:
-    """Order the indices so that A, and E unless it is null, are block upper triangular with the smallest blocks.
+                             Arena work) noexcept nogil:
+    """Order the indices so that A, and E unless it is I, are block upper triangular with the smallest blocks.
 
     The blocks are the strongly connected components, in the order in which Tarjan's search finishes them. Return
-    their number. `work` holds 4n integers.
+    their number.
     """
-    cdef int *reach = work          # the lowest place on the stack that a node reaches: −1 unseen, n finished
-    cdef int *cursor = work + n     # the next row of its column to follow
-    cdef int *stack = work + 2 * n  # nodes that are seen and in no block yet
-    cdef int *path = work + 3 * n   # places on the stack of the nodes that are being searched
+    cdef int *reach = take_ints(&work, n)   # the lowest place on the stack that a node reaches: −1 unseen, n finished
+    cdef int *cursor = take_ints(&work, n)  # the next row of its column to follow
+    cdef int *stack = take_ints(&work, n)   # nodes that are seen and in no block yet
+    cdef int *path = take_ints(&work, n)    # places on the stack of the nodes that are being searched
     cdef Py_ssize_t i, root, node, place, height = 0, depth, placed = 0, blocks = 0
     for i in range(n):
         order[i], reach[i], cursor[i] = <int>i, -1, 0

@@ -1,22 +1,31 @@
 """The real QR iteration with the aggressive early deflation of Braman, Byers and Mathias (2002), without reordering.
 
 A round works only on the columns of H that have not converged, and records what it did. Z and the other columns
-follow one round behind, on a second thread where there is one.
+follow one round behind, as a second tile for the team.
 """
 
 from libc.math cimport fabs, sqrt
 
-from kronfast._kernels.base.core cimport column_major, transposed
-from kronfast._kernels.base.dense cimport load, multiply, set_identity, set_zero
-from kronfast._kernels.base.scalars cimport epsilon, kind_of, real_scalar, smallest_normal
+from kronfast._kernels.base.arenas cimport (
+    Arena, check_fences, counting_arena, room_for_entries, take, take_arena, take_entries,
+)
+from kronfast._kernels.base.dense cimport load, set_identity, set_zero
+from kronfast._kernels.base.products cimport multiply
+from kronfast._kernels.base.scalars cimport Kind, epsilon, is_single, item_size, kind_of, real_scalar, smallest_normal
 from kronfast._kernels.base.team cimport run_team
-from kronfast._kernels.schur.hessenberg cimport hessenberg_form
-from kronfast._kernels.schur.qr_iteration cimport Shifts, hessenberg_qr, record_sweep, replay_sweep, window_start
+from kronfast._kernels.base.views cimport column_major, transposed
+from kronfast._kernels.schur.hessenberg cimport hessenberg_bytes, hessenberg_form
+from kronfast._kernels.schur.qr_iteration cimport (
+    Shifts, hessenberg_qr, record_sweep, replay_bytes, replay_sweep, window_start,
+)
 
 cdef enum:
     WIDEST_WINDOW = 80
     # Rounds without a deflation after which the plain iteration, with its exceptional shifts, takes the block.
     MOST_IDLE_ROUNDS = 8
+    # The tiles of a round. The caller takes the first.
+    LEADING = 0
+    FOLLOWING = 1
 
 # A round on rows first … last. Where any converged, V has turned the window at their end. A sweep followed on the rest.
 cdef struct Round:
@@ -29,7 +38,7 @@ cdef struct Iteration:
     Py_ssize_t n, ld, window
     void *h
     void *z
-    void *work[2]
+    Arena work[2]  # of the two tiles
     Round current, previous
 
 
@@ -52,9 +61,14 @@ cdef Py_ssize_t count_undeflated(Py_ssize_t size, const real_scalar *t, const re
     return size
 
 
+cdef inline Py_ssize_t most_bulges(Py_ssize_t size) noexcept nogil:
+    """The shifts are two thirds of a window's eigenvalues."""
+    return size // 3 + 1
+
+
 cdef Py_ssize_t collect_shifts(Py_ssize_t size, const real_scalar *t, Py_ssize_t ld, Shifts *shifts) noexcept nogil:
     """Pair the eigenvalues of T from its end, where they are nearest convergence. Return the number of pairs."""
-    cdef Py_ssize_t count = 0, wanted = size // 3 + 1
+    cdef Py_ssize_t count = 0, wanted = most_bulges(size)
     cdef const real_scalar *corner
     cdef double single = 0
     cdef bint waiting = False
@@ -73,27 +87,28 @@ cdef Py_ssize_t collect_shifts(Py_ssize_t size, const real_scalar *t, Py_ssize_t
 
 
 cdef void times_window(Py_ssize_t rows, Py_ssize_t size, real_scalar *x, Py_ssize_t ldx, const real_scalar *v,
-                       Py_ssize_t ldv, real_scalar *work) noexcept nogil:
+                       Py_ssize_t ldv, Arena work) noexcept nogil:
     """X = X V."""
-    load(column_major(x, kind_of(x), rows, size, ldx), work, rows, 0)
-    multiply(c'N', c'N', rows, size, size, 1, work, rows, v, ldv, 0, x, ldx)
+    cdef real_scalar *old = take_entries(&work, rows * size, x)
+    load(column_major(x, kind_of(x), rows, size, ldx), old, rows, 0)
+    multiply(c'N', c'N', rows, size, size, 1, old, rows, v, ldv, 0, x, ldx)
 
 
 cdef void window_times(Py_ssize_t size, Py_ssize_t cols, const real_scalar *v, Py_ssize_t ldv, real_scalar *x,
-                       Py_ssize_t ldx, real_scalar *work) noexcept nogil:
+                       Py_ssize_t ldx, Arena work) noexcept nogil:
     """X = Vᵀ X."""
-    load(column_major(x, kind_of(x), size, cols, ldx), work, size, 0)
-    multiply(c'T', c'N', size, cols, size, 1, v, ldv, work, size, 0, x, ldx)
+    cdef real_scalar *old = take_entries(&work, size * cols, x)
+    load(column_major(x, kind_of(x), size, cols, ldx), old, size, 0)
+    multiply(c'T', c'N', size, cols, size, 1, v, ldv, old, size, 0, x, ldx)
 
 
 cdef Py_ssize_t deflate_early(real_scalar *h, Py_ssize_t ld, Py_ssize_t last, Py_ssize_t size, real_scalar *v,
-                              Shifts *shifts, Py_ssize_t *count, real_scalar *work) noexcept nogil:
+                              Shifts *shifts, Py_ssize_t *count, Arena work) noexcept nogil:
     """Find the Schur form of the `size` rows that end at `last`, and return how many of them have converged."""
     cdef Py_ssize_t top = last - size + 1, step = size + 1, kept, i
-    cdef real_scalar *bordered = work  # T with the spike in front of it, under a row of zeros
+    cdef real_scalar *bordered = take_entries(&work, step * step, h)  # T with the spike in front, under a row of zeros
     cdef real_scalar *t = bordered + step + 1
-    cdef real_scalar *q = work + step * step
-    cdef real_scalar *spare = q + step * step
+    cdef real_scalar *q = take_entries(&work, step * step, h)
     cdef real_scalar coupling = h[top + (top - 1) * ld]
     set_zero(step, step, bordered, step)
     load(column_major(h + top + top * ld, kind_of(h), size, size, ld), t, step, 0)
@@ -107,11 +122,11 @@ cdef Py_ssize_t deflate_early(real_scalar *h, Py_ssize_t ld, Py_ssize_t last, Py
         return 0
     for i in range(kept):
         bordered[1 + i] = coupling * v[i * step]
-    hessenberg_form(kept + 1, bordered, q, step, False, spare)
-    window_times(kept, size - kept, q + step + 1, step, t + kept * step, step, spare)
-    times_window(size, kept, v, step, q + step + 1, step, spare)
+    hessenberg_form(kept + 1, bordered, q, step, False, work)
+    window_times(kept, size - kept, q + step + 1, step, t + kept * step, step, work)
+    times_window(size, kept, v, step, q + step + 1, step, work)
     load(column_major(bordered + 1, kind_of(h), size, step, step), h + top + (top - 1) * ld, ld, 0)
-    times_window(top, size, h + top * ld, ld, v, step, spare)
+    times_window(top, size, h + top * ld, ld, v, step, work)
     return size - kept
 
 
@@ -119,7 +134,7 @@ cdef void run_round(Iteration *job, real_scalar *h) noexcept nogil:
     cdef Shifts shifts[WIDEST_WINDOW]
     cdef Round *round = &job.current
     round.converged = deflate_early(h, job.ld, round.last, job.window, <real_scalar *>round.v, shifts, &round.bulges,
-                                    <real_scalar *>job.work[0])
+                                    job.work[LEADING])
     if 6 * round.converged >= job.window:  # after a good yield, another look is cheaper than a sweep
         round.bulges = 0
     record_sweep(h, job.ld, round.first, round.last - round.converged, round.bulges, shifts,
@@ -131,7 +146,7 @@ cdef void follow_round(Iteration *job, real_scalar *h) noexcept nogil:
     cdef Round *round = &job.previous
     cdef real_scalar *z = <real_scalar *>job.z
     cdef real_scalar *v = <real_scalar *>round.v
-    cdef real_scalar *work = <real_scalar *>job.work[1]
+    cdef Arena work = job.work[FOLLOWING]
     cdef Py_ssize_t n = job.n, ld = job.ld, size = job.window, end = round.last + 1, first = round.first
     if round.converged:
         window_times(size, n - end, v, size + 1, h + end - size + end * ld, ld, work)
@@ -145,33 +160,48 @@ cdef void follow_round(Iteration *job, real_scalar *h) noexcept nogil:
     round.converged = round.bulges = 0
 
 
-cdef void round_share(void *argument, int member, int members) noexcept nogil:
+cdef void run_tile_as(Iteration *job, Py_ssize_t tile, real_scalar *h) noexcept nogil:
+    if tile == LEADING:
+        run_round(job, h)
+    else:
+        follow_round(job, h)
+    check_fences(job.work[tile])
+
+
+cdef void run_tile(void *argument, Py_ssize_t tile, int seat) noexcept nogil:
     cdef Iteration *job = <Iteration *>argument
-    if member == members - 1:
-        if job.single:
-            follow_round(job, <float *>job.h)
-        else:
-            follow_round(job, <double *>job.h)
-    if member == 0:
-        if job.single:
-            run_round(job, <float *>job.h)
-        else:
-            run_round(job, <double *>job.h)
+    if job.single:
+        run_tile_as(job, tile, <float *>job.h)
+    else:
+        run_tile_as(job, tile, <double *>job.h)
 
 
-cdef bint iterate_with_early_deflation(Py_ssize_t n, real_scalar *h, real_scalar *z, Py_ssize_t ld, int threads,
-                                       real_scalar *work) noexcept nogil:
-    """Reduce a Hessenberg matrix on one or two threads, and return whether that converged.
+cdef void carve_iteration(Iteration *job, Arena *arena, Kind kind, Py_ssize_t n) noexcept nogil:
+    """The window is an eighth of the order, and needs 16 rows to find much."""
+    cdef Py_ssize_t window = min(n // 8, WIDEST_WINDOW), size = item_size(kind), square = (window + 1) * (window + 1)
+    cdef size_t record = 3 * n * most_bulges(window) * size, turning = room_for_entries(n * window, kind)
+    job.single, job.n, job.window = is_single(kind), n, window
+    job.current = Round(0, 0, 0, 0, take(arena, square * size), take(arena, record))
+    job.previous = Round(0, 0, 0, 0, take(arena, square * size), take(arena, record))
+    job.work[LEADING] = take_arena(
+        arena, 2 * room_for_entries(square, kind) + max(turning, hessenberg_bytes(kind, window + 1)))
+    job.work[FOLLOWING] = take_arena(arena, max(turning, replay_bytes(n)))
 
-    The window is an eighth of the order, and needs 16 rows to find much. `work` holds n² + blocked_work(n) entries.
-    """
-    cdef Py_ssize_t window = min(n // 8, WIDEST_WINDOW), last = n - 1, first, idle = 0
-    cdef Py_ssize_t square = (window + 1) * (window + 1), record = square + 3 * n * (window // 3 + 1)
+
+cdef size_t deflation_bytes(Kind kind, Py_ssize_t n) noexcept nogil:
     cdef Iteration job
-    job.single, job.n, job.ld, job.window, job.h, job.z = real_scalar is float, n, ld, window, h, z
-    job.current = Round(0, 0, 0, 0, work, work + square)
-    job.previous = Round(0, 0, 0, 0, work + record, work + record + square)
-    job.work[1], job.work[0] = work + 2 * record, work + 2 * record + n * max(window, 32)
+    cdef Arena arena = counting_arena()
+    carve_iteration(&job, &arena, kind, n)
+    return arena.used
+
+
+cdef bint iterate_with_early_deflation(Py_ssize_t n, real_scalar *h, real_scalar *z, Py_ssize_t ld,
+                                       Arena work) noexcept nogil:
+    """Reduce a Hessenberg matrix, and return whether that converged."""
+    cdef Iteration job
+    carve_iteration(&job, &work, kind_of(h), n)
+    job.ld, job.h, job.z = ld, h, z
+    cdef Py_ssize_t window = job.window, last = n - 1, first, idle = 0
     while last > 0:
         first = window_start(h, ld, last)
         if last - first < 2 * window or idle == MOST_IDLE_ROUNDS:
@@ -181,7 +211,7 @@ cdef bint iterate_with_early_deflation(Py_ssize_t n, real_scalar *h, real_scalar
             last, idle = first - 1, 0
             continue
         job.current.first, job.current.last = first, last
-        run_team(round_share, &job, threads if job.previous.bulges else 1)
+        run_team(run_tile, &job, 2, 2)
         last, idle = last - job.current.converged, 0 if job.current.converged else idle + 1
         job.current, job.previous = job.previous, job.current
     return True

@@ -1,28 +1,35 @@
 """The Hessenberg form A = U H Uᴴ, by Householder's reflectors."""
 
 from libc.math cimport sqrt
+from libc.string cimport memcpy
 
-from kronfast._kernels.base.core cimport column_major
-from kronfast._kernels.base.dense cimport clear_below, load, set_identity
-from kronfast._kernels.base.lapack cimport blocked_work, gehrd, unghr
+from kronfast._kernels.base.arenas cimport Arena, room_for_entries, take_entries
+from kronfast._kernels.base.blas cimport trmv
+from kronfast._kernels.base.dense cimport clear_below, load, set_identity, set_zero
+from kronfast._kernels.base.factorizations cimport (
+    apply_reflectors, form_reflectors, multiply_triangle, reflection_bytes,
+)
+from kronfast._kernels.base.lapack cimport QR_BLOCK, blocked_work, gehrd, larfg, unghr
+from kronfast._kernels.base.products cimport multiply, multiply_vector
 from kronfast._kernels.base.scalars cimport (
-    abs2, conj, epsilon, is_complex, kind_of, modulus, scalar, smallest_normal, times,
+    Kind, abs2, conj, epsilon, is_complex, kind_of, modulus, scalar, smallest_normal, times,
 )
 from kronfast._kernels.base.simd cimport (
-    Vector, load_vector, minus_scaled, plus_scaled, scaled, store_vector, times_each, vector_width,
+    MOST_LANES, Vector, load_vector, minus_scaled, plus_scaled, scaled, store_vector, times_each, vector_width,
 )
+from kronfast._kernels.base.views cimport column_major
 
 cdef enum:
-    # Up to these orders gehrd and orghr are unblocked, and their calls to BLAS short. Complex sums are not vectorized.
-    LARGEST_OWN_REAL = 96
-    LARGEST_OWN_COMPLEX = 24
+    # Up to these orders, calls to BLAS are too short to pay. Complex sums are not vectorized.
+    LARGEST_UNBLOCKED_REAL = 96
+    LARGEST_UNBLOCKED_COMPLEX = 24
 
 
 cdef inline void reflect_trailing(Py_ssize_t size, Py_ssize_t cols, const scalar *v, double tau, scalar *a,
                                   Py_ssize_t ld) noexcept nogil:
     """A = (I − τ v vᴴ) A."""
     cdef Py_ssize_t width = vector_width(a), whole = size // width * width, i
-    cdef scalar lanes[8]
+    cdef scalar lanes[MOST_LANES]
     cdef scalar total, one = 1
     cdef Vector totals
     for _ in range(cols):
@@ -76,7 +83,8 @@ cdef inline void reflect_leading(Py_ssize_t rows, Py_ssize_t size, const scalar 
             a[i + j * ld] = a[i + j * ld] - total * times(conj(v[j]), tau)
 
 
-cdef void small_hessenberg(Py_ssize_t n, scalar *a, scalar *u, Py_ssize_t ld, scalar *v) noexcept nogil:
+cdef void small_hessenberg(Py_ssize_t n, scalar *a, scalar *u, Py_ssize_t ld, Arena work) noexcept nogil:
+    cdef scalar *v = take_entries(&work, n, a)
     cdef Py_ssize_t k, i, size
     cdef scalar *column
     cdef scalar phase
@@ -102,13 +110,89 @@ cdef void small_hessenberg(Py_ssize_t n, scalar *a, scalar *u, Py_ssize_t ld, sc
         reflect_leading(n, size, v, 1 + head / norm, u + (k + 1) * ld, ld)
 
 
+cdef void reduce_panel(Py_ssize_t m, Py_ssize_t width, scalar *a, Py_ssize_t ld, scalar *v, scalar *t, scalar *y,
+                       Py_ssize_t ldy, Arena work) noexcept nogil:
+    """Reduce the first `width` columns of the m rows below a diagonal entry, which have m + 1 columns.
+
+    The rest of A is only read. With Q = I − V T Vᴴ, what it still lacks is A −= Y Vᴴ for Y = A V T, and then A = Qᴴ A.
+    """
+    cdef scalar *w = take_entries(&work, QR_BLOCK, a)
+    cdef scalar *column
+    cdef scalar tau
+    cdef Py_ssize_t i, j
+    set_zero(m, width, v, m)
+    for i in range(width):
+        column = a + i * ld
+        if i:  # the column catches up with both updates
+            for j in range(i):
+                w[j] = conj(v[i - 1 + j * m])
+            multiply_vector(c'N', m, i, -1, y, ldy, w, 1, column)
+            multiply_vector(c'C', m, i, 1, v, m, column, 0, w)
+            trmv(c'U', c'C', c'N', i, t, QR_BLOCK, w)
+            multiply_vector(c'N', m, i, -1, v, m, w, 1, column)
+        tau = t[i + i * QR_BLOCK] = larfg(m - i, column + i)
+        memcpy(v + i + i * m, column + i, (m - i) * sizeof(scalar))
+        v[i + i * m] = 1
+        # yᵢ = τ (A vᵢ − Y Vᴴ vᵢ),  tᵢ = −τ T Vᴴ vᵢ
+        multiply_vector(c'N', m, m - i, 1, column + ld, ld, v + i + i * m, 0, y + i * ldy)
+        if i:
+            multiply_vector(c'C', m - i, i, 1, v + i, m, v + i + i * m, 0, w)
+            multiply_vector(c'N', m, i, -1, y, ldy, w, 1, y + i * ldy)
+            trmv(c'U', c'N', c'N', i, t, QR_BLOCK, w)
+        for j in range(m):
+            y[j + i * ldy] = tau * y[j + i * ldy]
+        for j in range(i):
+            t[j + i * QR_BLOCK] = -tau * w[j]
+
+
+cdef void reduce_and_update(Py_ssize_t n, Py_ssize_t k, scalar *a, Py_ssize_t ld, scalar *t, Arena work) noexcept nogil:
+    """Reduce the panel that starts at column k, and apply its Q from both sides to the rest."""
+    cdef Py_ssize_t top = k + 1, m = n - top, width = min(QR_BLOCK, m), rest = m + 1 - width
+    cdef scalar *v = take_entries(&work, m * width, a)
+    cdef scalar *y = take_entries(&work, n * width, a)
+    cdef scalar *panel = a + top + k * ld
+    reduce_panel(m, width, panel, ld, v, t, y + top, n, work)
+    multiply(c'N', c'N', top, width, m, 1, a + top * ld, ld, v, m, 0, y, n)
+    multiply_triangle(c'R', c'N', top, width, 1, t, QR_BLOCK, y, n)
+    multiply(c'N', c'C', top, width - 1, width, -1, y, n, v, m, 1, a + top * ld, ld)
+    multiply(c'N', c'C', n, rest, width, -1, y, n, v + width - 1, m, 1, a + (k + width) * ld, ld)
+    apply_reflectors(c'L', c'C', m, rest, width, panel, ld, t, panel + width * ld, ld, work)
+
+
+cdef size_t hessenberg_bytes(Kind kind, Py_ssize_t n) noexcept nogil:
+    """For both routines below: T, V, Y and the work of the reflectors, or what LAPACK needs."""
+    cdef size_t panel = room_for_entries(QR_BLOCK * n, kind)
+    return max(3 * panel + reflection_bytes(kind, n),
+               room_for_entries(n, kind) + room_for_entries(blocked_work(n), kind))
+
+
+cdef void reflect_to_hessenberg(Py_ssize_t n, scalar *a, Py_ssize_t ld, scalar *t, Arena work) noexcept nogil:
+    """Replace A by H, in panels (Quintana-Ortí and van de Geijn, 2006), whose products the team shares.
+
+    U acts on all rows but the first. Its n − 1 reflectors are left below H and in `t`, as factor_qr leaves them.
+    """
+    cdef Py_ssize_t k = 0
+    while k < n - 1:
+        reduce_and_update(n, k, a, ld, t + QR_BLOCK * k, work)
+        k += QR_BLOCK
+
+
 cdef void hessenberg_form(Py_ssize_t n, scalar *a, scalar *u, Py_ssize_t ld, bint lapack_only,
-                          scalar *work) noexcept nogil:
-    """Replace A, in the safe range, by H. `work` holds n + blocked_work(n) entries."""
-    if not lapack_only and n <= (LARGEST_OWN_COMPLEX if is_complex(kind_of(a)) else LARGEST_OWN_REAL):
+                          Arena work) noexcept nogil:
+    """Replace A, in the safe range, by H."""
+    cdef scalar *tau
+    cdef scalar *t
+    cdef scalar *lapack_work
+    if lapack_only:
+        tau, lapack_work = take_entries(&work, n, a), take_entries(&work, blocked_work(n), a)
+        gehrd(n, a, ld, tau, lapack_work, blocked_work(n))
+        load(column_major(a, kind_of(a), n, n, ld), u, ld, 0)
+        unghr(n, u, ld, tau, lapack_work, blocked_work(n))
+    elif n <= (LARGEST_UNBLOCKED_COMPLEX if is_complex(kind_of(a)) else LARGEST_UNBLOCKED_REAL):
         small_hessenberg(n, a, u, ld, work)
     else:
-        gehrd(n, a, ld, work, work + n, blocked_work(n))
-        load(column_major(a, kind_of(a), n, n, ld), u, ld, 0)
-        unghr(n, u, ld, work, work + n, blocked_work(n))
+        t = take_entries(&work, QR_BLOCK * n, a)
+        reflect_to_hessenberg(n, a, ld, t, work)
+        set_identity(n, u, ld)
+        form_reflectors(n - 1, n - 1, a + 1, ld, t, u + 1 + ld, ld, work)
     clear_below(n, a, ld, 1)

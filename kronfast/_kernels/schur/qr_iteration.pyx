@@ -6,15 +6,16 @@ diagonals. It is faster because it inlines its reflectors and applies a run of t
 
 from libc.math cimport copysign, fabs, hypot, sqrt
 
-from kronfast._kernels.base.core cimport View, column_major
+from kronfast._kernels.base.arenas cimport Arena, room_for, take_entries
 from kronfast._kernels.base.dense cimport copy, load, set_zero
 from kronfast._kernels.base.scalars cimport (
     abs1, abs2, complex128, complex_scalar, conj, epsilon, exponent_of, kind_of, real_scalar, scalar, shifted,
     smallest_normal, times,
 )
 from kronfast._kernels.base.simd cimport (
-    Vector, load_vector, minus_scaled, plus_scaled, real_scaled, store_vector, vector_width,
+    VECTOR_BYTES, Vector, load_vector, minus_scaled, plus_scaled, real_scaled, store_vector, vector_width,
 )
+from kronfast._kernels.base.views cimport View, column_major
 from kronfast._kernels.schur.reflectors cimport CHAINS, reflect_all, reflect_strip, reflect_three, reflect_two
 
 cdef extern from "<complex.h>" nogil:
@@ -193,9 +194,14 @@ cdef void record_sweep(real_scalar *h, Py_ssize_t ld, Py_ssize_t first, Py_ssize
         lead += CHUNK
 
 
-cdef void replay_sweep(View x, Py_ssize_t count, const real_scalar *record, real_scalar *strip) noexcept nogil:
-    """Apply recorded reflectors to the columns of X. `strip` holds 32 of its rows, which stay in cache for all."""
-    cdef Py_ssize_t height = CHAINS * vector_width(strip), left = x.rows, i
+cdef size_t replay_bytes(Py_ssize_t cols) noexcept nogil:
+    return room_for(CHAINS * VECTOR_BYTES * cols)
+
+
+cdef void replay_sweep(View x, Py_ssize_t count, const real_scalar *record, Arena work) noexcept nogil:
+    """Apply recorded reflectors to the columns of X, in strips of rows that stay in cache for all of them."""
+    cdef Py_ssize_t height = CHAINS * vector_width(record), left = x.rows, i
+    cdef real_scalar *strip = take_entries(&work, height * x.cols, record)
     while left > 0:
         x.rows = min(height, left)
         if x.rows < height:

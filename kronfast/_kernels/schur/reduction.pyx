@@ -1,56 +1,80 @@
-"""One side of an equation, from the caller's matrices to Schur or QZ form."""
+"""A matrix or a pencil, from the caller's memory to Schur or QZ form."""
 
 from blas_integer cimport blas_int
 from libc.math cimport isfinite, sqrt
 from libc.string cimport memcpy
 
-from kronfast._kernels.base.core cimport (
-    NONFINITE, NO_CONVERGENCE, OK, Arena, Status, View, column_major, fits_blas, take,
+from kronfast._kernels.base.arenas cimport (
+    Arena, room_for, room_for_doubles, room_for_entries, take, take_doubles, take_entries, take_ints,
 )
 from kronfast._kernels.base.dense cimport (
-    add_adjoint, combine, copy, largest, largest_of, load, multiply, one_norm, set_identity, set_zero, shift_all,
-    skew_norm, sum_of_squares,
+    add_adjoint, combine, copy, largest, largest_of, load, one_norm, set_identity, set_zero, shift_all, skew_norm,
+    sum_of_squares,
 )
 from kronfast._kernels.base.lapack cimport blocked_work, gges, heevd
+from kronfast._kernels.base.products cimport multiply
 from kronfast._kernels.base.scalars cimport (
-    Kind, abs1, complex128, complex_scalar, conj, epsilon, excess_exponent, is_single, item_size, kind_of, scalar,
+    COMPLEX64, FLOAT32, FLOAT64, Kind, abs1, complex128, complex64, complex_scalar, conj, epsilon, excess_exponent,
+    is_complex, is_single, item_size, kind_of, real_kind, scalar,
 )
-from kronfast._kernels.base.team cimport LowerBlas
+from kronfast._kernels.base.statuses cimport NONFINITE, NO_CONVERGENCE, OK, Status
 from kronfast._kernels.base.units cimport ROUNDING_ULPS, is_hermitian
-from kronfast._kernels.schur.balancing cimport balance_matrix, balance_pencil, impose_units, level_bands, order_blocks
-from kronfast._kernels.schur.pencil cimport BY_COLUMNS, BY_ROWS, LEVELLED, UNSCALED, Scaling, Side
+from kronfast._kernels.base.views cimport View, column_major, fits_blas, is_identity
+from kronfast._kernels.schur.balancing cimport (
+    balance_matrix, balance_pencil, balancing_bytes, impose_units, level_bands, order_blocks,
+)
+from kronfast._kernels.schur.pencil cimport (
+    BY_COLUMNS, BY_GGES, BY_HEEVD, BY_ROWS, FAILED, LEVELLED, UNSCALED, Method, Pencil, Scaling,
+)
 from kronfast._kernels.schur.qr_iteration cimport read_eigenvalues
-from kronfast._kernels.schur.schur_form cimport schur_form
+from kronfast._kernels.schur.schur_form cimport schur_bytes, schur_form
 
 cdef enum:
     # Up to order 25 LAPACK's Hermitian eigensolver is only a QR iteration, with more overhead than ours.
     SMALLEST_HEEVD = 32
-    # Unpolished, a continuous equation reached 1.2 times its promised residual at order 3, but only 0.42 at order 9.
+    # A small basis is always polished. Without that, a residual reached 1.2 times its bound at order 3, and 0.42 at 9.
     LARGEST_POLISHED = 8
     # Taking a coefficient for Hermitian may change its norm by this many eps, which the promised residual allows.
     DISCARDED_ULPS = 4
 
 
-cdef void carve_side(Side *side, Arena *arena, Kind kind, Py_ssize_t n, bint generalized) noexcept nogil:
+cdef void carve_pencil(Pencil *pencil, Arena *arena, Kind kind, Py_ssize_t n, bint generalized) noexcept nogil:
     cdef size_t square = n * n * item_size(kind)
-    side.n, side.reduced = n, False
-    side.t[0], side.t[1] = take(arena, square), NULL
-    side.u = side.z = take(arena, square)
+    pencil.kind, pencil.n, pencil.reduced = kind, n, False
+    pencil.t[0], pencil.t[1] = take(arena, square), NULL
+    pencil.u = pencil.z = take(arena, square)
     if generalized:
-        side.t[1], side.z = take(arena, square), take(arena, square)
-    side.order = <int *>take(arena, n * sizeof(int))
-    side.rows = <int *>take(arena, n * sizeof(int))
-    side.cols = <int *>take(arena, n * sizeof(int))
-    side.block_ends = <int *>take(arena, n * sizeof(int))
-    side.eigenvalues = <complex128 *>take(arena, 2 * n * sizeof(complex128))
+        pencil.t[1], pencil.z = take(arena, square), take(arena, square)
+    pencil.order = take_ints(arena, n)
+    pencil.rows = take_ints(arena, n)
+    pencil.cols = take_ints(arena, n)
+    pencil.block_ends = take_ints(arena, n)
+    pencil.eigenvalues = <complex128 *>take(arena, 2 * n * sizeof(complex128))
+
+
+cdef inline Py_ssize_t heevd_entries(Kind kind, Py_ssize_t n) noexcept nogil:
+    """What heevd needs, and beyond that what lets it run blocked."""
+    return (1 if is_complex(kind) else 2) * n * n + blocked_work(n)
+
+
+cdef inline Py_ssize_t heevd_reals(Kind kind, Py_ssize_t n) noexcept nogil:
+    return 2 * n * n + 5 * n + 1 if is_complex(kind) else 0
+
+
+cdef inline Py_ssize_t heevd_integers(Py_ssize_t n) noexcept nogil:
+    return 5 * n + 3
 
 
 cdef size_t reduction_bytes(Kind kind, Py_ssize_t n) noexcept nogil:
-    """The work of prepare_side and reduce_side. The Hermitian eigensolver needs the most."""
-    return (2 * n * n + 8 * n + blocked_work(n)) * item_size(kind) + 16 * (n + 1) * sizeof(double)
+    """For prepare_pencil and reduce_pencil. Two squares are enough to permute, rotate or polish."""
+    cdef size_t hermitian = (
+        room_for_entries(n, real_kind(kind)) + room_for(heevd_integers(n) * sizeof(blas_int))
+        + room_for_entries(heevd_entries(kind, n), kind) + room_for_entries(heevd_reals(kind, n), real_kind(kind)))
+    cdef size_t qz = room_for_entries(3 * n, kind) + room_for_doubles(8 * n) + room_for_entries(blocked_work(n), kind)
+    return max(balancing_bytes(n), 2 * room_for_entries(n * n, kind), hermitian, qz, schur_bytes(kind, n))
 
 
-cdef void rescale(Side *side, int k, scalar *a, double top, bint fully) noexcept nogil:
+cdef void rescale(Pencil *pencil, int k, scalar *a, double top, bint fully) noexcept nogil:
     """Bring a matrix into the safe range, by an even power so that a square root of it is exact too.
 
     Before balancing, a large one is lowered only enough that sums cannot overflow, which spares its small entries.
@@ -59,70 +83,81 @@ cdef void rescale(Side *side, int k, scalar *a, double top, bint fully) noexcept
     if exponent > 0 and not fully:
         exponent = max(exponent - (96 if is_single(kind_of(a)) else 900), 0)
     exponent = exponent // 2 * 2
-    shift_all(side.n * side.n, a, a, -exponent)
-    side.exponent[k] += exponent
+    shift_all(pencil.n * pencil.n, a, a, -exponent)
+    pencil.exponent[k] += exponent
 
 
-cdef void permute(Side *side, scalar *work) noexcept nogil:
-    cdef Py_ssize_t n = side.n, i, j
+cdef void permute(Pencil *pencil, scalar *like, Arena work) noexcept nogil:
+    cdef Py_ssize_t n = pencil.n, i, j
+    cdef scalar *old = take_entries(&work, n * n, like)
+    cdef int *old_exponents = take_ints(&work, n)
     cdef scalar *a
     cdef int *exponents
     cdef int k
     for k in range(2):
-        a, exponents = <scalar *>side.t[k], side.cols if k else side.rows
-        memcpy(work, exponents, n * sizeof(int))
+        a, exponents = <scalar *>pencil.t[k], pencil.cols if k else pencil.rows
+        memcpy(old_exponents, exponents, n * sizeof(int))
         for i in range(n):
-            exponents[i] = (<int *>work)[side.order[i]]
-        if a != NULL:
-            memcpy(work, a, n * n * sizeof(scalar))
+            exponents[i] = old_exponents[pencil.order[i]]
+        if not is_identity(a):
+            memcpy(old, a, n * n * sizeof(scalar))
             for j in range(n):
                 for i in range(n):
-                    a[i + j * n] = work[side.order[i] + side.order[j] * n]
+                    a[i + j * n] = old[pencil.order[i] + pencil.order[j] * n]
 
 
-cdef Status prepare_side(Side *side, const View *pencil, Scaling scaling, scalar *work) noexcept nogil:
-    """Copy, balance, scale and permute. That leaves the form of Side with U = Z = I and T not yet triangular."""
-    cdef Py_ssize_t n = side.n, i
-    cdef scalar *a = <scalar *>side.t[0]
-    cdef scalar *e = <scalar *>side.t[1]
+cdef Status prepare_as(Pencil *pencil, const View *matrices, Scaling scaling, scalar *a, Arena work) noexcept nogil:
+    cdef Py_ssize_t n = pencil.n, i
+    cdef scalar *e = <scalar *>pencil.t[1]
     cdef double top
     cdef bint out_of_range = False
-    cdef int k, count = 1 if e == NULL else 2
-    side.reduced = side.has_basis = side.balanced = side.permuted = False
-    side.exponent[0], side.exponent[1], side.norm[1] = 0, 0, 1
+    cdef int k, count = 1 if is_identity(e) else 2
+    pencil.reduced = pencil.has_basis = pencil.balanced = pencil.permuted = False
+    pencil.exponent[0], pencil.exponent[1], pencil.norm[1], pencil.methods = 0, 0, 1, 0
     for k in range(count):
-        load(pencil[k], <scalar *>side.t[k], n, 0)
-        top = largest_of(n * n, <scalar *>side.t[k])
+        load(matrices[k], <scalar *>pencil.t[k], n, 0)
+        top = largest_of(n * n, <scalar *>pencil.t[k])
         if not isfinite(top):
             return NONFINITE
         if excess_exponent(top, kind_of(a)):
-            rescale(side, k, <scalar *>side.t[k], top, False)
+            rescale(pencil, k, <scalar *>pencil.t[k], top, False)
             out_of_range = True
     if scaling == UNSCALED:
         for i in range(n):
-            side.rows[i] = side.cols[i] = 0
+            pencil.rows[i] = pencil.cols[i] = 0
     elif scaling == BY_ROWS or scaling == BY_COLUMNS:
-        impose_units(n, a, e, side.rows, side.cols, scaling == BY_ROWS)
-        side.balanced = True
-    elif e == NULL:
-        side.balanced = balance_matrix(n, a, side.rows, side.cols, <double *>work)
+        impose_units(n, a, e, pencil.rows, pencil.cols, scaling == BY_ROWS)
+        pencil.balanced = True
+    elif is_identity(e):
+        pencil.balanced = balance_matrix(n, a, pencil.rows, pencil.cols, work)
     else:
-        side.balanced = balance_pencil(n, a, e, side.rows, side.cols, <double *>work)
-    side.levelled = scaling == LEVELLED and level_bands(n, a, e, side.rows, side.cols, <double *>work)
-    side.balanced |= side.levelled
+        pencil.balanced = balance_pencil(n, a, e, pencil.rows, pencil.cols, work)
+    pencil.levelled = scaling == LEVELLED and level_bands(n, a, e, pencil.rows, pencil.cols, work)
+    pencil.balanced |= pencil.levelled
     for k in range(count):
-        if out_of_range or side.balanced:
-            rescale(side, k, <scalar *>side.t[k], largest_of(n * n, <scalar *>side.t[k]), True)
-        side.norm[k] = one_norm(n, n, <scalar *>side.t[k], n)
-    side.blocks = order_blocks(n, a, e, side.order, side.block_ends, <int *>work)
-    for i in range(n if side.blocks > 1 else 0):
-        side.permuted |= side.order[i] != i
-    if side.blocks == 1:
+        if out_of_range or pencil.balanced:
+            rescale(pencil, k, <scalar *>pencil.t[k], largest_of(n * n, <scalar *>pencil.t[k]), True)
+        pencil.norm[k] = one_norm(n, n, <scalar *>pencil.t[k], n)
+    pencil.blocks = order_blocks(n, a, e, pencil.order, pencil.block_ends, work)
+    for i in range(n if pencil.blocks > 1 else 0):
+        pencil.permuted |= pencil.order[i] != i
+    if pencil.blocks == 1:
         for i in range(n):
-            side.order[i] = <int>i
-    if side.permuted:
-        permute(side, work)
+            pencil.order[i] = <int>i
+    if pencil.permuted:
+        permute(pencil, a, work)
     return OK
+
+
+cdef Status prepare_pencil(Pencil *pencil, const View *matrices, Scaling scaling, Arena work) noexcept nogil:
+    """Copy, balance, scale and permute. That leaves the form of Pencil with U = Z = I and T not yet triangular."""
+    if pencil.kind == FLOAT32:
+        return prepare_as(pencil, matrices, scaling, <float *>pencil.t[0], work)
+    elif pencil.kind == FLOAT64:
+        return prepare_as(pencil, matrices, scaling, <double *>pencil.t[0], work)
+    elif pencil.kind == COMPLEX64:
+        return prepare_as(pencil, matrices, scaling, <complex64 *>pencil.t[0], work)
+    return prepare_as(pencil, matrices, scaling, <complex128 *>pencil.t[0], work)
 
 
 cdef bint is_hermitian_coefficient(Py_ssize_t n, const scalar *a) noexcept nogil:
@@ -131,72 +166,82 @@ cdef bint is_hermitian_coefficient(Py_ssize_t n, const scalar *a) noexcept nogil
         skew_norm(n, a) <= DISCARDED_ULPS * epsilon(kind_of(a)) * sqrt(sum_of_squares(n * n, a)))
 
 
-cdef bint diagonalize(Py_ssize_t n, scalar *a, scalar *u, Py_ssize_t ld, scalar *work) noexcept nogil:
-    """The Schur form of a Hermitian block, whose compact copy is in `work`. Where LAPACK fails, A is unchanged."""
-    cdef Py_ssize_t integers = 5 * n + 4, entries = 2 * n * n + blocked_work(n), reals = 0, i
-    add_adjoint(n, work, n, 0.5)
-    load(column_major(work, kind_of(a), n, n, n), u, ld, 0)
-    cdef double *values = <double *>work
-    cdef blas_int *iwork = <blas_int *>(values + n + n % 2)
-    cdef scalar *rest = <scalar *>(<double *>iwork + integers + n % 2)
-    if scalar in complex_scalar:
-        entries, reals = entries - n * n, 2 * n * n + 5 * n + 1
-    if heevd(n, u, ld, values, rest, entries, rest + entries, reals, iwork, integers):
+cdef bint copy_if_hermitian(Py_ssize_t n, const scalar *a, scalar *u, Py_ssize_t ld, Arena work) noexcept nogil:
+    """Put a block's Hermitian part in U, if that can stand for it."""
+    cdef scalar *compact = take_entries(&work, n * n, a)
+    load(column_major(a, kind_of(a), n, n, ld), compact, n, 0)
+    if not is_hermitian_coefficient(n, compact):
+        return False
+    add_adjoint(n, compact, n, 0.5)
+    load(column_major(compact, kind_of(a), n, n, n), u, ld, 0)
+    return True
+
+
+cdef bint diagonalize(Py_ssize_t n, scalar *a, scalar *u, Py_ssize_t ld, Arena work) noexcept nogil:
+    """The Schur form of a Hermitian block, whose copy is in U. Where LAPACK fails, A is unchanged."""
+    cdef Kind kind = kind_of(a)
+    cdef Py_ssize_t entries = heevd_entries(kind, n), reals = heevd_reals(kind, n), integers = heevd_integers(n), i
+    cdef void *values = take(&work, n * item_size(real_kind(kind)))
+    cdef void *rwork = take(&work, reals * item_size(real_kind(kind)))
+    cdef blas_int *iwork = <blas_int *>take(&work, integers * sizeof(blas_int))
+    if heevd(n, u, ld, values, take_entries(&work, entries, a), entries, rwork, reals, iwork, integers):
         return False
     set_zero(n, n, a, ld)
     for i in range(n):
-        a[i + i * ld] = <scalar>((<float *>values)[i] if is_single(kind_of(a)) else values[i])
+        a[i + i * ld] = <scalar>((<float *>values)[i] if is_single(kind) else (<double *>values)[i])
     return True
 
 
-cdef void rotate_coupling(const Side *side, Py_ssize_t start, Py_ssize_t stop, scalar *t, scalar *work) noexcept nogil:
+cdef void rotate_coupling(const Pencil *pencil, Py_ssize_t start, Py_ssize_t stop, scalar *t,
+                          Arena work) noexcept nogil:
     """Apply a diagonal block's bases to what lies above it and to its right."""
-    cdef Py_ssize_t n = side.n, size = stop - start, after = n - stop, corner = start * (n + 1)
+    cdef Py_ssize_t n = pencil.n, size = stop - start, after = n - stop, corner = start * (n + 1)
+    cdef scalar *old = take_entries(&work, size * max(start, after), t)
     t += corner
     if start:
-        load(column_major(t - start, kind_of(t), start, size, n), work, start, 0)
-        multiply(c'N', c'N', start, size, size, 1, work, start, <scalar *>side.z + corner, n, 0, t - start, n)
+        load(column_major(t - start, kind_of(t), start, size, n), old, start, 0)
+        multiply(c'N', c'N', start, size, size, 1, old, start, <scalar *>pencil.z + corner, n, 0, t - start, n)
     if after:
-        load(column_major(t + size * n, kind_of(t), size, after, n), work, size, 0)
-        multiply(c'C', c'N', size, after, size, 1, <scalar *>side.u + corner, n, work, size, 0, t + size * n, n)
+        load(column_major(t + size * n, kind_of(t), size, after, n), old, size, 0)
+        multiply(c'C', c'N', size, after, size, 1, <scalar *>pencil.u + corner, n, old, size, 0, t + size * n, n)
 
 
-cdef bint reduce_block(Side *side, Py_ssize_t start, Py_ssize_t stop, bint lapack_only, LowerBlas lower_blas,
-                       scalar *work) noexcept nogil:
-    cdef Py_ssize_t n = side.n, size = stop - start
-    cdef scalar *t = <scalar *>side.t[0] + start * (n + 1)
-    cdef scalar *u = <scalar *>side.u + start * (n + 1)
+cdef Method reduce_block(Pencil *pencil, Py_ssize_t start, Py_ssize_t stop, bint lapack_only, scalar *whole,
+                         Arena work) noexcept nogil:
+    """The Schur form of one diagonal block of the matrix `whole`."""
+    cdef Py_ssize_t n = pencil.n, size = stop - start
+    cdef scalar *t = whole + start * (n + 1)
+    cdef scalar *u = <scalar *>pencil.u + start * (n + 1)
     cdef View block = column_major(t, kind_of(t), size, size, n)
     # The QR iteration needs the safe range, which a slow block beside a fast one may be far below.
     cdef int exponent = excess_exponent(largest(block), block.kind) if size < n else 0
-    cdef bint done = False
+    cdef Method method = BY_HEEVD
     if exponent:
         copy(block, block, -exponent)
-    if size >= SMALLEST_HEEVD and fits_blas(3 * size * size):
-        load(block, work, size, 0)
-        done = is_hermitian_coefficient(size, work) and diagonalize(size, t, u, n, work)
-    if not (done or schur_form(size, t, u, n, lapack_only, lower_blas, work)):
-        return False
+    if not (size >= SMALLEST_HEEVD and fits_blas(3 * size * size) and copy_if_hermitian(size, t, u, n, work)
+            and diagonalize(size, t, u, n, work)):
+        method = schur_form(size, t, u, n, lapack_only, work)
     if exponent:
         copy(block, block, exponent)
-    rotate_coupling(side, start, stop, <scalar *>side.t[0], work)
-    return True
+    return method
 
 
-cdef bint reduce_pencil_block(Side *side, Py_ssize_t start, Py_ssize_t stop, scalar *work) noexcept nogil:
+cdef Method reduce_pencil_block(Pencil *pencil, Py_ssize_t start, Py_ssize_t stop, scalar *like,
+                                Arena work) noexcept nogil:
     """The QZ form of one diagonal block, and its eigenvalues."""
-    cdef Py_ssize_t n = side.n, size = stop - start, corner = start * (n + 1), i
-    cdef scalar *s = <scalar *>side.t[0] + corner
-    cdef scalar *t = <scalar *>side.t[1] + corner
-    cdef scalar *values = work + 16 * n
-    cdef complex128 *pairs = side.eigenvalues + 2 * start
-    if size > 1 and gges(size, s, t, values, <scalar *>side.u + corner, <scalar *>side.z + corner, n, values + 3 * n,
-                         blocked_work(n) - 19 * n, work):
-        return False
+    cdef Py_ssize_t n = pencil.n, size = stop - start, corner = start * (n + 1), i
+    cdef scalar *s = <scalar *>pencil.t[0] + corner
+    cdef scalar *t = <scalar *>pencil.t[1] + corner
+    cdef scalar *values = take_entries(&work, 3 * size, s)
+    cdef scalar *lapack_work = take_entries(&work, blocked_work(size), s)
+    cdef complex128 *pairs = pencil.eigenvalues + 2 * start
+    if size > 1 and gges(size, s, t, values, <scalar *>pencil.u + corner, <scalar *>pencil.z + corner, n, lapack_work,
+                         blocked_work(size), take_doubles(&work, 8 * size)):
+        return FAILED
     for i in range(size):
         pairs[2 * i], pairs[2 * i + 1] = s[i + i * n], t[i + i * n]
     if size == 1:
-        return True
+        return BY_GGES
     if scalar not in complex_scalar:
         for i in range(size):
             pairs[2 * i], pairs[2 * i + 1] = values[i], values[2 * size + i]
@@ -204,9 +249,7 @@ cdef bint reduce_pencil_block(Side *side, Py_ssize_t start, Py_ssize_t stop, sca
         for i in range(size - 1):
             if s[i + 1 + i * n] != 0:
                 size_pair(pairs + 2 * i, t + i + i * n, n)
-    for i in range(2):
-        rotate_coupling(side, start, stop, <scalar *>side.t[i], work)
-    return True
+    return BY_GGES
 
 
 cdef inline void size_pair(complex128 *pairs, const scalar *t, Py_ssize_t n) noexcept nogil:
@@ -229,51 +272,65 @@ cdef double above_blocks(Py_ssize_t n, const scalar *pattern, const scalar *t, b
     return total
 
 
-cdef void polish_basis(Py_ssize_t n, scalar *u, scalar *work) noexcept nogil:
+cdef void polish_basis(Py_ssize_t n, scalar *u, Arena work) noexcept nogil:
     """U += U (I − UᴴU)/2. Each sweep leaves U a little less unitary, and one Newton-Schulz step takes that back."""
+    cdef scalar *defect = take_entries(&work, n * n, u)
+    cdef scalar *correction = take_entries(&work, n * n, u)
     cdef Py_ssize_t i
-    multiply(c'C', c'N', n, n, n, -0.5, u, n, u, n, 0, work, n)
+    multiply(c'C', c'N', n, n, n, -0.5, u, n, u, n, 0, defect, n)
     for i in range(n):
-        work[i + i * n] = work[i + i * n] + 0.5
-    multiply(c'N', c'N', n, n, n, 1, u, n, work, n, 0, work + n * n, n)
-    combine(n * n, 1, u, 1, work + n * n, u)
+        defect[i + i * n] = defect[i + i * n] + 0.5
+    multiply(c'N', c'N', n, n, n, 1, u, n, defect, n, 0, correction, n)
+    combine(n * n, 1, u, 1, correction, u)
 
 
-cdef Status reduce_side(Side *side, bint lapack_only, bint discrete, LowerBlas lower_blas, scalar *work) noexcept nogil:
-    """Make a prepared side triangular. Each diagonal block that the permutation exposed is reduced by itself."""
-    cdef Py_ssize_t n = side.n, start = 0, stop, i
-    cdef const scalar *t = <scalar *>side.t[0]
-    cdef bint coupled = False, done
-    side.has_basis = side.blocks < n
-    if side.has_basis and side.blocks > 1:
-        set_identity(n, <scalar *>side.u, n)
-        set_identity(n if side.z != side.u else 0, <scalar *>side.z, n)
-    for i in range(side.blocks):
-        stop = side.block_ends[i]
-        if side.t[1] != NULL:
-            done = reduce_pencil_block(side, start, stop, work)
-        else:
-            done = stop - start == 1 or reduce_block(side, start, stop, lapack_only, lower_blas, work)
-        if not done:
+cdef Status reduce_as(Pencil *pencil, bint lapack_only, bint polish, scalar *t, Arena work) noexcept nogil:
+    cdef Py_ssize_t n = pencil.n, start = 0, stop, i
+    cdef bint generalized = not is_identity(pencil.t[1]), coupled = False
+    cdef int k
+    pencil.has_basis = pencil.blocks < n
+    if pencil.has_basis and pencil.blocks > 1:
+        set_identity(n, <scalar *>pencil.u, n)
+        if generalized:
+            set_identity(n, <scalar *>pencil.z, n)
+    for i in range(pencil.blocks):
+        stop = pencil.block_ends[i]
+        if generalized:
+            pencil.methods |= reduce_pencil_block(pencil, start, stop, t, work)
+        elif stop - start > 1:
+            pencil.methods |= reduce_block(pencil, start, stop, lapack_only, t, work)
+        if pencil.methods & FAILED:
             return NO_CONVERGENCE
+        if 1 < stop - start < n:
+            for k in range(1 + generalized):
+                rotate_coupling(pencil, start, stop, <scalar *>pencil.t[k], work)
         start = stop
-    if side.t[1] != NULL:
+    if generalized:
         above_blocks(n, t, t, &coupled)
-        above_blocks(n, t, <scalar *>side.t[1], &coupled)
+        above_blocks(n, t, <scalar *>pencil.t[1], &coupled)
     else:
-        # The promised residual allows for the coefficients' norms, which in a small or a discrete equation can be
-        # too little to cover a basis that is several eps from unitary.
-        if side.has_basis and (n <= LARGEST_POLISHED or discrete):
-            polish_basis(n, <scalar *>side.u, work)
+        if pencil.has_basis and (polish or n <= LARGEST_POLISHED):
+            polish_basis(n, <scalar *>pencil.u, work)
         for i in range(n):
-            side.eigenvalues[2 * i + 1] = 1
-        side.departure = sqrt(read_eigenvalues(n, t, side.eigenvalues, 2) + above_blocks(n, t, t, &coupled))
-    side.decoupled, side.reduced = not coupled, True
+            pencil.eigenvalues[2 * i + 1] = 1
+        pencil.departure = sqrt(read_eigenvalues(n, t, pencil.eigenvalues, 2) + above_blocks(n, t, t, &coupled))
+    pencil.decoupled, pencil.reduced = not coupled, True
     return OK
 
 
-cdef void conjugate_side(const Side *source, Side *target, scalar *like) noexcept nogil:
-    """Reduce a prepared standard side from the reduction of its complex conjugate."""
+cdef Status reduce_pencil(Pencil *pencil, bint lapack_only, bint polish, Arena work) noexcept nogil:
+    """Make a prepared pencil triangular, each diagonal block by itself. `polish` is for a single matrix's basis."""
+    if pencil.kind == FLOAT32:
+        return reduce_as(pencil, lapack_only, polish, <float *>pencil.t[0], work)
+    elif pencil.kind == FLOAT64:
+        return reduce_as(pencil, lapack_only, polish, <double *>pencil.t[0], work)
+    elif pencil.kind == COMPLEX64:
+        return reduce_as(pencil, lapack_only, polish, <complex64 *>pencil.t[0], work)
+    return reduce_as(pencil, lapack_only, polish, <complex128 *>pencil.t[0], work)
+
+
+cdef void conjugate_pencil(const Pencil *source, Pencil *target, scalar *like) noexcept nogil:
+    """Reduce a prepared matrix from the reduction of its complex conjugate."""
     cdef Py_ssize_t n = source.n, i
     for i in range(n * n):
         (<scalar *>target.t[0])[i] = conj((<scalar *>source.t[0])[i])

@@ -1,5 +1,6 @@
-from kronfast._kernels.base.scalars cimport scalar
-from kronfast._kernels.base.team cimport LowerBlas
+from kronfast._kernels.base.arenas cimport Arena
+from kronfast._kernels.base.scalars cimport Kind, scalar
+from kronfast._kernels.schur.pencil cimport Method
 
-cdef bint schur_form(Py_ssize_t n, scalar *a, scalar *u, Py_ssize_t ld, bint lapack_only, LowerBlas lower_blas,
-                     scalar *work) noexcept nogil
+cdef size_t schur_bytes(Kind kind, Py_ssize_t n) noexcept nogil
+cdef Method schur_form(Py_ssize_t n, scalar *a, scalar *u, Py_ssize_t ld, bint lapack_only, Arena work) noexcept nogil

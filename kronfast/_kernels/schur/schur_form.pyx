@@ -1,10 +1,11 @@
 """The Schur form A = U T Uᴴ, by our own QR iteration where that is faster than LAPACK's, which remains its fallback."""
 
+from kronfast._kernels.base.arenas cimport Arena, room_for_entries, take_entries
 from kronfast._kernels.base.lapack cimport blocked_work, hseqr
-from kronfast._kernels.base.scalars cimport complex_scalar, scalar
-from kronfast._kernels.base.team cimport LowerBlas
-from kronfast._kernels.schur.deflation cimport iterate_with_early_deflation
-from kronfast._kernels.schur.hessenberg cimport hessenberg_form
+from kronfast._kernels.base.scalars cimport Kind, is_complex, kind_of, real_scalar, scalar
+from kronfast._kernels.schur.deflation cimport deflation_bytes, iterate_with_early_deflation
+from kronfast._kernels.schur.hessenberg cimport hessenberg_bytes, hessenberg_form
+from kronfast._kernels.schur.pencil cimport BY_EARLY_DEFLATION, BY_HSEQR, BY_QR_ITERATION, FAILED, Method
 from kronfast._kernels.schur.qr_iteration cimport hessenberg_qr
 
 cdef enum:
@@ -14,22 +15,30 @@ cdef enum:
     LARGEST_OWN_COMPLEX = 150
     # From here the window of early deflation has its 16 rows.
     SMALLEST_EARLY_DEFLATION = 130
-    # From order 260 to 1000, a second thread takes 10 to 25% off a whole solve.
-    SMALLEST_THREADED_ITERATION = 250
 
 
-cdef bint schur_form(Py_ssize_t n, scalar *a, scalar *u, Py_ssize_t ld, bint lapack_only, LowerBlas lower_blas,
-                     scalar *work) noexcept nogil:
-    """Replace A by T, and return whether that converged. `work` holds n² + 2n + blocked_work(n) entries."""
-    cdef bint done = False, threaded
+cdef size_t schur_bytes(Kind kind, Py_ssize_t n) noexcept nogil:
+    cdef size_t own = deflation_bytes(kind, n) if n >= SMALLEST_EARLY_DEFLATION else 0
+    return max(hessenberg_bytes(kind, n), own, room_for_entries(2 * n, kind) + room_for_entries(blocked_work(n), kind))
+
+
+cdef Method iterate(Py_ssize_t n, scalar *h, scalar *u, Py_ssize_t ld, Arena work) noexcept nogil:
+    """Our own iteration, at the orders where it is the faster."""
+    if n <= (LARGEST_OWN_COMPLEX if is_complex(kind_of(h)) else SMALLEST_EARLY_DEFLATION - 1):
+        return BY_QR_ITERATION if hessenberg_qr(n, h, ld, u, ld, 0, n - 1) else FAILED
+    if scalar in real_scalar:
+        if n <= LARGEST_OWN_REAL and iterate_with_early_deflation(n, h, u, ld, work):
+            return BY_EARLY_DEFLATION
+    return FAILED
+
+
+cdef Method schur_form(Py_ssize_t n, scalar *a, scalar *u, Py_ssize_t ld, bint lapack_only, Arena work) noexcept nogil:
+    """Replace A, in the safe range, by T. Return what finished it."""
     hessenberg_form(n, a, u, ld, lapack_only, work)
-    if scalar in complex_scalar:
-        done = not lapack_only and n <= LARGEST_OWN_COMPLEX and hessenberg_qr(n, a, ld, u, ld, 0, n - 1)
-    elif not lapack_only and n < SMALLEST_EARLY_DEFLATION:
-        done = hessenberg_qr(n, a, ld, u, ld, 0, n - 1)
-    elif not lapack_only and n <= LARGEST_OWN_REAL:
-        threaded = n >= SMALLEST_THREADED_ITERATION and lower_blas != NULL and lower_blas(True)
-        done = iterate_with_early_deflation(n, a, u, ld, 1 + threaded, work)
-        if threaded:
-            lower_blas(False)
-    return done or hseqr(n, a, ld, work, u, ld, work + 2 * n, blocked_work(n)) == 0
+    cdef Method method = FAILED if lapack_only else iterate(n, a, u, ld, work)
+    if method != FAILED:
+        return method
+    cdef scalar *values = take_entries(&work, 2 * n, a)
+    if hseqr(n, a, ld, values, u, ld, take_entries(&work, blocked_work(n), a), blocked_work(n)):
+        return FAILED
+    return BY_HSEQR

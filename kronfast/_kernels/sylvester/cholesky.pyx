@@ -3,21 +3,31 @@
 from libc.math cimport isfinite
 from libc.string cimport memcpy
 
-from kronfast._kernels.base.core cimport ILL_CONDITIONED, NONFINITE, OK, OUT_OF_RANGE, Status, View, column_major
-from kronfast._kernels.base.dense cimport add_adjoint, largest, largest_of, load, multiply, set_zero, shift_all
-from kronfast._kernels.base.lapack cimport geqrt
-from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, complex128, complex64, conj, exponent_of, is_complex, magnitude, real_part, scalar,
-    shifted,
+from kronfast._kernels.base.arenas cimport (
+    Arena, check_fences, room_for_doubles, room_for_entries, take_doubles, take_entries, take_ints,
 )
+from kronfast._kernels.base.dense cimport add_adjoint, largest, largest_of, load, set_zero, shift_all
+from kronfast._kernels.base.factorizations cimport factor_qr, reflection_bytes
+from kronfast._kernels.base.lapack cimport QR_BLOCK
+from kronfast._kernels.base.products cimport multiply
+from kronfast._kernels.base.scalars cimport (
+    COMPLEX64, FLOAT32, FLOAT64, Kind, complex128, complex64, conj, exponent_of, is_complex, magnitude, real_part,
+    scalar, shifted,
+)
+from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, NONFINITE, OK, OUT_OF_RANGE, Status
 from kronfast._kernels.base.units cimport find_maxima, tolerated_grading
-from kronfast._kernels.schur.pencil cimport BALANCED, BY_COLUMNS, BY_ROWS, LEVELLED, UNSCALED, Scaling, Side
+from kronfast._kernels.base.views cimport View, column_major
+from kronfast._kernels.schur.pencil cimport BALANCED, BY_COLUMNS, BY_ROWS, LEVELLED, UNSCALED, Pencil, Scaling
 from kronfast._kernels.sylvester.conditioning cimport assess_stability
-from kronfast._kernels.sylvester.coordinates cimport ATTEMPTS, Indexing, gather, indexing_of, meets_bound
-from kronfast._kernels.sylvester.driver cimport Solver, factor, factor_again
-from kronfast._kernels.sylvester.entrywise cimport block_spread, find_depth, measure_entries, tolerated_error
-from kronfast._kernels.sylvester.equation cimport CONDITION, CONTINUOUS, SMALL_ENTRIES, Factors
-from kronfast._kernels.sylvester.hammarling cimport square_root
+from kronfast._kernels.sylvester.coordinates cimport ATTEMPTS, Indexing, bound_bytes, gather, indexing_of, meets_bound
+from kronfast._kernels.sylvester.driver cimport Solver, factor, factor_again, factor_bytes
+from kronfast._kernels.sylvester.entrywise cimport (
+    block_spread, entrywise_bytes, find_depth, measure_entries, tolerated_error,
+)
+from kronfast._kernels.sylvester.equation cimport (
+    CONDITION, CONTINUOUS, SMALL_ENTRIES, Factors, Problem, room_for_solution, take_solution,
+)
+from kronfast._kernels.sylvester.hammarling cimport hammarling_bytes, square_root
 
 cdef enum:
     # Each change of units resolves rows that are about eps smaller. Three cover 2^-64 in single precision.
@@ -30,28 +40,45 @@ cdef struct Root:
     int attempt, exponent
 
 
-cdef scalar *enter(const Factors *factors, Root *root, scalar *inputs) noexcept nogil:
-    """B in the coordinates of the prepared side."""
+cdef scalar *enter(const Factors *factors, Root *root, const scalar *like, Arena *arena) noexcept nogil:
+    """B in the coordinates of the prepared side, in a new slice."""
+    cdef scalar *inputs = take_entries(arena, root.b.rows * root.b.cols, like)
     root.exponent = gather(root.b, largest(root.b), indexing_of(&factors.sides[0], not root.adjoint),
                            Indexing(NULL, NULL), root.attempt, inputs) - factors.exponent // 2
     return inputs
 
 
-cdef bint write_factor(Solver *solver, const Factors *factors, Root *root, scalar *basis) noexcept nogil:
-    """Write L, and return whether it is finite. X = D Z GᴴG Zᴴ D, so Lᴴ is the R of the QR factors of G Zᴴ, times D."""
-    cdef const Side *side = &factors.sides[0]
-    cdef bint adjoint = root.adjoint
-    cdef View low = root.low
-    cdef Py_ssize_t n = side.n, p = root.b.cols, rows = n if is_complex(low.kind) else 2 * n, i, j
-    cdef scalar *inputs = enter(factors, root, <scalar *>solver.inputs)
-    cdef const scalar *z = <const scalar *>(side.u if adjoint else side.z)
-    cdef const int *powers = side.rows if adjoint else side.cols
-    cdef scalar x
+cdef inline Py_ssize_t root_rows(Kind kind, Py_ssize_t n) noexcept nogil:
+    """Read as real, a complex G has twice the rows and the Gram matrix Re GᴴG, which is all of Y for real data."""
+    return n if is_complex(kind) else 2 * n
+
+
+cdef void solve_reduced(const Factors *factors, Root *root, scalar *g, Arena work) noexcept nogil:
+    """The G of square_root, for the caller's B."""
+    cdef const Pencil *side = &factors.sides[0]
+    cdef Py_ssize_t n = side.n, p = root.b.cols
+    cdef scalar *inputs = enter(factors, root, g, &work)
+    cdef scalar *turned = inputs
     if side.has_basis:
-        multiply(c'C', c'N', n, p, n, 1, <const scalar *>(side.z if adjoint else side.u), n, inputs, n, 0,
-                 inputs + n * p, n)
-        inputs += n * p
-    cdef scalar *r = <scalar *>square_root(factors, adjoint, p, inputs, solver.root_work)
+        turned = take_entries(&work, n * p, g)
+        multiply(c'C', c'N', n, p, n, 1, <const scalar *>(side.z if root.adjoint else side.u), n, inputs, n, 0,
+                 turned, n)
+    square_root(factors, root.adjoint, p, turned, g, work)
+
+
+cdef bint write_factor(const Factors *factors, Root *root, const scalar *like, Arena work) noexcept nogil:
+    """Write L, and return whether it is finite. X = D Z GᴴG Zᴴ D, so Lᴴ is the R of the QR factors of G Zᴴ, times D."""
+    cdef const Pencil *side = &factors.sides[0]
+    cdef View low = root.low
+    cdef Py_ssize_t n = side.n, rows = root_rows(low.kind, n), i, j
+    cdef const scalar *z = <const scalar *>(side.u if root.adjoint else side.z)
+    cdef const int *powers = side.rows if root.adjoint else side.cols
+    cdef scalar *g = take_entries(&work, rows * n, like)
+    cdef scalar x
+    solve_reduced(factors, root, g, work)
+    cdef scalar *r = take_entries(&work, rows * n, like)
+    cdef scalar *basis = take_entries(&work, n * n, like)
+    cdef scalar *triangles = take_entries(&work, QR_BLOCK * n, like)
     set_zero(n, n, basis, n)
     for j in range(n):
         if side.has_basis:
@@ -59,9 +86,8 @@ cdef bint write_factor(Solver *solver, const Factors *factors, Root *root, scala
                 basis[side.order[i] + j * n] = z[i + j * n]
         else:
             basis[side.order[j] + j * n] = 1
-    # Read as real, a complex G has twice the rows and the Gram matrix Re GᴴG, which is all of Y for real data.
-    multiply(c'N', c'C', rows, n, n, 1, <scalar *>solver.root_work, rows, basis, n, 0, r, rows)
-    geqrt(rows, n, r, rows, basis, <scalar *>solver.scratch.linear)
+    multiply(c'N', c'C', rows, n, n, 1, g, rows, basis, n, 0, r, rows)
+    factor_qr(rows, n, r, rows, triangles, work)
     for i in range(n):
         for j in range(n):
             x = 0
@@ -72,19 +98,20 @@ cdef bint write_factor(Solver *solver, const Factors *factors, Root *root, scala
     return isfinite(largest(low))
 
 
-cdef bint find_factor(Solver *solver, const Factors *factors, Root *root, scalar *basis) noexcept nogil:
+cdef bint find_factor(const Factors *factors, Root *root, const scalar *like, Arena work) noexcept nogil:
     for attempt in range(ATTEMPTS):
         root.attempt = attempt
-        if write_factor(solver, factors, root, basis):
+        if write_factor(factors, root, like, work):
             return True
     return False
 
 
-cdef int gram_of(View a, double sign, scalar *temp, scalar *out) noexcept nogil:
+cdef int gram_of(View a, double sign, scalar *out, Arena work) noexcept nogil:
     """out·2^e = sign·A Aᴴ, and return e."""
+    cdef scalar *scaled_a = take_entries(&work, a.rows * a.cols, out)
     cdef int exponent = exponent_of(largest(a))
-    load(a, temp, a.rows, -exponent)
-    multiply(c'N', c'C', a.rows, a.rows, a.cols, sign, temp, a.rows, temp, a.rows, 0, out, a.rows)
+    load(a, scaled_a, a.rows, -exponent)
+    multiply(c'N', c'C', a.rows, a.rows, a.cols, sign, scaled_a, a.rows, scaled_a, a.rows, 0, out, a.rows)
     return 2 * exponent
 
 
@@ -92,15 +119,15 @@ cdef inline double right_side_sign(const Factors *factors) noexcept nogil:
     return -1 if factors.problem.form == CONTINUOUS else 1
 
 
-cdef bint meets_callers_bound(Solver *solver, const Factors *factors, const Root *root, scalar *x) noexcept nogil:
+cdef bint meets_callers_bound(const Factors *factors, const Root *root, const scalar *like, Arena work) noexcept nogil:
     cdef Py_ssize_t n = root.b.rows
-    cdef int x_exponent = gram_of(root.low, 1, <scalar *>solver.scratch.temp, x)
-    cdef int q_exponent = gram_of(root.b, right_side_sign(factors), <scalar *>solver.inputs, <scalar *>solver.scratch.y)
-    return meets_bound(factors, root.adjoint, x, x_exponent, column_major(solver.scratch.y, root.b.kind, n, n, n),
-                       q_exponent, &solver.scratch)
+    cdef scalar *x = take_solution(&work, factors, like)
+    cdef scalar *q = take_solution(&work, factors, like)
+    cdef int x_exponent = gram_of(root.low, 1, x, work), q_exponent = gram_of(root.b, right_side_sign(factors), q, work)
+    return meets_bound(factors, root.adjoint, x, x_exponent, column_major(q, root.b.kind, n, n, n), q_exponent, work)
 
 
-cdef void read_back(const Side *side, const Root *root, int exponent, scalar *low, double *sizes) noexcept nogil:
+cdef void read_back(const Pencil *side, const Root *root, int exponent, scalar *low, double *sizes) noexcept nogil:
     """L over 2^exponent in the coordinates of the side, and the size of each of its rows."""
     cdef const int *powers = side.rows if root.adjoint else side.cols
     cdef Py_ssize_t n = side.n, i, j
@@ -112,98 +139,128 @@ cdef void read_back(const Side *side, const Root *root, int exponent, scalar *lo
             sizes[i] = max(sizes[i], magnitude(low[i + j * n]))
 
 
-cdef bint has_accurate_rows(Solver *solver, const Factors *factors, Root *root, scalar *low) noexcept nogil:
-    """Whether each entry of L Lᴴ is right against the sizes of its two rows."""
-    cdef const Side *side = &factors.sides[0]
+cdef bint multiply_out_if_graded(const Factors *factors, Root *root, scalar *x, scalar *c, Arena work) noexcept nogil:
+    """Return whether the rows of L are graded, and if so write X = L Lᴴ and its right side, at size one."""
+    cdef const Pencil *side = &factors.sides[0]
     cdef Py_ssize_t n = side.n, p = root.b.cols
-    cdef double *sizes = <double *>solver.scratch.linear
-    cdef scalar *x = <scalar *>solver.scratch.y
+    cdef scalar *low = take_solution(&work, factors, x)
+    cdef double *sizes = take_doubles(&work, n)
     read_back(side, root, root.exponent, low, sizes)
     if block_spread(factors, 0, sizes) ** 2 <= tolerated_grading(root.b.kind):
-        return True
-    # At size one, the products stay in range.
+        return False
     cdef int exponent = exponent_of(largest_of(n, sizes))
-    cdef scalar *inputs = enter(factors, root, <scalar *>solver.inputs)
+    cdef scalar *inputs = enter(factors, root, x, &work)
     shift_all(n * p, inputs, inputs, -exponent)
     shift_all(n * n, low, low, -exponent)
-    multiply(c'N', c'C', n, n, p, right_side_sign(factors), inputs, n, inputs, n, 0, <scalar *>solver.scratch.spare, n)
+    multiply(c'N', c'C', n, n, p, right_side_sign(factors), inputs, n, inputs, n, 0, c, n)
     multiply(c'N', c'C', n, n, n, 1, low, n, low, n, 0, x, n)
     add_adjoint(n, x, n, 0.5)
-    return measure_entries(factors, root.adjoint, True, False, x, &solver.scratch).enveloped <= tolerated_error(factors)
+    return True
 
 
-cdef void factor_in_units_of(Solver *solver, const Factors *factors, Root *root, scalar *low) noexcept nogil:
-    """Factor the solver's own problem in the units that make the rows of L alike."""
-    cdef const Side *side = &factors.sides[0]
+cdef bint has_accurate_rows(const Factors *factors, Root *root, const scalar *like, Arena work) noexcept nogil:
+    """Whether each entry of L Lᴴ is right against the sizes of its two rows."""
+    cdef scalar *x = take_solution(&work, factors, like)
+    cdef scalar *c = take_solution(&work, factors, like)
+    return not multiply_out_if_graded(factors, root, x, c, work) or (
+        measure_entries(factors, root.adjoint, True, False, x, c, work).enveloped <= tolerated_error(factors))
+
+
+cdef void adopt_units_of_rows(Factors *own, const Factors *factors, Root *root, const scalar *like,
+                              Arena work) noexcept nogil:
+    """Give `own` the units that make the rows of L alike."""
+    cdef const Pencil *side = &factors.sides[0]
     cdef Py_ssize_t n = side.n, i
-    cdef double *sizes = <double *>solver.scratch.linear
-    cdef int *powers = <int *>(sizes + n)
-    find_maxima(n, root.b.cols, enter(factors, root, <scalar *>solver.inputs), sizes, NULL)
+    cdef scalar *low = take_solution(&work, factors, like)
+    cdef double *sizes = take_doubles(&work, n)
+    cdef int *powers = take_ints(&work, n)
+    find_maxima(n, root.b.cols, enter(factors, root, like, &work), sizes, NULL)
     cdef double depth = find_depth(n, sizes)
     read_back(side, root, root.exponent, low, sizes)
     cdef double top = largest_of(n, sizes)
     for i in range(n):
         powers[side.order[i]] = (side.rows if root.adjoint else side.cols)[i] + exponent_of(max(sizes[i] / top, depth))
-    memcpy(solver.own.sides[0].rows if root.adjoint else solver.own.sides[0].cols, powers, n * sizeof(int))
-    factor_again(solver, BY_ROWS if root.adjoint else BY_COLUMNS)
+    memcpy(own.sides[0].rows if root.adjoint else own.sides[0].cols, powers, n * sizeof(int))
 
 
-cdef bint resolve_small_rows(Solver *solver, const Factors *factors, Root *root, scalar *basis) noexcept nogil:
+cdef bint is_inside(Factors *factors, Arena work) noexcept nogil:
+    """Whether the problem was factored, and its eigenvalues are stable at all, whatever the margin."""
+    if factors.status < OK:
+        return False
+    assess_stability(factors, work)
+    return factors.margin > 0
+
+
+cdef bint resolve_small_rows(Factors *own, const Factors *factors, Root *root, const scalar *like,
+                             Arena work) noexcept nogil:
     """A factor cannot be refined, so a graded one is found again in its own units. Return whether that worked."""
     for _ in range(MOST_RESCALINGS):
-        factor_in_units_of(solver, factors, root, basis)
-        factors = &solver.own
-        if not (solver.own.status >= OK and is_inside(&solver.own, <scalar *>solver.scratch.linear)
-                and find_factor(solver, factors, root, basis)):
+        adopt_units_of_rows(own, factors, root, like, work)
+        factor_again(own, BY_ROWS if root.adjoint else BY_COLUMNS, work)
+        factors = own
+        if not (is_inside(own, work) and find_factor(own, root, like, work)):
             return False
-        if has_accurate_rows(solver, factors, root, basis):
-            return meets_callers_bound(solver, factors, root, <scalar *>solver.scratch.extra)
+        if has_accurate_rows(own, root, like, work):
+            return meets_callers_bound(own, root, like, work)
     return False
 
 
-cdef Status solve_as(Solver *solver, const Factors *factors, Root *root, scalar *basis) noexcept nogil:
+cdef Status solve_as(Solver *solver, const Factors *factors, Root *root, const scalar *like) noexcept nogil:
+    cdef Factors *own = &solver.own
+    cdef Arena work = solver.work
     cdef Status status = factors.status
-    cdef const Side *side = &factors.sides[0]
+    cdef const Pencil *side = &factors.sides[0]
     cdef Scaling scaling = LEVELLED if side.levelled else BALANCED if side.balanced else UNSCALED
-    if not find_factor(solver, factors, root, basis):
+    if not find_factor(factors, root, like, work):
         return OUT_OF_RANGE
-    if status == OK and not has_accurate_rows(solver, factors, root, basis):
-        if resolve_small_rows(solver, factors, root, basis):
+    if status == OK and not has_accurate_rows(factors, root, like, work):
+        if resolve_small_rows(own, factors, root, like, work):
             return OK
-        factor_again(solver, scaling)
-        factors, status, solver.doubt = &solver.own, ILL_CONDITIONED, SMALL_ENTRIES
-        find_factor(solver, factors, root, basis)
-    if scaling == UNSCALED or meets_callers_bound(solver, factors, root, <scalar *>solver.scratch.extra):
+        factor_again(own, scaling, work)
+        factors, status, solver.doubt = own, ILL_CONDITIONED, SMALL_ENTRIES
+        find_factor(factors, root, like, work)
+    if scaling == UNSCALED or meets_callers_bound(factors, root, like, work):
         return status
     # Where the unbalanced pencil is not even stable to rounding, the first factor stands.
-    factor_again(solver, UNSCALED)
-    if solver.own.status < OK or not is_inside(&solver.own, <scalar *>solver.scratch.linear):
+    factor_again(own, UNSCALED, work)
+    if not is_inside(own, work):
         return ILL_CONDITIONED
     solver.doubt = CONDITION
-    return solve_as(solver, &solver.own, root, basis)
+    return solve_as(solver, own, root, like)
 
 
-cdef bint is_inside(Factors *factors, scalar *work) noexcept nogil:
-    """Whether the eigenvalues are stable at all, whatever the margin."""
-    assess_stability(factors, work)
-    return factors.margin > 0
+cdef size_t cholesky_bytes(const Problem *problem, Py_ssize_t inputs) noexcept nogil:
+    """For a B with this many columns: the most that factoring, writing L or checking it needs."""
+    cdef Kind kind = problem.kind
+    cdef Py_ssize_t n = problem.n
+    cdef size_t b = room_for_entries(n * inputs, kind), g = room_for_entries(root_rows(kind, n) * n, kind)
+    cdef size_t square = room_for_solution(problem)
+    cdef size_t writing = g + max(2 * b + hammarling_bytes(kind, n, inputs, problem.generalized),
+                                  g + square + room_for_entries(QR_BLOCK * n, kind) + reflection_bytes(kind, n))
+    cdef size_t checking = 2 * square + max(square + 2 * room_for_doubles(n) + b, entrywise_bytes(problem),
+                                            bound_bytes(problem))
+    return max(factor_bytes(problem), writing, checking)
 
 
 cdef Status solve_cholesky(Solver *solver, bint adjoint, View b, View low) noexcept nogil:
     """Write the lower triangular L, with a diagonal that is not negative. The problem must require stability."""
     cdef const Factors *factors = solver.factors
     cdef Root root = Root(b, low, adjoint, 0, 0)
+    cdef Status status
     solver.doubt = CONDITION
     if not isfinite(largest(b)):
         return NONFINITE
     if factors == &solver.own:
-        factor(&solver.own, &solver.scratch, BALANCED)
+        factor(&solver.own, BALANCED, solver.work)
     if factors.status < OK:
         return factors.status
     if b.kind == FLOAT32:
-        return solve_as(solver, factors, &root, <float *>solver.scratch.square)
+        status = solve_as(solver, factors, &root, <float *>NULL)
     elif b.kind == FLOAT64:
-        return solve_as(solver, factors, &root, <double *>solver.scratch.square)
+        status = solve_as(solver, factors, &root, <double *>NULL)
     elif b.kind == COMPLEX64:
-        return solve_as(solver, factors, &root, <complex64 *>solver.scratch.square)
-    return solve_as(solver, factors, &root, <complex128 *>solver.scratch.square)
+        status = solve_as(solver, factors, &root, <complex64 *>NULL)
+    else:
+        status = solve_as(solver, factors, &root, <complex128 *>NULL)
+    check_fences(solver.work)
+    return status

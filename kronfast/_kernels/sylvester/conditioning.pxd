@@ -1,12 +1,15 @@
-from kronfast._kernels.base.core cimport Status
+from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.scalars cimport scalar
-from kronfast._kernels.sylvester.equation cimport Factors
+from kronfast._kernels.base.statuses cimport Status
+from kronfast._kernels.sylvester.equation cimport Factors, Problem
 
 cdef enum:
     # A random probe understates the norm of an inverse by this factor about once in 300 tries.
     PROBE_MARGIN = 256
 
 cdef double operator_norm(const Factors *factors) noexcept nogil
-cdef double spectral_norm(Py_ssize_t n, const scalar *a, Py_ssize_t lda, int steps, scalar *work) noexcept nogil
-cdef Status assess_condition(Factors *factors, scalar *y, scalar *temp, double *work) noexcept nogil
-cdef Status assess_stability(Factors *factors, scalar *work) noexcept nogil
+cdef size_t spectral_norm_bytes(const Problem *problem) noexcept nogil
+cdef double spectral_norm(Py_ssize_t n, const scalar *a, Py_ssize_t lda, int steps, Arena work) noexcept nogil
+cdef size_t condition_bytes(const Problem *problem) noexcept nogil
+cdef Status assess_condition(Factors *factors, const scalar *like, Arena work) noexcept nogil
+cdef Status assess_stability(Factors *factors, Arena work) noexcept nogil

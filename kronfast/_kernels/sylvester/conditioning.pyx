@@ -2,16 +2,22 @@
 
 from libc.math cimport INFINITY, fabs, isfinite, sqrt
 
-from kronfast._kernels.base.blas cimport gemv
-from kronfast._kernels.base.core cimport ILL_CONDITIONED, NOT_STABLE, OK, Status
+from kronfast._kernels.base.arenas cimport Arena, room_for_doubles, room_for_entries, take_doubles, take_entries
 from kronfast._kernels.base.dense cimport combine, euclidean_norm, one_norm, set_probe
+from kronfast._kernels.base.products cimport multiply_vector
 from kronfast._kernels.base.scalars cimport (
-    abs1, abs2, complex128, condition_limit, conj, epsilon, is_single, modulus, real_part, scalar, shifted, times,
+    COMPLEX64, FLOAT32, FLOAT64, abs1, abs2, complex128, complex64, condition_limit, conj, epsilon, is_single, modulus,
+    real_part, scalar, shifted, times,
 )
+from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, NOT_STABLE, OK, Status
 from kronfast._kernels.base.units cimport ROUNDING_ULPS
-from kronfast._kernels.schur.pencil cimport Side
-from kronfast._kernels.sylvester.equation cimport CONTINUOUS, Factors, right_index
-from kronfast._kernels.sylvester.triangular cimport solve_triangular
+from kronfast._kernels.base.views cimport is_identity
+from kronfast._kernels.schur.pencil cimport Pencil
+from kronfast._kernels.sylvester.equation cimport (
+    CONTINUOUS, Factors, Problem, larger_order, right_index, room_for_solution, take_solution,
+)
+from kronfast._kernels.sylvester.leaves cimport NO_ZERO_PIVOT
+from kronfast._kernels.sylvester.triangular cimport solve_triangular, triangular_bytes
 
 cdef enum:
     # Solves after the probe, alternately with the adjoint. Near singularity the first already settles the estimate.
@@ -35,27 +41,33 @@ cdef double operator_norm(const Factors *factors) noexcept nogil:
     return total
 
 
-cdef double spectral_norm(Py_ssize_t n, const scalar *a, Py_ssize_t lda, int steps, scalar *work) noexcept nogil:
-    """A lower estimate of ‖A‖₂ by the power method. `work` holds 2n entries."""
-    cdef scalar zero = 0
+cdef size_t spectral_norm_bytes(const Problem *problem) noexcept nogil:
+    """For a matrix of either side, and so for assess_stability too."""
+    return 2 * room_for_entries(larger_order(problem), problem.kind)
+
+
+cdef double spectral_norm(Py_ssize_t n, const scalar *a, Py_ssize_t lda, int steps, Arena work) noexcept nogil:
+    """A lower estimate of ‖A‖₂ by the power method."""
+    cdef scalar *x = take_entries(&work, n, a)
+    cdef scalar *y = take_entries(&work, n, a)
     cdef int step
     if n == 1:
         return modulus(a[0])
-    set_probe(n, work)
-    cdef double size = euclidean_norm(n, work)
+    set_probe(n, x)
+    cdef double size = euclidean_norm(n, x)
     for step in range(2 * steps):
         if not isfinite(real_part(<scalar>(1 / size))):
             break
-        gemv(<char>(c'C' if step % 2 else c'N'), n, n, <scalar>(1 / size), a, lda, work + step % 2 * n, zero,
-             work + (1 - step % 2) * n)
-        size = euclidean_norm(n, work + (1 - step % 2) * n)
+        multiply_vector(<char>(c'C' if step % 2 else c'N'), n, n, 1 / size, a, lda, x, 0, y)
+        x, y = y, x
+        size = euclidean_norm(n, x)
     return size
 
 
 cdef double smallest_pivot(Factors *factors) noexcept nogil:
     """The least eigenvalue of the operator in modulus, which bounds its least singular value from above."""
-    cdef const Side *left = &factors.sides[0]
-    cdef const Side *right = &factors.sides[factors.right]
+    cdef const Pencil *left = &factors.sides[0]
+    cdef const Pencil *right = &factors.sides[factors.right]
     cdef int first = right_index(factors.problem.form, 0)
     cdef complex128 x, y
     cdef double least = INFINITY, size
@@ -71,7 +83,7 @@ cdef double smallest_pivot(Factors *factors) noexcept nogil:
     return sqrt(least)
 
 
-cdef double spectral_radius(const Side *side) noexcept nogil:
+cdef double spectral_radius(const Pencil *side) noexcept nogil:
     cdef double top = 0
     cdef Py_ssize_t i
     for i in range(side.n):
@@ -84,8 +96,8 @@ cdef double neumann_bound(const Factors *factors, double pivot) noexcept nogil:
 
     (D + N)⁻¹ = Σ (−D⁻¹N)ᵏ D⁻¹, and the sum ends before k = m + n − 1.
     """
-    cdef const Side *left = &factors.sides[0]
-    cdef const Side *right = &factors.sides[factors.right]
+    cdef const Pencil *left = &factors.sides[0]
+    cdef const Pencil *right = &factors.sides[factors.right]
     cdef double nilpotent, total = 1
     if factors.problem.form == CONTINUOUS:
         nilpotent = factors.weight[0] * left.departure + factors.weight[1] * right.departure
@@ -98,13 +110,13 @@ cdef double neumann_bound(const Factors *factors, double pivot) noexcept nogil:
     return total / pivot
 
 
-cdef void size_block_rows(const Side *side, const scalar *t, double weight, double *sizes) noexcept nogil:
-    """Give each row the ∞-norm of its diagonal block's rows, times the weight. Null is the identity."""
+cdef void size_block_rows(const Pencil *side, const scalar *t, double weight, double *sizes) noexcept nogil:
+    """Give each row the ∞-norm of its diagonal block's rows, times the weight. T may be the identity."""
     cdef Py_ssize_t n = side.n, start = 0, block, i, j
     cdef double top
     for i in range(n):
-        sizes[i] = t == NULL
-    for j in range(0 if t == NULL else n):
+        sizes[i] = is_identity(t)
+    for j in range(0 if is_identity(t) else n):
         for i in range(min(j + 2, n)):
             sizes[i] += abs1(t[i + j * n])
     for block in range(side.blocks):
@@ -116,17 +128,17 @@ cdef void size_block_rows(const Side *side, const scalar *t, double weight, doub
         start = side.block_ends[block]
 
 
-cdef EquationSizes size_equations(const Factors *factors, const scalar *like, double *work) noexcept nogil:
+cdef EquationSizes size_equations(const Factors *factors, const scalar *like, Arena *arena) noexcept nogil:
     """Rounding changes each block row by eps of its own size, so a slow one is not held against a fast one."""
-    cdef const Side *left = &factors.sides[0]
-    cdef const Side *right = &factors.sides[factors.right]
+    cdef const Pencil *left = &factors.sides[0]
+    cdef const Pencil *right = &factors.sides[factors.right]
     cdef EquationSizes sizes
     cdef int k
     sizes.most = operator_norm(factors)
     # Further down, the one scale that a side has lets a block underflow.
     sizes.least = shifted(sizes.most, -60 if is_single(factors.problem.kind) else -500)
     for k in range(2):
-        sizes.left[k], sizes.right[k] = work + k * left.n, work + 2 * left.n + k * right.n
+        sizes.left[k], sizes.right[k] = take_doubles(arena, left.n), take_doubles(arena, right.n)
         size_block_rows(left, <const scalar *>left.t[k], fabs(factors.weight[k]), sizes.left[k])
         size_block_rows(right, <const scalar *>right.t[right_index(factors.problem.form, k)], 1, sizes.right[k])
     return sizes
@@ -139,8 +151,8 @@ cdef inline double equation_size(const EquationSizes *sizes, Py_ssize_t i, Py_ss
 
 cdef double worst_pivot_ratio(const Factors *factors, const EquationSizes *sizes) noexcept nogil:
     """The largest size of an equation over its pivot."""
-    cdef const Side *left = &factors.sides[0]
-    cdef const Side *right = &factors.sides[factors.right]
+    cdef const Pencil *left = &factors.sides[0]
+    cdef const Pencil *right = &factors.sides[factors.right]
     cdef int first = right_index(factors.problem.form, 0)
     cdef double worst = 0, pivot
     cdef Py_ssize_t i, j
@@ -161,7 +173,7 @@ cdef void weigh(const Factors *factors, const EquationSizes *sizes, scalar *y) n
             y[i + j * m] = times(y[i + j * m], equation_size(sizes, i, j) / sizes.most)
 
 
-cdef Status estimate_condition(Factors *factors, const EquationSizes *sizes, scalar *y, scalar *temp) noexcept nogil:
+cdef Status estimate_condition(Factors *factors, const EquationSizes *sizes, scalar *y, Arena work) noexcept nogil:
     """Raise the condition number from that of the pivots: by a probe, and by iteration where that comes near."""
     cdef double limit = condition_limit(factors.problem.kind), norm = operator_norm(factors), growth
     cdef Py_ssize_t size = factors.sides[0].n * factors.sides[factors.right].n
@@ -175,7 +187,7 @@ cdef Status estimate_condition(Factors *factors, const EquationSizes *sizes, sca
         adjoint = step % 2
         if not adjoint:
             weigh(factors, sizes, y)
-        singular = solve_triangular(factors, adjoint, False, y, temp) >= 0
+        singular = solve_triangular(factors, adjoint, False, y, work) != NO_ZERO_PIVOT
         if adjoint:
             weigh(factors, sizes, y)
         growth = euclidean_norm(size, y)
@@ -189,31 +201,37 @@ cdef Status estimate_condition(Factors *factors, const EquationSizes *sizes, sca
     return OK if factors.condition < limit else ILL_CONDITIONED
 
 
-cdef Status assess_condition(Factors *factors, scalar *y, scalar *temp, double *work) noexcept nogil:
+cdef size_t condition_bytes(const Problem *problem) noexcept nogil:
+    return room_for_solution(problem) + 4 * room_for_doubles(larger_order(problem)) + triangular_bytes(problem)
+
+
+cdef Status assess_condition(Factors *factors, const scalar *like, Arena work) noexcept nogil:
     """Set the condition number: by a bound where that settles it, else in norm, and in the last resort by blocks."""
     cdef double limit = condition_limit(factors.problem.kind), norm = operator_norm(factors)
     cdef double pivot = smallest_pivot(factors)
     factors.condition = norm / pivot if pivot else INFINITY
     if factors.condition < limit and not factors.problem.generalized and norm * neumann_bound(factors, pivot) < limit:
         return OK
-    if estimate_condition(factors, NULL, y, temp) == OK:
+    cdef scalar *y = take_solution(&work, factors, like)
+    if estimate_condition(factors, NULL, y, work) == OK:
         return OK
     if max(factors.sides[0].blocks, factors.sides[factors.right].blocks) == 1:
         return ILL_CONDITIONED
-    cdef EquationSizes sizes = size_equations(factors, y, work)
+    cdef EquationSizes sizes = size_equations(factors, y, &work)
     factors.condition = worst_pivot_ratio(factors, &sizes)
-    return estimate_condition(factors, &sizes, y, temp)
+    return estimate_condition(factors, &sizes, y, work)
 
 
-cdef bint is_stable_block(Factors *factors, Py_ssize_t start, Py_ssize_t stop, scalar *work) noexcept nogil:
+cdef bint is_stable_block(Factors *factors, Py_ssize_t start, Py_ssize_t stop, const scalar *t,
+                          Arena work) noexcept nogil:
     """Lower the margin to that of a diagonal block, and compare that with the block's 100·eps·‖A‖₂/‖E‖₂."""
-    cdef const Side *side = &factors.sides[0]
+    cdef const Pencil *side = &factors.sides[0]
     cdef Py_ssize_t n = side.n, size = stop - start, i
-    cdef const scalar *a = <const scalar *>side.t[0] + start * (n + 1)
+    cdef const scalar *a = t + start * (n + 1)
     cdef int exponent = side.exponent[0] - side.exponent[1]
     cdef double rounding = 100 * epsilon(factors.problem.kind), worst = -INFINITY, value, margin, e_norm = 1
     cdef complex128 eigenvalue
-    if side.t[1] != NULL:
+    if not is_identity(side.t[1]):
         e_norm = spectral_norm(size, <const scalar *>side.t[1] + start * (n + 1), n, STABILITY_STEPS, work)
     for i in range(start, stop):
         value = INFINITY  # where β is at rounding level
@@ -232,12 +250,22 @@ cdef bint is_stable_block(Factors *factors, Py_ssize_t start, Py_ssize_t stop, s
                            or margin * e_norm > rounding * spectral_norm(size, a, n, STABILITY_STEPS, work))
 
 
-cdef Status assess_stability(Factors *factors, scalar *work) noexcept nogil:
-    """Set the margin, and judge each irreducible diagonal block in its own units."""
-    cdef const Side *side = &factors.sides[0]
+cdef Status assess_stability_as(Factors *factors, const scalar *t, Arena work) noexcept nogil:
+    cdef const Pencil *side = &factors.sides[0]
     cdef bint stable = True
     cdef Py_ssize_t i
     factors.margin = INFINITY
     for i in range(side.blocks):
-        stable &= is_stable_block(factors, side.block_ends[i - 1] if i else 0, side.block_ends[i], work)
+        stable &= is_stable_block(factors, side.block_ends[i - 1] if i else 0, side.block_ends[i], t, work)
     return OK if stable else NOT_STABLE
+
+
+cdef Status assess_stability(Factors *factors, Arena work) noexcept nogil:
+    """Set the margin, and judge each irreducible diagonal block in its own units."""
+    if factors.problem.kind == FLOAT32:
+        return assess_stability_as(factors, <float *>factors.sides[0].t[0], work)
+    elif factors.problem.kind == FLOAT64:
+        return assess_stability_as(factors, <double *>factors.sides[0].t[0], work)
+    elif factors.problem.kind == COMPLEX64:
+        return assess_stability_as(factors, <complex64 *>factors.sides[0].t[0], work)
+    return assess_stability_as(factors, <complex128 *>factors.sides[0].t[0], work)

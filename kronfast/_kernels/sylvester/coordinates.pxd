@@ -1,7 +1,8 @@
-from kronfast._kernels.base.core cimport View
+from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.scalars cimport scalar
-from kronfast._kernels.schur.pencil cimport Side
-from kronfast._kernels.sylvester.equation cimport Factors, Scratch
+from kronfast._kernels.base.views cimport View
+from kronfast._kernels.schur.pencil cimport Pencil
+from kronfast._kernels.sylvester.equation cimport Factors, Problem
 
 cdef enum:
     # A right side is placed high enough to spare its small entries, then at one, then near underflow.
@@ -12,13 +13,14 @@ cdef struct Indexing:
     const int *order
     const int *exponents
 
-cdef Indexing indexing_of(const Side *side, bint equations) noexcept nogil
+cdef Indexing indexing_of(const Pencil *side, bint equations) noexcept nogil
 cdef int gather(View source, double top, Indexing rows, Indexing cols, int attempt, scalar *y) noexcept nogil
 cdef void scatter(const scalar *y, Indexing rows, Indexing cols, int exponent, View target) noexcept nogil
 cdef int scattered_exponent(Py_ssize_t m, Py_ssize_t n, const scalar *y, Indexing rows, Indexing cols,
                             int *bottom) noexcept nogil
-cdef void load_coefficient(const Side *side, View source, int k, scalar *a) noexcept nogil
+cdef void load_coefficient(const Pencil *side, View source, int k, scalar *a) noexcept nogil
 cdef void change_basis(const Factors *factors, bint adjoint, bint entering, bint hermitian, scalar *y,
-                       scalar *temp) noexcept nogil
+                       Arena work) noexcept nogil
+cdef size_t bound_bytes(const Problem *problem) noexcept nogil
 cdef bint meets_bound(const Factors *factors, bint adjoint, const scalar *x, int x_exponent, View q, int q_exponent,
-                      const Scratch *scratch) noexcept nogil
+                      Arena work) noexcept nogil

@@ -4,21 +4,23 @@ from libc.limits cimport INT_MAX, INT_MIN
 from libc.math cimport sqrt
 from libc.string cimport memcpy
 
-from kronfast._kernels.base.core cimport View, column_major
-from kronfast._kernels.base.dense cimport (
-    combine, copy, euclidean_norm, largest, load, mirror_upper, multiply, multiply_upper,
-)
+from kronfast._kernels.base.arenas cimport Arena
+from kronfast._kernels.base.dense cimport combine, copy, euclidean_norm, largest, load, mirror_upper
+from kronfast._kernels.base.products cimport multiply, multiply_upper
 from kronfast._kernels.base.scalars cimport (
     Kind, conj, epsilon, excess_exponent, exponent_of, is_single, kind_of, magnitude, scalar, shifted,
 )
-from kronfast._kernels.schur.pencil cimport Side
-from kronfast._kernels.sylvester.equation cimport Factors, Scratch, right_index, term_sign
+from kronfast._kernels.base.views cimport View, column_major, is_identity
+from kronfast._kernels.schur.pencil cimport Pencil
+from kronfast._kernels.sylvester.equation cimport (
+    Factors, Problem, right_index, room_for_coefficient, room_for_solution, take_coefficient, take_solution, term_sign,
+)
 
 # The share of the promised residual that a checked solution may have. The rest is for the rounding of the check.
 cdef double ACCEPTED_SHARE = 0.5
 
 
-cdef Indexing indexing_of(const Side *side, bint equations) noexcept nogil:
+cdef Indexing indexing_of(const Pencil *side, bint equations) noexcept nogil:
     """For the right side of the equation, or for its unknown."""
     cdef Indexing indexing = Indexing(NULL, NULL)
     if side.permuted:
@@ -97,7 +99,7 @@ cdef int gather(View source, double top, Indexing rows, Indexing cols, int attem
     return exponent
 
 
-cdef void load_coefficient(const Side *side, View source, int k, scalar *a) noexcept nogil:
+cdef void load_coefficient(const Pencil *side, View source, int k, scalar *a) noexcept nogil:
     """Matrix k of a side's pencil, as it was prepared and before it was reduced."""
     reorder(source, indexing_of(side, True), indexing_of(side, False), a)
     rescale(side.n, side.n, indexing_of(side, True), indexing_of(side, False), -side.exponent[k], a)
@@ -116,36 +118,42 @@ cdef void scatter(const scalar *y, Indexing rows, Indexing cols, int exponent, V
 
 
 cdef void change_basis(const Factors *factors, bint adjoint, bint entering, bint hermitian, scalar *y,
-                       scalar *temp) noexcept nogil:
-    """C = Uᴴ Q U′ on entering, and X = Z Y Z′ᴴ on leaving. The adjoint equation swaps U and Z."""
-    cdef const Side *left = &factors.sides[0]
-    cdef const Side *right = &factors.sides[factors.right]
+                       Arena work) noexcept nogil:
+    """C = Uᴴ Q U′ on entering, and X = Z Y Z′ᴴ on leaving. The adjoint equation swaps U and Z.
+
+    It needs room for a solution.
+    """
+    cdef scalar *half_changed = take_solution(&work, factors, y)
+    cdef const Pencil *left = &factors.sides[0]
+    cdef const Pencil *right = &factors.sides[factors.right]
     cdef const scalar *before = <const scalar *>(left.u if entering != adjoint else left.z)
     cdef const scalar *after = <const scalar *>(right.u if entering != adjoint else right.z)
     cdef char first = c'C' if entering else c'N', second = c'N' if entering else c'C'
     cdef Py_ssize_t m = left.n, n = right.n
     if left.has_basis:
-        multiply(first, c'N', m, n, m, 1, before, m, y, m, 0, temp, m)
+        multiply(first, c'N', m, n, m, 1, before, m, y, m, 0, half_changed, m)
     elif right.has_basis:
-        memcpy(temp, y, m * n * sizeof(scalar))
+        memcpy(half_changed, y, m * n * sizeof(scalar))
     if right.has_basis and hermitian:
-        multiply_upper(c'N', second, n, n, 1, temp, n, after, n, 0, y, n)
+        multiply_upper(c'N', second, n, n, 1, half_changed, n, after, n, 0, y, n)
         mirror_upper(n, y, n)
     elif right.has_basis:
-        multiply(c'N', second, m, n, n, 1, temp, m, after, n, 0, y, m)
+        multiply(c'N', second, m, n, n, 1, half_changed, m, after, n, 0, y, m)
     elif left.has_basis:
-        memcpy(y, temp, m * n * sizeof(scalar))
+        memcpy(y, half_changed, m * n * sizeof(scalar))
+
+
+cdef size_t bound_bytes(const Problem *problem) noexcept nogil:
+    return 2 * room_for_solution(problem) + room_for_coefficient(problem)
 
 
 cdef bint meets_bound(const Factors *factors, bint adjoint, const scalar *x, int x_exponent, View q, int q_exponent,
-                      const Scratch *scratch) noexcept nogil:
-    """Whether the residual of X = x·2^x_exponent has the norm that is promised for it. Q is q·2^q_exponent.
-
-    scratch.spare, scratch.temp and scratch.square are overwritten.
-    """
+                      Arena work) noexcept nogil:
+    """Whether the residual of X = x·2^x_exponent has the norm that is promised for it. Q is q·2^q_exponent."""
     cdef Py_ssize_t m = q.rows, n = q.cols
-    cdef scalar *residual = <scalar *>scratch.spare
-    cdef scalar *coefficient = <scalar *>scratch.square
+    cdef scalar *residual = take_solution(&work, factors, x)
+    cdef scalar *left_product = take_solution(&work, factors, x)
+    cdef scalar *coefficient = take_coefficient(&work, factors, x)
     cdef const scalar *partial
     cdef View matrices[2][2]
     cdef int exponents[2][2]
@@ -157,7 +165,7 @@ cdef bint meets_bound(const Factors *factors, bint adjoint, const scalar *x, int
         matrices[k][1] = factors.problem.pencils[1][right_index(factors.problem.form, k)]
         vanishes[k] = x_norm == 0
         for side in range(2):
-            top = largest(matrices[k][side]) if matrices[k][side].data != NULL else 1
+            top = 1 if is_identity(matrices[k][side].data) else largest(matrices[k][side])
             exponents[k][side], vanishes[k] = exponent_of(top), vanishes[k] or top == 0
         if not vanishes[k]:
             common = max(common, exponents[k][0] + exponents[k][1] + x_exponent)
@@ -168,12 +176,12 @@ cdef bint meets_bound(const Factors *factors, bint adjoint, const scalar *x, int
             continue
         weight = shifted(term_sign(factors.problem.form, k), exponents[k][0] + exponents[k][1] + x_exponent - common)
         partial, term_norm = x, abs(weight) * x_norm
-        if matrices[k][0].data != NULL:
+        if not is_identity(matrices[k][0].data):
             load(matrices[k][0], coefficient, m, -exponents[k][0])
             multiply(<char>(c'C' if adjoint else c'N'), c'N', m, n, m, 1, coefficient, m, x, m, 0,
-                     <scalar *>scratch.temp, m)
-            partial, term_norm = <scalar *>scratch.temp, term_norm * euclidean_norm(m * m, coefficient)
-        if matrices[k][1].data != NULL:
+                     left_product, m)
+            partial, term_norm = left_product, term_norm * euclidean_norm(m * m, coefficient)
+        if not is_identity(matrices[k][1].data):
             load(matrices[k][1], coefficient, n, -exponents[k][1])
             multiply(c'N', <char>(c'N' if adjoint else c'C'), m, n, n, -weight, partial, m, coefficient, n, 1,
                      residual, m)

@@ -5,23 +5,25 @@ P = I + 2p (A − p)⁻¹, X₀ = −2p (A − p)⁻¹ C (B − p)⁻ᴴ. The pa
 far from its limit and the residual is as small as a Schur form would leave it. The prepared sides stay as they were.
 """
 
-from blas_integer cimport blas_int
 from libc.math cimport INFINITY, exp, fabs, log, sqrt
 from libc.string cimport memcpy
 
-from kronfast._kernels.base.blas cimport gemv
+from kronfast._kernels.base.arenas cimport Arena, room_for, room_for_entries, take_entries
 from kronfast._kernels.base.dense cimport (
-    add_adjoint, combine, euclidean_norm, largest_of, mirror_upper, multiply, multiply_upper, set_identity, set_probe,
-    set_zero,
+    add_adjoint, combine, euclidean_norm, largest_of, mirror_upper, set_identity, set_probe, set_zero,
 )
-from kronfast._kernels.base.lapack cimport blocked_work, getrf, getri
+from kronfast._kernels.base.factorizations cimport invert, invert_bytes
+from kronfast._kernels.base.products cimport multiply, multiply_upper, multiply_vector
 from kronfast._kernels.base.scalars cimport (
     abs2, complex128, complex64, complex_scalar, condition_limit, epsilon, exponent_of, is_single, kind_of, real_part,
     scalar, shifted, times,
 )
 from kronfast._kernels.schur.qr_iteration cimport hessenberg_qr, read_eigenvalues
 from kronfast._kernels.sylvester.conditioning cimport operator_norm, spectral_norm
-from kronfast._kernels.sylvester.equation cimport CONTINUOUS, GAVE_UP, SOLVED, UNCHECKED, Factors, Outcome, Scratch
+from kronfast._kernels.sylvester.equation cimport (
+    CONTINUOUS, GAVE_UP, SOLVED, UNCHECKED, Factors, Outcome, Problem, larger_order, room_for_coefficient,
+    room_for_solution, take_coefficient, take_solution,
+)
 
 cdef enum:
     # Arnoldi steps that outline a spectrum, and power steps that then check the rate. Each is one gemv.
@@ -36,7 +38,10 @@ cdef enum:
     # The residual is first measured on this many pseudo-random vectors, which saves a twelfth of the path. From order
     # 80 the promise is 13 times what is accepted, and the odds that the vectors show that little of it are under 1e-15.
     PROBES = 16
+    # The shifts that are tried, each a step below the last. They span three decades.
+    TRIED_SHIFTS = 200
 
+cdef double SHIFT_STEP = 0.965
 # Single precision rounds a term of this share of X by no more than double precision rounds X.
 cdef double LARGEST_SINGLE_TAIL = 2.0 ** -29
 
@@ -50,16 +55,15 @@ cdef struct Series:
     bint hermitian
     double shift         # p, or zero for a discrete equation
     double inverse_norm  # an estimate of the 2-norm of the operator's inverse, built up on the way
-    void *powers[2]
-    void *spare          # room for a square of either
+    void *powers[2]      # they start where the sides will keep their bases, which no prepared side has yet
 
 
 cdef bint outline_spectrum(Py_ssize_t n, const scalar *a, double weight, complex128 *ritz,
-                           scalar *basis) noexcept nogil:
+                           Arena work) noexcept nogil:
     """RITZ_VALUES estimates of the outer eigenvalues of weight·A, by Arnoldi's process."""
     cdef scalar h[RITZ_VALUES * RITZ_VALUES]
     cdef scalar z[RITZ_VALUES * RITZ_VALUES]
-    cdef scalar one = 1, zero = 0
+    cdef scalar *basis = take_entries(&work, (RITZ_VALUES + 1) * n, a)
     cdef Py_ssize_t steps = 0, i
     set_probe(n, basis)
     set_zero(RITZ_VALUES, RITZ_VALUES, &h[0], RITZ_VALUES)
@@ -67,10 +71,10 @@ cdef bint outline_spectrum(Py_ssize_t n, const scalar *a, double weight, complex
     while steps < RITZ_VALUES:
         combine(n, 1 / size, basis + steps * n, 0, basis, basis + steps * n)
         steps += 1
-        gemv(c'N', n, n, one, a, n, basis + (steps - 1) * n, zero, basis + steps * n)
+        multiply_vector(c'N', n, n, 1, a, n, basis + (steps - 1) * n, 0, basis + steps * n)
         before = euclidean_norm(n, basis + steps * n)
-        gemv(c'C', n, steps, one, basis, n, basis + steps * n, zero, &h[(steps - 1) * RITZ_VALUES])
-        gemv(c'N', n, steps, -one, basis, n, &h[(steps - 1) * RITZ_VALUES], one, basis + steps * n)
+        multiply_vector(c'C', n, steps, 1, basis, n, basis + steps * n, 0, &h[(steps - 1) * RITZ_VALUES])
+        multiply_vector(c'N', n, steps, -1, basis, n, &h[(steps - 1) * RITZ_VALUES], 1, basis + steps * n)
         size = euclidean_norm(n, basis + steps * n)
         if size <= sqrt(epsilon(kind_of(a))) * before or steps == RITZ_VALUES:
             break
@@ -97,7 +101,7 @@ cdef bint is_promising(double rate, double eps) noexcept nogil:
     return rate < 1 and (rate == 0 or log(eps) / log(rate) <= 1 << MOST_PROMISED_DOUBLINGS)
 
 
-cdef bint choose_shift(const Factors *factors, Series *series, scalar *work) noexcept nogil:
+cdef bint choose_shift(const Factors *factors, Series *series, const scalar *like, Arena work) noexcept nogil:
     """The real p, of either sign, for which the outlined spectra promise the fastest series."""
     cdef complex128 ritz[2][RITZ_VALUES]
     cdef double top = 0, mean = 0, best = INFINITY, shift, rate
@@ -108,71 +112,77 @@ cdef bint choose_shift(const Factors *factors, Series *series, scalar *work) noe
             return False
         for i in range(RITZ_VALUES):
             top, mean = max(top, abs2(ritz[k][i])), mean + ritz[k][i].real
+    if top == 0:
+        return False
     shift = sqrt(top) if mean < 0 else -sqrt(top)
-    for _ in range(200 if top else 0):
+    for _ in range(TRIED_SHIFTS):
         rate = cayley_radius(ritz[0], shift) * cayley_radius(ritz[series.sides - 1], shift)
         if rate < best:
             best, series.shift = rate, shift
-        shift *= 0.965
-    return is_promising(best, epsilon(kind_of(work)))
+        shift *= SHIFT_STEP
+    return is_promising(best, epsilon(kind_of(like)))
 
 
-cdef double power_rate(Py_ssize_t n, const scalar *a, double scale, double diagonal, scalar *work) noexcept nogil:
+cdef double power_rate(Py_ssize_t n, const scalar *a, double scale, double diagonal, Arena work) noexcept nogil:
     """The rate at which the powers of scale·A + diagonal·I shrink a vector, once the faster parts are gone."""
+    cdef scalar *x = take_entries(&work, n, a)
+    cdef scalar *previous = take_entries(&work, n, a)
     cdef double size, total = 0, later = 0
     cdef int step
-    set_probe(n, work)
-    combine(n, 1 / euclidean_norm(n, work), work, 0, work, work)
+    set_probe(n, x)
+    combine(n, 1 / euclidean_norm(n, x), x, 0, x, x)
     for step in range(POWER_STEPS):
-        memcpy(work + n, work, n * sizeof(scalar))
-        gemv(c'N', n, n, <scalar>scale, a, n, work + n, <scalar>diagonal, work)
-        size = euclidean_norm(n, work)
+        memcpy(previous, x, n * sizeof(scalar))
+        multiply_vector(c'N', n, n, scale, a, n, previous, diagonal, x)
+        size = euclidean_norm(n, x)
         total += log(size)
         if total < log(1e-6):  # a slower part would have shown by now, having started at about 1/√n
             return exp(total / (step + 1))
-        combine(n, 1 / size, work, 0, work, work)
+        combine(n, 1 / size, x, 0, x, x)
         later += log(size) if 3 * step >= 2 * POWER_STEPS else 0
     return exp(3 * later / POWER_STEPS)
 
 
-cdef void sandwich(const Series *series, double alpha, const scalar *x, scalar *temp, scalar *out) noexcept nogil:
+cdef void sandwich(const Series *series, double alpha, const scalar *x, scalar *out, Arena work) noexcept nogil:
     """out = α P X P′ᴴ, where out may be X."""
     cdef Py_ssize_t m = series.m, n = series.n
     cdef const scalar *right = <const scalar *>series.powers[series.sides - 1]
-    multiply(c'N', c'N', m, n, m, 1, <const scalar *>series.powers[0], m, x, m, 0, temp, m)
+    cdef scalar *px = take_entries(&work, m * n, x)
+    multiply(c'N', c'N', m, n, m, 1, <const scalar *>series.powers[0], m, x, m, 0, px, m)
     if series.hermitian:  # as fast as trmm and her2k on a triangle of X, or a tenth faster
-        multiply_upper(c'N', c'C', n, n, alpha, temp, n, right, n, 0, out, n)
+        multiply_upper(c'N', c'C', n, n, alpha, px, n, right, n, 0, out, n)
         mirror_upper(n, out, n)
     else:
-        multiply(c'N', c'C', m, n, n, alpha, temp, m, right, n, 0, out, m)
+        multiply(c'N', c'C', m, n, n, alpha, px, m, right, n, 0, out, m)
 
 
-cdef void add_tail_as(const Series *series, const scalar *term, scalar *y, single_scalar *work, single_scalar *tails,
-                      int count) noexcept nogil:
-    cdef Py_ssize_t size = series.m * series.n, i
-    cdef single_scalar *power = <single_scalar *>series.spare
+cdef void add_tail_as(const Series *series, const scalar *term, scalar *y, int count, const single_scalar *like,
+                      Arena work) noexcept nogil:
+    cdef Py_ssize_t size = series.m * series.n, entries, i
+    cdef single_scalar *tails = take_entries(&work, size, like)
+    cdef single_scalar *power
     cdef Series single = series[0]
     cdef double scale = largest_of(size, term)
     cdef int k
     for k in range(series.sides):
-        single.powers[k] = power
-        for i in range(series.n * series.n if k else series.m * series.m):
-            power[i] = narrowed((<const scalar *>series.powers[k])[i], power)
-        power += series.m * series.m
+        entries = series.n * series.n if k else series.m * series.m
+        single.powers[k] = power = take_entries(&work, entries, like)
+        for i in range(entries):
+            power[i] = narrowed((<const scalar *>series.powers[k])[i], like)
     for i in range(size):
-        tails[i] = narrowed(times(term[i], 1 / scale), power)
+        tails[i] = narrowed(times(term[i], 1 / scale), like)
     for _ in range(count):
-        sandwich(&single, 1, tails, work, tails)
+        sandwich(&single, 1, tails, tails, work)
         for i in range(size):
             y[i] = y[i] + times(widened(tails[i], y), scale)
 
 
-cdef void add_tail(const Series *series, const scalar *term, scalar *y, scalar *temp, int count) noexcept nogil:
+cdef void add_tail(const Series *series, const scalar *term, scalar *y, int count, Arena work) noexcept nogil:
     """Add P^j (term) P′^jᴴ for j = 1 … count, which are so small that single precision finds them to within eps·X."""
     if scalar is double:
-        add_tail_as(series, term, y, <float *>temp, <float *>temp + series.m * series.n, count)
+        add_tail_as(series, term, y, count, <const float *>NULL, work)
     elif scalar is complex128:
-        add_tail_as(series, term, y, <complex64 *>temp, <complex64 *>temp + series.m * series.n, count)
+        add_tail_as(series, term, y, count, <const complex64 *>NULL, work)
 
 
 cdef inline single_scalar narrowed(scalar x, const single_scalar *like) noexcept nogil:
@@ -189,7 +199,7 @@ cdef inline scalar widened(single_scalar x, const scalar *like) noexcept nogil:
         return <scalar>real_part(x)
 
 
-cdef double joint_norm(const Series *series, bint frobenius, scalar *work) noexcept nogil:
+cdef double joint_norm(const Series *series, bint frobenius, const scalar *like, Arena work) noexcept nogil:
     """‖P‖·‖P′‖."""
     cdef double total = 1, norm
     cdef Py_ssize_t k, n
@@ -203,10 +213,11 @@ cdef double joint_norm(const Series *series, bint frobenius, scalar *work) noexc
     return total
 
 
-cdef double probe_sandwich(const Series *series, const scalar *x, scalar *v) noexcept nogil:
-    """An estimate of ‖P X P′ᴴ‖. `v` holds 2·PROBES·max(m, n) entries."""
+cdef double probe_sandwich(const Series *series, const scalar *x, Arena work) noexcept nogil:
+    """An estimate of ‖P X P′ᴴ‖."""
     cdef Py_ssize_t m = series.m, n = series.n
-    cdef scalar *w = v + PROBES * max(m, n)
+    cdef scalar *v = take_entries(&work, PROBES * max(m, n), x)
+    cdef scalar *w = take_entries(&work, PROBES * max(m, n), x)
     set_probe(PROBES * n, v)
     multiply(c'C', c'N', n, PROBES, n, 1, <const scalar *>series.powers[series.sides - 1], n, v, n, 0, w, n)
     multiply(c'N', c'N', m, PROBES, n, 1, x, m, w, n, 0, v, m)
@@ -214,22 +225,20 @@ cdef double probe_sandwich(const Series *series, const scalar *x, scalar *v) noe
     return euclidean_norm(PROBES * m, w) / sqrt(<double>PROBES)
 
 
-cdef bint start_series(const Factors *factors, Series *series, const Scratch *scratch, scalar *y) noexcept nogil:
+cdef bint start_series(const Factors *factors, Series *series, scalar *y, Arena work) noexcept nogil:
     """Form P and P′, and turn the right side into X₀, unless the series promises to be too slow."""
-    cdef scalar *work = <scalar *>scratch.linear
     cdef scalar *power
     cdef double rates[2]
     cdef double p = series.shift
     cdef Py_ssize_t k, n, i
-    cdef blas_int *pivots
     for k in range(series.sides):
         n, series.powers[k] = factors.sides[k].n, factors.sides[k].u
-        power, pivots = <scalar *>series.powers[k], <blas_int *>factors.sides[k].eigenvalues
+        power = <scalar *>series.powers[k]
         if p:
             combine(n * n, factors.weight[k], <scalar *>factors.sides[k].t[0], 0, power, power)
             for i in range(n):
                 power[i + i * n] = power[i + i * n] - <scalar>p
-            if getrf(n, power, n, pivots) or getri(n, power, pivots, work, blocked_work(n)):
+            if not invert(n, power, work):
                 return False
         else:
             combine(n * n, sqrt(-factors.weight[0] / factors.weight[1]), <scalar *>factors.sides[k].t[0], 0, power,
@@ -241,8 +250,8 @@ cdef bint start_series(const Factors *factors, Series *series, const Scratch *sc
         series.inverse_norm = 1 / factors.weight[1]
         combine(series.m * series.n, series.inverse_norm, y, 0, y, y)
         return True
-    series.inverse_norm = 2 * fabs(p) * joint_norm(series, False, work)
-    sandwich(series, -2 * p, y, <scalar *>scratch.temp, y)
+    series.inverse_norm = 2 * fabs(p) * joint_norm(series, False, y, work)
+    sandwich(series, -2 * p, y, y, work)
     for k in range(series.sides):
         n, power = factors.sides[k].n, <scalar *>series.powers[k]
         combine(n * n, 2 * p, power, 0, power, power)
@@ -251,8 +260,11 @@ cdef bint start_series(const Factors *factors, Series *series, const Scratch *sc
     return True
 
 
-cdef void square_powers(Series *series, scalar *spare) noexcept nogil:
-    """Square P and P′. Size moves between them, since only the product of their norms need shrink."""
+cdef scalar *square_powers(Series *series, scalar *vacant) noexcept nogil:
+    """Square P and P′, by way of a vacant matrix, and return the one that is vacant then.
+
+    Size moves between them, since only the product of their norms need shrink.
+    """
     cdef double balance = 1
     cdef Py_ssize_t k, n
     cdef scalar *power
@@ -261,49 +273,48 @@ cdef void square_powers(Series *series, scalar *spare) noexcept nogil:
                           - exponent_of(euclidean_norm(series.m * series.m, <scalar *>series.powers[0])))
     for k in range(series.sides):
         n, power = series.n if k else series.m, <scalar *>series.powers[k]
-        multiply(c'N', c'N', n, n, n, 1 / balance if k else balance, power, n, power, n, 0, spare, n)
+        multiply(c'N', c'N', n, n, n, 1 / balance if k else balance, power, n, power, n, 0, vacant, n)
         if series.m == series.n:
-            series.powers[k], spare = spare, power
-            series.spare = spare
+            series.powers[k], vacant = vacant, power
         else:
-            memcpy(power, spare, n * n * sizeof(scalar))
+            memcpy(power, vacant, n * n * sizeof(scalar))
+    return vacant
 
 
-cdef bint sum_series(const Factors *factors, Series *series, const Scratch *scratch, scalar *y) noexcept nogil:
+cdef bint sum_series(const Factors *factors, Series *series, scalar *y, Arena work) noexcept nogil:
     """Replace the right side by the solution. After X += P X P′ᴴ, what is missing is about P (that term) P′ᴴ."""
     cdef Py_ssize_t size = series.m * series.n
-    cdef scalar *term = <scalar *>scratch.extra
     cdef double eps = epsilon(kind_of(y)), contraction, missing, y_norm
-    series.spare = scratch.square
-    if not start_series(factors, series, scratch, y):
+    if not start_series(factors, series, y, work):
         return False
+    cdef scalar *term = take_solution(&work, factors, y)
+    cdef scalar *vacant = take_coefficient(&work, factors, y)
     for _ in range(MOST_PROMISED_DOUBLINGS + 2):
-        contraction = joint_norm(series, False, <scalar *>scratch.linear)
+        contraction = joint_norm(series, False, y, work)
         series.inverse_norm *= 1 + contraction
         if not (contraction < LARGEST_HUMP
                 and 8 * series.inverse_norm * operator_norm(factors) < condition_limit(kind_of(y))):
             return False
-        sandwich(series, 1, y, <scalar *>scratch.temp, term)
+        sandwich(series, 1, y, term, work)
         combine(size, 1, y, 1, term, y)
         y_norm = max(euclidean_norm(size, y), 1e-300)
         missing = contraction * euclidean_norm(size, term) / y_norm
         # For a dense non-normal P that bound is ten to a hundred times too large, which near the end costs a step.
         if eps < missing < 100 * LARGEST_SINGLE_TAIL:
-            missing = min(missing, probe_sandwich(series, term, <scalar *>scratch.linear) / y_norm)
+            missing = min(missing, probe_sandwich(series, term, work) / y_norm)
         # The Frobenius norms prove what the estimates suggest: the powers decay, so the solution is unique.
-        if missing * min(contraction, 1) ** 3 <= eps and joint_norm(series, True, y) < 0.5:
+        if missing * min(contraction, 1) ** 3 <= eps and joint_norm(series, True, y, work) < 0.5:
             if missing <= eps:
                 return True
             # A few more terms at this power cost less than a squaring and its term.
             if not is_single(kind_of(y)) and missing <= LARGEST_SINGLE_TAIL:
-                add_tail(series, term, y, <scalar *>scratch.temp,
-                         1 + (missing * contraction > eps) + (missing * contraction ** 2 > eps))
+                add_tail(series, term, y, 1 + (missing * contraction > eps) + (missing * contraction ** 2 > eps), work)
                 return True
             if missing * contraction <= eps:
-                sandwich(series, 1, term, <scalar *>scratch.temp, term)
+                sandwich(series, 1, term, term, work)
                 combine(size, 1, y, 1, term, y)
                 return True
-        square_powers(series, <scalar *>series.spare)
+        vacant = square_powers(series, vacant)
     return False
 
 
@@ -319,10 +330,11 @@ cdef double accepted_residual(const Factors *factors, const Series *series, cons
 
 
 cdef double probe_residual(const Factors *factors, const Series *series, const scalar *y, const scalar *c,
-                           scalar *v) noexcept nogil:
-    """‖R V‖/√PROBES, whose square has the mean ‖R‖². `v` holds 2·PROBES·(m + n) entries."""
+                           Arena work) noexcept nogil:
+    """‖R V‖/√PROBES, whose square has the mean ‖R‖²."""
     cdef Py_ssize_t m = series.m, n = series.n
-    cdef scalar *yv = v + 2 * PROBES * n  # Y V, and then Y Bᴴ V
+    cdef scalar *v = take_entries(&work, 2 * PROBES * n, y)   # V, and then Bᴴ V
+    cdef scalar *yv = take_entries(&work, 2 * PROBES * m, y)  # Y V, and then Y Bᴴ V
     cdef scalar *under_a = yv if series.shift else yv + PROBES * m
     cdef scalar *rv = yv + PROBES * m if series.shift else yv
     set_probe(PROBES * n, v)
@@ -335,10 +347,10 @@ cdef double probe_residual(const Factors *factors, const Series *series, const s
     return euclidean_norm(PROBES * m, rv) / sqrt(<double>PROBES)
 
 
-cdef double form_residual(const Factors *factors, Series *series, const scalar *y, scalar *c, scalar *temp,
-                          scalar *product) noexcept nogil:
+cdef double form_residual(const Factors *factors, Series *series, const scalar *y, scalar *c, Arena work) noexcept nogil:
     """Replace the right side c by its residual, and return the norm of that."""
     cdef Py_ssize_t m = series.m, n = series.n
+    cdef scalar *product = take_solution(&work, factors, y)
     cdef const scalar *a = <const scalar *>factors.sides[0].t[0]
     cdef const scalar *b = <const scalar *>factors.sides[factors.right].t[0]
     if series.shift:
@@ -349,28 +361,38 @@ cdef double form_residual(const Factors *factors, Series *series, const scalar *
             multiply(c'N', c'C', m, n, n, factors.weight[1], y, m, b, n, 1, product, m)
     else:
         series.powers[0], series.powers[series.sides - 1] = <void *>a, <void *>b
-        sandwich(series, factors.weight[0], y, temp, product)
+        sandwich(series, factors.weight[0], y, product, work)
         combine(m * n, 1, product, factors.weight[1], y, product)
     combine(m * n, 1, c, -1, product, c)
     return euclidean_norm(m * n, c)
 
 
-cdef Outcome solve_by_doubling(Factors *factors, const Scratch *scratch, bint hermitian, scalar *y) noexcept nogil:
+cdef size_t doubling_bytes(const Problem *problem) noexcept nogil:
+    """The right side, and on top of it an inversion, or a term, a vacant power and what any one step needs."""
+    cdef Py_ssize_t n = larger_order(problem)
+    cdef size_t vectors = 2 * room_for_entries(2 * max(PROBES, RITZ_VALUES) * n, problem.kind)
+    # The four matrices of a tail are in single precision, and take the room of two.
+    cdef size_t tail = room_for_solution(problem) + room_for_coefficient(problem) + 2 * room_for(1)
+    return room_for_solution(problem) + max(
+        invert_bytes(problem.kind, n), room_for_solution(problem) + room_for_coefficient(problem) + max(vectors, tail))
+
+
+cdef Outcome solve_by_doubling(Factors *factors, bint hermitian, scalar *y, Arena work) noexcept nogil:
     """Replace the right side y by the solution. One that needed a step of refinement is for the caller to check."""
     cdef Series series
-    cdef scalar *c = <scalar *>scratch.spare
+    cdef scalar *c = take_solution(&work, factors, y)
     series.m, series.n, series.sides = factors.sides[0].n, factors.sides[factors.right].n, factors.right + 1
     series.hermitian, series.shift = hermitian, 0
-    if factors.problem.form == CONTINUOUS and not choose_shift(factors, &series, <scalar *>scratch.linear):
+    if factors.problem.form == CONTINUOUS and not choose_shift(factors, &series, y, work):
         return GAVE_UP
     memcpy(c, y, series.m * series.n * sizeof(scalar))
-    if not sum_series(factors, &series, scratch, y):
+    if not sum_series(factors, &series, y, work):
         return GAVE_UP
     cdef double accepted = accepted_residual(factors, &series, y, c)
-    if (probe_residual(factors, &series, y, c, <scalar *>scratch.linear) <= accepted
-            or form_residual(factors, &series, y, c, <scalar *>scratch.temp, <scalar *>scratch.extra) <= accepted):
+    if (probe_residual(factors, &series, y, c, work) <= accepted
+            or form_residual(factors, &series, y, c, work) <= accepted):
         return SOLVED
-    if not sum_series(factors, &series, scratch, c):
+    if not sum_series(factors, &series, c, work):
         return GAVE_UP
     combine(series.m * series.n, 1, y, 1, c, y)
     return UNCHECKED

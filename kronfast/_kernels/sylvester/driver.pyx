@@ -3,98 +3,99 @@
 from libc.limits cimport INT_MIN
 from libc.math cimport fabs, isfinite, sqrt
 
-from kronfast._kernels.base.core cimport NONFINITE, NOT_STABLE, OK, UNBALANCE, Arena, Status, View, part_of, take, worse
+from kronfast._kernels.base.arenas cimport Arena, check_fences, room_for, take_arena
 from kronfast._kernels.base.dense cimport copy, largest
-from kronfast._kernels.base.lapack cimport blocked_work
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, complex128, complex64, conj, epsilon, is_complex, is_single, item_size, real_kind,
+    COMPLEX64, FLOAT32, FLOAT64, Kind, complex128, complex64, conj, epsilon, is_complex, is_single, real_kind,
     real_scalar, scalar, shifted,
 )
-from kronfast._kernels.base.team cimport LowerBlas, run_team
+from kronfast._kernels.base.statuses cimport NONFINITE, NOT_STABLE, OK, UNBALANCE, Status, worse
+from kronfast._kernels.base.team cimport run_uneven
 from kronfast._kernels.base.units cimport ROUNDING_ULPS, is_hermitian
-from kronfast._kernels.schur.pencil cimport BALANCED, LEVELLED, UNSCALED, Scaling, Side
+from kronfast._kernels.base.views cimport View, is_identity, part_of
+from kronfast._kernels.schur.pencil cimport BALANCED, LEVELLED, UNSCALED, Pencil, Scaling
 from kronfast._kernels.schur.reduction cimport (
-    carve_side, conjugate_side, is_hermitian_coefficient, prepare_side, reduce_side, reduction_bytes,
+    carve_pencil, conjugate_pencil, is_hermitian_coefficient, prepare_pencil, reduce_pencil, reduction_bytes,
 )
-from kronfast._kernels.sylvester.conditioning cimport assess_condition, assess_stability
-from kronfast._kernels.sylvester.doubling cimport solve_by_doubling
+from kronfast._kernels.sylvester.conditioning cimport (
+    assess_condition, assess_stability, condition_bytes, spectral_norm_bytes,
+)
+from kronfast._kernels.sylvester.doubling cimport doubling_bytes, solve_by_doubling
 from kronfast._kernels.sylvester.equation cimport (
-    CHOOSE, CONDITION, DISCRETE, DOUBLING, GAVE_UP, HESSENBERG, LAPACK_SCHUR, PACKED, SCHUR, UNCHECKED, Factors, Form,
-    Outcome, Path, Problem, Scratch, right_index, term_sign,
+    CHOOSE, CONDITION, DISCRETE, DOUBLING, GAVE_UP, HESSENBERG, LAPACK_SCHUR, NOT_ASSESSED, PACKED, SCHUR, UNCHECKED,
+    Factors, Form, Outcome, Path, Problem, right_index, room_for_solution, take_solution, term_sign,
 )
-from kronfast._kernels.sylvester.hammarling cimport hammarling_bytes
-from kronfast._kernels.sylvester.hessenberg_schur cimport solve_by_hessenberg
+from kronfast._kernels.sylvester.hessenberg_schur cimport hessenberg_schur_bytes, solve_by_hessenberg
 from kronfast._kernels.sylvester.packed cimport solve_packed
 from kronfast._kernels.sylvester.paths cimport (
-    SMALLEST_DOUBLING, SMALLEST_THREADED_SCHUR, choose_path, largest_block, takes_lu,
+    SMALLEST_DOUBLING, SMALLEST_THREADED_SCHUR, choose_path, largest_block, may_take,
 )
-from kronfast._kernels.sylvester.solution cimport RightSide, enter, is_acceptable, leave, solve_factored
+from kronfast._kernels.sylvester.solution cimport RightSide, enter, is_acceptable, leave, solution_bytes, solve_factored
 
-cdef struct Reduction:
+cdef enum:
+    # A negligible term keeps a trace of weight, which shows the leaves where its 2×2 blocks are. These powers of two
+    # leave room to multiply the trace by a number in the safe range.
+    FAINTEST_SINGLE_WEIGHT = -100
+    FAINTEST_DOUBLE_WEIGHT = -800
+
+# The two sides as two tiles.
+cdef struct Reductions:
     Factors *factors
-    const Scratch *scratch
+    Arena work[2]
 
 
-cdef Problem make_problem(Form form, View a, View e, View b, View f) noexcept nogil:
-    """The equation on the pencils (A, E) and (B, F). A view with null data is the identity, or for B the same as A."""
+cdef Problem sylvester_problem(Form form, View a, View e, View b, View f) noexcept nogil:
+    """The equation on the pencils (A, E) and (B, F). E and F are both given, or both an `identity_view`."""
     cdef Problem problem
-    problem.kind, problem.form, problem.generalized, problem.lyapunov = a.kind, form, e.data != NULL, b.data == NULL
-    problem.pencils[0][0], problem.pencils[0][1] = a, e
-    problem.pencils[1][0], problem.pencils[1][1] = (a if problem.lyapunov else b), (e if problem.lyapunov else f)
+    problem.kind, problem.form, problem.m, problem.n = a.kind, form, a.rows, b.rows
+    problem.pencils[0][0], problem.pencils[0][1], problem.pencils[1][0], problem.pencils[1][1] = a, e, b, f
+    problem.generalized, problem.lyapunov = not is_identity(e.data), False
     problem.require_stable, problem.reused, problem.path, problem.leaf = False, False, CHOOSE, 0
-    problem.lower_blas = NULL
     return problem
 
 
+cdef Problem lyapunov_problem(Form form, View a, View e) noexcept nogil:
+    cdef Problem problem = sylvester_problem(form, a, e, a, e)
+    problem.lyapunov = True
+    return problem
+
+
+cdef bint has_real_coefficients(const Problem *problem) noexcept nogil:
+    """Whether those of a complex problem have no imaginary parts."""
+    cdef int side, k
+    for side in range(2 - problem.lyapunov):
+        for k in range(1 + problem.generalized):
+            if largest(part_of(problem.pencils[side][k], True)) != 0:
+                return False
+    return True
+
+
 cdef void narrow_to_real(Problem *problem) noexcept nogil:
-    """Make one problem real if its complex coefficients are. The two parts of a right side are then solved apart."""
-    cdef View parts
-    cdef int k
-    if not is_complex(problem.kind):
-        return
-    for k in range(4):
-        parts = part_of(problem.pencils[k // 2][k % 2], True)
-        if parts.data != NULL and largest(parts) != 0:
-            return
-    for k in range(4):
-        problem.pencils[k // 2][k % 2] = part_of(problem.pencils[k // 2][k % 2], False)
+    """Keep the real parts of a complex problem's coefficients. The two parts of a right side are then solved apart."""
+    cdef int side, k
+    for side in range(2):
+        for k in range(2):
+            problem.pencils[side][k] = part_of(problem.pencils[side][k], False)
     problem.kind = real_kind(problem.kind)
 
 
 cdef void carve_factors(Factors *factors, Arena *arena, const Problem *problem) noexcept nogil:
     cdef int k
-    factors.problem, factors.right = problem[0], not problem.lyapunov
-    factors.assessed = -1
+    factors.problem, factors.right, factors.assessed = problem[0], not problem.lyapunov, NOT_ASSESSED
     for k in range(factors.right + 1):
-        carve_side(&factors.sides[k], arena, problem.kind, problem.pencils[k][0].rows, problem.generalized)
+        carve_pencil(&factors.sides[k], arena, problem.kind, problem.pencils[k][0].rows, problem.generalized)
 
 
-cdef void carve_solver(Solver *solver, Arena *arena, const Problem *problem, Py_ssize_t inputs) noexcept nogil:
-    """Lay out a solver. `inputs` is the number of columns of B where it is to find Cholesky factors, or else −1."""
-    cdef Py_ssize_t m = problem.pencils[0][0].rows, n = problem.pencils[1][0].rows, size = item_size(problem.kind)
-    cdef Scratch *scratch = &solver.scratch
+cdef void carve_solver(Solver *solver, Arena *arena, const Problem *problem, size_t work_bytes) noexcept nogil:
+    """Lay out a solver, with the solve_bytes or cholesky_bytes of what it is to do."""
     carve_factors(&solver.own, arena, problem)
-    solver.factors = &solver.own
-    scratch.linear = take(arena, blocked_work(max(m, n)) * size)
-    solver.inputs = take(arena, 2 * m * max(inputs, 0) * size)
-    # The reductions, a solve and Hammarling's method follow one another, so they share the rest.
-    cdef Arena reducing = arena[0], rooting = arena[0]
-    scratch.reduction[0] = take(&reducing, reduction_bytes(problem.kind, m))
-    scratch.reduction[1] = take(&reducing, 0 if problem.lyapunov else reduction_bytes(problem.kind, n))
-    solver.root_work = take(&rooting, hammarling_bytes(problem.kind, m, inputs, problem.generalized) * (inputs >= 0))
-    scratch.y, scratch.temp = take(arena, m * n * size), take(arena, m * n * size)
-    scratch.extra, scratch.spare = take(arena, m * n * size), take(arena, m * n * size)
-    scratch.sizes = take(arena, m * n * size)
-    arena.used = max(arena.used, rooting.used)
-    scratch.square = take(arena, max(m, n) * max(m, n) * (
-        sizeof(complex128) if takes_lu(problem.kind, max(m, n), min(m, n)) else size))
-    arena.used = max(arena.used, reducing.used)
+    solver.factors, solver.work, solver.path = &solver.own, take_arena(arena, work_bytes), SCHUR
 
 
 cdef bint have_equal_entries(View a, View b, bint conjugate, scalar *like) noexcept nogil:
     cdef Py_ssize_t i, j
     cdef scalar x
-    for j in range(a.cols if a.data != NULL else 0):
+    for j in range(0 if is_identity(a.data) else a.cols):
         for i in range(a.rows):
             x = (<scalar *>(a.data + i * a.row_stride + j * a.col_stride))[0]
             if conjugate != (a.conjugate != b.conjugate):
@@ -117,21 +118,21 @@ cdef inline bint is_current(const Factors *factors, int k) noexcept nogil:
             and factors.sides[k].source[1] == factors.problem.pencils[k][1].data)
 
 
-cdef Status prepare(Factors *factors, Scaling scaling, scalar *work) noexcept nogil:
+cdef Status prepare(Factors *factors, Scaling scaling, scalar *like, Arena work) noexcept nogil:
     """Prepare the sides that have changed, and weigh the two terms so that the larger has weight one."""
     cdef const Problem *problem = &factors.problem
-    cdef Side *side
+    cdef Pencil *side
     cdef int exponents[2]
-    cdef int k
-    factors.right = not (problem.lyapunov or sides_match(problem, False, work))
+    cdef int faintest = FAINTEST_SINGLE_WEIGHT if is_single(problem.kind) else FAINTEST_DOUBLE_WEIGHT, k
+    factors.right = not (problem.lyapunov or sides_match(problem, False, like))
     for k in range(factors.right + 1):
         side = &factors.sides[k]
         if not (scaling == BALANCED and is_current(factors, k)):
             # Any other scaling is a stopgap for one right side, and is not kept for the next.
             side.source[0] = problem.pencils[k][0].data if scaling == BALANCED else <char *>NULL
             side.source[1] = problem.pencils[k][1].data
-            factors.assessed = -1
-            if prepare_side(side, problem.pencils[k], scaling, work) != OK:
+            factors.assessed = NOT_ASSESSED
+            if prepare_pencil(side, problem.pencils[k], scaling, work) != OK:
                 return NONFINITE
     side, factors.exponent = &factors.sides[factors.right], INT_MIN
     for k in range(2):
@@ -140,140 +141,156 @@ cdef Status prepare(Factors *factors, Scaling scaling, scalar *work) noexcept no
             factors.exponent = max(factors.exponent, exponents[k])
     factors.exponent = 0 if factors.exponent == INT_MIN else factors.exponent
     for k in range(2):
-        # A term that is negligible keeps a trace of weight, which shows the leaves where its 2×2 blocks are.
-        factors.weight[k] = shifted(term_sign(problem.form, k), min(max(
-            exponents[k] - factors.exponent, -100 if is_single(problem.kind) else -800), 0))
+        factors.weight[k] = shifted(term_sign(problem.form, k), min(max(exponents[k] - factors.exponent, faintest), 0))
     return OK
 
 
-cdef void reduce_share(void *argument, int member, int members) noexcept nogil:
-    cdef Reduction *job = <Reduction *>argument
-    cdef bint lapack_only = job.factors.problem.path == LAPACK_SCHUR, discrete = job.factors.problem.form == DISCRETE
-    cdef LowerBlas lower_blas = NULL
-    cdef Side *side
+cdef void reduce_side(Factors *factors, Py_ssize_t k, Arena work) noexcept nogil:
+    # The promised residual allows for the coefficients' norms, which in a discrete equation can be too little to cover
+    # a basis that is several eps from unitary.
+    cdef bint polish = factors.problem.form == DISCRETE
+    cdef Pencil *side = &factors.sides[k]
+    if not side.reduced:
+        side.status = reduce_pencil(side, factors.problem.path == LAPACK_SCHUR, polish, work)
+
+
+cdef void reduce_tile(void *argument, Py_ssize_t tile, int seat) noexcept nogil:
+    cdef Reductions *job = <Reductions *>argument
+    reduce_side(job.factors, tile, job.work[tile])
+    check_fences(job.work[tile])
+
+
+cdef void reduce_together(Factors *factors, Arena work) noexcept nogil:
+    cdef Reductions job
     cdef int k
-    if members == 1:
-        lower_blas = job.factors.problem.lower_blas
-    for k in range(member, job.factors.right + 1 if members == 1 else member + 1):
-        side = &job.factors.sides[k]
-        if side.reduced:
-            continue
-        if job.factors.problem.kind == FLOAT32:
-            side.status = reduce_side(side, lapack_only, discrete, lower_blas, <float *>job.scratch.reduction[k])
-        elif job.factors.problem.kind == FLOAT64:
-            side.status = reduce_side(side, lapack_only, discrete, lower_blas, <double *>job.scratch.reduction[k])
-        elif job.factors.problem.kind == COMPLEX64:
-            side.status = reduce_side(side, lapack_only, discrete, lower_blas, <complex64 *>job.scratch.reduction[k])
-        else:
-            side.status = reduce_side(side, lapack_only, discrete, lower_blas, <complex128 *>job.scratch.reduction[k])
+    job.factors = factors
+    for k in range(2):
+        job.work[k] = take_arena(&work, reduction_bytes(factors.problem.kind, factors.sides[k].n))
+    run_uneven(reduce_tile, &job, 2)
 
 
-cdef Status reduce_and_assess(Factors *factors, const Scratch *scratch, scalar *y) noexcept nogil:
-    cdef const Problem *problem = &factors.problem
-    cdef Reduction job = Reduction(factors, scratch)
-    cdef Side *left = &factors.sides[0]
-    cdef Side *right = &factors.sides[factors.right]
+cdef void reduce_sides(Factors *factors, scalar *like, Arena work) noexcept nogil:
+    cdef Pencil *left = &factors.sides[0]
+    cdef Pencil *right = &factors.sides[factors.right]
+    if not factors.right or left.reduced or right.reduced:
+        reduce_side(factors, 0 if right.reduced else factors.right, work)
+    elif is_complex(left.kind) and not factors.problem.generalized and sides_match(&factors.problem, True, like):
+        reduce_side(factors, 0, work)
+        if left.reduced:
+            conjugate_pencil(left, right, like)
+    elif min(largest_block(left), largest_block(right)) >= SMALLEST_THREADED_SCHUR:
+        reduce_together(factors, work)
+    else:
+        reduce_side(factors, 0, work)
+        reduce_side(factors, 1, work)
+
+
+cdef Status reduce_and_assess(Factors *factors, scalar *like, Arena work) noexcept nogil:
+    cdef Pencil *left = &factors.sides[0]
+    cdef Pencil *right = &factors.sides[factors.right]
     if left.reduced and right.reduced and factors.assessed == factors.right:
         return factors.status
-    factors.assessed = -1
-    if factors.right and is_complex(problem.kind) and not problem.generalized and sides_match(problem, True, y):
-        reduce_share(&job, 0, 2)
-        if left.reduced:
-            conjugate_side(left, right, y)
-    if (problem.lower_blas != NULL and factors.right and not (left.reduced or right.reduced)
-            and min(largest_block(left), largest_block(right)) >= SMALLEST_THREADED_SCHUR
-            and problem.lower_blas(True)):
-        run_team(reduce_share, &job, 2)
-        problem.lower_blas(False)
-    reduce_share(&job, 0, 1)
+    factors.assessed = NOT_ASSESSED
+    reduce_sides(factors, like, work)
     if not (left.reduced and right.reduced):
         return right.status if left.reduced else left.status
-    factors.status = assess_stability(factors, <scalar *>scratch.linear) if problem.require_stable else OK
+    factors.status = assess_stability(factors, work) if factors.problem.require_stable else OK
     if factors.status == OK:
-        factors.status = assess_condition(factors, y, <scalar *>scratch.temp, <double *>scratch.linear)
+        factors.status = assess_condition(factors, like, work)
     factors.assessed = factors.right
     return factors.status
 
 
-cdef Status reduce_and_judge(Factors *factors, const Scratch *scratch, scalar *y) noexcept nogil:
+cdef Status reduce_and_judge(Factors *factors, scalar *like, Arena work) noexcept nogil:
     """The same, but a side that seems not to be stable gets a second trial if its band has a slope."""
-    cdef Status status = reduce_and_assess(factors, scratch, y)
-    if status == NOT_STABLE and prepare(factors, LEVELLED, y) == OK and factors.sides[0].levelled:
-        return reduce_and_assess(factors, scratch, y)
+    cdef Status status = reduce_and_assess(factors, like, work)
+    if status == NOT_STABLE and prepare(factors, LEVELLED, like, work) == OK and factors.sides[0].levelled:
+        return reduce_and_assess(factors, like, work)
     return status
 
 
-cdef Status factor_as(Factors *factors, const Scratch *scratch, Scaling scaling, scalar *y) noexcept nogil:
-    if prepare(factors, scaling, y) != OK:
+cdef Status factor_as(Factors *factors, Scaling scaling, scalar *like, Arena work) noexcept nogil:
+    if prepare(factors, scaling, like, work) != OK:
         return NONFINITE
-    return reduce_and_judge(factors, scratch, y)
+    return reduce_and_judge(factors, like, work)
 
 
-cdef Status factor(Factors *factors, const Scratch *scratch, Scaling scaling) noexcept nogil:
+cdef size_t factor_bytes(const Problem *problem) noexcept nogil:
+    cdef size_t reductions = room_for(reduction_bytes(problem.kind, problem.m))
+    if not problem.lyapunov:
+        reductions += room_for(reduction_bytes(problem.kind, problem.n))
+    return max(reductions, condition_bytes(problem), spectral_norm_bytes(problem))
+
+
+cdef Status factor(Factors *factors, Scaling scaling, Arena work) noexcept nogil:
     """Reduce both sides of a nonempty problem, and judge its condition and, where asked, its stability."""
     if factors.problem.kind == FLOAT32:
-        factors.status = factor_as(factors, scratch, scaling, <float *>scratch.y)
+        factors.status = factor_as(factors, scaling, <float *>NULL, work)
     elif factors.problem.kind == FLOAT64:
-        factors.status = factor_as(factors, scratch, scaling, <double *>scratch.y)
+        factors.status = factor_as(factors, scaling, <double *>NULL, work)
     elif factors.problem.kind == COMPLEX64:
-        factors.status = factor_as(factors, scratch, scaling, <complex64 *>scratch.y)
+        factors.status = factor_as(factors, scaling, <complex64 *>NULL, work)
     else:
-        factors.status = factor_as(factors, scratch, scaling, <complex128 *>scratch.y)
+        factors.status = factor_as(factors, scaling, <complex128 *>NULL, work)
+    check_fences(work)
     return factors.status
 
 
-cdef void factor_again(Solver *solver, Scaling scaling) noexcept nogil:
-    """Factor the solver's own problem in other units. Stability is defined after balancing, and is not judged."""
-    cdef bint require_stable = solver.own.problem.require_stable
-    solver.own.problem.require_stable = False
-    factor(&solver.own, &solver.scratch, scaling)
-    solver.own.problem.require_stable = require_stable
+cdef void factor_again(Factors *factors, Scaling scaling, Arena work) noexcept nogil:
+    """The same in other units. Stability is defined after balancing, and is not judged."""
+    cdef bint require_stable = factors.problem.require_stable
+    factors.problem.require_stable = False
+    factor(factors, scaling, work)
+    factors.problem.require_stable = require_stable
 
 
-cdef bint try_fast_path(Factors *factors, RightSide *rhs, const Scratch *scratch, scalar *y) noexcept nogil:
-    """Return whether a fast path left the solution in y. If not, the sides are prepared or reduced."""
+cdef Path try_fast_path(Factors *factors, RightSide *rhs, scalar *y, Arena work) noexcept nogil:
+    """Return the fast path that left the solution in y, or else SCHUR. Then the sides are prepared or reduced."""
     cdef int large = factors.sides[factors.right].n > factors.sides[0].n
-    cdef Side *side = &factors.sides[large]
-    cdef Reduction job = Reduction(factors, scratch)
+    cdef Pencil *side = &factors.sides[large]
     cdef Outcome outcome = GAVE_UP
     cdef Path path = choose_path(factors, rhs.hermitian,
                                  side.n >= SMALLEST_DOUBLING and is_hermitian_coefficient(side.n, <scalar *>side.t[0]))
     if path == SCHUR:
-        return False
+        return SCHUR
     if path == HESSENBERG:
-        reduce_share(&job, 1 - large, 2)
+        reduce_side(factors, 1 - large, work)
     enter(factors, rhs, y)
     if path == PACKED:
         outcome = solve_packed(factors, y)
     elif path == DOUBLING:
-        outcome = solve_by_doubling(factors, scratch, rhs.hermitian, y)
+        outcome = solve_by_doubling(factors, rhs.hermitian, y, work)
     elif factors.sides[1 - large].reduced:
-        outcome = solve_by_hessenberg(factors, scratch, y)
-    if outcome != GAVE_UP and is_acceptable(factors, rhs, outcome == UNCHECKED, scratch, y):
-        return True
+        outcome = solve_by_hessenberg(factors, y, work)
+    if outcome != GAVE_UP and is_acceptable(factors, rhs, outcome == UNCHECKED, y, work):
+        return path
     if path == HESSENBERG:
-        prepare_side(side, factors.problem.pencils[large], BALANCED, y)
-    return False
+        prepare_pencil(side, factors.problem.pencils[large], BALANCED, work)
+    return SCHUR
 
 
-cdef Status solve_as(Solver *solver, bint adjoint, bint known_hermitian, View q, View x, scalar *y) noexcept nogil:
+cdef Status solve_as(Solver *solver, bint adjoint, bint known_hermitian, View q, View x, scalar *like) noexcept nogil:
     cdef Factors *own = &solver.own
     cdef const Factors *factors = solver.factors
-    cdef const Scratch *scratch = &solver.scratch
+    cdef Arena work = solver.work
     cdef RightSide rhs = RightSide(q, largest(q), adjoint, False, 0, 0, CONDITION)
-    if not isfinite(rhs.top) or (factors == own and prepare(own, BALANCED, y) != OK):
+    solver.path = SCHUR
+    if not isfinite(rhs.top) or (factors == own and prepare(own, BALANCED, like, work) != OK):
         return NONFINITE
     # Only an equation whose two sides are one keeps the symmetry of its right side.
     rhs.hermitian = factors.right == 0 and (known_hermitian or is_hermitian(q, ROUNDING_ULPS))
+    cdef scalar *y = take_solution(&work, own, like)
     if factors == own:
-        if not adjoint and try_fast_path(own, &rhs, scratch, y):
+        if not adjoint:
+            solver.path = try_fast_path(own, &rhs, y, work)
+        if solver.path != SCHUR:
             return leave(own, &rhs, y, x)
-        own.status = reduce_and_judge(own, scratch, y)
-    cdef Status status = solve_factored(factors, &rhs, scratch, y)
+        own.status = reduce_and_judge(own, y, work)
+    cdef Status status = solve_factored(factors, &rhs, y, work)
     if status == UNBALANCE:
-        factor_again(solver, UNSCALED)
+        factor_again(own, UNSCALED, work)
         factors, rhs.doubt = own, CONDITION
-        status = solve_factored(own, &rhs, scratch, y)
+        status = solve_factored(own, &rhs, y, work)
     if status < OK:
         return status
     solver.doubt = max(solver.doubt, rhs.doubt)
@@ -306,14 +323,14 @@ cdef void make_skew(View x, const real_scalar *like) noexcept nogil:
             entry(like, x, i, j)[0] = value
 
 
-cdef Status solve_parts(Solver *solver, bint adjoint, View q, View x, real_scalar *y) noexcept nogil:
+cdef Status solve_parts(Solver *solver, bint adjoint, View q, View x, real_scalar *like) noexcept nogil:
     """A complex right side of a real equation. Neither part's rounding reaches the other, however small that is."""
     cdef Factors *own = &solver.own
     cdef bint reused = own.problem.reused
     if not isfinite(largest(q)):
         return NONFINITE
-    cdef bint hermitian = q.rows == q.cols and is_hermitian(q, ROUNDING_ULPS) and has_skew_imaginary_part(q, y)
-    cdef Status status = solve_as(solver, adjoint, hermitian, part_of(q, False), part_of(x, False), y)
+    cdef bint hermitian = q.rows == q.cols and is_hermitian(q, ROUNDING_ULPS) and has_skew_imaginary_part(q, like)
+    cdef Status status = solve_as(solver, adjoint, hermitian, part_of(q, False), part_of(x, False), like)
     if status < OK:
         return status
     if largest(part_of(q, True)) == 0:
@@ -321,25 +338,39 @@ cdef Status solve_parts(Solver *solver, bint adjoint, View q, View x, real_scala
         return status
     if solver.factors == own and own.sides[0].reduced and own.sides[own.right].reduced:
         own.problem.reused = True
-    status = worse(status, solve_as(solver, adjoint, False, part_of(q, True), part_of(x, True), y))
+    status = worse(status, solve_as(solver, adjoint, False, part_of(q, True), part_of(x, True), like))
     own.problem.reused = reused
     if status >= OK and hermitian and solver.factors.right == 0:
-        make_skew(part_of(x, True), y)
+        make_skew(part_of(x, True), like)
     return status
+
+
+cdef size_t solve_bytes(const Problem *problem) noexcept nogil:
+    """The solution, and on top of it the most that any path needs."""
+    cdef size_t most = max(factor_bytes(problem), solution_bytes(problem))
+    if may_take(problem, DOUBLING):
+        most = max(most, doubling_bytes(problem))
+    if may_take(problem, HESSENBERG):
+        most = max(most, hessenberg_schur_bytes(problem))
+    return room_for_solution(problem) + most
 
 
 cdef Status solve(Solver *solver, bint adjoint, View q, View x) noexcept nogil:
     """Solve the nonempty problem in solver.own, or its adjoint. x may be q. Both may be complex for a real problem."""
-    cdef void *y = solver.scratch.y
+    cdef Kind kind = solver.own.problem.kind
+    cdef Status status
     solver.doubt = CONDITION
-    if q.kind != solver.own.problem.kind:
-        if is_single(q.kind):
-            return solve_parts(solver, adjoint, q, x, <float *>y)
-        return solve_parts(solver, adjoint, q, x, <double *>y)
-    if q.kind == FLOAT32:
-        return solve_as(solver, adjoint, False, q, x, <float *>y)
-    elif q.kind == FLOAT64:
-        return solve_as(solver, adjoint, False, q, x, <double *>y)
-    elif q.kind == COMPLEX64:
-        return solve_as(solver, adjoint, False, q, x, <complex64 *>y)
-    return solve_as(solver, adjoint, False, q, x, <complex128 *>y)
+    if q.kind != kind and is_single(kind):
+        status = solve_parts(solver, adjoint, q, x, <float *>NULL)
+    elif q.kind != kind:
+        status = solve_parts(solver, adjoint, q, x, <double *>NULL)
+    elif kind == FLOAT32:
+        status = solve_as(solver, adjoint, False, q, x, <float *>NULL)
+    elif kind == FLOAT64:
+        status = solve_as(solver, adjoint, False, q, x, <double *>NULL)
+    elif kind == COMPLEX64:
+        status = solve_as(solver, adjoint, False, q, x, <complex64 *>NULL)
+    else:
+        status = solve_as(solver, adjoint, False, q, x, <complex128 *>NULL)
+    check_fences(solver.work)
+    return status

@@ -1,8 +1,9 @@
 from libc.math cimport sqrt
 
+from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.scalars cimport epsilon, scalar
 from kronfast._kernels.base.units cimport tolerated_grading
-from kronfast._kernels.sylvester.equation cimport Factors, Scratch
+from kronfast._kernels.sylvester.equation cimport Factors, Problem
 
 # The largest share that an entry of the residual has of the terms that make it up.
 cdef struct EntryErrors:
@@ -23,7 +24,8 @@ cdef inline double tolerated_error(const Factors *factors) noexcept nogil:
 
 cdef double block_spread(const Factors *factors, int k, const double *sizes) noexcept nogil
 cdef bint may_hide_errors(const Factors *factors, bint by_blocks, bint hermitian, const scalar *y,
-                          double *work) noexcept nogil
+                          Arena work) noexcept nogil
 cdef double find_depth(Py_ssize_t n, const double *right_side_sizes) noexcept nogil
+cdef size_t entrywise_bytes(const Problem *problem) noexcept nogil
 cdef EntryErrors measure_entries(const Factors *factors, bint adjoint, bint hermitian, bint strictly, const scalar *y,
-                                 const Scratch *scratch) noexcept nogil
+                                 scalar *residual, Arena work) noexcept nogil

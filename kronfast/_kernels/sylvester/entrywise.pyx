@@ -6,20 +6,20 @@ of Σ |Lₖ| Ŷ |Rₖ|ᵀ, where Ŷ is the envelope of Y. With |Y| for Ŷ, an en
 
 from libc.math cimport INFINITY, fabs
 
-from kronfast._kernels.base.dense cimport add_adjoint, combine, multiply, set_zero
+from kronfast._kernels.base.arenas cimport Arena, room_for_doubles, take_doubles
+from kronfast._kernels.base.dense cimport add_adjoint, combine, set_zero
+from kronfast._kernels.base.products cimport multiply
 from kronfast._kernels.base.scalars cimport epsilon, kind_of, magnitude, real_part, scalar, smallest_normal
 from kronfast._kernels.base.units cimport (
-    faint_fraction, faint_share, find_envelope, find_maxima, spread, tolerated_grading,
+    PATCHY_FRACTION, SHALLOWEST_DEPTH, envelope_bytes, faint_fraction, faint_share, find_envelope, find_maxima, spread,
+    tolerated_grading,
 )
-from kronfast._kernels.schur.pencil cimport Side
+from kronfast._kernels.base.views cimport is_identity
+from kronfast._kernels.schur.pencil cimport Pencil
 from kronfast._kernels.sylvester.coordinates cimport load_coefficient
-from kronfast._kernels.sylvester.equation cimport CONTINUOUS, Factors, Scratch, right_index
-
-# A solution is patchy where more of its entries than this are faint. In a random matrix it is at most 1 in 300.
-cdef double PATCHY_FRACTION = 0.125
-# A solution can decay along a chain without end, and each refinement reaches only eps further down. Its rows and
-# columns are followed to this share of the largest, which covers units of 2^±32, or as far as the right side's go.
-cdef double SHALLOWEST_DEPTH = 2.0 ** -64
+from kronfast._kernels.sylvester.equation cimport (
+    CONTINUOUS, Factors, Problem, right_index, room_for_coefficient, room_for_solution, take_coefficient, take_solution,
+)
 
 # Σₖ |Lₖ| r (|Rₖ| c)ᵀ = Σₖ images[k][0] images[k][1]ᵀ, for the envelope r cᵀ = lines[0] lines[1]ᵀ.
 cdef struct Envelope:
@@ -29,7 +29,7 @@ cdef struct Envelope:
 
 cdef double block_spread(const Factors *factors, int k, const double *sizes) noexcept nogil:
     """The widest spread of sizes within a diagonal block of a side. A Schur basis mixes nothing else."""
-    cdef const Side *side = &factors.sides[k]
+    cdef const Pencil *side = &factors.sides[k]
     cdef Py_ssize_t start = 0, i
     cdef double widest = 1
     for i in range(side.blocks):
@@ -49,18 +49,20 @@ cdef bint is_patchy(Py_ssize_t m, Py_ssize_t n, bint hermitian, const scalar *y,
 
 
 cdef bint may_hide_errors(const Factors *factors, bint by_blocks, bint hermitian, const scalar *y,
-                          double *work) noexcept nogil:
+                          Arena work) noexcept nogil:
     """The cheap test, in one pass: whether Y is graded or patchy. `by_blocks` is for one from the Schur forms."""
     cdef Py_ssize_t m = factors.sides[0].n, n = factors.sides[factors.right].n
+    cdef double *rows = take_doubles(&work, m)
+    cdef double *cols = take_doubles(&work, n)
     cdef double grading
     if by_blocks and not (factors.sides[0].has_basis or factors.sides[factors.right].has_basis):
         return False  # substitution alone is stable entry by entry
-    find_maxima(m, n, y, work, work + m)
+    find_maxima(m, n, y, rows, cols)
     if by_blocks:
-        grading = block_spread(factors, 0, work) * block_spread(factors, factors.right, work + m)
+        grading = block_spread(factors, 0, rows) * block_spread(factors, factors.right, cols)
     else:
-        grading = spread(m, work, False) * spread(n, work + m, False)
-    return grading > tolerated_grading(kind_of(y)) or is_patchy(m, n, hermitian, y, NULL, work + m)
+        grading = spread(m, rows, False) * spread(n, cols, False)
+    return grading > tolerated_grading(kind_of(y)) or is_patchy(m, n, hermitian, y, NULL, cols)
 
 
 cdef double find_depth(Py_ssize_t n, const double *right_side_sizes) noexcept nogil:
@@ -77,18 +79,18 @@ cdef void raise_to_depth(Py_ssize_t n, double *sizes, double depth) noexcept nog
         sizes[i] = max(sizes[i], depth * top)
 
 
-cdef void take_magnitudes(Py_ssize_t size, const scalar *x, scalar *out) noexcept nogil:
+cdef void write_magnitudes(Py_ssize_t size, const scalar *x, scalar *out) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(size):
         out[i] = <scalar>magnitude(x[i])
 
 
 cdef void apply_magnitudes(Py_ssize_t n, const scalar *a, bint transposed, const double *x, double *out) noexcept nogil:
-    """out = |A| x or |A|ᵀ x, where null is the identity."""
+    """out = |A| x or |A|ᵀ x, where A may be the identity."""
     cdef Py_ssize_t i, j
     for i in range(n):
-        out[i] = x[i] if a == NULL else 0
-    for j in range(n if a != NULL else 0):
+        out[i] = x[i] if is_identity(a) else 0
+    for j in range(0 if is_identity(a) else n):
         if transposed:
             for i in range(n):
                 out[j] += magnitude(a[i + j * n]) * x[i]
@@ -99,38 +101,39 @@ cdef void apply_magnitudes(Py_ssize_t n, const scalar *a, bint transposed, const
 
 cdef const scalar *load_factor(const Factors *factors, int term, int k, bint adjoint, Envelope *envelope,
                                scalar *room) noexcept nogil:
-    """The left (k = 0) or right matrix of a term, and null for the identity. Without an envelope, its magnitudes."""
-    cdef const Side *side = &factors.sides[factors.right if k else 0]
+    """The left (k = 0) or right matrix of a term, unless it is the identity. Without an envelope, its magnitudes."""
+    cdef const Pencil *side = &factors.sides[factors.right if k else 0]
     cdef int which = right_index(factors.problem.form, term) if k else term
-    if side.t[which] == NULL:
-        room = NULL
+    if is_identity(side.t[which]):
+        room = <scalar *>side.t[which]
     else:
         load_coefficient(side, factors.problem.pencils[k][which], which, room)
     if envelope != NULL:
         apply_magnitudes(side.n, room, adjoint, envelope.lines[k], envelope.images[term][k])
-    elif room != NULL:
-        take_magnitudes(side.n * side.n, room, room)
+    elif not is_identity(room):
+        write_magnitudes(side.n * side.n, room, room)
     return room
 
 
 cdef void add_terms(const Factors *factors, bint adjoint, bint hermitian, const scalar *y, Envelope *envelope,
-                    const Scratch *scratch, scalar *out) noexcept nogil:
+                    scalar *out, Arena work) noexcept nogil:
     """out −= Σ Lₖ Y Rₖᴴ, with the envelope's images on the way. Without an envelope, out += Σ |Lₖ| Y |Rₖ|ᵀ."""
     cdef Py_ssize_t m = factors.sides[0].n, n = factors.sides[factors.right].n
     cdef bint mirrored = hermitian and factors.problem.form == CONTINUOUS  # the second term is the first's adjoint
-    cdef scalar *temp = <scalar *>scratch.temp
+    cdef scalar *left_product = take_solution(&work, factors, y)
+    cdef scalar *coefficient = take_coefficient(&work, factors, y)
     cdef const scalar *matrix
     cdef const scalar *partial
     cdef double weight
     cdef int term
     for term in range(2 - mirrored):
         weight = (1 + mirrored) * (-factors.weight[term] if envelope != NULL else fabs(factors.weight[term]))
-        matrix, partial = load_factor(factors, term, 0, adjoint, envelope, <scalar *>scratch.square), y
-        if matrix != NULL:
-            multiply(<char>(c'C' if adjoint else c'N'), c'N', m, n, m, 1, matrix, m, y, m, 0, temp, m)
-            partial = temp
-        matrix = load_factor(factors, term, 1, adjoint, envelope, <scalar *>scratch.square)
-        if matrix != NULL:
+        matrix, partial = load_factor(factors, term, 0, adjoint, envelope, coefficient), y
+        if not is_identity(matrix):
+            multiply(<char>(c'C' if adjoint else c'N'), c'N', m, n, m, 1, matrix, m, y, m, 0, left_product, m)
+            partial = left_product
+        matrix = load_factor(factors, term, 1, adjoint, envelope, coefficient)
+        if not is_identity(matrix):
             multiply(c'N', <char>(c'N' if adjoint else c'C'), m, n, n, weight, partial, m, matrix, n, 1, out, m)
         else:
             combine(m * n, 1, out, weight, partial, out)
@@ -165,31 +168,43 @@ cdef EntryErrors compare(const Factors *factors, const Envelope *envelope, const
     return errors
 
 
-cdef EntryErrors measure_entries(const Factors *factors, bint adjoint, bint hermitian, bint strictly, const scalar *y,
-                                 const Scratch *scratch) noexcept nogil:
-    """Replace C in scratch.spare by the entries of the residual that are above their rounding, and return its errors.
+cdef void add_term_sizes(const Factors *factors, bint adjoint, bint hermitian, const scalar *y, scalar *sizes,
+                         Arena work) noexcept nogil:
+    """sizes += Σ |Lₖ| |Y| |Rₖ|ᵀ."""
+    cdef scalar *magnitudes = take_solution(&work, factors, y)
+    write_magnitudes(factors.problem.m * factors.problem.n, y, magnitudes)
+    add_terms(factors, adjoint, hermitian, magnitudes, NULL, sizes, work)
 
-    A correction for the rounding of the large entries would bury the small ones again. All other scratch is used.
+
+cdef size_t entrywise_bytes(const Problem *problem) noexcept nogil:
+    """For measure_entries, which needs more than may_hide_errors."""
+    return 3 * (room_for_doubles(problem.m) + room_for_doubles(problem.n)) + max(
+        envelope_bytes(problem.m, problem.n), 3 * room_for_solution(problem) + room_for_coefficient(problem))
+
+
+cdef EntryErrors measure_entries(const Factors *factors, bint adjoint, bint hermitian, bint strictly, const scalar *y,
+                                 scalar *residual, Arena work) noexcept nogil:
+    """Replace C, in `residual`, by the entries of the residual that are above their rounding, and return its errors.
+
+    A correction for the rounding of the large entries would bury the small ones again.
     """
-    cdef Py_ssize_t m = factors.sides[0].n, n = factors.sides[factors.right].n
-    cdef scalar *residual = <scalar *>scratch.spare
+    cdef Py_ssize_t m = factors.problem.m, n = factors.problem.n
     cdef scalar *sizes = NULL
-    cdef double *rows = <double *>scratch.linear
-    cdef double *cols = rows + m
+    cdef double *rows = take_doubles(&work, m)
+    cdef double *cols = take_doubles(&work, n)
     cdef Envelope envelope
     cdef int term
     envelope.lines[0], envelope.lines[1] = rows, cols
     for term in range(2):
-        envelope.images[term][0], envelope.images[term][1] = rows + (term + 1) * (m + n), cols + (term + 1) * (m + n)
+        envelope.images[term][0], envelope.images[term][1] = take_doubles(&work, m), take_doubles(&work, n)
     find_maxima(m, n, residual, rows, cols)
     cdef double row_depth = find_depth(m, rows), col_depth = find_depth(n, cols)
-    find_envelope(m, n, y, rows, cols, cols + n)
+    find_envelope(m, n, y, rows, cols, work)
     if strictly or is_patchy(m, n, hermitian, y, rows, cols):
-        sizes = <scalar *>scratch.sizes
+        sizes = take_solution(&work, factors, y)
         set_zero(m, n, sizes, m)
-        take_magnitudes(m * n, y, <scalar *>scratch.extra)
-        add_terms(factors, adjoint, hermitian, <scalar *>scratch.extra, NULL, scratch, sizes)
+        add_term_sizes(factors, adjoint, hermitian, y, sizes, work)
     raise_to_depth(m, rows, row_depth)
     raise_to_depth(n, cols, col_depth)
-    add_terms(factors, adjoint, hermitian, y, &envelope, scratch, residual)
+    add_terms(factors, adjoint, hermitian, y, &envelope, residual, work)
     return compare(factors, &envelope, sizes, residual)

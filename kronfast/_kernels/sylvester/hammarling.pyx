@@ -11,14 +11,16 @@ a tile adds to the v and u of all rows above it.
 
 from libc.math cimport hypot, sqrt
 
-from kronfast._kernels.base.core cimport Arena, arena_on, counting_arena, take
-from kronfast._kernels.base.dense cimport euclidean_norm, multiply, set_zero
+from kronfast._kernels.base.arenas cimport Arena, counting_arena, take
+from kronfast._kernels.base.dense cimport euclidean_norm, set_zero
+from kronfast._kernels.base.products cimport multiply
 from kronfast._kernels.base.scalars cimport (
     Kind, abs1, complex128, complex64, complex_scalar, conj, epsilon, is_single, kind_of, modulus, scalar,
     smallest_normal, times,
 )
 from kronfast._kernels.base.simd cimport load_vector, plus_scaled, store_vector, vector_width
-from kronfast._kernels.schur.pencil cimport Side
+from kronfast._kernels.base.views cimport is_identity
+from kronfast._kernels.schur.pencil cimport Pencil
 from kronfast._kernels.sylvester.equation cimport CONTINUOUS, Factors
 
 cdef enum:
@@ -26,7 +28,7 @@ cdef enum:
 
 cdef struct Buffers:
     void *t
-    void *e           # null for `identity`·I
+    void *e           # left out for `identity`·I
     void *r
     void *b
     void *v           # n×TILE each
@@ -39,7 +41,7 @@ cdef struct Buffers:
 
 cdef void carve(Buffers *buffers, Arena *arena, Kind kind, Py_ssize_t n, Py_ssize_t p, bint generalized) noexcept nogil:
     cdef size_t size = sizeof(complex64) if is_single(kind) else sizeof(complex128)
-    buffers.t, buffers.r = take(arena, n * n * size), take(arena, n * n * size)
+    buffers.r = take(arena, n * n * size)
     buffers.e = take(arena, n * n * size) if generalized else NULL
     buffers.b, buffers.directions = take(arena, n * p * size), take(arena, TILE * p * size)
     buffers.v, buffers.u = take(arena, n * TILE * size), take(arena, n * TILE * size)
@@ -80,7 +82,7 @@ cdef void split_block(Buffers *buffers, Py_ssize_t n, Py_ssize_t p, Py_ssize_t k
     cdef double t_size = 0, e_size = 0
     for i in range(4):
         singular[i], t_size = t[corner + i % 2 + i // 2 * n], t_size + abs1(t[corner + i % 2 + i // 2 * n])
-        if e != NULL:
+        if not is_identity(e):
             singular[i] -= value * e[corner + i % 2 + i // 2 * n]
             e_size += abs1(e[corner + i % 2 + i // 2 * n])
         elif i % 3 == 0:
@@ -90,7 +92,7 @@ cdef void split_block(Buffers *buffers, Py_ssize_t n, Py_ssize_t p, Py_ssize_t k
     normalize(right)
     left[0], left[1] = right[0], right[1]
     rotate(k + 2, t + k * n, t + (k + 1) * n, 1, right[0], right[1])
-    if e != NULL:
+    if not is_identity(e):
         rotate(k + 2, e + k * n, e + (k + 1) * n, 1, right[0], right[1])
         # The first columns are now parallel. The one that is larger against its block gives the accurate direction.
         source = t if modulus(value) * e_size > t_size else e
@@ -101,7 +103,7 @@ cdef void split_block(Buffers *buffers, Py_ssize_t n, Py_ssize_t p, Py_ssize_t k
     rotate(n - k, t + corner, t + corner + 1, n, conj(left[0]), conj(left[1]))
     rotate(p, b + k, b + k + 1, n, conj(left[0]), conj(left[1]))
     t[corner + 1] = 0
-    if e == NULL:  # rounding must not move an eigenvalue that was judged stable
+    if is_identity(e):  # rounding must not move an eigenvalue that was judged stable
         t[corner], t[corner + n + 1] = <complex_scalar>value, <complex_scalar>conj(value)
 
 
@@ -126,7 +128,7 @@ cdef void solve_tile_column(const Buffers *buffers, Py_ssize_t n, Py_ssize_t p, 
     cdef complex_scalar *d = <complex_scalar *>buffers.directions + j % TILE * p
     cdef complex_scalar c[TILE]
     cdef complex_scalar unit = <complex_scalar>buffers.identity, of_v = 1, of_u = -1, diagonal
-    cdef complex_scalar e_corner = e[j + j * n] if e != NULL else unit, value = t[j + j * n] / e_corner
+    cdef complex_scalar e_corner = e[j + j * n] if not is_identity(e) else unit, value = t[j + j * n] / e_corner
     cdef double size = modulus(value), norm
     cdef double s = sqrt(-2.0 * value.real if buffers.continuous else (1 - size) * (1 + size))
     cdef Py_ssize_t i, k
@@ -141,7 +143,7 @@ cdef void solve_tile_column(const Buffers *buffers, Py_ssize_t n, Py_ssize_t p, 
             d[k] = times(d[k], 1 / norm)
         r[j], bottom = <complex_scalar>(norm / s) / e_corner, j
         add_scaled(j - top, r[j], t + top + j * n, v + top)
-        if e != NULL:
+        if not is_identity(e):
             add_scaled(j - top, r[j], e + top + j * n, u + top)
     if r[j] == 0:
         return
@@ -154,10 +156,10 @@ cdef void solve_tile_column(const Buffers *buffers, Py_ssize_t n, Py_ssize_t p, 
     for k in range(p):
         add_scaled(bottom - top, conj(d[k]), b + top + k * n, &c[0])
     for i in range(bottom - 1, top - 1, -1):
-        diagonal = e[i + i * n] if e != NULL else unit
+        diagonal = e[i + i * n] if not is_identity(e) else unit
         r[i] = -(of_v * v[i] + of_u * u[i] + times(c[i - top], s)) / (of_v * t[i + i * n] + of_u * diagonal)
         add_scaled(i + 1 - top, r[i], t + top + i * n, v + top)
-        if e != NULL:
+        if not is_identity(e):
             add_scaled(i - top, r[i], e + top + i * n, u + top)
         if buffers.continuous:
             c[i - top] = times(<complex_scalar>(u[i] + diagonal * r[i]), -s)
@@ -180,7 +182,7 @@ cdef void solve_factor(const Buffers *buffers, Py_ssize_t n, Py_ssize_t p, compl
                 solve_tile_column(buffers, n, p, top, bottom, j, r)
             multiply(c'N', c'N', top, right - left, bottom - top, 1, <complex_scalar *>buffers.t + top * n, n,
                      r + top + left * n, n, 1, <complex_scalar *>buffers.v, n)
-            if buffers.e != NULL:
+            if not is_identity(buffers.e):
                 multiply(c'N', c'N', top, right - left, bottom - top, 1, <complex_scalar *>buffers.e + top * n, n,
                          r + top + left * n, n, 1, <complex_scalar *>buffers.u, n)
 
@@ -188,7 +190,7 @@ cdef void solve_factor(const Buffers *buffers, Py_ssize_t n, Py_ssize_t p, compl
 cdef void square_root_as(const Factors *factors, bint adjoint, Py_ssize_t p, const scalar *b, Buffers *buffers,
                          complex_scalar *t) noexcept nogil:
     # The adjoint of a triangle is upper triangular again once its rows and columns are reversed.
-    cdef const Side *side = &factors.sides[0]
+    cdef const Pencil *side = &factors.sides[0]
     cdef Py_ssize_t n = side.n, last = n - 1, i, j, k
     cdef complex_scalar *r = <complex_scalar *>buffers.r
     cdef complex_scalar *target
@@ -197,7 +199,7 @@ cdef void square_root_as(const Factors *factors, bint adjoint, Py_ssize_t p, con
     for k in range(2):
         source, target = <const scalar *>side.t[k], <complex_scalar *>buffers.e if k else t
         scales[k] = sqrt(abs(factors.weight[k]))
-        for j in range(n if source != NULL else 0):
+        for j in range(n if not is_identity(source) else 0):
             for i in range(n):
                 target[i + j * n] = times(<complex_scalar>(
                     conj(source[last - j + (last - i) * n]) if adjoint else source[i + j * n]), scales[k])
@@ -209,7 +211,7 @@ cdef void square_root_as(const Factors *factors, bint adjoint, Py_ssize_t p, con
         i = last - k if adjoint else k
         if t[k + 1 + k * n] != 0:
             split_block(buffers, n, p, k, times(<complex128>(side.eigenvalues[2 * i] / side.eigenvalues[2 * i + 1]),
-                                                scales[0] / scales[1] if buffers.e != NULL else scales[0]), t)
+                                                scales[0] / scales[1] if not is_identity(buffers.e) else scales[0]), t)
     solve_factor(buffers, n, p, r)
     source = <const scalar *>side.t[0]
     for k in range(last):
@@ -221,16 +223,13 @@ cdef void square_root_as(const Factors *factors, bint adjoint, Py_ssize_t p, con
             t[i + j * n] = conj(r[(last - j if adjoint else j) + i * n])
 
 
-cdef void *square_root(const Factors *factors, bint adjoint, Py_ssize_t p, const scalar *b, void *work) noexcept nogil:
-    """Leave a complex n×n matrix G with Y = GᴴG at the start of `work`, for the reduced right side b of shape n×p.
-
-    Return as much free room behind it.
-    """
+cdef void square_root(const Factors *factors, bint adjoint, Py_ssize_t p, const scalar *b, void *g,
+                      Arena work) noexcept nogil:
+    """Write a complex n×n matrix G with Y = GᴴG, for the reduced right side b of shape n×p."""
     cdef Buffers buffers
-    cdef Arena arena = arena_on(work, <size_t>-1)
-    carve(&buffers, &arena, kind_of(b), factors.sides[0].n, p, factors.problem.generalized)
+    carve(&buffers, &work, kind_of(b), factors.sides[0].n, p, factors.problem.generalized)
+    buffers.t = g  # until the last step
     if scalar is float or scalar is complex64:
-        square_root_as(factors, adjoint, p, b, &buffers, <complex64 *>buffers.t)
+        square_root_as(factors, adjoint, p, b, &buffers, <complex64 *>g)
     else:
-        square_root_as(factors, adjoint, p, b, &buffers, <complex128 *>buffers.t)
-    return buffers.r
+        square_root_as(factors, adjoint, p, b, &buffers, <complex128 *>g)

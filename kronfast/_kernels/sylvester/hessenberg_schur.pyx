@@ -8,16 +8,22 @@ For very few eigenvalues, an LU factorization for each is cheaper than even the 
 from blas_integer cimport blas_int
 from libc.math cimport NAN, hypot
 
+from kronfast._kernels.base.arenas cimport Arena, room_for, room_for_entries, take, take_doubles, take_entries
 from kronfast._kernels.base.blas cimport trsm
-from kronfast._kernels.base.core cimport adjoint_of, column_major
-from kronfast._kernels.base.dense cimport euclidean_norm, load, multiply, set_identity, set_probe
-from kronfast._kernels.base.lapack cimport blocked_work, gehrd, getrf, unmhr
+from kronfast._kernels.base.dense cimport euclidean_norm, load, set_identity, set_probe
+from kronfast._kernels.base.factorizations cimport apply_reflectors, factor_lu
+from kronfast._kernels.base.lapack cimport QR_BLOCK
+from kronfast._kernels.base.products cimport multiply
 from kronfast._kernels.base.scalars cimport (
     abs1, complex128, complex_scalar, condition_limit, conj, imag_part, is_complex, kind_of, real_part, scalar,
 )
-from kronfast._kernels.schur.pencil cimport Side
+from kronfast._kernels.base.views cimport adjoint_of, column_major
+from kronfast._kernels.schur.hessenberg cimport hessenberg_bytes, reflect_to_hessenberg
+from kronfast._kernels.schur.pencil cimport Pencil
 from kronfast._kernels.sylvester.conditioning cimport PROBE_MARGIN, operator_norm
-from kronfast._kernels.sylvester.equation cimport CONTINUOUS, GAVE_UP, UNCHECKED, Factors, Outcome, Scratch
+from kronfast._kernels.sylvester.equation cimport (
+    CONTINUOUS, GAVE_UP, UNCHECKED, Factors, Outcome, Problem, larger_order, room_for_solution, take_solution,
+)
 from kronfast._kernels.sylvester.paths cimport takes_lu
 
 ctypedef fused wide_scalar:
@@ -28,11 +34,9 @@ ctypedef fused wide_scalar:
 cdef struct Shifted:
     Py_ssize_t m, n
     const void *h
-    const Side *small
+    const Pencil *small
     double h0, h1, i0, i1
-    void *product  # room for two columns
-    double *work   # room for five complex columns
-    void *lu       # room for a complex LU factorization where H is left full, and else null
+    void *lu  # room for a complex LU factorization where H is left full, and else null
     blas_int *pivots
     complex128 factored  # the eigenvalue for which `lu` holds
 
@@ -67,11 +71,11 @@ cdef inline void mix(Py_ssize_t count, Py_ssize_t m, const scalar *h, complex128
 
 
 cdef void solve_shifted(Py_ssize_t m, const scalar *h, complex128 alpha, complex128 beta, double *c,
-                        double *work) noexcept nogil:
+                        Arena work) noexcept nogil:
     """Replace c by (αH + β)⁻¹ c in one pass over H, eliminating by columns from the last, with pivoting."""
-    cdef double *v = work  # the column that is still to become a pivot column
-    cdef complex128 *multipliers = <complex128 *>(work + 2 * m)
-    cdef double *swapped = work + 4 * m
+    cdef double *v = take_doubles(&work, 2 * m)  # the column that is still to become a pivot column
+    cdef complex128 *multipliers = <complex128 *>take(&work, m * sizeof(complex128))
+    cdef double *swapped = take_doubles(&work, m)
     cdef complex128 below, pivot, factor, x, zero = 0, one = 1
     cdef Py_ssize_t k
     for k in range(m):
@@ -98,10 +102,11 @@ cdef void solve_shifted(Py_ssize_t m, const scalar *h, complex128 alpha, complex
     set_entry(c, m, m - 1, x)
 
 
-cdef void solve_full(Shifted *system, const scalar *h, complex128 value, double *c, wide_scalar *lu) noexcept nogil:
+cdef void solve_full(Shifted *system, const scalar *h, complex128 value, double *c, wide_scalar *lu,
+                     Arena work) noexcept nogil:
     """The same by LAPACK's LU factors, which are kept for the next call. For real H they also serve conj(value)."""
     cdef Py_ssize_t m = system.m, i
-    cdef wide_scalar *x = <wide_scalar *>(system.work + 4 * m)
+    cdef wide_scalar *x = <wide_scalar *>take(&work, m * sizeof(wide_scalar))
     cdef complex128 alpha = system.h0 + system.h1 * value, beta = system.i0 + system.i1 * value
     cdef bint mirrored = not is_complex(kind_of(h)) and value.imag != 0 and conj(value) == system.factored
     if value != system.factored and not mirrored:
@@ -109,7 +114,7 @@ cdef void solve_full(Shifted *system, const scalar *h, complex128 value, double 
             lu[i] = narrowed(<complex128>(alpha * h[i]), lu)
         for i in range(m):
             lu[i + i * m] = lu[i + i * m] + narrowed(beta, lu)
-        getrf(m, lu, m, system.pivots)
+        factor_lu(m, m, lu, m, system.pivots)
         system.factored = value
     for i in range(m):
         x[i] = narrowed(conj(entry(c, m, i)) if mirrored else entry(c, m, i), lu)
@@ -128,15 +133,14 @@ cdef inline wide_scalar narrowed(complex128 x, const wide_scalar *like) noexcept
         return x
 
 
-cdef void solve_for(Shifted *system, const scalar *h, complex128 value, double *c) noexcept nogil:
+cdef void solve_for(Shifted *system, const scalar *h, complex128 value, double *c, Arena work) noexcept nogil:
     """Replace c by the solution of the system for one eigenvalue of the small side's adjoint."""
     if system.lu == NULL:
-        solve_shifted(system.m, h, system.h0 + system.h1 * value, system.i0 + system.i1 * value, c,
-                      system.work + 4 * system.m)
+        solve_shifted(system.m, h, system.h0 + system.h1 * value, system.i0 + system.i1 * value, c, work)
     elif is_complex(kind_of(h)) or value.imag != 0:
-        solve_full(system, h, value, c, <complex128 *>system.lu)
+        solve_full(system, h, value, c, <complex128 *>system.lu, work)
     else:
-        solve_full(system, h, value, c, <double *>system.lu)
+        solve_full(system, h, value, c, <double *>system.lu, work)
 
 
 cdef void times_large(const Shifted *system, const scalar *y, scalar *out) noexcept nogil:
@@ -148,13 +152,13 @@ cdef void times_large(const Shifted *system, const scalar *y, scalar *out) noexc
             out[i] = out[i] + (<const scalar *>system.h)[i + j * m] * y[j]
 
 
-cdef void solve_pair(Shifted *system, Py_ssize_t j, const scalar *t, scalar *y) noexcept nogil:
+cdef void solve_pair(Shifted *system, Py_ssize_t j, const scalar *t, scalar *y, Arena work) noexcept nogil:
     """Columns j and j + 1 of a real equation. With G = [g, g⊥] and g an eigenvector, GᴴTG = [[λ, τ], [0, conj λ]]."""
     cdef Py_ssize_t m = system.m, n = system.n, i, k
     cdef const scalar *h = <const scalar *>system.h
-    cdef scalar *product = <scalar *>system.product
-    cdef double *first = system.work
-    cdef double *second = system.work + 2 * m
+    cdef scalar *product = take_entries(&work, 2 * m, y)
+    cdef double *first = take_doubles(&work, 2 * m)
+    cdef double *second = take_doubles(&work, 2 * m)
     cdef double b = real_part(t[j + (j + 1) * n]), c = real_part(t[j + 1 + j * n])
     cdef complex128 value = system.small.eigenvalues[2 * j], imaginary = 0
     # For [[a, b], [c, a]] and λ = a + iω:  g = (b, iω)/r,  g⊥ = (iω, b)/r,  τ = b + c.
@@ -163,7 +167,7 @@ cdef void solve_pair(Shifted *system, Py_ssize_t j, const scalar *t, scalar *y) 
     for i in range(m):
         set_entry(first, m, i, cosine * y[i] + imaginary * y[m + i])
         set_entry(second, m, i, imaginary * y[i] + cosine * y[m + i])
-    solve_for(system, h, value, second)
+    solve_for(system, h, value, second, work)
     for k in range(2 if system.h1 else 0):
         for i in range(m):
             y[i] = <scalar>second[k * m + i]
@@ -171,28 +175,34 @@ cdef void solve_pair(Shifted *system, Py_ssize_t j, const scalar *t, scalar *y) 
     for i in range(2 * m):
         first[i] -= (b + c) * (system.i1 * second[i] + (system.h1 * real_part(product[i]) if system.h1 else 0))
     value = conj(value)
-    solve_for(system, h, value, first)
+    solve_for(system, h, value, first, work)
     for i in range(m):
         y[i] = <scalar>(cosine * first[i] + imaginary.imag * second[m + i])
         y[m + i] = <scalar>(cosine * second[i] + imaginary.imag * first[m + i])
 
 
-cdef void solve_block(Shifted *system, Py_ssize_t j, Py_ssize_t size, scalar *y) noexcept nogil:
+cdef void solve_column(Shifted *system, Py_ssize_t j, scalar *y, Arena work) noexcept nogil:
+    cdef Py_ssize_t m = system.m, i
+    cdef double *column = take_doubles(&work, 2 * m)
+    for i in range(m):
+        set_entry(column, m, i, y[i])
+    solve_for(system, <const scalar *>system.h, conj(system.small.eigenvalues[2 * j]), column, work)
+    for i in range(m):
+        if scalar in complex_scalar:
+            y[i] = <scalar>entry(column, m, i)
+        else:
+            y[i] = <scalar>column[i]
+
+
+cdef void solve_block(Shifted *system, Py_ssize_t j, Py_ssize_t size, scalar *y, Arena work) noexcept nogil:
     """Solve for one or two columns from j on, and take them out of the columns before."""
     cdef Py_ssize_t m = system.m, n = system.n, i
     cdef const scalar *t = <const scalar *>system.small.t[0]
-    cdef scalar *product = <scalar *>system.product
     if size == 2:
-        solve_pair(system, j, t, y + j * m)
+        solve_pair(system, j, t, y + j * m, work)
     else:
-        for i in range(m):
-            set_entry(system.work, m, i, y[i + j * m])
-        solve_for(system, <const scalar *>system.h, conj(system.small.eigenvalues[2 * j]), system.work)
-        for i in range(m):
-            if scalar in complex_scalar:
-                y[i + j * m] = <scalar>entry(system.work, m, i)
-            else:
-                y[i + j * m] = <scalar>system.work[i]
+        solve_column(system, j, y + j * m, work)
+    cdef scalar *product = take_entries(&work, 2 * m, y)
     if system.i1:
         multiply(c'N', c'C', m, j, size, -system.i1, y + j * m, m, t + j * n, n, 1, y, m)
     if system.h1 and j:
@@ -201,43 +211,54 @@ cdef void solve_block(Shifted *system, Py_ssize_t j, Py_ssize_t size, scalar *y)
         multiply(c'N', c'C', m, j, size, -system.h1, product, m, t + j * n, n, 1, y, m)
 
 
-cdef Outcome solve_by_hessenberg(Factors *factors, const Scratch *scratch, scalar *y) noexcept nogil:
+cdef size_t hessenberg_schur_bytes(const Problem *problem) noexcept nogil:
+    """A second right side, the large side's factors, and either what reduces it or the six columns of a solve."""
+    cdef Py_ssize_t m = larger_order(problem)
+    cdef size_t factored = room_for_entries(QR_BLOCK * m, problem.kind)
+    if takes_lu(problem.kind, m, min(problem.m, problem.n)):
+        factored = room_for(m * m * sizeof(complex128)) + room_for(m * sizeof(blas_int))
+    return room_for_solution(problem) + factored + max(
+        hessenberg_bytes(problem.kind, m), 6 * room_for(2 * m * sizeof(complex128)))
+
+
+cdef Outcome solve_by_hessenberg(Factors *factors, scalar *y, Arena work) noexcept nogil:
     """Replace the right side y by the solution. The smaller side must be reduced, and the larger only prepared."""
     cdef int large = factors.sides[1].n > factors.sides[0].n
-    cdef const Side *small = &factors.sides[1 - large]
+    cdef const Pencil *small = &factors.sides[1 - large]
     cdef Py_ssize_t m = factors.sides[large].n, n = small.n, j = n, size
     cdef scalar *h = <scalar *>factors.sides[large].t[0]
-    cdef scalar *tau = <scalar *>factors.sides[large].eigenvalues
-    cdef scalar *work = <scalar *>scratch.linear
-    cdef scalar *c = <scalar *>scratch.extra
-    cdef Shifted system = Shifted(m, n, h, small, 0, 0, 0, 0, work, <double *>(work + 2 * m), NULL, NULL, NAN)
+    cdef scalar *c = take_solution(&work, factors, y)
+    cdef scalar *triangles = NULL  # of the reflectors that give H
+    cdef Shifted system = Shifted(m, n, h, small, 0, 0, 0, 0, NULL, NULL, NAN)
     if factors.problem.form == CONTINUOUS:
         system.h0, system.i1 = factors.weight[large], factors.weight[1 - large]
     else:
         system.h1, system.i0 = factors.weight[0], factors.weight[1]
     if takes_lu(kind_of(y), m, n):
-        system.lu, system.pivots = scratch.square, <blas_int *>tau
-    else:
-        gehrd(m, h, m, tau, work, blocked_work(m))
+        system.lu = take(&work, m * m * sizeof(complex128))
+        system.pivots = <blas_int *>take(&work, m * sizeof(blas_int))
+    elif m > 1:
+        triangles = take_entries(&work, QR_BLOCK * m, y)
+        reflect_to_hessenberg(m, h, m, triangles, work)
     # The adjoint of the whole equation puts a large right side on the left.
     load(adjoint_of(column_major(y, kind_of(y), n, m, n)) if large else column_major(y, kind_of(y), m, n, m), c, m, 0)
     if not small.has_basis:
         set_identity(n, <scalar *>small.u, n)
-    if system.lu == NULL:
-        unmhr(c'C', m, n, h, tau, c, work, blocked_work(m))
+    if triangles != NULL:
+        apply_reflectors(c'L', c'C', m - 1, n, m - 1, h + 1, m, triangles, c + 1, m, work)
     multiply(c'N', c'N', m, n, n, 1, c, m, <scalar *>small.u, n, 0, y, m)
     set_probe(m * n, c)
     while j:
         size = 2 if j > 1 and (<scalar *>small.t[0])[j - 1 + (j - 2) * n] != 0 else 1
         j -= size
-        solve_block(&system, j, size, y)
-        solve_block(&system, j, size, c)
+        solve_block(&system, j, size, y, work)
+        solve_block(&system, j, size, c, work)
     # With no eigenvalues to watch, the probe alone speaks for the condition, so it gets twice the usual margin.
     if not 2 * PROBE_MARGIN * operator_norm(factors) * euclidean_norm(m * n, c) < condition_limit(kind_of(y)):
         return GAVE_UP
     multiply(c'N', c'C', m, n, n, 1, y, m, <scalar *>small.u, n, 0, c, m)
-    if system.lu == NULL:
-        unmhr(c'N', m, n, h, tau, c, work, blocked_work(m))
+    if triangles != NULL:
+        apply_reflectors(c'L', c'N', m - 1, n, m - 1, h + 1, m, triangles, c + 1, m, work)
     load(adjoint_of(column_major(c, kind_of(y), m, n, m)) if large else column_major(c, kind_of(y), m, n, m), y,
          n if large else m, 0)
     return UNCHECKED

@@ -2,8 +2,9 @@ from kronfast._kernels.base.scalars cimport scalar
 
 cdef enum:
     LEAF = 16  # the largest side of a leaf, whose six matrices then fit the level-1 cache in every type
+    NO_ZERO_PIVOT = -1
 
-# Σₖ weight[k] · op(left[k]) Y op(right[k])ᴴ = C, with null for an identity and op the adjoint or nothing.
+# Σₖ weight[k] · op(left[k]) Y op(right[k])ᴴ = C, where any matrix may be the identity, and op is the adjoint or nothing.
 cdef struct Terms:
     const void *left[2]
     const void *right[2]
@@ -11,7 +12,7 @@ cdef struct Terms:
     Py_ssize_t m, n  # the orders of the two sides, and the leading dimensions of their matrices
     int right_first  # the term that has the right pencil's first matrix
     bint adjoint
-    double dropped   # the largest right side that met an exactly zero pivot, or −1
+    double dropped   # the largest right side that met an exactly zero pivot, or NO_ZERO_PIVOT
 
 # The rows or the columns start … start + size − 1.
 cdef struct Span:

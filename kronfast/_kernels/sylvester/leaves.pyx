@@ -6,6 +6,7 @@ from kronfast._kernels.base.scalars cimport abs1, complex_scalar, conj, scalar, 
 from kronfast._kernels.base.simd cimport (
     VECTOR_BYTES, Vector, load_vector, minus_scaled, plus_scaled, scaled, store_vector, vector_width,
 )
+from kronfast._kernels.base.views cimport is_identity
 
 # A leaf's matrices on the stack, LEAF apart from column to column, in the form Σₖ Lₖ Y Rₖᴴ with all triangles upper.
 cdef struct Packed:
@@ -85,15 +86,15 @@ cdef inline void solve_block(Packed *leaf, bint plain, Py_ssize_t p, Py_ssize_t 
     # The block's equations have the matrix Σₖ conj(Rₖ) ⊗ Lₖ.
     for k in range(2):
         left, right = <const scalar *>leaf.left[k], <const scalar *>leaf.right[k]
-        if plain and k == 0 or not plain and right == NULL and left != NULL:
+        if plain and k == 0 or not plain and is_identity(right) and not is_identity(left):
             for row in range(p * q):
                 for a in range(p):
                     m[row][row // p * p + a] += left[i + row % p + (i + a) * LEAF]
-        elif plain or left == NULL and right != NULL:
+        elif plain or is_identity(left) and not is_identity(right):
             for row in range(p * q):
                 for b in range(q):
                     m[row][b * p + row % p] += conj(right[j + row // p + (j + b) * LEAF])
-        elif left == NULL:
+        elif is_identity(left):
             for row in range(p * q):
                 m[row][row] += <scalar>leaf.weight[k]
         else:
@@ -106,12 +107,12 @@ cdef inline void solve_block(Packed *leaf, bint plain, Py_ssize_t p, Py_ssize_t 
         y[i + row % p + (j + row // p) * LEAF] = m[row][4]
     for k in range(1 if plain else 2):
         left, right = <const scalar *>leaf.left[k], <const scalar *>leaf.right[k]
-        if not plain and left == NULL:
+        if not plain and is_identity(left):
             continue
         for b in range(q):
             for a in range(p):
                 w[a] = m[b * p + a][4]
-                if not plain and right != NULL:
+                if not plain and not is_identity(right):
                     w[a] = m[a][4] * conj(right[j + b + j * LEAF])
                     if q == 2:
                         w[a] += m[p + a][4] * conj(right[j + b + (j + 1) * LEAF])
@@ -144,9 +145,9 @@ cdef inline void solve_columns(Packed *leaf, bint plain, Py_ssize_t q, Py_ssize_
             solve_block(leaf, plain, 1, q, i, j, c, y)
     for k in range(plain, 2 if j else 0):
         left, right, v = <const scalar *>leaf.left[k], <const scalar *>leaf.right[k], y + j * LEAF
-        if right == NULL:
+        if is_identity(right):
             continue
-        if not plain and left != NULL:
+        if not plain and not is_identity(left):
             for b in range(q):
                 i = 0
                 while i < leaf.m:
@@ -169,7 +170,7 @@ cdef inline void *pack(const scalar *t, Py_ssize_t ld, Span span, bint adjoint, 
                        scalar *packed) noexcept nogil:
     """A diagonal block, or its adjoint with rows and columns reversed, which is upper triangular again."""
     cdef Py_ssize_t last = span.size - 1, i, j
-    if t == NULL:
+    if is_identity(t):
         return NULL
     t += span.start * (ld + 1)
     for j in range(span.size):
@@ -195,7 +196,7 @@ cdef void solve_leaf(Terms *terms, Span rows, Span cols, scalar *y) noexcept nog
         leaf.weight[k] = terms.weight[k]
         leaf.left[k] = pack(<const scalar *>terms.left[k], terms.m, rows, terms.adjoint, terms.weight[k], buffers[k])
         leaf.right[k] = pack(<const scalar *>terms.right[k], terms.n, cols, terms.adjoint,
-                             terms.weight[k] if terms.left[k] == NULL else 1, buffers[2 + k])
+                             terms.weight[k] if is_identity(terms.left[k]) else 1, buffers[2 + k])
     y += rows.start + cols.start * terms.m + terms.adjoint * (rows.size - 1 + (cols.size - 1) * terms.m)
     for j in range(cols.size):
         pad(rows.size, c + j * LEAF)
@@ -204,7 +205,7 @@ cdef void solve_leaf(Terms *terms, Span rows, Span cols, scalar *y) noexcept nog
             c[i + j * LEAF] = y[step * (i + j * terms.m)]
     cdef const scalar *left = <const scalar *>leaf.left[0]
     cdef const scalar *right = <const scalar *>leaf.right[terms.right_first]
-    cdef bint plain = leaf.left[1] == NULL and leaf.right[0] == NULL
+    cdef bint plain = is_identity(leaf.left[1]) and is_identity(leaf.right[0])
     j = cols.size
     while j:
         k = block_ending(right, j)

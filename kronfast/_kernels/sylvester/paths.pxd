@@ -2,8 +2,10 @@
 # each threshold. A fast path may still give up, and then the Schur path runs.
 
 from kronfast._kernels.base.scalars cimport Kind, is_complex, is_single
-from kronfast._kernels.schur.pencil cimport Side
-from kronfast._kernels.sylvester.equation cimport CHOOSE, DOUBLING, HESSENBERG, PACKED, SCHUR, Factors, Path
+from kronfast._kernels.schur.pencil cimport Pencil
+from kronfast._kernels.sylvester.equation cimport (
+    CHOOSE, DOUBLING, HESSENBERG, PACKED, SCHUR, Factors, Path, Problem, larger_order,
+)
 from kronfast._kernels.sylvester.packed cimport LARGEST_PACKED
 
 cdef enum:
@@ -15,11 +17,11 @@ cdef enum:
     # A Hessenberg form costs as much as six real LU factorizations, and a conjugate pair shares one.
     MOST_LU_SHIFTS = 3
     SMALLEST_LU_ORDER = 100
-    # From this order a Schur form takes 0.2 ms, which repays starting a thread and lowering BLAS.
-    SMALLEST_THREADED_SCHUR = 40
+    # From this order a Schur form takes 0.1 ms, which repays waking a helper for the other side.
+    SMALLEST_THREADED_SCHUR = 33
 
 
-cdef inline Py_ssize_t largest_block(const Side *side) noexcept nogil:
+cdef inline Py_ssize_t largest_block(const Pencil *side) noexcept nogil:
     cdef Py_ssize_t size = side.block_ends[0], i
     for i in range(1, side.blocks):
         size = max(size, side.block_ends[i] - side.block_ends[i - 1])
@@ -31,13 +33,22 @@ cdef inline bint takes_lu(Kind kind, Py_ssize_t large, Py_ssize_t narrow) noexce
     return not is_single(kind) and narrow <= MOST_LU_SHIFTS and large >= SMALLEST_LU_ORDER
 
 
+cdef inline bint may_take(const Problem *problem, Path path) noexcept nogil:
+    """Whether the shape of X suits DOUBLING or HESSENBERG, or a test forces that path."""
+    if problem.path != CHOOSE:
+        return problem.path == path
+    if larger_order(problem) >= max(NARROW_RATIO * min(problem.m, problem.n), SMALLEST_HESSENBERG):
+        return path == HESSENBERG
+    return path == DOUBLING and larger_order(problem) >= SMALLEST_DOUBLING
+
+
 cdef inline Path choose_path(const Factors *factors, bint hermitian, bint large_is_hermitian) noexcept nogil:
     """The path for prepared sides and one right side. `hermitian` says that the solution is."""
-    cdef const Side *large = &factors.sides[factors.right if factors.sides[factors.right].n > factors.sides[0].n else 0]
-    cdef Py_ssize_t narrow = min(factors.sides[0].n, factors.sides[factors.right].n)
-    cdef Path forced = factors.problem.path
-    cdef bint packable = hermitian and not is_complex(factors.problem.kind) and 2 <= narrow <= LARGEST_PACKED
-    if factors.problem.generalized or factors.problem.require_stable or factors.problem.reused:
+    cdef const Problem *problem = &factors.problem
+    cdef const Pencil *large = &factors.sides[problem.n > problem.m]
+    cdef Path forced = problem.path
+    cdef bint packable = hermitian and not is_complex(problem.kind) and 2 <= problem.n <= LARGEST_PACKED
+    if problem.generalized or problem.require_stable or problem.reused:
         return SCHUR
     if forced != CHOOSE:
         if forced == DOUBLING or (forced == PACKED and packable) or (forced == HESSENBERG and factors.right):
@@ -48,6 +59,6 @@ cdef inline Path choose_path(const Factors *factors, bint hermitian, bint large_
         return SCHUR
     if packable:
         return PACKED
-    if large.n >= max(NARROW_RATIO * narrow, SMALLEST_HESSENBERG):
+    if may_take(problem, HESSENBERG):
         return HESSENBERG
-    return DOUBLING if large.n >= SMALLEST_DOUBLING and not large_is_hermitian else SCHUR
+    return DOUBLING if may_take(problem, DOUBLING) and not large_is_hermitian else SCHUR

@@ -1,6 +1,8 @@
-from kronfast._kernels.base.core cimport Status, View
+from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.scalars cimport scalar
-from kronfast._kernels.sylvester.equation cimport Doubt, Factors, Scratch
+from kronfast._kernels.base.statuses cimport Status
+from kronfast._kernels.base.views cimport View
+from kronfast._kernels.sylvester.equation cimport Doubt, Factors, Problem
 
 # One right side on its way: y·2^exponent, in the coordinates of the prepared sides.
 cdef struct RightSide:
@@ -12,6 +14,7 @@ cdef struct RightSide:
 
 cdef void enter(const Factors *factors, RightSide *rhs, scalar *y) noexcept nogil
 cdef Status leave(const Factors *factors, const RightSide *rhs, const scalar *y, View x) noexcept nogil
-cdef bint is_acceptable(const Factors *factors, RightSide *rhs, bint unchecked, const Scratch *scratch,
-                        const scalar *y) noexcept nogil
-cdef Status solve_factored(const Factors *factors, RightSide *rhs, const Scratch *scratch, scalar *y) noexcept nogil
+cdef size_t solution_bytes(const Problem *problem) noexcept nogil
+cdef bint is_acceptable(const Factors *factors, RightSide *rhs, bint unchecked, const scalar *y,
+                        Arena work) noexcept nogil
+cdef Status solve_factored(const Factors *factors, RightSide *rhs, scalar *y, Arena work) noexcept nogil

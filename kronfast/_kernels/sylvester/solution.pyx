@@ -2,27 +2,28 @@
 
 from libc.math cimport INFINITY, isfinite, sqrt
 
-from kronfast._kernels.base.core cimport (
-    ILL_CONDITIONED, OK, OUT_OF_RANGE, SINGULAR, UNBALANCE, Status, View, column_major,
-)
+from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.dense cimport add_adjoint, combine, euclidean_norm, largest, largest_of, shift_all
 from kronfast._kernels.base.scalars cimport condition_limit, exponent_of, scalar
-from kronfast._kernels.base.units cimport tolerated_grading
+from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, OK, OUT_OF_RANGE, SINGULAR, UNBALANCE, Status
+from kronfast._kernels.base.units cimport MOST_SETBACKS, tolerated_grading
+from kronfast._kernels.base.views cimport View, column_major
 from kronfast._kernels.sylvester.conditioning cimport operator_norm
 from kronfast._kernels.sylvester.coordinates cimport (
-    ATTEMPTS, Indexing, change_basis, gather, indexing_of, meets_bound, scatter, scattered_exponent,
+    ATTEMPTS, Indexing, bound_bytes, change_basis, gather, indexing_of, meets_bound, scatter, scattered_exponent,
 )
 from kronfast._kernels.sylvester.entrywise cimport (
-    EntryErrors, may_hide_errors, measure_entries, target_error, tolerated_error,
+    EntryErrors, entrywise_bytes, may_hide_errors, measure_entries, target_error, tolerated_error,
 )
-from kronfast._kernels.sylvester.equation cimport INCONSISTENT, SMALL_ENTRIES, Factors, Scratch
-from kronfast._kernels.sylvester.triangular cimport solve_triangular
+from kronfast._kernels.sylvester.equation cimport (
+    INCONSISTENT, SMALL_ENTRIES, Factors, Problem, room_for_solution, take_solution,
+)
+from kronfast._kernels.sylvester.leaves cimport NO_ZERO_PIVOT
+from kronfast._kernels.sylvester.triangular cimport solve_triangular, triangular_bytes
 
 cdef enum:
     # A step reaches about eps·cond further down, so these cover the range of the type unless cond is near its limit.
     MOST_REFINEMENTS = 32
-    # An entry that rises above its rounding sets the residual back for a step or two.
-    MOST_SETBACKS = 3
 
 
 cdef inline bint is_balanced(const Factors *factors) noexcept nogil:
@@ -43,15 +44,15 @@ cdef Status leave(const Factors *factors, const RightSide *rhs, const scalar *y,
     return OK if (rhs.exponent <= 0 and not is_balanced(factors)) or isfinite(largest(x)) else OUT_OF_RANGE
 
 
-cdef double solve_in_place(const Factors *factors, const RightSide *rhs, scalar *y, scalar *temp) noexcept nogil:
+cdef double solve_in_place(const Factors *factors, const RightSide *rhs, scalar *y, Arena work) noexcept nogil:
     """Replace C by Y, and return what solve_triangular does."""
-    change_basis(factors, rhs.adjoint, True, rhs.hermitian, y, temp)
-    cdef double dropped = solve_triangular(factors, rhs.adjoint, rhs.hermitian, y, temp)
-    change_basis(factors, rhs.adjoint, False, rhs.hermitian, y, temp)
+    change_basis(factors, rhs.adjoint, True, rhs.hermitian, y, work)
+    cdef double dropped = solve_triangular(factors, rhs.adjoint, rhs.hermitian, y, work)
+    change_basis(factors, rhs.adjoint, False, rhs.hermitian, y, work)
     return dropped
 
 
-cdef Status solve_reduced(const Factors *factors, RightSide *rhs, scalar *y, scalar *temp) noexcept nogil:
+cdef Status solve_reduced(const Factors *factors, RightSide *rhs, scalar *y, Arena work) noexcept nogil:
     """Leave the solution in y. One that overflows on the way is found again from a smaller right side."""
     cdef Py_ssize_t size = rhs.q.rows * rhs.q.cols
     cdef double dropped, q_norm, terms_norm
@@ -59,10 +60,10 @@ cdef Status solve_reduced(const Factors *factors, RightSide *rhs, scalar *y, sca
         rhs.attempt = attempt
         enter(factors, rhs, y)
         q_norm = euclidean_norm(size, y) if factors.status != OK else 0
-        dropped = solve_in_place(factors, rhs, y, temp)
+        dropped = solve_in_place(factors, rhs, y, work)
         if not isfinite(largest_of(size, y)):
             continue
-        if factors.status == OK and dropped < 0:
+        if factors.status == OK and dropped == NO_ZERO_PIVOT:
             return OK
         terms_norm = operator_norm(factors) * euclidean_norm(size, y)
         # A consistent right side leaves Y of its own size, and any other makes it about the condition number larger.
@@ -73,28 +74,32 @@ cdef Status solve_reduced(const Factors *factors, RightSide *rhs, scalar *y, sca
     return SINGULAR if dropped > 0 else OUT_OF_RANGE
 
 
-cdef bint meets_callers_bound(const Factors *factors, const RightSide *rhs, const Scratch *scratch,
-                              const scalar *y) noexcept nogil:
+cdef bint meets_callers_bound(const Factors *factors, const RightSide *rhs, const scalar *y, Arena work) noexcept nogil:
     cdef Py_ssize_t m = rhs.q.rows, n = rhs.q.cols
+    cdef scalar *x = take_solution(&work, factors, y)
     cdef Indexing rows = indexing_of(&factors.sides[0], rhs.adjoint)
     cdef Indexing cols = indexing_of(&factors.sides[factors.right], rhs.adjoint)
     cdef int exponent = scattered_exponent(m, n, y, rows, cols, NULL)
-    scatter(y, rows, cols, -exponent, column_major(scratch.extra, rhs.q.kind, m, n, m))
-    return meets_bound(factors, rhs.adjoint, <scalar *>scratch.extra, exponent + rhs.exponent, rhs.q, 0, scratch)
+    scatter(y, rows, cols, -exponent, column_major(x, rhs.q.kind, m, n, m))
+    return meets_bound(factors, rhs.adjoint, x, exponent + rhs.exponent, rhs.q, 0, work)
 
 
-cdef EntryErrors entry_errors(const Factors *factors, RightSide *rhs, bint strictly, const Scratch *scratch,
-                              const scalar *y) noexcept nogil:
-    enter(factors, rhs, <scalar *>scratch.spare)
-    return measure_entries(factors, rhs.adjoint, rhs.hermitian, strictly, y, scratch)
+cdef EntryErrors entry_errors(const Factors *factors, RightSide *rhs, bint strictly, const scalar *y, scalar *residual,
+                              Arena work) noexcept nogil:
+    enter(factors, rhs, residual)
+    return measure_entries(factors, rhs.adjoint, rhs.hermitian, strictly, y, residual, work)
 
 
-cdef bint refine(const Factors *factors, RightSide *rhs, bint strictly, const Scratch *scratch,
-                 scalar *y) noexcept nogil:
+cdef bint has_accurate_entries(const Factors *factors, RightSide *rhs, const scalar *y, Arena work) noexcept nogil:
+    cdef scalar *residual = take_solution(&work, factors, y)
+    return entry_errors(factors, rhs, False, y, residual, work).strict <= tolerated_error(factors)
+
+
+cdef bint refine(const Factors *factors, RightSide *rhs, bint strictly, scalar *y, Arena work) noexcept nogil:
     """Correct y until each entry of its residual is at the level of its own rounding. Return whether it came near."""
     cdef Py_ssize_t size = rhs.q.rows * rhs.q.cols
-    cdef scalar *correction = <scalar *>scratch.spare
-    cdef EntryErrors errors = entry_errors(factors, rhs, strictly, scratch, y)
+    cdef scalar *correction = take_solution(&work, factors, y)
+    cdef EntryErrors errors = entry_errors(factors, rhs, strictly, y, correction, work)
     cdef double top, least = INFINITY
     cdef int setbacks = 0
     if errors.strict <= tolerated_error(factors) and not strictly:
@@ -107,24 +112,28 @@ cdef bint refine(const Factors *factors, RightSide *rhs, bint strictly, const Sc
         shift_all(size, correction, correction, -exponent_of(top))
         if rhs.hermitian:
             add_adjoint(rhs.q.rows, correction, rhs.q.rows, 0.5)
-        solve_in_place(factors, rhs, correction, <scalar *>scratch.temp)
+        solve_in_place(factors, rhs, correction, work)
         shift_all(size, correction, correction, exponent_of(top))
         if not isfinite(4 * largest_of(size, correction)):
             break
         combine(size, 1, y, 1, correction, y)
-        errors = entry_errors(factors, rhs, strictly, scratch, y)
+        errors = entry_errors(factors, rhs, strictly, y, correction, work)
     return errors.enveloped <= tolerated_error(factors)
 
 
-cdef bint is_acceptable(const Factors *factors, RightSide *rhs, bint unchecked, const Scratch *scratch,
-                        const scalar *y) noexcept nogil:
+cdef size_t solution_bytes(const Problem *problem) noexcept nogil:
+    """For is_acceptable and solve_factored: a residual or a copy of X, and what checks it or solves for it."""
+    return room_for_solution(problem) + max(entrywise_bytes(problem), bound_bytes(problem), triangular_bytes(problem))
+
+
+cdef bint is_acceptable(const Factors *factors, RightSide *rhs, bint unchecked, const scalar *y,
+                        Arena work) noexcept nogil:
     """Whether what a fast path left in y can stand. `unchecked` says that the path did not look at its residual."""
     if not isfinite(largest_of(rhs.q.rows * rhs.q.cols, y)):
         return False
-    if (may_hide_errors(factors, False, rhs.hermitian, y, <double *>scratch.linear)
-            and not entry_errors(factors, rhs, False, scratch, y).strict <= tolerated_error(factors)):
+    if may_hide_errors(factors, False, rhs.hermitian, y, work) and not has_accurate_entries(factors, rhs, y, work):
         return False
-    return not (unchecked or is_balanced(factors)) or meets_callers_bound(factors, rhs, scratch, y)
+    return not (unchecked or is_balanced(factors)) or meets_callers_bound(factors, rhs, y, work)
 
 
 cdef inline double doubtful_condition(const Factors *factors) noexcept nogil:
@@ -137,22 +146,22 @@ cdef inline double doubtful_condition(const Factors *factors) noexcept nogil:
     return grading * grading if factors.problem.generalized else condition_limit(factors.problem.kind) / grading
 
 
-cdef Status solve_factored(const Factors *factors, RightSide *rhs, const Scratch *scratch, scalar *y) noexcept nogil:
+cdef Status solve_factored(const Factors *factors, RightSide *rhs, scalar *y, Arena work) noexcept nogil:
     """Leave the solution in y, from the Schur or QZ forms."""
     if factors.status < OK:
         return factors.status
-    cdef Status status = solve_reduced(factors, rhs, y, <scalar *>scratch.temp)
+    cdef Status status = solve_reduced(factors, rhs, y, work)
     if status < OK:
         return status
     cdef bint in_doubt = status == OK and (
         factors.condition >= doubtful_condition(factors)
-        or may_hide_errors(factors, True, rhs.hermitian, y, <double *>scratch.linear))
-    if in_doubt and not refine(factors, rhs, False, scratch, y):
-        solve_reduced(factors, rhs, y, <scalar *>scratch.temp)  # which is right in norm at least
+        or may_hide_errors(factors, True, rhs.hermitian, y, work))
+    if in_doubt and not refine(factors, rhs, False, y, work):
+        solve_reduced(factors, rhs, y, work)  # which is right in norm at least
         status, rhs.doubt = ILL_CONDITIONED, SMALL_ENTRIES
-    if is_balanced(factors) and not meets_callers_bound(factors, rhs, scratch, y):
+    if is_balanced(factors) and not meets_callers_bound(factors, rhs, y, work):
         # A residual that is small entry by entry is small in any units.
-        refine(factors, rhs, True, scratch, y)
-        if not meets_callers_bound(factors, rhs, scratch, y):
+        refine(factors, rhs, True, y, work)
+        if not meets_callers_bound(factors, rhs, y, work):
             return UNBALANCE
     return status

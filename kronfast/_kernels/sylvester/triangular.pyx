@@ -3,18 +3,20 @@
 In the formulas, index 2 is the half that is solved first: the later one, or for the adjoint the earlier.
 """
 
-from kronfast._kernels.base.core cimport adjoint_of, column_major
-from kronfast._kernels.base.dense cimport add_adjoint, combine, load, multiply, set_zero
+from kronfast._kernels.base.arenas cimport Arena, room_for, take_entries
+from kronfast._kernels.base.dense cimport add_adjoint, combine, load, set_zero
+from kronfast._kernels.base.products cimport multiply
 from kronfast._kernels.base.scalars cimport kind_of, scalar
-from kronfast._kernels.schur.pencil cimport Side
-from kronfast._kernels.sylvester.equation cimport Factors, right_index
-from kronfast._kernels.sylvester.leaves cimport LEAF, Span, Terms, solve_leaf
+from kronfast._kernels.base.views cimport adjoint_of, column_major, is_identity
+from kronfast._kernels.schur.pencil cimport Pencil
+from kronfast._kernels.sylvester.equation cimport Factors, Problem, right_index, room_for_solution
+from kronfast._kernels.sylvester.leaves cimport LEAF, NO_ZERO_PIVOT, Span, Terms, solve_leaf
 
 cdef struct Recursion:
     Terms terms
     Py_ssize_t leaf
     bint left_decoupled, right_decoupled
-    void *work
+    Arena work
 
 
 cdef inline void halve(const scalar *t, Py_ssize_t ld, Span whole, bint adjoint, Span *rest,
@@ -54,16 +56,18 @@ cdef inline scalar *block(const Terms *terms, Span rows, Span cols, scalar *y) n
 cdef void subtract_solved_rows(Recursion *state, Span rest, Span first, Span cols, scalar *y) noexcept nogil:
     """C₁ −= Σ L₁₂ (Y₂ Rᴴ)."""
     cdef const Terms *terms = &state.terms
+    cdef Arena work = state.work
+    cdef scalar *partial = take_entries(&work, first.size * cols.size, y)
     cdef scalar *solved
     cdef Py_ssize_t ld
     cdef int k
     for k in range(2):
-        if terms.left[k] == NULL or state.left_decoupled:
+        if is_identity(terms.left[k]) or state.left_decoupled:
             continue
         solved, ld = block(terms, first, cols, y), terms.m
-        if terms.right[k] != NULL:
-            times_right(terms, k, cols, cols, first.size, 1, solved, ld, 0, <scalar *>state.work, first.size)
-            solved, ld = <scalar *>state.work, first.size
+        if not is_identity(terms.right[k]):
+            times_right(terms, k, cols, cols, first.size, 1, solved, ld, 0, partial, first.size)
+            solved, ld = partial, first.size
         times_left(terms, k, rest, first, cols.size, -terms.weight[k], solved, ld, 1, block(terms, rest, cols, y),
                    terms.m)
 
@@ -71,16 +75,18 @@ cdef void subtract_solved_rows(Recursion *state, Span rest, Span first, Span col
 cdef void subtract_solved_columns(Recursion *state, Span rows, Span rest, Span first, scalar *y) noexcept nogil:
     """C₁ −= Σ (L Y₂) R₁₂ᴴ."""
     cdef const Terms *terms = &state.terms
+    cdef Arena work = state.work
+    cdef scalar *partial = take_entries(&work, rows.size * first.size, y)
     cdef scalar *solved
     cdef Py_ssize_t ld
     cdef int k
     for k in range(2):
-        if terms.right[k] == NULL or state.right_decoupled:
+        if is_identity(terms.right[k]) or state.right_decoupled:
             continue
         solved, ld = block(terms, rows, first, y), terms.m
-        if terms.left[k] != NULL:
-            times_left(terms, k, rows, rows, first.size, 1, solved, ld, 0, <scalar *>state.work, rows.size)
-            solved, ld = <scalar *>state.work, rows.size
+        if not is_identity(terms.left[k]):
+            times_left(terms, k, rows, rows, first.size, 1, solved, ld, 0, partial, rows.size)
+            solved, ld = partial, rows.size
         times_right(terms, k, rest, first, rows.size, -terms.weight[k], solved, ld, 1, block(terms, rows, rest, y),
                     terms.m)
 
@@ -106,18 +112,20 @@ cdef void subtract_from_corner(Recursion *state, Span rest, Span first, scalar *
     """C₁₁ −= M + Mᴴ, with M = Σ (L₁₁ Y₁₂ + ½ L₁₂ Y₂₂) R₁₂ᴴ."""
     cdef const Terms *terms = &state.terms
     cdef Py_ssize_t size = rest.size, ld, j
-    cdef scalar *total = <scalar *>state.work
+    cdef Arena work = state.work
+    cdef scalar *total = take_entries(&work, size * size, y)
+    cdef scalar *partial = take_entries(&work, size * first.size, y)
     cdef scalar *inner
     cdef scalar *corner = block(terms, rest, rest, y)
     cdef int k
     set_zero(size, size, total, size)
     for k in range(2):
-        if terms.right[k] == NULL:
+        if is_identity(terms.right[k]):
             continue
         inner, ld = block(terms, rest, first, y), terms.m
-        if terms.left[k] != NULL:
-            times_left(terms, k, rest, rest, first.size, 1, inner, ld, 0, total + size * size, size)
-            inner, ld = total + size * size, size
+        if not is_identity(terms.left[k]):
+            times_left(terms, k, rest, rest, first.size, 1, inner, ld, 0, partial, size)
+            inner, ld = partial, size
             times_left(terms, k, rest, first, first.size, 0.5, block(terms, first, first, y), terms.m, 1, inner, ld)
         times_right(terms, k, rest, first, size, terms.weight[k], inner, ld, 1, total, size)
     add_adjoint(size, total, size, 1)
@@ -143,17 +151,22 @@ cdef void solve_hermitian(Recursion *state, Span span, scalar *y) noexcept nogil
     solve_hermitian(state, rest, y)
 
 
+cdef size_t triangular_bytes(const Problem *problem) noexcept nogil:
+    """Two slices that together are no larger than Y."""
+    return room_for_solution(problem) + room_for(1)
+
+
 cdef double solve_triangular(const Factors *factors, bint adjoint, bint hermitian, scalar *y,
-                             scalar *work) noexcept nogil:
-    """Replace C by Y, with as many entries of work. Return the largest right side that met a zero pivot, or −1."""
-    cdef const Side *left = &factors.sides[0]
-    cdef const Side *right = &factors.sides[factors.right]
+                             Arena work) noexcept nogil:
+    """Replace C by Y. Return the largest right side that met a zero pivot, or NO_ZERO_PIVOT."""
+    cdef const Pencil *left = &factors.sides[0]
+    cdef const Pencil *right = &factors.sides[factors.right]
     cdef Recursion state
     cdef int k
     for k in range(2):
         state.terms.left[k], state.terms.right[k] = left.t[k], right.t[right_index(factors.problem.form, k)]
         state.terms.weight[k] = factors.weight[k]
-    state.terms.m, state.terms.n, state.terms.adjoint, state.terms.dropped = left.n, right.n, adjoint, -1
+    state.terms.m, state.terms.n, state.terms.adjoint, state.terms.dropped = left.n, right.n, adjoint, NO_ZERO_PIVOT
     state.terms.right_first = right_index(factors.problem.form, 0)
     state.leaf = min(max(factors.problem.leaf, 2), LEAF) if factors.problem.leaf else LEAF
     state.left_decoupled, state.right_decoupled, state.work = left.decoupled, right.decoupled, work

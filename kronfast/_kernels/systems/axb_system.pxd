@@ -1,5 +1,7 @@
-from kronfast._kernels.base.core cimport Arena, Status, View
+from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.scalars cimport Kind
+from kronfast._kernels.base.statuses cimport Status
+from kronfast._kernels.base.views cimport View
 from kronfast._kernels.systems.terms cimport System
 
 cdef struct Equation:
@@ -10,7 +12,6 @@ cdef struct AxbSystem:
     System system
     int operator_exponent, f_exponent
     void *triangles[2]
-    void *scratch
 
 cdef void carve_axb(AxbSystem *axb, Arena *arena, Kind kind, Py_ssize_t count, Py_ssize_t m, Py_ssize_t n,
                     const Py_ssize_t *rows, const Py_ssize_t *cols) noexcept nogil

@@ -7,14 +7,18 @@ matrices, but it still forms a true residual, and no condition number is squared
 from libc.limits cimport INT_MIN
 from libc.math cimport hypot, isfinite
 
-from kronfast._kernels.base.blas cimport trsm
-from kronfast._kernels.base.core cimport NONFINITE, OK, SINGULAR, Arena, Status, View, adjoint_of, column_major, take
+from kronfast._kernels.base.arenas cimport (
+    Arena, check_fences, counting_arena, room_for, take, take_arena, take_doubles, take_entries,
+)
 from kronfast._kernels.base.dense cimport clear_below, euclidean_norm, largest, load
-from kronfast._kernels.base.lapack cimport QR_BLOCK, blocked_work, gemqrt, geqrt, trcon
+from kronfast._kernels.base.factorizations cimport apply_reflectors, factor_qr, reflection_bytes, solve_triangle
+from kronfast._kernels.base.lapack cimport QR_BLOCK, trcon
 from kronfast._kernels.base.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, Kind, complex128, complex64, condition_limit, exponent_of, item_size, kind_of, scalar,
 )
-from kronfast._kernels.systems.terms cimport Coefficient, Operator, System, Term, scratch_entries
+from kronfast._kernels.base.statuses cimport NONFINITE, OK, SINGULAR, Status
+from kronfast._kernels.base.views cimport View, adjoint_of, column_major
+from kronfast._kernels.systems.terms cimport Coefficient, Operator, System, Term, term_bytes
 
 
 cdef inline Coefficient carve_coefficient(Arena *arena, Kind kind, Py_ssize_t rows, Py_ssize_t cols) noexcept nogil:
@@ -25,25 +29,26 @@ cdef void carve_axb(AxbSystem *axb, Arena *arena, Kind kind, Py_ssize_t count, P
                     const Py_ssize_t *rows, const Py_ssize_t *cols) noexcept nogil:
     """Lay out a system with an m×n unknown and right sides of shapes rows[i]×cols[i]."""
     cdef Operator *op = &axb.system.op
-    cdef Py_ssize_t size = item_size(kind), i
-    cdef Py_ssize_t scratch = 0, stacked_left = 0, stacked_right = 0, longest = max(m, n), p, q
+    cdef Py_ssize_t size = item_size(kind), stacked_left = 0, stacked_right = 0, longest = max(m, n), p, q, i
     cdef Term term
-    op[0] = Operator(kind, count, m * n, 0, <Term *>take(arena, count * sizeof(Term)), NULL)
+    axb.system.metric = Term(Coefficient(NULL, m, m, True), Coefficient(NULL, n, n, True), 0, 0, False, False)
+    cdef size_t applying = term_bytes(&axb.system.metric, kind), compressing = 0
+    op[0] = Operator(kind, count, m * n, 0, <Term *>take(arena, count * sizeof(Term)), counting_arena())
     for i in range(count):
         p, q = rows[i], cols[i]
         term = Term(carve_coefficient(arena, kind, p, m), carve_coefficient(arena, kind, q, n),
                     0, op.equation_size, False, False)
         op.equation_size += term.left.rows * term.right.rows
         stacked_left, stacked_right = stacked_left + term.left.rows * m, stacked_right + term.right.rows * n
-        scratch = max(scratch, scratch_entries(&term), p * q + max(p * m, q * n))
-        longest = max(longest, p, q)
+        applying, longest = max(applying, term_bytes(&term, kind)), max(longest, p, q)
+        compressing = max(compressing, room_for(p * q * size) + room_for(max(p * m, q * n) * size))
         if op.terms != NULL:
             op.terms[i] = term
     axb.system.f = take(arena, op.equation_size * size)
-    axb.system.metric = Term(Coefficient(NULL, m, m, True), Coefficient(NULL, n, n, True), 0, 0, False, False)
     axb.triangles[0], axb.triangles[1] = take(arena, m * m * size), take(arena, n * n * size)
-    scratch = max(scratch, stacked_left, stacked_right) + longest + blocked_work(longest)
-    axb.scratch = op.scratch = take(arena, scratch * size)
+    # Each QR factorization needs the T of its reflectors and their work, which is more than trcon's.
+    cdef size_t factoring = max(compressing, room_for(max(stacked_left, stacked_right) * size))
+    op.work = take_arena(arena, max(applying, factoring + 3 * reflection_bytes(kind, longest)))
 
 
 cdef void keep_triangle(Py_ssize_t rows, Py_ssize_t n, const scalar *reflectors, scalar *triangle) noexcept nogil:
@@ -52,33 +57,35 @@ cdef void keep_triangle(Py_ssize_t rows, Py_ssize_t n, const scalar *reflectors,
 
 
 cdef void compress_side(View a, int exponent, Coefficient *coefficient, bint on_left, Py_ssize_t other, scalar *f,
-                        Py_ssize_t ldf, scalar *work) noexcept nogil:
+                        Py_ssize_t ldf, Arena work) noexcept nogil:
     """Store A or its R, and turn F into QᴴF or FQ."""
     cdef Py_ssize_t p = a.rows, m = a.cols
-    cdef scalar *t = work + p * m
     if p < m or m == 0:
         load(a, <scalar *>coefficient.entries, p, exponent)
         return
-    load(a, work, p, exponent)
-    geqrt(p, m, work, p, t, t + QR_BLOCK * m)
-    keep_triangle(p, m, work, <scalar *>coefficient.entries)
-    if other and on_left:
-        gemqrt(c'L', c'C', p, other, m, work, p, t, f, ldf, t + QR_BLOCK * m)
-    elif other:
-        gemqrt(c'R', c'N', other, p, m, work, p, t, f, ldf, t + QR_BLOCK * m)
+    cdef scalar *reflectors = take_entries(&work, p * m, f)
+    cdef scalar *t = take_entries(&work, QR_BLOCK * m, f)
+    load(a, reflectors, p, exponent)
+    factor_qr(p, m, reflectors, p, t, work)
+    keep_triangle(p, m, reflectors, <scalar *>coefficient.entries)
+    if on_left:
+        apply_reflectors(c'L', c'C', p, other, m, reflectors, p, t, f, ldf, work)
+    else:
+        apply_reflectors(c'R', c'N', other, p, m, reflectors, p, t, f, ldf, work)
 
 
 cdef void compress_equation(AxbSystem *axb, const Equation *equation, Term *term, int left_exponent,
-                            scalar *f) noexcept nogil:
+                            scalar *compressed_f) noexcept nogil:
     cdef System *system = &axb.system
     cdef Py_ssize_t p = equation.f.rows, q = equation.f.cols, rows = term.left.rows, cols = term.right.rows, j
+    cdef Arena work = system.op.work
+    cdef scalar *f = take_entries(&work, p * q, compressed_f)
     cdef double outside
     load(equation.f, f, p, -axb.f_exponent)
     system.f_norm = hypot(system.f_norm, euclidean_norm(p * q, f))
-    compress_side(equation.a, -left_exponent, &term.left, True, q, f, p, f + p * q)
-    compress_side(adjoint_of(equation.b), left_exponent - axb.operator_exponent, &term.right, False, rows, f, p,
-                  f + p * q)
-    load(column_major(f, kind_of(f), rows, cols, p), <scalar *>system.f + term.equation, rows, 0)
+    compress_side(equation.a, -left_exponent, &term.left, True, q, f, p, work)
+    compress_side(adjoint_of(equation.b), left_exponent - axb.operator_exponent, &term.right, False, rows, f, p, work)
+    load(column_major(f, kind_of(f), rows, cols, p), compressed_f + term.equation, rows, 0)
     outside = euclidean_norm(p * (q - cols), f + p * cols)
     for j in range(cols if p > rows else 0):
         outside = hypot(outside, euclidean_norm(p - rows, f + rows + j * p))
@@ -111,13 +118,14 @@ cdef Status compress(AxbSystem *axb, const Equation *equations, bint even_out) n
             else:
                 exponent = exponent_of(a) + (axb.operator_exponent - exponent_of(a) - exponent_of(b)) // 2 * (b != 0)
         if op.kind == FLOAT32:
-            compress_equation(axb, &equations[i], &op.terms[i], exponent, <float *>axb.scratch)
+            compress_equation(axb, &equations[i], &op.terms[i], exponent, <float *>axb.system.f)
         elif op.kind == FLOAT64:
-            compress_equation(axb, &equations[i], &op.terms[i], exponent, <double *>axb.scratch)
+            compress_equation(axb, &equations[i], &op.terms[i], exponent, <double *>axb.system.f)
         elif op.kind == COMPLEX64:
-            compress_equation(axb, &equations[i], &op.terms[i], exponent, <complex64 *>axb.scratch)
+            compress_equation(axb, &equations[i], &op.terms[i], exponent, <complex64 *>axb.system.f)
         else:
-            compress_equation(axb, &equations[i], &op.terms[i], exponent, <complex128 *>axb.scratch)
+            compress_equation(axb, &equations[i], &op.terms[i], exponent, <complex128 *>axb.system.f)
+    check_fences(op.work)
     return OK
 
 
@@ -125,7 +133,7 @@ cdef inline Coefficient *side_of(Term *term, int side) noexcept nogil:
     return &term.right if side else &term.left
 
 
-cdef bint factor_stack(Operator *op, int side, scalar *triangle, scalar *work) noexcept nogil:
+cdef bint factor_stack(Operator *op, int side, scalar *triangle) noexcept nogil:
     """The R of one side's coefficients, stacked. Return whether it has full rank to working precision."""
     cdef Py_ssize_t n = side_of(op.terms, side).cols, rows = 0, top = 0, i
     cdef Coefficient *a
@@ -133,30 +141,34 @@ cdef bint factor_stack(Operator *op, int side, scalar *triangle, scalar *work) n
         rows += side_of(&op.terms[i], side).rows
     if rows < n:
         return False
+    cdef Arena work = op.work
+    cdef scalar *stack = take_entries(&work, rows * n, triangle)
+    cdef scalar *t = take_entries(&work, QR_BLOCK * n, triangle)
     for i in range(op.count):
         a = side_of(&op.terms[i], side)
-        load(column_major(a.entries, op.kind, a.rows, n, a.rows), work + top, rows, 0)
+        load(column_major(a.entries, op.kind, a.rows, n, a.rows), stack + top, rows, 0)
         top += a.rows
-    geqrt(rows, n, work, rows, work + rows * n, work + (rows + QR_BLOCK) * n)
-    keep_triangle(rows, n, work, triangle)
-    return trcon(c'U', c'N', n, triangle, work, work + 4 * n) * condition_limit(op.kind) > 1
+    factor_qr(rows, n, stack, rows, t, work)
+    keep_triangle(rows, n, stack, triangle)
+    cdef scalar *estimates = take_entries(&work, 4 * n, triangle)
+    return trcon(c'U', c'N', n, triangle, estimates, take_doubles(&work, 2 * n)) * condition_limit(op.kind) > 1
 
 
-cdef Status precondition_as(AxbSystem *axb, scalar *work) noexcept nogil:
+cdef Status precondition_as(AxbSystem *axb, const scalar *like) noexcept nogil:
     cdef Operator *op = &axb.system.op
     cdef Coefficient *a
     cdef Py_ssize_t i
     cdef int side
     for side in range(2):
-        if not factor_stack(op, side, <scalar *>axb.triangles[side], work):
+        if not factor_stack(op, side, <scalar *>axb.triangles[side]):
             return SINGULAR
     for side in range(2):
         side_of(&axb.system.metric, side).entries = axb.triangles[side]
         for i in range(op.count):
             a = side_of(&op.terms[i], side)
             if a.rows:
-                trsm(c'R', c'U', c'N', c'N', a.rows, a.cols, <scalar *>axb.triangles[side], a.cols,
-                     <scalar *>a.entries, a.rows)
+                solve_triangle(c'R', c'N', a.rows, a.cols, <scalar *>axb.triangles[side], a.cols,
+                               <scalar *>a.entries, a.rows)
     return OK
 
 
@@ -168,9 +180,9 @@ cdef Status precondition(AxbSystem *axb) noexcept nogil:
     if axb.system.op.unknown_size == 0:
         return OK
     if axb.system.op.kind == FLOAT32:
-        return precondition_as(axb, <float *>axb.scratch)
+        return precondition_as(axb, <float *>NULL)
     elif axb.system.op.kind == FLOAT64:
-        return precondition_as(axb, <double *>axb.scratch)
+        return precondition_as(axb, <double *>NULL)
     elif axb.system.op.kind == COMPLEX64:
-        return precondition_as(axb, <complex64 *>axb.scratch)
-    return precondition_as(axb, <complex128 *>axb.scratch)
+        return precondition_as(axb, <complex64 *>NULL)
+    return precondition_as(axb, <complex128 *>NULL)

@@ -1,4 +1,5 @@
-from kronfast._kernels.base.core cimport Arena, Status
+from kronfast._kernels.base.arenas cimport Arena
+from kronfast._kernels.base.statuses cimport Status
 from kronfast._kernels.systems.terms cimport System
 
 # An iteration that can be resumed. Its status is NO_CONVERGENCE while it could go on.
@@ -15,7 +16,7 @@ cdef struct Iteration:
     void *r        # the residual; in LSQR, its left Lanczos vector
     void *g        # Sᴴr; in LSQR, its right Lanczos vector
     void *w        # the iterate a step ago; in LSQR, the search direction
-    void *spare
+    Arena work     # for the stopping test
     double alpha, phi, rho, operator_norm, caution  # LSQR's recurrences
 
 cdef void carve_iteration(Iteration *iteration, Arena *arena, System *system) noexcept nogil

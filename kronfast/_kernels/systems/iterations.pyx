@@ -3,14 +3,16 @@
 from libc.math cimport fabs, hypot, isfinite
 from libc.string cimport memcpy
 
-from kronfast._kernels.base.core cimport DIVERGED, NO_CONVERGENCE, OK, Arena, take
+from kronfast._kernels.base.arenas cimport Arena, room_for, take, take_arena, take_entries
 from kronfast._kernels.base.dense cimport combine, euclidean_norm, set_zero
 from kronfast._kernels.base.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, complex128, complex64, epsilon, item_size, real_part, scalar,
 )
+from kronfast._kernels.base.statuses cimport DIVERGED, NO_CONVERGENCE, OK
+from kronfast._kernels.base.views cimport is_identity
 from kronfast._kernels.systems.terms cimport Operator, System, apply_operator, apply_term, estimate_norm, leave_metric
 
-cdef enum Task:
+cdef enum Request:
     MEASURE
     START_AT_ZERO
     START_AT_X
@@ -26,7 +28,7 @@ cdef void carve_iteration(Iteration *iteration, Arena *arena, System *system) no
     iteration.best = take(arena, unknowns)
     iteration.g = take(arena, unknowns)
     iteration.w = take(arena, unknowns)
-    iteration.spare = take(arena, unknowns)
+    iteration.work = take_arena(arena, room_for(unknowns))
     iteration.r = take(arena, system.op.equation_size * item_size(system.op.kind))
 
 
@@ -46,7 +48,7 @@ cdef inline bint has_stalled(const Iteration *iteration) noexcept nogil:
         iteration.residual >= iteration.previous * (1 - 4 * epsilon(iteration.system.op.kind)))
 
 
-cdef bint has_converged(Iteration *iteration, scalar *spare) noexcept nogil:
+cdef bint has_converged(Iteration *iteration, const scalar *x) noexcept nogil:
     """The stopping test, in the caller's variables, on what form_residual left."""
     cdef const System *system = iteration.system
     cdef Py_ssize_t size = system.op.unknown_size
@@ -56,13 +58,15 @@ cdef bint has_converged(Iteration *iteration, scalar *spare) noexcept nogil:
         return True
     if not has_stalled(iteration):
         return False
-    leave_metric(&system.metric, size, <scalar *>iteration.x, spare)
+    cdef Arena work = iteration.work
+    cdef scalar *callers = take_entries(&work, size, x)  # the iterate, and then the gradient
+    leave_metric(&system.metric, size, x, callers)
     cdef double rounding = 10 * epsilon(system.op.kind) * (
-        system.norm * euclidean_norm(size, spare) + system.f_norm)
+        system.norm * euclidean_norm(size, callers) + system.f_norm)
     cdef const scalar *gradient = <scalar *>iteration.g
-    if system.metric.left.entries != NULL:
-        apply_term(&system.metric, True, 1, gradient, 0, spare, <scalar *>system.op.scratch)
-        gradient = spare
+    if not is_identity(system.metric.left.entries):
+        apply_term(&system.metric, True, 1, gradient, 0, callers, system.op.work)
+        gradient = callers
     return euclidean_norm(size, gradient) <= system.norm * (iteration.rtol * iteration.residual + rounding)
 
 
@@ -83,7 +87,7 @@ cdef void gradient_step(Iteration *iteration, scalar *r) noexcept nogil:
     if not isfinite(iteration.residual) or iteration.residual > (
             2 * iteration.least + 1000 * epsilon(system.op.kind) * system.f_norm):
         iteration.status = DIVERGED
-    elif has_converged(iteration, <scalar *>iteration.spare):
+    elif has_converged(iteration, <scalar *>iteration.x):
         iteration.status = OK
 
 
@@ -100,7 +104,7 @@ cdef void restart_lsqr(Iteration *iteration, scalar *u) noexcept nogil:
     """Test the true residual, and start a new bidiagonalization from it."""
     cdef const Operator *op = &iteration.system.op
     form_residual(iteration, u)
-    if has_converged(iteration, <scalar *>iteration.spare):
+    if has_converged(iteration, <scalar *>iteration.x):
         iteration.status = OK
     iteration.phi = normalize(op.equation_size, u)
     iteration.alpha = normalize(op.unknown_size, <scalar *>iteration.g)
@@ -141,41 +145,41 @@ cdef void lsqr_step(Iteration *iteration, scalar *u) noexcept nogil:
         iteration.caution *= 0.1
 
 
-cdef void perform_as(Iteration *iteration, Task task, scalar *r, scalar *out) noexcept nogil:
+cdef void perform_as(Iteration *iteration, Request request, scalar *r, scalar *out) noexcept nogil:
     cdef System *system = iteration.system
     cdef Py_ssize_t size = system.op.unknown_size
     cdef scalar *x = <scalar *>iteration.x
-    if task == STEP:
+    if request == STEP:
         if iteration.mu:
             gradient_step(iteration, r)
         else:
             lsqr_step(iteration, r)
-    elif task == MEASURE:
+    elif request == MEASURE:
         system.norm = estimate_norm(&system.op, <scalar *>iteration.g, r)
-    elif task == READ_CURRENT or task == READ_BEST:
-        leave_metric(&system.metric, size, <scalar *>iteration.best if task == READ_BEST else x, out)
+    elif request == READ_CURRENT or request == READ_BEST:
+        leave_metric(&system.metric, size, <scalar *>iteration.best if request == READ_BEST else x, out)
     else:
-        if task == START_AT_ZERO:
+        if request == START_AT_ZERO:
             set_zero(size, 1, x, size)
-        elif system.metric.left.entries != NULL:
+        elif not is_identity(system.metric.left.entries):
             memcpy(iteration.w, x, size * sizeof(scalar))
-            apply_term(&system.metric, False, 1, <scalar *>iteration.w, 0, x, <scalar *>system.op.scratch)
+            apply_term(&system.metric, False, 1, <scalar *>iteration.w, 0, x, system.op.work)
         if iteration.mu:
             form_residual(iteration, r)
-            iteration.status = OK if has_converged(iteration, <scalar *>iteration.spare) else NO_CONVERGENCE
+            iteration.status = OK if has_converged(iteration, <scalar *>iteration.x) else NO_CONVERGENCE
         else:
             restart_lsqr(iteration, r)
 
 
-cdef void perform(Iteration *iteration, Task task, void *out) noexcept nogil:
+cdef void perform(Iteration *iteration, Request request, void *out) noexcept nogil:
     if iteration.system.op.kind == FLOAT32:
-        perform_as(iteration, task, <float *>iteration.r, <float *>out)
+        perform_as(iteration, request, <float *>iteration.r, <float *>out)
     elif iteration.system.op.kind == FLOAT64:
-        perform_as(iteration, task, <double *>iteration.r, <double *>out)
+        perform_as(iteration, request, <double *>iteration.r, <double *>out)
     elif iteration.system.op.kind == COMPLEX64:
-        perform_as(iteration, task, <complex64 *>iteration.r, <complex64 *>out)
+        perform_as(iteration, request, <complex64 *>iteration.r, <complex64 *>out)
     else:
-        perform_as(iteration, task, <complex128 *>iteration.r, <complex128 *>out)
+        perform_as(iteration, request, <complex128 *>iteration.r, <complex128 *>out)
 
 
 cdef void measure_system(Iteration *iteration) noexcept nogil:

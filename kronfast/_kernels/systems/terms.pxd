@@ -1,6 +1,7 @@
+from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.scalars cimport Kind, scalar
 
-# A column-major matrix without padding. Null `entries` stand for the identity.
+# A column-major matrix without padding. It may be the identity, as in a View.
 cdef struct Coefficient:
     void *entries
     Py_ssize_t rows, cols
@@ -17,7 +18,7 @@ cdef struct Operator:
     Kind kind
     Py_ssize_t count, unknown_size, equation_size
     Term *terms
-    void *scratch
+    Arena work  # the term_bytes of its largest term, or more
 
 # The least-squares problem min ‖S x − f‖² + outside².
 cdef struct System:
@@ -28,9 +29,9 @@ cdef struct System:
     double norm     # an estimate of ‖S‖₂ before preconditioning
     Term metric     # a preconditioned system's unknown is L X Rᴴ; otherwise both are the identity
 
-cdef Py_ssize_t scratch_entries(const Term *term) noexcept nogil
+cdef size_t term_bytes(const Term *term, Kind kind) noexcept nogil
 cdef void apply_term(const Term *term, bint adjoint, double alpha, const scalar *x, double beta, scalar *y,
-                     scalar *scratch) noexcept nogil
+                     Arena work) noexcept nogil
 cdef void apply_operator(const Operator *op, bint adjoint, double alpha, const scalar *x, double beta,
                          scalar *y) noexcept nogil
 cdef double estimate_norm(const Operator *op, scalar *x, scalar *y) noexcept nogil

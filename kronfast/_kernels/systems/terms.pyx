@@ -3,10 +3,12 @@
 from libc.math cimport sqrt
 from libc.string cimport memcpy
 
-from kronfast._kernels.base.blas cimport trmm, trsm
-from kronfast._kernels.base.core cimport View, column_major, transposed
-from kronfast._kernels.base.dense cimport combine, euclidean_norm, load, multiply, set_probe, set_zero
-from kronfast._kernels.base.scalars cimport kind_of, scalar
+from kronfast._kernels.base.arenas cimport Arena, check_fences, room_for_entries, take_entries
+from kronfast._kernels.base.dense cimport combine, euclidean_norm, load, set_probe, set_zero
+from kronfast._kernels.base.factorizations cimport multiply_triangle, solve_triangle
+from kronfast._kernels.base.products cimport multiply
+from kronfast._kernels.base.scalars cimport Kind, kind_of, scalar
+from kronfast._kernels.base.views cimport View, column_major, is_identity, transposed
 
 cdef enum:
     # trmm takes 0.55 of gemm's time at large orders. Below this one, the copy that it needs undoes that.
@@ -15,11 +17,11 @@ cdef enum:
     NORM_STEPS = 2
 
 
-cdef Py_ssize_t scratch_entries(const Term *term) noexcept nogil:
-    return 2 * half_scratch(term)
+cdef size_t term_bytes(const Term *term, Kind kind) noexcept nogil:
+    return 2 * room_for_entries(partial_entries(term), kind)
 
 
-cdef inline Py_ssize_t half_scratch(const Term *term) noexcept nogil:
+cdef inline Py_ssize_t partial_entries(const Term *term) noexcept nogil:
     # The smaller of the two possible intermediates is no larger than the larger of the unknown and the result.
     return max(term.left.cols * term.right.cols, term.left.rows * term.right.rows)
 
@@ -34,15 +36,15 @@ cdef inline void multiply_side(const Coefficient *a, bint on_left, bint adjoint,
     cdef const scalar *entries = <const scalar *>a.entries
     cdef Py_ssize_t outer = a.cols if adjoint else a.rows, inner = a.rows if adjoint else a.cols
     cdef char trans = c'C' if adjoint == on_left else c'N'
-    if entries == NULL:
+    if is_identity(entries):
         combine(outer * other, alpha, x, beta, y, y)
     elif uses_trmm(a) and beta == 0 and other:
         if x != y:
             memcpy(y, x, outer * other * sizeof(scalar))
         if on_left:
-            trmm(c'L', c'U', trans, outer, other, <scalar>alpha, entries, a.rows, y, outer)
+            multiply_triangle(c'L', trans, outer, other, alpha, entries, a.rows, y, outer)
         else:
-            trmm(c'R', c'U', trans, other, outer, <scalar>alpha, entries, a.rows, y, other)
+            multiply_triangle(c'R', trans, other, outer, alpha, entries, a.rows, y, other)
     elif on_left:
         multiply(trans, c'N', outer, other, inner, alpha, entries, a.rows, x, inner, beta, y, outer)
     else:
@@ -59,31 +61,32 @@ cdef inline void load_operand(const Term *term, Py_ssize_t rows, Py_ssize_t cols
 
 
 cdef void apply_term(const Term *term, bint adjoint, double alpha, const scalar *x, double beta, scalar *y,
-                     scalar *scratch) noexcept nogil:
+                     Arena work) noexcept nogil:
     """y = α·term(x) + β y."""
     cdef Py_ssize_t m = term.left.cols, n = term.right.cols, p = term.left.rows, q = term.right.rows
-    cdef scalar *spare = scratch + half_scratch(term)
+    cdef scalar *partial = take_entries(&work, partial_entries(term), y)
+    cdef scalar *reordered = take_entries(&work, partial_entries(term), y)  # op(x), or what op turns into the result
     cdef bint reorders = term.transpose or term.conjugate
     if adjoint:
         m, n, p, q = p, q, m, n
     elif reorders:
-        load_operand(term, n if term.transpose else m, m if term.transpose else n, x, spare)
-        x = spare
+        load_operand(term, n if term.transpose else m, m if term.transpose else n, x, reordered)
+        x = reordered
     cdef bint left_first = p * n <= m * q
     cdef const Coefficient *first = &term.left if left_first else &term.right
     cdef const Coefficient *second = &term.right if left_first else &term.left
-    if first.entries != NULL:
-        multiply_side(first, left_first, adjoint, n if left_first else m, 1, x, 0, scratch)
-        x = scratch
+    if not is_identity(first.entries):
+        multiply_side(first, left_first, adjoint, n if left_first else m, 1, x, 0, partial)
+        x = partial
     if adjoint and reorders:
-        multiply_side(second, not left_first, adjoint, p if left_first else q, 1, x, 0, spare)
-        load_operand(term, p, q, spare, scratch)
+        multiply_side(second, not left_first, adjoint, p if left_first else q, 1, x, 0, reordered)
+        load_operand(term, p, q, reordered, partial)
     elif uses_trmm(second):
-        multiply_side(second, not left_first, adjoint, p if left_first else q, 1, x, 0, scratch)
+        multiply_side(second, not left_first, adjoint, p if left_first else q, 1, x, 0, partial)
     else:
         multiply_side(second, not left_first, adjoint, p if left_first else q, alpha, x, beta, y)
         return
-    combine(p * q, alpha, scratch, beta, y, y)
+    combine(p * q, alpha, partial, beta, y, y)
 
 
 cdef void apply_operator(const Operator *op, bint adjoint, double alpha, const scalar *x, double beta,
@@ -98,7 +101,8 @@ cdef void apply_operator(const Operator *op, bint adjoint, double alpha, const s
     for i in range(op.count):
         term = &op.terms[i]
         apply_term(term, adjoint, alpha, x + (term.equation if adjoint else term.unknown), 1,
-                   y + (term.unknown if adjoint else term.equation), <scalar *>op.scratch)
+                   y + (term.unknown if adjoint else term.equation), op.work)
+    check_fences(op.work)
 
 
 cdef double estimate_norm(const Operator *op, scalar *x, scalar *y) noexcept nogil:
@@ -118,6 +122,6 @@ cdef void leave_metric(const Term *metric, Py_ssize_t size, const scalar *y, sca
     """X = L⁻¹ Y R⁻ᴴ: from the unknown of the preconditioned system to the caller's."""
     cdef Py_ssize_t m = metric.left.rows, n = metric.right.rows
     memcpy(x, y, size * sizeof(scalar))
-    if metric.left.entries != NULL:
-        trsm(c'L', c'U', c'N', c'N', m, n, <const scalar *>metric.left.entries, m, x, m)
-        trsm(c'R', c'U', c'C', c'N', m, n, <const scalar *>metric.right.entries, n, x, m)
+    if not is_identity(metric.left.entries):
+        solve_triangle(c'L', c'N', m, n, <const scalar *>metric.left.entries, m, x, m)
+        solve_triangle(c'R', c'C', m, n, <const scalar *>metric.right.entries, n, x, m)

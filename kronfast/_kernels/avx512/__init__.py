@@ -1,0 +1,1 @@
+"""The hot-loop modules that gain from it, compiled for processors with AVX-512."""

@@ -1,0 +1,117 @@
+# Workspaces. A routine gets an Arena by value and takes slices from that copy, so it gives them back by returning.
+# Its function `…_bytes` adds up the `room_for` of what it holds at once, and the most that any callee needs on top.
+#
+# In a build with bounds checks, a slice has a header before it and a fence behind it, and arrives filled with NaN.
+# The fences of slices that were given back are checked when their place is taken again, or by `check_fences`.
+
+from libc.stdlib cimport abort
+from libc.string cimport memset
+
+from kronfast._kernels.base.scalars cimport Kind, item_size, scalar
+
+cdef extern from *:
+    const bint KF_CHECKED
+
+cdef enum:
+    CACHE_LINE = 64
+    FENCE_BYTE = 0xFF
+    HEADER_MARK = 0x511CE
+
+# With a null base it only counts, so one function both sizes and divides what an object keeps.
+cdef struct Arena:
+    char *base
+    size_t used, capacity
+
+cdef struct SliceHeader:
+    size_t mark, size
+
+
+cdef inline size_t room_for(size_t size) noexcept nogil:
+    """What a slice of `size` bytes uses up: whole cache lines, so that two threads never share one."""
+    return ((size + CACHE_LINE - 1) // CACHE_LINE + 2 * KF_CHECKED) * CACHE_LINE
+
+
+cdef inline size_t room_for_entries(Py_ssize_t count, Kind kind) noexcept nogil:
+    return room_for(count * item_size(kind))
+
+
+cdef inline size_t room_for_doubles(Py_ssize_t count) noexcept nogil:
+    return room_for(count * sizeof(double))
+
+
+cdef inline size_t room_for_ints(Py_ssize_t count) noexcept nogil:
+    return room_for(count * sizeof(int))
+
+
+cdef inline void mark_end(Arena arena) noexcept nogil:
+    if arena.base != NULL and arena.used + sizeof(SliceHeader) <= arena.capacity:
+        (<SliceHeader *>(arena.base + arena.used)).mark = 0
+
+
+cdef inline void check_fences(Arena arena) noexcept nogil:
+    """In a build with bounds checks, abort if any slice that was given back to this arena was overrun."""
+    cdef const SliceHeader *header
+    cdef size_t i
+    while KF_CHECKED and arena.used + sizeof(SliceHeader) <= arena.capacity:
+        header = <const SliceHeader *>(arena.base + arena.used)
+        if header.mark != HEADER_MARK:
+            return
+        for i in range(CACHE_LINE + header.size, room_for(header.size)):
+            if (<const unsigned char *>header)[i] != FENCE_BYTE:
+                abort()
+        arena.used += room_for(header.size)
+
+
+cdef inline Arena counting_arena() noexcept nogil:
+    return Arena(NULL, 0, 0)
+
+
+cdef inline Arena arena_on(void *memory, size_t capacity) noexcept nogil:
+    cdef Arena arena = Arena(<char *>memory, 0, capacity)
+    if KF_CHECKED:
+        mark_end(arena)
+    return arena
+
+
+cdef inline void *take_fenced(Arena *arena, size_t size) noexcept nogil:
+    cdef char *start = arena.base + arena.used
+    check_fences(arena[0])
+    arena.used += room_for(size)
+    if arena.used > arena.capacity:
+        abort()
+    memset(start, FENCE_BYTE, room_for(size))
+    (<SliceHeader *>start)[0] = SliceHeader(HEADER_MARK, size)
+    mark_end(arena[0])
+    return start + CACHE_LINE
+
+
+cdef inline void *take(Arena *arena, size_t size) noexcept nogil:
+    """A slice of `size` bytes."""
+    if KF_CHECKED and arena.base != NULL:
+        return take_fenced(arena, size)
+    cdef size_t start = arena.used
+    arena.used += room_for(size)
+    return arena.base + start if arena.base != NULL else NULL
+
+
+cdef inline scalar *take_entries(Arena *arena, Py_ssize_t count, const scalar *like) noexcept nogil:
+    return <scalar *>take(arena, count * sizeof(scalar))
+
+
+cdef inline double *take_doubles(Arena *arena, Py_ssize_t count) noexcept nogil:
+    return <double *>take(arena, count * sizeof(double))
+
+
+cdef inline int *take_ints(Arena *arena, Py_ssize_t count) noexcept nogil:
+    return <int *>take(arena, count * sizeof(int))
+
+
+cdef inline Arena take_arena(Arena *arena, size_t size) noexcept nogil:
+    """A slice as an arena of its own, for another thread or for an object to keep."""
+    return arena_on(take(arena, size), size)
+
+
+cdef inline Arena arena_of_seat(Arena shared, int seat, int seats) noexcept nogil:
+    """One of the equal parts of an arena that has seats·room_for(size) bytes left, for a seat of the team."""
+    cdef size_t size = (shared.capacity - shared.used) // seats // CACHE_LINE * CACHE_LINE
+    return arena_on(shared.base + shared.used + seat * size, size)

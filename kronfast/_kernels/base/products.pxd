@@ -1,0 +1,15 @@
+from kronfast._kernels.base.scalars cimport Kind, is_complex, is_single, scalar
+
+cdef void multiply(char transa, char transb, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, double alpha, const scalar *a,
+                   Py_ssize_t lda, const scalar *b, Py_ssize_t ldb, double beta, scalar *c,
+                   Py_ssize_t ldc) noexcept nogil
+cdef void multiply_upper(char transa, char transb, Py_ssize_t n, Py_ssize_t k, double alpha, const scalar *a,
+                         Py_ssize_t lda, const scalar *b, Py_ssize_t ldb, double beta, scalar *c,
+                         Py_ssize_t ldc) noexcept nogil
+cdef void multiply_vector(char trans, Py_ssize_t m, Py_ssize_t n, double alpha, const scalar *a, Py_ssize_t lda,
+                          const scalar *x, double beta, scalar *y) noexcept nogil
+
+
+cdef inline double product_flops(Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, Kind kind) noexcept nogil:
+    """The operations in double precision that take as long as a product of this type."""
+    return (1.0 if is_single(kind) else 2.0) * (4 if is_complex(kind) else 1) * m * n * k

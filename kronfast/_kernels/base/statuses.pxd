@@ -1,0 +1,21 @@
+# What a driver returns.
+
+# The values down to BAD_ARGUMENT are those of cython_api.pxd.
+cdef enum Status:
+    OK = 0
+    ILL_CONDITIONED = 1
+    SINGULAR = -1
+    OUT_OF_RANGE = -2
+    NONFINITE = -3
+    NO_MEMORY = -4
+    NO_CONVERGENCE = -5
+    NOT_STABLE = -6
+    BAD_ARGUMENT = -7
+    NOT_POSITIVE = -8  # a factor for Cholesky is not Hermitian positive definite
+    DIVERGED = -9      # an iteration's step is too large
+    UNBALANCE = -10    # balancing spoiled the residual: solve again without it
+
+
+cdef inline Status worse(Status first, Status second) noexcept nogil:
+    """A failure before a warning, and a warning before success."""
+    return min(first, second) if min(first, second) < OK else max(first, second)

@@ -1,0 +1,22 @@
+from libc.stdint cimport int8_t
+
+from kronfast._kernels.base.arenas cimport Arena
+from kronfast._kernels.base.statuses cimport Status
+from kronfast._kernels.bindings.buffers cimport Stack
+
+
+cdef class Batch:
+    cdef Stack x
+    cdef Py_ssize_t count
+    cdef double entries, flops_each
+    cdef void **seats
+    cdef int8_t *results
+    cdef Py_ssize_t start, stop, tiles
+    cdef object owner, status_bytes
+
+    cdef int measure(self, object x, double entries, double flops_each) except -1
+    cdef void *carve_seat(self, Arena *arena) noexcept
+    cdef Status solve_member(self, void *seat, Py_ssize_t index) noexcept nogil
+    cdef const void *last_seat(self) except NULL
+    cdef int furnish(self, int seats) except -1
+    cdef int run_rounds(self, int seats) except -1

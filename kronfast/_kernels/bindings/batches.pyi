@@ -1,0 +1,6 @@
+from kronfast._common.types import Array
+
+class Batch:
+    statuses: Array
+    def solve(self) -> int: ...
+    def revisit(self, index: int) -> None: ...

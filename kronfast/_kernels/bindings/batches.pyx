@@ -1,0 +1,103 @@
+"""The loop over a stack of problems, which the team shares. A single problem is a batch of one."""
+
+from cpython.bytearray cimport PyByteArray_AS_STRING, PyByteArray_FromStringAndSize
+from cpython.exc cimport PyErr_CheckSignals
+from libc.stdint cimport int8_t
+
+from kronfast._kernels.base.arenas cimport Arena, counting_arena, room_for, take
+from kronfast._kernels.base.statuses cimport BAD_ARGUMENT, OK, Status, worse
+from kronfast._kernels.base.team cimport TILES_PER_SEAT, close_team_if, open_team_for, run_team, seats_for, tile_start
+from kronfast._kernels.bindings.buffers cimport allocate, member_count, read_stack
+
+import numpy as np
+
+# Each seat does about a tenth of a second of work before the caller looks for Ctrl-C.
+cdef double FLOPS_PER_ROUND = 4e9
+
+
+cdef void solve_tile(void *batch, Py_ssize_t tile, int seat) noexcept nogil:
+    cdef Py_ssize_t first = (<Batch>batch).start, size = (<Batch>batch).stop - first, tiles = (<Batch>batch).tiles, i
+    for i in range(first + tile_start(size, tile, tiles, 1), first + tile_start(size, tile + 1, tiles, 1)):
+        (<Batch>batch).results[i] = (<Batch>batch).solve_member((<Batch>batch).seats[seat], i)
+
+
+cdef class Batch:
+    """A subclass says what each seat of the team keeps, and how it solves a member."""
+
+    cdef int measure(self, object x, double entries, double flops_each) except -1:
+        """Take the stack of solutions, the entries of a member's largest matrix, and about what a member costs."""
+        read_stack(x, &self.x)
+        self.count = member_count(&self.x) if self.x.first.rows and self.x.first.cols else 0
+        self.entries, self.flops_each = entries, flops_each
+        return 0
+
+    cdef void *carve_seat(self, Arena *arena) noexcept:
+        return NULL
+
+    cdef Status solve_member(self, void *seat, Py_ssize_t index) noexcept nogil:
+        return BAD_ARGUMENT
+
+    cdef const void *last_seat(self) except NULL:
+        """The seat that solved a lone member, or the one that was revisited."""
+        if self.seats == NULL:
+            raise ValueError("no member was solved")
+        return self.seats[0]
+
+    cdef int furnish(self, int seats) except -1:
+        cdef Arena arena = counting_arena()
+        cdef int seat
+        self.carve_seat(&arena)
+        self.owner = allocate(&arena, seats * arena.used + room_for(seats * sizeof(void *)))
+        self.seats = <void **>take(&arena, seats * sizeof(void *))
+        for seat in range(seats):
+            self.seats[seat] = self.carve_seat(&arena)
+        return 0
+
+    cdef int run_rounds(self, int seats) except -1:
+        cdef Py_ssize_t members_per_round = seats * max(<Py_ssize_t>(FLOPS_PER_ROUND / self.flops_each), 1)
+        self.stop, self.status_bytes = 0, PyByteArray_FromStringAndSize(NULL, self.count)
+        self.results = <int8_t *>PyByteArray_AS_STRING(self.status_bytes)
+        while self.stop < self.count:
+            PyErr_CheckSignals()
+            self.start, self.stop = self.stop, min(self.stop + members_per_round, self.count)
+            self.tiles = min(self.stop - self.start, 2 * TILES_PER_SEAT * seats)
+            with nogil:
+                run_team(solve_tile, <void *>self, self.tiles, seats)
+        return 0
+
+    def solve(self):
+        """Solve every member, and return the worst status."""
+        cdef Status worst = OK
+        cdef Py_ssize_t i
+        cdef int seats
+        if self.count == 0:
+            return <int>OK
+        cdef bint opened = open_team_for(self.entries * self.count)
+        try:
+            seats = <int>min(seats_for(self.flops_each * self.count), self.count)
+            self.furnish(seats)
+            self.run_rounds(seats)
+        finally:
+            close_team_if(opened)
+        for i in range(self.count):
+            worst = worse(worst, <Status>self.results[i])
+        return <int>worst
+
+    @property
+    def statuses(self):
+        """Of each member, after `solve`."""
+        return np.frombuffer(self.status_bytes, np.int8)
+
+    def revisit(self, Py_ssize_t index):
+        """After `solve`, make the properties of a subclass describe this member."""
+        if not 0 <= index < self.stop:
+            raise IndexError(f"no member {index} was solved")
+        if self.count == 1:
+            return
+        cdef bint opened = open_team_for(self.entries * self.count)
+        try:
+            self.furnish(1)  # for the team as it is now
+            with nogil:
+                self.solve_member(self.seats[0], index)
+        finally:
+            close_team_if(opened)

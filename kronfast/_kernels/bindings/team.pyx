@@ -1,0 +1,71 @@
+"""Python's entry to the team."""
+
+cimport cython
+from cpython.pystate cimport PyThreadState
+
+from kronfast._kernels.base cimport team
+
+from contextvars import copy_context
+
+cdef extern from "Python.h" nogil:
+    PyThreadState *PyGILState_GetThisThreadState()
+    int PyGILState_Ensure()
+    PyThreadState *PyEval_SaveThread()
+
+
+def call_with_team(function, tuple arguments, dict keywords):
+    """Call a function while the team is open. No Python runs in between, so Ctrl-C cannot skip the closing."""
+    team.open_team()
+    try:
+        return function(*arguments, **keywords)
+    finally:
+        team.close_team()
+
+
+def team_size():
+    return team.team_size()
+
+
+@cython.final
+cdef class Tasks:
+    cdef object context
+    cdef list tasks, results, errors
+    cdef set unfinished
+
+    def __init__(self, tasks):
+        self.tasks, self.errors = list(tasks), []
+        self.context, self.results = copy_context(), [None] * len(self.tasks)
+        self.unfinished = set(range(len(self.tasks)))
+
+    cdef void run(self, Py_ssize_t index) noexcept:
+        """After an error, or Ctrl-C, no further task is begun."""
+        try:
+            if not self.errors:
+                self.results[index] = self.context.copy().run(self.tasks[index])
+        except BaseException as error:
+            self.errors.append(error)
+        self.unfinished.discard(index)
+
+
+cdef void run_task(void *tasks, Py_ssize_t index, int seat) noexcept nogil:
+    if PyGILState_GetThisThreadState() == NULL:
+        # A helper keeps its thread state for good, so that what a task leaves in thread-local storage lasts.
+        PyGILState_Ensure()
+        PyEval_SaveThread()
+    with gil:
+        (<Tasks>tasks).run(index)
+
+
+def run_tasks(tasks):
+    """Call each function on the team, in the caller's context, and return their results. All have ended by then."""
+    cdef Tasks job = Tasks(tasks)
+    cdef Py_ssize_t count = len(job.tasks)
+    with nogil:
+        team.open_team()
+        team.run_team(run_task, <void *>job, count, team.team_size())
+        team.close_team()
+    for index in sorted(job.unfinished):  # in the child of a task that forked, those of the helpers that are gone
+        job.run(index)
+    if job.errors:
+        raise job.errors[0]
+    return job.results
