@@ -1,6 +1,17 @@
 import numpy as np
 import pytest
-from equations import FAMILIES, PATHS, STRUCTURES, apply_terms, backward_error, coefficient, forced, matrix_of, problem
+from equations import (
+    FAMILIES,
+    PATHS,
+    STRUCTURES,
+    apply_terms,
+    backward_error,
+    coefficient,
+    forced,
+    matrix_of,
+    paths_taken,
+    problem,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import LinAlgError, LinAlgWarning
@@ -131,13 +142,34 @@ def test_each_fast_path_is_taken_where_it_should_be(rng, dtype, path, family, m,
     coefficients = problem(rng, family, m, n, dtype)
     q = normal(rng, (m, len(coefficients[1])), dtype)
     q = q + h(q) if family.square else q
-    results = {}
-    for name in ("choose", "schur", path):
-        with forced(name):
-            results[name] = family.solve(*coefficients, q)
-    assert np.array_equal(results["choose"], results[path])
-    assert np.array_equal(results["schur"], results[path]) == (path == "packed" and np.dtype(dtype).kind == "c")
-    assert_close(results[path], results["schur"], 200)
+    with paths_taken() as taken:
+        fast = family.solve(*coefficients, q)
+        with forced("schur"):
+            safe = family.solve(*coefficients, q)
+    assert taken == ["schur" if path == "packed" and np.dtype(dtype).kind == "c" else path, "schur"]
+    assert_close(fast, safe, 200)
+
+
+@pytest.mark.parametrize(
+    ("path", "m", "n", "structure"),
+    [
+        ("doubling", 90, 83, "mixed"),
+        ("doubling", 90, 90, "light"),
+        ("hessenberg", 40, 2, "defective"),
+        ("packed", 4, 4, "light"),
+    ],
+)
+def test_a_fast_path_in_doubt_leaves_the_equation_to_the_schur_form(rng, path, m, n, structure):
+    a, b, q = coefficient(rng, m, float, structure), coefficient(rng, n, float, structure), normal(rng, (m, n))
+    if path == "hessenberg":  # the sides nearly cancel
+        b = 2.4 * np.eye(2) + np.eye(2)[::-1] / 1e3
+    elif path == "packed":  # the modes are nearly undamped
+        a, q = a - a.T - 1e-12 * np.eye(4), q + q.T
+        b = a.T
+    with forced(path), paths_taken() as taken, tolerating_ill_conditioning():
+        x = kf.solve_sylvester(a, b, q)
+    assert taken == ["schur"]
+    assert backward_error([(1, a, None), (1, None, b)], x, q) <= 1
 
 
 @each_type
@@ -147,7 +179,9 @@ def test_doubling_is_accurate_wherever_its_series_ends(rng, dtype):
     # Over these radii the sum ends at a squaring, and after one to three further terms, in either precision.
     for radius in np.linspace(0.1, 0.8, 29, dtype=x.real.dtype):
         q = (x - wide(radius * a) @ x @ wide(radius * b)).astype(dtype)
-        assert_close(kf.solve_discrete_sylvester(radius * a, radius * b, q), x, 5)
+        with paths_taken() as taken:
+            assert_close(kf.solve_discrete_sylvester(radius * a, radius * b, q), x, 5)
+        assert taken == ["doubling"]
 
 
 @pytest.mark.parametrize("eigenvalue", [1e-3, 0, 4])

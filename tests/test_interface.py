@@ -77,7 +77,7 @@ def test_import_is_light_and_obeys_the_choice_of_kernels(tmp_path):
     assert "kernels: baseline" in output
     cpu = Path("/proc/cpuinfo").read_text().split() if Path("/proc/cpuinfo").exists() else []
     if "avx2" in cpu and "fma" in cpu:
-        assert "kernels: avx2" in run_python(tmp_path, "-c", code, KRONFAST_BASELINE="0")
+        assert "kernels: avx2" in run_python(tmp_path, "-c", code, KRONFAST_BASELINE="0", KRONFAST_KERNELS="avx2")
 
 
 def test_the_version_is_one_everywhere():

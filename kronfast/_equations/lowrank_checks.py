@@ -4,11 +4,11 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import get_lapack_funcs
 
-from kronfast._common.decompositions import QR_BLOCK, thin_qr
+from kronfast._common.decompositions import thin_qr
 from kronfast._common.dense import adjoint, epsilon, frobenius, product
 from kronfast._common.sparse import inverse_norm, one_norm, sparse_lu
 from kronfast._common.types import Array, Matrix
-from kronfast._kernels.bindings.constants import condition_limit
+from kronfast._kernels.bindings.constants import QR_BLOCK, condition_limit
 
 #: Sinkhorn's sweeps find the units of a full matrix in two or three. They leave those of a banded one to its inverse.
 _SWEEPS = 20

@@ -1,13 +1,14 @@
 """One factor of a least-squares problem: its rank, condition and decompositions, in any units of its columns."""
 
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import reduce
 from math import inf, prod
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigvalsh, get_lapack_funcs, svdvals
 
+from kronfast._common.caching import cached_property
 from kronfast._common.decompositions import thin_svd, triangular_rcond
 from kronfast._common.dense import adjoint, epsilon, product, scaled_number
 from kronfast._common.inputs import is_finite

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from math import ceil, inf, log, prod
 from typing import NamedTuple, Self
 
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import eigvalsh, get_lapack_funcs, qr_multiply
 
+from kronfast._common.caching import cached_property
 from kronfast._common.decisions import is_negligible
 from kronfast._common.decompositions import thin_qr
 from kronfast._common.dense import adjoint, epsilon, frobenius, product, scaled_number

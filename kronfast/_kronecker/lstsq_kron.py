@@ -1,7 +1,6 @@
 """Least squares with a Kronecker matrix, on the QR factors and SVDs of its factors."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import eigvalsh
 
+from kronfast._common.caching import cached_property
 from kronfast._common.dense import adjoint, frobenius, product
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.inputs import (

@@ -4,12 +4,12 @@ Each kind projects on orthonormal bases, works on the small result, and leaves x
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from math import frexp, prod
 
 import numpy as np
 
 from kronfast._common import errors
+from kronfast._common.caching import cached_property
 from kronfast._common.dense import adjoint, epsilon, scaled_number
 from kronfast._common.grids import blocks_of
 from kronfast._common.inputs import is_finite

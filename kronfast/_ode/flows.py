@@ -4,13 +4,14 @@ A state is a vector. The polynomial comes as the rows u⁽ᵏ⁾(0)·hᵏ, which
 """
 
 from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import reduce
 from itertools import count
 from math import ceil, factorial, frexp
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from kronfast._common.caching import cached_property
 from kronfast._common.decisions import is_negligible
 from kronfast._common.dense import adjoint, exponent_of, frobenius, product, scaled_number
 from kronfast._common.exponential import (

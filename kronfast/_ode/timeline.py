@@ -1,7 +1,7 @@
 """The caller's functions of time, as a march sees them: on a clock that loses nothing, with their jumps and noise."""
 
 from collections.abc import Callable, Mapping
-from functools import cache, cached_property
+from functools import cache
 from itertools import pairwise
 from math import copysign, nextafter, ulp
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from numpy.linalg import LinAlgError
 from numpy.polynomial import chebyshev
 from scipy.linalg import LinAlgWarning
 
+from kronfast._common.caching import cached_property
 from kronfast._common.errors import warn
 from kronfast._common.types import Array
 from kronfast._ode.flows import combine

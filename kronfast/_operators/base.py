@@ -2,13 +2,14 @@
 
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial
+from functools import partial
 from math import frexp, ldexp, prod
 from typing import Any, Self
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from kronfast._common.caching import cached_property
 from kronfast._common.inputs import as_array, as_matrix, cast, is_sparse, name_factors, promote, require_square
 from kronfast._common.results import frozen_copy
 from kronfast._common.types import Array, DType, Matrix

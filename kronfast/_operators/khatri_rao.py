@@ -1,6 +1,5 @@
 """The Khatri-Rao product as an operator."""
 
-from functools import cached_property
 from math import prod
 from operator import attrgetter
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kronfast._common.caching import cached_property
 from kronfast._common.inputs import read_grid
 from kronfast._common.memory import require_memory
 from kronfast._common.results import LstsqResult

@@ -1,7 +1,6 @@
 """The Kronecker product as an operator."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from math import prod
 from operator import attrgetter, methodcaller
 from typing import Any
@@ -13,6 +12,7 @@ from scipy import linalg
 from scipy.sparse.linalg import LinearOperator
 
 from kronfast._common import errors
+from kronfast._common.caching import cached_property
 from kronfast._common.decisions import are_adjoint
 from kronfast._common.decompositions import thin_qr, thin_svd
 from kronfast._common.dense import frobenius, hermitian_part, normalized, product, scaled_number, shifted

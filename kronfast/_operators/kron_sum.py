@@ -1,7 +1,7 @@
 """The Kronecker sum as an operator."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from functools import partial
 from math import fsum, prod
 from typing import Any
 
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from kronfast._common import errors
+from kronfast._common.caching import cached_property
 from kronfast._common.decisions import are_adjoint, is_hermitian
 from kronfast._common.dense import adjoint, hermitian_part, normalized, product, shifted
 from kronfast._common.errors import SingularEquationError

@@ -1,12 +1,13 @@
 """Systems (K + shift·I) x = b for a Kronecker product or sum K, in the bases that make its factors triangular."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from functools import partial
 from math import frexp, prod
 
 import numpy as np
 
 from kronfast._common import errors
+from kronfast._common.caching import cached_property
 from kronfast._common.decisions import are_adjoint
 from kronfast._common.dense import adjoint, epsilon, frobenius, product, scaled_number
 from kronfast._common.errors import SingularEquationError

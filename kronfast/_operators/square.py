@@ -1,7 +1,6 @@
 """What Kron and KronSum share as square matrices: solves, inverses and spectra."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from math import prod
 from operator import methodcaller
 from typing import Any, Self
@@ -11,6 +10,7 @@ from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
+from kronfast._common.caching import cached_property
 from kronfast._common.decisions import is_hermitian
 from kronfast._common.decompositions import general_eigen, hermitian_eigen
 from kronfast._common.dense import hermitian_part

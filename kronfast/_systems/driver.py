@@ -5,11 +5,12 @@ units must not change the answer, so the equations are rescaled only where the s
 only where it has full column rank.
 """
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from kronfast._common import errors
+from kronfast._common.caching import cached_property
 from kronfast._common.dense import epsilon, frobenius
 from kronfast._common.inputs import is_finite
 from kronfast._common.types import Array

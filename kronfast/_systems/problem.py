@@ -1,11 +1,11 @@
 """A system S x = f as its terms and right sides. A vector holds its matrices one after another, column by column."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from math import hypot
 
 import numpy as np
 
+from kronfast._common.caching import cached_property
 from kronfast._common.decisions import is_negligible
 from kronfast._common.dense import epsilon, frobenius, normalized, product, shifted
 from kronfast._common.inputs import is_finite

@@ -1,10 +1,10 @@
 """The test that every scalar equation is met, each against its own size, and the corrections that get it there."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
+from kronfast._common.caching import cached_property
 from kronfast._common.decisions import is_negligible
 from kronfast._common.dense import frobenius
 from kronfast._common.scaling import times_powers

@@ -6,11 +6,11 @@ matters: the caller's own units are one start, and those that make the right sid
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from kronfast._common.caching import cached_property
 from kronfast._common.dense import exponent_of, product, shifted
 from kronfast._common.scaling import magnitudes, power_of, rescaled, times_powers
 from kronfast._common.types import Array, Shape

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from kronfast._common import batches, errors
 from kronfast._common.inputs import choose, name_factors, promote, promote_factors, require_square
 from kronfast._common.results import LstsqResult
+from kronfast._common.threads import on_team
 from kronfast._common.types import Array
 from kronfast._kernels.bindings.constants import NONFINITE, OK, POSITIVE_DEFINITE, UNSTRUCTURED
 from kronfast._kronecker import factorization, rank
@@ -101,6 +102,7 @@ def solve_kron(factors: Sequence[ArrayLike], b: Any, *, assume_a: str = "gen", c
     return graphs.restored(x, [-exponent], check_finite) if exponent else x
 
 
+@on_team
 def lstsq_kron(
     factors: Sequence[ArrayLike],
     b: Any,
@@ -157,6 +159,7 @@ def lstsq_kron(
     return LstsqResult._adopt(x=x, residual_norm=residual_norm, rank=inverse.rank)
 
 
+@on_team
 def lstsq_khatri_rao(
     factors: Sequence[ArrayLike],
     b: Any,
@@ -251,7 +254,7 @@ def map_equations(solver: Callable[..., Array], *arrays: Any, **options: Any) ->
     call = partial(graphs.call_solver, solver, keywords, options)
     # An empty batch has the solver check everything but the values, and shows the result's shape and type.
     sample = call(*(np.empty((0, *x.shape[-2:]), x.dtype) for x in stacks))
-    batch = batches.broadcast(dict(zip(named, (np.broadcast_to(0, x.shape) for x in stacks), strict=True)))[0]
+    batch = batches.leading_shape(dict(zip(named, stacks, strict=True)))
     stacks = [x[(None,) * (len(batch) + 2 - x.ndim)] for x in stacks]
     chunks = [
         max((x.chunks[axis] for x in stacks if x.shape[axis] == size), key=len) for axis, size in enumerate(batch)

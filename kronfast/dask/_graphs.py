@@ -13,6 +13,7 @@ from kronfast._common.dense import frobenius, shifted
 from kronfast._common.inputs import cast, is_finite, is_sparse, name_factors, require_finite
 from kronfast._common.progress import import_extra
 from kronfast._common.results import LstsqResult
+from kronfast._common.threads import on_team
 from kronfast._common.types import Array, Matrix, Shape
 from kronfast._kernels.bindings.constants import NONFINITE, OK, UPPER
 from kronfast._kronecker import factorization, khatri_rao_products
@@ -84,6 +85,7 @@ def along_axes(steps: Sequence[Step], name: str, lengths: Sequence[int], x: Any)
     return x
 
 
+@on_team
 def _run_step(block: Array, steps: _Parcel, axis: int) -> Array:
     return steps.value[axis](_plain(block), axis)
 
@@ -189,6 +191,7 @@ def in_one_task(solve: Callable[[Array], Array], name: str, y: Any, axes: int, s
     return da.from_delayed(task, shape, y.dtype)
 
 
+@on_team
 def _solve_projection(solve: _Parcel, y: Array, axes: int, shape: Shape) -> Array:
     return solve.value(_plain(y).reshape(prod(y.shape[:axes]), prod(y.shape[axes:]))).reshape(shape)
 

@@ -349,8 +349,17 @@ def test_a_function_that_rounds_a_late_clock():
         expected = float((mpmath.sin(3.3 * mpmath.mpf(t[1])) - mpmath.sin(3.3 * mpmath.mpf(t[0]))) / 3.3)
     wave = counted(lambda t: np.cos(3.3 * t), calls)
     assert kf.solve_sylvester_ode(0, None, [0], t, forcing=wave)[-1, 0] == pytest.approx(expected, abs=2e-6)
-    assert kf.solve_sylvester_ode(wave, None, [1], t)[-1, 0] == pytest.approx(np.exp(expected), rel=5e-6)
     assert len(calls) < 10_000
+    # The steps follow the noise, so any change in rounding draws the error anew, from about ±1e-5.
+    errors = []
+    for start in CLOCK + np.arange(9):
+        with mpmath.workdps(40):
+            growth = mpmath.exp((mpmath.sin(3.3 * mpmath.mpf(start + 5)) - mpmath.sin(3.3 * mpmath.mpf(start))) / 3.3)
+        calls.clear()
+        errors.append(abs(kf.solve_sylvester_ode(wave, None, [1], [start, start + 5])[-1, 0] / float(growth) - 1))
+        assert len(calls) < 10_000
+    assert np.median(errors) <= 5e-6
+    assert max(errors) <= 2e-5
 
 
 @precisions

@@ -3,6 +3,7 @@
 cimport scipy.linalg.cython_blas as blas
 from blas_integer cimport blas_int
 
+from kronfast._kernels.base.fork_gate cimport enter_blas, leave_blas
 from kronfast._kernels.base.scalars cimport complex128, complex64, scalar
 
 
@@ -11,6 +12,7 @@ cdef inline void gemm(char transa, char transb, Py_ssize_t m, Py_ssize_t n, Py_s
                       Py_ssize_t ldc) noexcept nogil:
     """C = α op(A) op(B) + β C."""
     cdef blas_int m_ = m, n_ = n, k_ = k, lda_ = lda, ldb_ = ldb, ldc_ = ldc
+    cdef Py_ssize_t *ticket = enter_blas()
     if scalar is float:
         blas.sgemm(&transa, &transb, &m_, &n_, &k_, &alpha, <float *>a, &lda_, <float *>b, &ldb_, &beta, c, &ldc_)
     elif scalar is double:
@@ -21,6 +23,7 @@ cdef inline void gemm(char transa, char transb, Py_ssize_t m, Py_ssize_t n, Py_s
     else:
         blas.zgemm(&transa, &transb, &m_, &n_, &k_, &alpha, <complex128 *>a, &lda_, <complex128 *>b, &ldb_, &beta, c,
                    &ldc_)
+    leave_blas(ticket)
 
 
 cdef inline void trmm(char side, char uplo, char trans, Py_ssize_t m, Py_ssize_t n, scalar alpha, const scalar *a,
@@ -28,6 +31,7 @@ cdef inline void trmm(char side, char uplo, char trans, Py_ssize_t m, Py_ssize_t
     """B = α op(A) B or α B op(A), for a triangular A."""
     cdef blas_int m_ = m, n_ = n, lda_ = lda, ldb_ = ldb
     cdef char diag = c'N'
+    cdef Py_ssize_t *ticket = enter_blas()
     if scalar is float:
         blas.strmm(&side, &uplo, &trans, &diag, &m_, &n_, &alpha, <float *>a, &lda_, b, &ldb_)
     elif scalar is double:
@@ -36,6 +40,7 @@ cdef inline void trmm(char side, char uplo, char trans, Py_ssize_t m, Py_ssize_t
         blas.ctrmm(&side, &uplo, &trans, &diag, &m_, &n_, &alpha, <complex64 *>a, &lda_, b, &ldb_)
     else:
         blas.ztrmm(&side, &uplo, &trans, &diag, &m_, &n_, &alpha, <complex128 *>a, &lda_, b, &ldb_)
+    leave_blas(ticket)
 
 
 cdef inline void trsm(char side, char uplo, char trans, char diag, Py_ssize_t m, Py_ssize_t n, const scalar *a,
@@ -43,6 +48,7 @@ cdef inline void trsm(char side, char uplo, char trans, char diag, Py_ssize_t m,
     """B = op(A)⁻¹ B or B op(A)⁻¹, for a triangular A."""
     cdef blas_int m_ = m, n_ = n, lda_ = lda, ldb_ = ldb
     cdef scalar one = 1
+    cdef Py_ssize_t *ticket = enter_blas()
     if scalar is float:
         blas.strsm(&side, &uplo, &trans, &diag, &m_, &n_, &one, <float *>a, &lda_, b, &ldb_)
     elif scalar is double:
@@ -51,6 +57,7 @@ cdef inline void trsm(char side, char uplo, char trans, char diag, Py_ssize_t m,
         blas.ctrsm(&side, &uplo, &trans, &diag, &m_, &n_, &one, <complex64 *>a, &lda_, b, &ldb_)
     else:
         blas.ztrsm(&side, &uplo, &trans, &diag, &m_, &n_, &one, <complex128 *>a, &lda_, b, &ldb_)
+    leave_blas(ticket)
 
 
 cdef inline void gemv(char trans, Py_ssize_t m, Py_ssize_t n, scalar alpha, const scalar *a, Py_ssize_t lda,
@@ -58,6 +65,7 @@ cdef inline void gemv(char trans, Py_ssize_t m, Py_ssize_t n, scalar alpha, cons
     """y = α op(A) x + β y."""
     cdef blas_int m_ = m, n_ = n, lda_ = lda
     cdef blas_int step = 1
+    cdef Py_ssize_t *ticket = enter_blas()
     if scalar is float:
         blas.sgemv(&trans, &m_, &n_, &alpha, <float *>a, &lda_, <float *>x, &step, &beta, y, &step)
     elif scalar is double:
@@ -66,12 +74,14 @@ cdef inline void gemv(char trans, Py_ssize_t m, Py_ssize_t n, scalar alpha, cons
         blas.cgemv(&trans, &m_, &n_, &alpha, <complex64 *>a, &lda_, <complex64 *>x, &step, &beta, y, &step)
     else:
         blas.zgemv(&trans, &m_, &n_, &alpha, <complex128 *>a, &lda_, <complex128 *>x, &step, &beta, y, &step)
+    leave_blas(ticket)
 
 
 cdef inline void trmv(char uplo, char trans, char diag, Py_ssize_t n, const scalar *a, Py_ssize_t lda,
                       scalar *x) noexcept nogil:
     """x = op(A) x, for a triangular A."""
     cdef blas_int n_ = n, lda_ = lda, step = 1
+    cdef Py_ssize_t *ticket = enter_blas()
     if scalar is float:
         blas.strmv(&uplo, &trans, &diag, &n_, <float *>a, &lda_, x, &step)
     elif scalar is double:
@@ -80,11 +90,13 @@ cdef inline void trmv(char uplo, char trans, char diag, Py_ssize_t n, const scal
         blas.ctrmv(&uplo, &trans, &diag, &n_, <complex64 *>a, &lda_, x, &step)
     else:
         blas.ztrmv(&uplo, &trans, &diag, &n_, <complex128 *>a, &lda_, x, &step)
+    leave_blas(ticket)
 
 
 cdef inline void trsv(char uplo, char trans, char diag, Py_ssize_t n, const scalar *a, scalar *x) noexcept nogil:
     """x = op(A)⁻¹ x, for a triangular A."""
     cdef blas_int n_ = n, step = 1
+    cdef Py_ssize_t *ticket = enter_blas()
     if scalar is float:
         blas.strsv(&uplo, &trans, &diag, &n_, <float *>a, &n_, x, &step)
     elif scalar is double:
@@ -93,3 +105,4 @@ cdef inline void trsv(char uplo, char trans, char diag, Py_ssize_t n, const scal
         blas.ctrsv(&uplo, &trans, &diag, &n_, <complex64 *>a, &n_, x, &step)
     else:
         blas.ztrsv(&uplo, &trans, &diag, &n_, <complex128 *>a, &n_, x, &step)
+    leave_blas(ticket)

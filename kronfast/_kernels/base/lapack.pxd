@@ -3,6 +3,7 @@
 cimport scipy.linalg.cython_lapack as lapack
 from blas_integer cimport blas_bint, blas_int
 
+from kronfast._kernels.base.fork_gate cimport enter_blas, leave_blas
 from kronfast._kernels.base.scalars cimport complex128, complex64, scalar
 
 cdef enum:
@@ -17,6 +18,7 @@ cdef inline Py_ssize_t blocked_work(Py_ssize_t n) noexcept nogil:
 cdef inline int getrf(Py_ssize_t m, Py_ssize_t n, scalar *a, Py_ssize_t lda, blas_int *pivots) noexcept nogil:
     """A = P L U."""
     cdef blas_int m_ = m, n_ = n, lda_ = lda, info = 0
+    cdef Py_ssize_t *ticket = enter_blas()
     if scalar is float:
         lapack.sgetrf(&m_, &n_, a, &lda_, pivots, &info)
     elif scalar is double:
@@ -25,6 +27,7 @@ cdef inline int getrf(Py_ssize_t m, Py_ssize_t n, scalar *a, Py_ssize_t lda, bla
         lapack.cgetrf(&m_, &n_, a, &lda_, pivots, &info)
     else:
         lapack.zgetrf(&m_, &n_, a, &lda_, pivots, &info)
+    leave_blas(ticket)
     return <int>info
 
 
@@ -32,6 +35,7 @@ cdef inline void laswp(Py_ssize_t n, scalar *a, Py_ssize_t lda, Py_ssize_t start
                        const blas_int *pivots) noexcept nogil:
     """Make the interchanges start … stop − 1 of getrf in n columns."""
     cdef blas_int n_ = n, lda_ = lda, first = start + 1, last = stop, step = 1
+    cdef Py_ssize_t *ticket = enter_blas()
     if scalar is float:
         lapack.slaswp(&n_, a, &lda_, &first, &last, <blas_int *>pivots, &step)
     elif scalar is double:
@@ -40,12 +44,14 @@ cdef inline void laswp(Py_ssize_t n, scalar *a, Py_ssize_t lda, Py_ssize_t start
         lapack.claswp(&n_, a, &lda_, &first, &last, <blas_int *>pivots, &step)
     else:
         lapack.zlaswp(&n_, a, &lda_, &first, &last, <blas_int *>pivots, &step)
+    leave_blas(ticket)
 
 
 cdef inline scalar larfg(Py_ssize_t n, scalar *x) noexcept nogil:
     """Replace x by β and the tail of v, with (I − τ v vᴴ)ᴴ x = β e₁ and v₁ = 1. Return τ."""
     cdef blas_int n_ = n, step = 1
     cdef scalar tau = 0
+    cdef Py_ssize_t *ticket = enter_blas()
     if scalar is float:
         lapack.slarfg(&n_, x, x + 1, &step, &tau)
     elif scalar is double:
@@ -54,12 +60,14 @@ cdef inline scalar larfg(Py_ssize_t n, scalar *x) noexcept nogil:
         lapack.clarfg(&n_, x, x + 1, &step, &tau)
     else:
         lapack.zlarfg(&n_, x, x + 1, &step, &tau)
+    leave_blas(ticket)
     return tau
 
 
 cdef inline int getri(Py_ssize_t n, scalar *a, blas_int *pivots, scalar *work, Py_ssize_t lwork) noexcept nogil:
     """Replace the factors of getrf by the inverse."""
     cdef blas_int n_ = n, lwork_ = lwork, info = 0
+    cdef Py_ssize_t *ticket = enter_blas()
     if scalar is float:
         lapack.sgetri(&n_, a, &n_, pivots, work, &lwork_, &info)
     elif scalar is double:
@@ -68,12 +76,14 @@ cdef inline int getri(Py_ssize_t n, scalar *a, blas_int *pivots, scalar *work, P
         lapack.cgetri(&n_, a, &n_, pivots, work, &lwork_, &info)
     else:
         lapack.zgetri(&n_, a, &n_, pivots, work, &lwork_, &info)
+    leave_blas(ticket)
     return <int>info
 
 
 cdef inline int potrf(char uplo, Py_ssize_t n, scalar *a, Py_ssize_t lda) noexcept nogil:
     """The Cholesky factor."""
     cdef blas_int n_ = n, lda_ = lda, info = 0
+    cdef Py_ssize_t *ticket = enter_blas()
     if scalar is float:
         lapack.spotrf(&uplo, &n_, a, &lda_, &info)
     elif scalar is double:
@@ -82,6 +92,7 @@ cdef inline int potrf(char uplo, Py_ssize_t n, scalar *a, Py_ssize_t lda) noexce
         lapack.cpotrf(&uplo, &n_, a, &lda_, &info)
     else:
         lapack.zpotrf(&uplo, &n_, a, &lda_, &info)
+    leave_blas(ticket)
     return <int>info
 
 
@@ -92,6 +103,7 @@ cdef inline double trcon(char uplo, char diag, Py_ssize_t n, const scalar *a, sc
     cdef char one_norm = c'1'
     cdef float rcond32 = 0
     cdef double rcond = 0
+    cdef Py_ssize_t *ticket = enter_blas()
     if scalar is float:
         lapack.strcon(&one_norm, &uplo, &diag, &n_, <float *>a, &n_, &rcond32, work, <blas_int *>extra, &info)
     elif scalar is double:
@@ -100,6 +112,7 @@ cdef inline double trcon(char uplo, char diag, Py_ssize_t n, const scalar *a, sc
         lapack.ctrcon(&one_norm, &uplo, &diag, &n_, <complex64 *>a, &n_, &rcond32, work, <float *>extra, &info)
     else:
         lapack.ztrcon(&one_norm, &uplo, &diag, &n_, <complex128 *>a, &n_, &rcond, work, <double *>extra, &info)
+    leave_blas(ticket)
     return rcond + rcond32
 
 
@@ -108,6 +121,7 @@ cdef inline void gehrd(Py_ssize_t n, scalar *a, Py_ssize_t lda, scalar *tau, sca
     """A = Q H Qᴴ, with H upper Hessenberg and Q as reflectors."""
     cdef blas_int n_ = n, lda_ = lda, lwork_ = lwork, info = 0
     cdef blas_int first = 1
+    cdef Py_ssize_t *ticket = enter_blas()
     if scalar is float:
         lapack.sgehrd(&n_, &first, &n_, a, &lda_, tau, work, &lwork_, &info)
     elif scalar is double:
@@ -116,6 +130,7 @@ cdef inline void gehrd(Py_ssize_t n, scalar *a, Py_ssize_t lda, scalar *tau, sca
         lapack.cgehrd(&n_, &first, &n_, a, &lda_, tau, work, &lwork_, &info)
     else:
         lapack.zgehrd(&n_, &first, &n_, a, &lda_, tau, work, &lwork_, &info)
+    leave_blas(ticket)
 
 
 cdef inline void unghr(Py_ssize_t n, scalar *a, Py_ssize_t lda, const scalar *tau, scalar *work,
@@ -123,6 +138,7 @@ cdef inline void unghr(Py_ssize_t n, scalar *a, Py_ssize_t lda, const scalar *ta
     """Replace the reflectors of gehrd by Q."""
     cdef blas_int n_ = n, lda_ = lda, lwork_ = lwork, info = 0
     cdef blas_int first = 1
+    cdef Py_ssize_t *ticket = enter_blas()
     if scalar is float:
         lapack.sorghr(&n_, &first, &n_, a, &lda_, <float *>tau, work, &lwork_, &info)
     elif scalar is double:
@@ -131,6 +147,7 @@ cdef inline void unghr(Py_ssize_t n, scalar *a, Py_ssize_t lda, const scalar *ta
         lapack.cunghr(&n_, &first, &n_, a, &lda_, <complex64 *>tau, work, &lwork_, &info)
     else:
         lapack.zunghr(&n_, &first, &n_, a, &lda_, <complex128 *>tau, work, &lwork_, &info)
+    leave_blas(ticket)
 
 
 cdef inline int hseqr(Py_ssize_t n, scalar *h, Py_ssize_t ldh, scalar *values, scalar *z, Py_ssize_t ldz,
@@ -139,6 +156,7 @@ cdef inline int hseqr(Py_ssize_t n, scalar *h, Py_ssize_t ldh, scalar *values, s
     cdef blas_int n_ = n, ldh_ = ldh, ldz_ = ldz, lwork_ = lwork, info = 0
     cdef blas_int first = 1
     cdef char job = c'S', update = c'V'
+    cdef Py_ssize_t *ticket = enter_blas()
     if scalar is float:
         lapack.shseqr(&job, &update, &n_, &first, &n_, h, &ldh_, values, values + n, z, &ldz_, work, &lwork_, &info)
     elif scalar is double:
@@ -147,6 +165,7 @@ cdef inline int hseqr(Py_ssize_t n, scalar *h, Py_ssize_t ldh, scalar *values, s
         lapack.chseqr(&job, &update, &n_, &first, &n_, h, &ldh_, values, z, &ldz_, work, &lwork_, &info)
     else:
         lapack.zhseqr(&job, &update, &n_, &first, &n_, h, &ldh_, values, z, &ldz_, work, &lwork_, &info)
+    leave_blas(ticket)
     return <int>info
 
 
@@ -155,6 +174,7 @@ cdef inline int heevd(Py_ssize_t n, scalar *a, Py_ssize_t lda, void *values, sca
     """The real eigenvalues of a Hermitian A, whose eigenvectors replace it. Real data needs no `rwork`."""
     cdef blas_int n_ = n, lda_ = lda, lwork_ = lwork, lrwork_ = lrwork, liwork_ = liwork, info = 0
     cdef char job = c'V', uplo = c'L'
+    cdef Py_ssize_t *ticket = enter_blas()
     if scalar is float:
         lapack.ssyevd(&job, &uplo, &n_, a, &lda_, <float *>values, work, &lwork_, iwork, &liwork_, &info)
     elif scalar is double:
@@ -165,6 +185,7 @@ cdef inline int heevd(Py_ssize_t n, scalar *a, Py_ssize_t lda, void *values, sca
     else:
         lapack.zheevd(&job, &uplo, &n_, a, &lda_, <double *>values, work, &lwork_, <double *>rwork, &lrwork_, iwork,
                       &liwork_, &info)
+    leave_blas(ticket)
     return <int>info
 
 
@@ -175,6 +196,7 @@ cdef inline int gges(Py_ssize_t n, scalar *a, scalar *b, scalar *values, scalar 
     cdef blas_int count = 0
     cdef blas_bint unused = 0
     cdef char job = c'V', sort = c'N'
+    cdef Py_ssize_t *ticket = enter_blas()
     if scalar is float:
         lapack.sgges(&job, &job, &sort, NULL, &n_, a, &ld_, b, &ld_, &count, values, values + n, values + 2 * n, left,
                      &ld_, right, &ld_, work, &lwork_, &unused, &info)
@@ -187,12 +209,14 @@ cdef inline int gges(Py_ssize_t n, scalar *a, scalar *b, scalar *values, scalar 
     else:
         lapack.zgges(&job, &job, &sort, NULL, &n_, a, &ld_, b, &ld_, &count, values, values + n, left, &ld_, right,
                      &ld_, work, &lwork_, <double *>rwork, &unused, &info)
+    leave_blas(ticket)
     return <int>info
 
 
 cdef inline void geqrt(Py_ssize_t m, Py_ssize_t n, scalar *a, Py_ssize_t lda, scalar *t, scalar *work) noexcept nogil:
     """A = Q R for m ≥ n ≥ 1, by recursive panels. `t` and `work` hold QR_BLOCK·n entries."""
     cdef blas_int m_ = m, n_ = n, lda_ = lda, block = min(n, QR_BLOCK), ldt = QR_BLOCK, info = 0
+    cdef Py_ssize_t *ticket = enter_blas()
     if scalar is float:
         lapack.sgeqrt(&m_, &n_, &block, a, &lda_, t, &ldt, work, &info)
     elif scalar is double:
@@ -201,6 +225,7 @@ cdef inline void geqrt(Py_ssize_t m, Py_ssize_t n, scalar *a, Py_ssize_t lda, sc
         lapack.cgeqrt(&m_, &n_, &block, a, &lda_, t, &ldt, work, &info)
     else:
         lapack.zgeqrt(&m_, &n_, &block, a, &lda_, t, &ldt, work, &info)
+    leave_blas(ticket)
 
 
 cdef inline void gemqrt(char side, char trans, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, const scalar *reflectors,
@@ -211,6 +236,7 @@ cdef inline void gemqrt(char side, char trans, Py_ssize_t m, Py_ssize_t n, Py_ss
     cdef scalar *v = <scalar *>reflectors
     cdef scalar *t = <scalar *>triangles
     cdef char real_trans = c'N' if trans == c'N' else c'T'
+    cdef Py_ssize_t *ticket = enter_blas()
     if scalar is float:
         lapack.sgemqrt(&side, &real_trans, &m_, &n_, &k_, &block, v, &ldv_, t, &ldt, c, &ldc_, work, &info)
     elif scalar is double:
@@ -219,3 +245,4 @@ cdef inline void gemqrt(char side, char trans, Py_ssize_t m, Py_ssize_t n, Py_ss
         lapack.cgemqrt(&side, &trans, &m_, &n_, &k_, &block, v, &ldv_, t, &ldt, c, &ldc_, work, &info)
     else:
         lapack.zgemqrt(&side, &trans, &m_, &n_, &k_, &block, v, &ldv_, t, &ldt, c, &ldc_, work, &info)
+    leave_blas(ticket)

@@ -1,4 +1,4 @@
-modules = ['cpu', 'blas_limit', 'team', 'dense', 'products', 'factorizations', 'units']
+modules = ['cpu', 'fork_gate', 'blas_limit', 'team', 'dense', 'products', 'factorizations', 'units']
 
 py.install_sources('__init__.py', 'cpu.pyi', subdir: 'kronfast/_kernels/base')
 foreach name : modules

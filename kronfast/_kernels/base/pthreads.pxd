@@ -33,8 +33,8 @@ cdef extern from "<sched.h>" nogil:
 
 cdef extern from * nogil:
     """
-    #define kf_atomic_read(x) __atomic_load_n(x, __ATOMIC_ACQUIRE)
-    #define kf_atomic_add(x, step) __atomic_fetch_add(x, step, __ATOMIC_ACQ_REL)
+    #define kf_atomic_read(x) __atomic_load_n(x, __ATOMIC_SEQ_CST)
+    #define kf_atomic_add(x, step) __atomic_fetch_add(x, step, __ATOMIC_SEQ_CST)
     #if defined(__x86_64__)
     #define kf_pause() __builtin_ia32_pause()
     #else

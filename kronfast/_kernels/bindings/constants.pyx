@@ -1,6 +1,6 @@
 """The kernels' statuses, options and thresholds that Python needs too. Each is explained where it is defined."""
 
-from kronfast._kernels.base cimport scalars, statuses, units
+from kronfast._kernels.base cimport lapack, scalars, statuses, units
 from kronfast._kernels.kronecker cimport factor_condition, factoring
 from kronfast._kernels.sylvester cimport conditioning, equation, paths
 
@@ -13,6 +13,8 @@ NO_CONVERGENCE = <int>statuses.NO_CONVERGENCE
 NOT_STABLE = <int>statuses.NOT_STABLE
 NOT_POSITIVE = <int>statuses.NOT_POSITIVE
 DIVERGED = <int>statuses.DIVERGED
+
+QR_BLOCK = <int>lapack.QR_BLOCK
 
 ROUNDING_ULPS = <int>units.ROUNDING_ULPS
 COMPUTED_SKEW_ULPS = <int>units.COMPUTED_SKEW_ULPS

@@ -28,6 +28,7 @@ from kronfast._kernels.kronecker.driver cimport (
 
 
 
+
 from math import prod
 
 import numpy as np

@@ -24,6 +24,7 @@ from kronfast._kernels.systems.axb_system cimport AxbSystem, Equation, carve_axb
 
 
 
+
 import numpy as np
 
 

@@ -19,6 +19,7 @@ from kronfast._kernels.schur.pencil cimport BY_EARLY_DEFLATION, BY_HSEQR, BY_QR_
 from kronfast._kernels.sylvester.leaves cimport LEAF, NO_ZERO_PIVOT, Span, Terms
 
 
+
 import numpy as np
 
 METHODS = {
