@@ -13,7 +13,8 @@ from kronfast._common.types import Array, Shape
 from kronfast._kernels.bindings.batches import Batch
 from kronfast._kernels.bindings.constants import NONFINITE
 
-ON_ERROR = ("raise", "nan")
+RAISE = "raise"
+ON_ERROR = (RAISE, "nan")
 _ORIGIN: ContextVar[Shape] = ContextVar("origin", default=())
 
 
@@ -49,7 +50,7 @@ def report_members(
     if not check_finite:
         statuses[statuses == NONFINITE] = 0
     failed = statuses < 0
-    raising = on_error == "raise" and failed.any()
+    raising = on_error == RAISE and failed.any()
     members = np.flatnonzero(failed if raising else statuses)
     problem: Exception | None = None
     if members.size:

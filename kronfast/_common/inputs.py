@@ -11,6 +11,7 @@ import numpy as np
 
 from kronfast._common.memory import require_memory
 from kronfast._common.types import Array, DType, Matrix, Shape
+from kronfast._kernels.bindings.buffers import are_ready
 from kronfast._kernels.bindings.dense import largest
 
 FLOAT32, FLOAT64, COMPLEX64, COMPLEX128 = BLAS_TYPES = tuple(np.dtype(code) for code in "fdFD")
@@ -62,19 +63,6 @@ def blas_type(name: str, dtype: DType) -> DType:
     return _BLAS_TYPE_OF[dtype.char]
 
 
-def are_ready(arrays: Iterable[Any], least_axes: int = 0) -> bool:
-    """Whether these are already plain aligned arrays of one BLAS type, as on most calls."""
-    dtype = None
-    for x in arrays:
-        if type(x) is not _ndarray or not x.flags.aligned or x.ndim < least_axes:
-            return False
-        if x.dtype is not dtype:
-            if dtype is not None:
-                return False
-            dtype = x.dtype
-    return dtype is FLOAT64 or dtype is COMPLEX128 or dtype is FLOAT32 or dtype is COMPLEX64
-
-
 def promote(named: Mapping[str, Any], *, keep_sparse: Iterable[str] = (), advice: str = "") -> list[Matrix]:
     """Bring the arguments to their common BLAS type. The results may share memory with them.
 
@@ -108,10 +96,8 @@ def as_stack(name: str, x: Matrix) -> Matrix:
     return x.reshape(1, 1)
 
 
-def promote_stacks(named: dict[str, Any], advice: str = "") -> dict[str, Array]:
+def promote_stacks(named: Mapping[str, Any], advice: str = "") -> dict[str, Array]:
     """Promote dense matrices or stacks of them."""
-    if are_ready(named.values(), 2):
-        return named
     return {name: as_stack(name, x) for name, x in zip(named, promote(named, advice=advice), strict=True)}
 
 

@@ -1,5 +1,7 @@
 """A square matrix in the basis that makes it triangular, found block by block and after balancing."""
 
+from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,10 @@ from kronfast._common.dense import adjoint, exponent_of, hermitian_part
 from kronfast._common.scaling import balanced, magnitudes, power_of, times_powers
 from kronfast._common.types import Array
 from kronfast._kernels.bindings.schur import reduce_matrix
+from kronfast._kernels.bindings.team import run_tasks
+
+#: From this order a Schur form takes about a millisecond, which is long beside the Python around it.
+_SMALLEST_TASK_ORDER = 80
 
 
 class Reduced(NamedTuple):
@@ -49,6 +55,14 @@ def schur_reduction(name: str, a: Array, keep_real: bool) -> Reduced:
         return Reduced(t, values, u[places], adjoint(u[places]), True, block_sizes)
     basis, inverse = times_powers(u, powers[:, None])[places], times_powers(adjoint(u), -powers)[:, places]
     return Reduced(t, values, basis, inverse, False, block_sizes)
+
+
+def schur_reductions(named: Mapping[str, Array], keep_real: bool) -> list[Reduced]:
+    """Of several matrices, side by side on the team where two of them are large."""
+    tasks = [partial(schur_reduction, name, a, keep_real) for name, a in named.items()]
+    if sum(len(a) >= _SMALLEST_TASK_ORDER for a in named.values()) > 1:
+        return run_tasks(tasks)
+    return [task() for task in tasks]
 
 
 def central_exponent(a: Array, room: int) -> int:

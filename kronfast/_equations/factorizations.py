@@ -26,7 +26,7 @@ class _Factored:
 
     def __init__(self, equation: family.Equation, arguments: dict[str, Any], check_finite: bool) -> None:
         named = promote_stacks(arguments, equation.advice)
-        family.read_coefficients(equation, named)
+        family.require_coefficients(equation, named)
         coefficients = {name: frozen_copy(as_matrix(name, x)) for name, x in named.items()}
         if check_finite:
             require_finite(coefficients)

@@ -7,12 +7,13 @@ from typing import Any, Final, NamedTuple
 from numpy.linalg import LinAlgError
 
 from kronfast._common import errors
-from kronfast._common.batches import ON_ERROR, leading_shape, report_members
+from kronfast._common.batches import ON_ERROR, RAISE, leading_shape, report_members
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.inputs import choose, promote_stacks, require_shape, require_square
-from kronfast._common.memory import empty, require_memory
+from kronfast._common.memory import require_memory
 from kronfast._common.scaling import band_powers
 from kronfast._common.types import Array, DType
+from kronfast._kernels.bindings.buffers import are_ready
 from kronfast._kernels.bindings.constants import (
     CONTINUOUS,
     DISCRETE,
@@ -28,12 +29,7 @@ from kronfast._kernels.bindings.constants import (
 )
 from kronfast._kernels.bindings.equations import EquationBatch, Factorization
 
-#: Up to this sum of the orders, no workspace can outgrow the memory.
-_LARGEST_UNCHECKED = 200
-
 CONDITION_ADVICE: Final = "look for modes that are nearly undamped, or that nearly cancel"
-
-Coefficients = tuple[Array, Array | None, Array | None, Array | None]
 
 
 class Equation(NamedTuple):
@@ -55,20 +51,32 @@ LYAPUNOV = Equation(CONTINUOUS, ("a", "e", "", ""), _LOW_RANK)
 DISCRETE_LYAPUNOV = Equation(DISCRETE, ("a", "e", "", ""), _LOW_RANK)
 
 
-def read_coefficients(equation: Equation, named: Mapping[str, Array]) -> tuple[Coefficients, int, int]:
-    """Check the promoted coefficients, and return them as (A, E, B, F) with the shape of X."""
-    left, left_mass, right, right_mass = equation.roles
-    a, e, b, f = coefficients = named[left], named.get(left_mass), named.get(right), named.get(right_mass)
-    m = n = require_square(left, a)
-    if e is not None:
-        require_shape(left_mass, e, (m, m), left)
-    if b is not None:
-        n = require_square(right, b)
-    if f is not None:
-        require_shape(right_mass, f, (n, n), right)
-    if m + n > _LARGEST_UNCHECKED and m and n:
-        require_memory((8, max(m, n), max(m, n)), a.dtype, "that is the solver's workspace" + equation.advice)
-    return coefficients, m, n
+def require_coefficients(equation: Equation, named: Mapping[str, Array]) -> tuple[int, int]:
+    """Check the promoted coefficients, and return the shape of X."""
+    orders = []
+    for first, second in (equation.roles[:2], equation.roles[2:]):
+        if first:
+            orders.append(require_square(first, named[first]))
+        if second in named:
+            require_shape(second, named[second], (orders[-1],) * 2, first)
+    m, n = orders[0], orders[-1]
+    if m and n:
+        require_memory((8, max(m, n), max(m, n)), named["a"].dtype, "that is the solver's workspace" + equation.advice)
+    return m, n
+
+
+def _explain_refusal(refusal: Exception, equation: Equation, named: Mapping[str, Array], root: bool) -> Exception:
+    """Name the argument for which the binding refused a problem."""
+    try:
+        m, n = require_coefficients(equation, named)
+        name = "b" if root else "q"
+        require_shape(
+            name, named[name], (m, named[name].shape[-1] if root else n), "a and b" if equation.roles[2] else "a"
+        )
+        leading_shape(named)
+    except (ValueError, MemoryError) as explanation:
+        return explanation
+    return refusal
 
 
 def narrowed(named: Mapping[str, Array]) -> dict[str, Array]:
@@ -92,24 +100,24 @@ def solve(
     arguments: dict[str, Any],
     check_finite: bool,
     on_error: str,
-    *,
     require_stable: bool = False,
     root: bool = False,
     adjoint: bool = False,
     factored: Factorization | None = None,
 ) -> Array:
     """Solve an equation or a batch for the argument q, or with `root` find a Cholesky factor for the argument b."""
-    named = promote_stacks(arguments, equation.advice)
-    coefficients, m, n = read_coefficients(equation, named)
-    name = "b" if root else "q"
-    q = named[name]
-    require_shape(name, q, (m, q.shape[-1] if root else n), "a and b" if equation.roles[2] else "a")
-    choose("on_error", on_error, ON_ERROR)
-    x = empty((*leading_shape(named), m, n), q.dtype)
-    batch = EquationBatch(equation.form, coefficients, q, x, require_stable, root, adjoint, factored)
+    form, (a, e, b, f), advice = equation
+    named = arguments if are_ready(arguments.values(), 2) else promote_stacks(arguments, advice)
+    if on_error is not RAISE:
+        choose("on_error", on_error, ON_ERROR)
+    coefficients, right_side = (named[a], named.get(e), named.get(b), named.get(f)), named["b" if root else "q"]
+    try:
+        batch = EquationBatch(form, coefficients, right_side, None, require_stable, root, adjoint, factored)
+    except (ValueError, MemoryError) as refusal:
+        raise _explain_refusal(refusal, equation, named, root) from None
     if batch.solve() != OK:
-        report_members(batch, partial(explain, equation, batch), named, x, check_finite, on_error)
-    return x
+        report_members(batch, partial(explain, equation, batch), named, batch.solution, check_finite, on_error)
+    return batch.solution
 
 
 def _number(value: complex) -> str:

@@ -56,7 +56,7 @@ def solve_continuous_lyapunov(
            [0.25, 0.5 ]])
     """
     arguments = {"a": a, "q": q} if e is None else {"a": a, "e": e, "q": q}
-    return family.solve(family.LYAPUNOV, arguments, check_finite, on_error, require_stable=require_stable)
+    return family.solve(family.LYAPUNOV, arguments, check_finite, on_error, require_stable)
 
 
 #: SciPy's other name for it.
@@ -106,7 +106,7 @@ def solve_discrete_lyapunov(
     if method is not None:
         choose("method", method.lower() if isinstance(method, str) else method, ("direct", "bilinear"))
     arguments = {"a": a, "q": q} if e is None else {"a": a, "e": e, "q": q}
-    return family.solve(family.DISCRETE_LYAPUNOV, arguments, check_finite, on_error, require_stable=require_stable)
+    return family.solve(family.DISCRETE_LYAPUNOV, arguments, check_finite, on_error, require_stable)
 
 
 def lyapunov_cholesky(

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from kronfast._common.batches import leading_shape
 from kronfast._common.inputs import (
     BLAS_TYPES,
-    are_ready,
     as_array,
     as_exact_array,
     as_stack,
@@ -25,6 +24,7 @@ from kronfast._common.inputs import (
 from kronfast._common.memory import empty, require_memory
 from kronfast._common.types import Array, DType, Matrix, Shape
 from kronfast._kernels.bindings import kronecker as kernels
+from kronfast._kernels.bindings.buffers import are_ready
 from kronfast._kernels.bindings.team import run_tasks
 from kronfast._kronecker.ranges import scaled
 

@@ -20,7 +20,7 @@ from kronfast._common.errors import SingularEquationError
 from kronfast._common.grids import combined, safe_product
 from kronfast._common.inputs import is_finite, is_sparse, name_factors
 from kronfast._common.memory import require_memory
-from kronfast._common.reduction import central_exponent, schur_reduction
+from kronfast._common.reduction import central_exponent, schur_reductions
 from kronfast._common.results import LstsqResult
 from kronfast._common.threads import on_team
 from kronfast._common.types import Array, Matrix
@@ -133,7 +133,7 @@ class Kron(SquareStructured):
         factors, room = self._dense_factors(), np.finfo(self.dtype).maxexp // (2 * len(self.factors))
         exponents = [central_exponent(x, room) for x in factors]
         factors = [shifted(x, -exponent) for x, exponent in zip(factors, exponents, strict=True)]
-        reduced = [schur_reduction(name, x, keep_real=False) for name, x in name_factors(factors).items()]
+        reduced = schur_reductions(name_factors(factors), keep_real=False)
         return ShiftedSystem(Kron(*factors), reduced, sum(exponents), is_sum=False)
 
     @cached_property

@@ -18,7 +18,7 @@ from kronfast._common.exponential import exponential
 from kronfast._common.grids import combined
 from kronfast._common.inputs import as_array, as_sequence, is_finite, name_factors, read_grid, require_shape
 from kronfast._common.memory import require_memory
-from kronfast._common.reduction import Reduced, central_exponent, schur_reduction
+from kronfast._common.reduction import Reduced, central_exponent, schur_reduction, schur_reductions
 from kronfast._common.threads import on_team
 from kronfast._common.types import Array, DType, Matrix
 from kronfast._common.wide import HARMLESS_GAIN, Wide
@@ -184,9 +184,7 @@ class KronSum(SquareStructured):
         if masses:
             reduced = [self._reduce_pencil(i, x, masses[i][0]) for i, x in enumerate(factors)]
         else:
-            reduced = [
-                schur_reduction(name, x, keep_real=len(factors) <= 2) for name, x in name_factors(factors).items()
-            ]
+            reduced = schur_reductions(name_factors(factors), keep_real=len(factors) <= 2)
         operator = KronSum(*factors, mass=[x for x, _ in masses] or None)
         return ShiftedSystem(operator, reduced, exponent + sum(offsets), is_sum=True)
 
@@ -227,14 +225,13 @@ class KronSum(SquareStructured):
     def _solve_by_pencils(self, b: Array) -> Array:
         coefficients, factored = self._pencils
         stack = np.moveaxis(b, 2, 0)
-        x = np.empty(stack.shape, b.dtype)
-        batch = EquationBatch(GENERALIZED, coefficients, stack, x, factored=factored)
+        batch = EquationBatch(GENERALIZED, coefficients, stack, factored=factored)
         if (status := batch.solve()) == SINGULAR:
             raise no_solution()
         if status != OK:
             batch.revisit(int(np.argmax(batch.statuses == status)))
             errors.report(family.explain_numerically(status, batch, "the system", b.dtype))
-        return np.moveaxis(x, 0, 2)
+        return np.moveaxis(batch.solution, 0, 2)
 
     def _slogdet(self, shift: complex) -> tuple[complex, float]:
         if len(self._mass) == 1:

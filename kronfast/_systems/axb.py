@@ -13,7 +13,6 @@ from kronfast._common import errors
 from kronfast._common.dense import scaled_number, shifted
 from kronfast._common.errors import ConvergenceWarning, SingularEquationError
 from kronfast._common.inputs import (
-    are_ready,
     as_sequence,
     choose,
     nonfinite_error,
@@ -25,6 +24,7 @@ from kronfast._common.inputs import (
 from kronfast._common.results import IterationResult, StepSizes
 from kronfast._common.threads import on_team
 from kronfast._common.types import Array
+from kronfast._kernels.bindings.buffers import are_ready
 from kronfast._kernels.bindings.constants import DIVERGED, OK, condition_limit
 from kronfast._kernels.bindings.systems import LinearSystem
 from kronfast._systems import iteration, least_squares

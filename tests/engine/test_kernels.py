@@ -9,14 +9,17 @@ import pytest
 from equations import coefficient
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.linalg import eigvals, lu_factor, qz, schur
+from scipy.linalg import block_diag, eigvals, lu_factor, qz, schur
 from scipy.optimize import linear_sum_assignment
-from support import assert_close, each_type, eps, generators, h, layouts, norm, normal, stable, types, wide
+from support import assert_close, each_type, eps, generators, h, layouts, norm, normal, stable, types, unitary, wide
 from threadpoolctl import threadpool_limits
 
 from kronfast._common.decompositions import thin_qr
 from kronfast._common.dense import product
 from kronfast._kernels.bindings import products, testing
+from kronfast._kernels.bindings.constants import CONTINUOUS
+from kronfast._kernels.bindings.equations import Factorization
+from kronfast._kernels.bindings.schur import reduce_matrix
 
 
 @pytest.fixture(params=[1, 2, 3, 6])
@@ -67,6 +70,34 @@ def test_the_fallback_to_lapack(rng, dtype):
     u, method = testing.schur_form(t, lapack_only=True)
     assert method == "hseqr"
     assert_is_schur_form(a, t, u)
+
+
+@each_type
+@pytest.mark.parametrize("n", [32, 33, 34, 65, 290])
+@pytest.mark.parametrize("spectrum", ["random", "repeated", "graded"])
+def test_a_hermitian_matrix_is_diagonalized(rng, dtype, team, n, spectrum):
+    values = {"random": normal(rng, n), "repeated": np.arange(n) % 3 + 1.0, "graded": np.geomspace(1, 1e-12, n)}[
+        spectrum
+    ]
+    basis = wide(unitary(rng, n, np.result_type(dtype, np.float64)))
+    a = ((basis * values) @ h(basis)).astype(dtype)
+    a = (a + h(a)) / 2
+    t, u, order, powers, _ = reduce_matrix(a)
+    assert np.array_equal(t, np.diag(t.diagonal().real))
+    assert not powers.any()
+    assert_is_schur_form(a[order][:, order], t, u)
+    assert np.abs(t.diagonal() - np.sort(values)).max() <= 4 * n**0.5 * eps(dtype) * np.abs(values).max()
+
+
+def test_each_block_meets_its_own_method(rng):
+    def methods(a, e=None):
+        bits = Factorization(CONTINUOUS, (a, e, None, None)).methods
+        return {name for bit, name in testing.METHODS.items() if bits & bit}
+
+    a = block_diag(coefficient(rng, 40, float, "hermitian"), stable(rng, 20), stable(rng, 140))
+    assert methods(a) == {"diagonalizing", "qr_iteration", "early_deflation"}
+    assert methods(a, np.eye(200)) == {"gges"}
+    assert methods(np.tril(a)) == set()
 
 
 def triangular_pencil(rng, n, dtype, generalized):

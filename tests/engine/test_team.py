@@ -138,9 +138,9 @@ def test_helpers_are_kept_with_their_thread_state():
     assert sorted(visits.values())[-2] > 1
 
 
-def test_seats_divide_the_team_among_them():
+def test_a_task_can_share_its_own_work():
     with threadpool_limits(6):
-        assert run_tasks(meeting(2, team_size)) == [3, 3]
+        assert run_tasks(meeting(2, team_size)) == [6, 6]
         everyone = meeting(6)
         assert len(set().union(*run_tasks([partial(run_tasks, everyone[:3])] * 2))) == 6
 

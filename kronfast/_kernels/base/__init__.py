@@ -1,10 +1,12 @@
 """What every kernel stands on. Nothing here knows of Schur forms, equations or arrays.
 
-scalars, simd, cpu        the four types, one vector register of each, and the processor's instruction sets
-views, arenas, statuses   what a driver reads, works in and returns
-blas, lapack              one fused shim for each routine
-team ── blas_limit        the threads, on `pthreads`, and the guard that keeps BLAS serial meanwhile
-dense                     norms and copies
-products, factorizations  products, LU, QR and triangular solves, in tiles for the team
-units                     envelopes, equilibration, and the decisions that must not depend on units
+::
+
+    scalars, simd, cpu        the four types, one vector register of each, and the processor's instruction sets
+    views, arenas, statuses   what a driver reads, works in and returns
+    blas, lapack              one fused shim for each routine, behind the `fork_gate`
+    team ── blas_limit        the threads, on `pthreads`, and the guard that keeps BLAS serial meanwhile
+    dense                     norms and copies
+    products, factorizations  products, LU, QR and triangular solves, in tiles for the team
+    units                     envelopes, equilibration, and the decisions that must not depend on units
 """

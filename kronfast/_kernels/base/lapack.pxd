@@ -4,7 +4,7 @@ cimport scipy.linalg.cython_lapack as lapack
 from blas_integer cimport blas_bint, blas_int
 
 from kronfast._kernels.base.fork_gate cimport enter_blas, leave_blas
-from kronfast._kernels.base.scalars cimport complex128, complex64, scalar
+from kronfast._kernels.base.scalars cimport complex128, complex64, real_scalar, scalar
 
 cdef enum:
     QR_BLOCK = 32
@@ -169,24 +169,51 @@ cdef inline int hseqr(Py_ssize_t n, scalar *h, Py_ssize_t ldh, scalar *values, s
     return <int>info
 
 
-cdef inline int heevd(Py_ssize_t n, scalar *a, Py_ssize_t lda, void *values, scalar *work, Py_ssize_t lwork,
-                      void *rwork, Py_ssize_t lrwork, blas_int *iwork, Py_ssize_t liwork) noexcept nogil:
-    """The real eigenvalues of a Hermitian A, whose eigenvectors replace it. Real data needs no `rwork`."""
-    cdef blas_int n_ = n, lda_ = lda, lwork_ = lwork, lrwork_ = lrwork, liwork_ = liwork, info = 0
-    cdef char job = c'V', uplo = c'L'
+cdef inline void hetrd(Py_ssize_t n, scalar *a, void *diagonal, void *subdiagonal, scalar *tau, scalar *work,
+                       Py_ssize_t lwork) noexcept nogil:
+    """A = Q T Qᴴ for a Hermitian A, with a real tridiagonal T, and Q as reflectors below the subdiagonal."""
+    cdef blas_int n_ = n, lwork_ = lwork, info = 0
+    cdef char uplo = c'L'
     cdef Py_ssize_t *ticket = enter_blas()
     if scalar is float:
-        lapack.ssyevd(&job, &uplo, &n_, a, &lda_, <float *>values, work, &lwork_, iwork, &liwork_, &info)
+        lapack.ssytrd(&uplo, &n_, a, &n_, <float *>diagonal, <float *>subdiagonal, tau, work, &lwork_, &info)
     elif scalar is double:
-        lapack.dsyevd(&job, &uplo, &n_, a, &lda_, <double *>values, work, &lwork_, iwork, &liwork_, &info)
+        lapack.dsytrd(&uplo, &n_, a, &n_, <double *>diagonal, <double *>subdiagonal, tau, work, &lwork_, &info)
     elif scalar is complex64:
-        lapack.cheevd(&job, &uplo, &n_, a, &lda_, <float *>values, work, &lwork_, <float *>rwork, &lrwork_, iwork,
-                      &liwork_, &info)
+        lapack.chetrd(&uplo, &n_, a, &n_, <float *>diagonal, <float *>subdiagonal, tau, work, &lwork_, &info)
     else:
-        lapack.zheevd(&job, &uplo, &n_, a, &lda_, <double *>values, work, &lwork_, <double *>rwork, &lrwork_, iwork,
-                      &liwork_, &info)
+        lapack.zhetrd(&uplo, &n_, a, &n_, <double *>diagonal, <double *>subdiagonal, tau, work, &lwork_, &info)
+    leave_blas(ticket)
+
+
+cdef inline int stedc(Py_ssize_t n, real_scalar *diagonal, real_scalar *subdiagonal, real_scalar *z, Py_ssize_t ldz,
+                      real_scalar *work, Py_ssize_t lwork, blas_int *iwork, Py_ssize_t liwork) noexcept nogil:
+    """The eigenvalues of a symmetric tridiagonal matrix, in place of its diagonal, and its eigenvectors."""
+    cdef blas_int n_ = n, ldz_ = ldz, lwork_ = lwork, liwork_ = liwork, info = 0
+    cdef char job = c'I'
+    cdef Py_ssize_t *ticket = enter_blas()
+    if real_scalar is float:
+        lapack.sstedc(&job, &n_, diagonal, subdiagonal, z, &ldz_, work, &lwork_, iwork, &liwork_, &info)
+    else:
+        lapack.dstedc(&job, &n_, diagonal, subdiagonal, z, &ldz_, work, &lwork_, iwork, &liwork_, &info)
     leave_blas(ticket)
     return <int>info
+
+
+cdef inline void larft(Py_ssize_t m, Py_ssize_t k, scalar *v, Py_ssize_t ldv, scalar *tau, scalar *t) noexcept nogil:
+    """The T of k ≤ QR_BLOCK reflectors of length m, as geqrt stores it."""
+    cdef blas_int m_ = m, k_ = k, ldv_ = ldv, ldt = QR_BLOCK
+    cdef char forward = c'F', by_columns = c'C'
+    cdef Py_ssize_t *ticket = enter_blas()
+    if scalar is float:
+        lapack.slarft(&forward, &by_columns, &m_, &k_, v, &ldv_, tau, t, &ldt)
+    elif scalar is double:
+        lapack.dlarft(&forward, &by_columns, &m_, &k_, v, &ldv_, tau, t, &ldt)
+    elif scalar is complex64:
+        lapack.clarft(&forward, &by_columns, &m_, &k_, v, &ldv_, tau, t, &ldt)
+    else:
+        lapack.zlarft(&forward, &by_columns, &m_, &k_, v, &ldv_, tau, t, &ldt)
+    leave_blas(ticket)
 
 
 cdef inline int gges(Py_ssize_t n, scalar *a, scalar *b, scalar *values, scalar *left, scalar *right, Py_ssize_t ld,

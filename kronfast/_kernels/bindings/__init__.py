@@ -1,9 +1,11 @@
 """The entries from Python, each with a stub. They open the team, allocate the workspace, and release the GIL.
 
-buffers                                from NumPy's arrays to views and arenas
-batches                                the loop over a stack, which `equations` and `kronecker` subclass
-equations, kronecker, schur, systems   one for each folder of kernels
-dense, products, team                  the parts of `base` that the solvers in Python use
-constants                              the statuses, options and thresholds that both sides need
-testing                                kernels by themselves, for the tests
+::
+
+    buffers                                from NumPy's arrays to views and arenas
+    batches                                the loop over a stack, which `equations` and `kronecker` subclass
+    equations, kronecker, schur, systems   one for each folder of kernels
+    dense, products, team                  the parts of `base` that the solvers in Python use
+    constants                              the statuses, options and thresholds that both sides need
+    testing                                kernels by themselves, for the tests
 """

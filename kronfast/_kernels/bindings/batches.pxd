@@ -10,9 +10,10 @@ cdef class Batch:
     cdef Py_ssize_t count
     cdef double entries, flops_each
     cdef void **seats
-    cdef int8_t *results
+    cdef int8_t *results  # the status of each member
+    cdef int8_t only_result
     cdef Py_ssize_t start, stop, tiles
-    cdef object owner, status_bytes
+    cdef object owner, results_owner
 
     cdef int measure(self, object x, double entries, double flops_each) except -1
     cdef void *carve_seat(self, Arena *arena) noexcept

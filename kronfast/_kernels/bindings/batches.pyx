@@ -1,5 +1,6 @@
 """The loop over a stack of problems, which the team shares. A single problem is a batch of one."""
 
+cimport cython
 from cpython.bytearray cimport PyByteArray_AS_STRING, PyByteArray_FromStringAndSize
 from cpython.exc cimport PyErr_CheckSignals
 from libc.stdint cimport int8_t
@@ -21,6 +22,7 @@ cdef void solve_tile(void *batch, Py_ssize_t tile, int seat) noexcept nogil:
         (<Batch>batch).results[i] = (<Batch>batch).solve_member((<Batch>batch).seats[seat], i)
 
 
+@cython.no_gc
 cdef class Batch:
     """A subclass says what each seat of the team keeps, and how it solves a member."""
 
@@ -55,8 +57,10 @@ cdef class Batch:
 
     cdef int run_rounds(self, int seats) except -1:
         cdef Py_ssize_t members_per_round = seats * max(<Py_ssize_t>(FLOPS_PER_ROUND / self.flops_each), 1)
-        self.stop, self.status_bytes = 0, PyByteArray_FromStringAndSize(NULL, self.count)
-        self.results = <int8_t *>PyByteArray_AS_STRING(self.status_bytes)
+        self.stop, self.results = 0, &self.only_result
+        if self.count > 1:
+            self.results_owner = PyByteArray_FromStringAndSize(NULL, self.count)
+            self.results = <int8_t *>PyByteArray_AS_STRING(self.results_owner)
         while self.stop < self.count:
             PyErr_CheckSignals()
             self.start, self.stop = self.stop, min(self.stop + members_per_round, self.count)
@@ -86,7 +90,7 @@ cdef class Batch:
     @property
     def statuses(self):
         """Of each member, after `solve`."""
-        return np.frombuffer(self.status_bytes, np.int8)
+        return np.frombuffer(PyByteArray_FromStringAndSize(<char *>self.results, self.stop), np.int8)
 
     def revisit(self, Py_ssize_t index):
         """After `solve`, make the properties of a subclass describe this member."""

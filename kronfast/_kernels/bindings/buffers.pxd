@@ -16,6 +16,8 @@ cdef int read_stack(object array, Stack *stack) except -1
 cdef View view_of(object array) except *
 cdef int require_matrix(View view, Kind kind, Py_ssize_t rows, Py_ssize_t cols) except -1
 cdef Py_ssize_t member_count(const Stack *stack) noexcept nogil
+cdef void widen_stack(Stack *stack, const Stack *other) noexcept nogil
+cdef object new_stack(const Stack *leading, Py_ssize_t rows, Py_ssize_t cols, object dtype)
 cdef int broadcast_stack(Stack *stack, const Stack *like) except -1
 cdef char *entries_of(object array, Kind kind, Py_ssize_t size, bint writable) except? NULL
 cdef View member(const Stack *stack, Py_ssize_t index) noexcept nogil

@@ -1,7 +1,7 @@
 """From NumPy arrays to the pointers that the kernels take. The caller keeps each array alive.
 
-The wrappers promote and check their arguments, and explain what is wrong. The checks here only keep a slip in one of
-them from reading or writing past an array.
+The wrappers promote their arguments, and explain what is wrong with them. The checks here only keep a kernel from
+reading or writing past an array.
 """
 
 from cpython.buffer cimport (
@@ -10,7 +10,7 @@ from cpython.buffer cimport (
 from cpython.bytearray cimport PyByteArray_FromStringAndSize
 
 from kronfast._kernels.base.arenas cimport CACHE_LINE, Arena, arena_on
-from kronfast._kernels.base.scalars cimport COMPLEX128, COMPLEX64, FLOAT32, FLOAT64, Kind
+from kronfast._kernels.base.scalars cimport COMPLEX128, COMPLEX64, FLOAT32, FLOAT64, Kind, complex128
 from kronfast._kernels.base.views cimport View, identity_view
 
 import numpy as np
@@ -21,7 +21,24 @@ cdef enum:
     # From this many bytes NumPy's allocator asks for huge pages. Below, a bytearray is quicker to make.
     SMALLEST_ARRAY = 1 << 22
 
-cdef object BYTE = np.dtype(np.uint8)
+cdef object BYTE = np.dtype(np.uint8), ndarray = np.ndarray, numpy_empty = np.empty
+cdef tuple BLAS_TYPES = tuple([np.dtype(code) for code in "dDfF"])
+
+
+def are_ready(arrays, int least_axes=0):
+    """Whether these are already plain aligned arrays of one BLAS type, as on most calls."""
+    dtype = None
+    for x in arrays:
+        if type(x) is not ndarray or not x.flags.aligned or (least_axes and <int>x.ndim < least_axes):
+            return False
+        if dtype is None:
+            dtype = x.dtype
+        elif x.dtype is not dtype:
+            return False
+    for blas_type in BLAS_TYPES:
+        if dtype is blas_type:
+            return True
+    return False
 
 
 cdef int kind_in(const Py_buffer *buffer) noexcept:
@@ -81,6 +98,23 @@ cdef Py_ssize_t member_count(const Stack *stack) noexcept nogil:
     for axis in range(stack.axes):
         count *= stack.shape[axis]
     return count
+
+
+cdef void widen_stack(Stack *stack, const Stack *other) noexcept nogil:
+    """Give a stack the leading axes that it and another broadcast to, if they do. Its strides are left undefined."""
+    cdef int axes = max(stack.axes, other.axes), axis
+    cdef Py_ssize_t length
+    for axis in range(1, axes + 1):  # from the last
+        length = stack.shape[stack.axes - axis] if axis <= stack.axes else 1
+        stack.shape[axes - axis] = other.shape[other.axes - axis] if length == 1 and axis <= other.axes else length
+    stack.axes = axes
+
+
+cdef object new_stack(const Stack *leading, Py_ssize_t rows, Py_ssize_t cols, object dtype):
+    """A C-contiguous array of matrices with the leading axes of a stack."""
+    if leading.axes == 0 and <double>rows * cols * sizeof(complex128) < SMALLEST_ARRAY:
+        return numpy_empty((rows, cols), dtype)
+    return empty((*[leading.shape[axis] for axis in range(leading.axes)], rows, cols), dtype)
 
 
 cdef int broadcast_stack(Stack *stack, const Stack *like) except -1:

@@ -11,6 +11,8 @@ from kronfast._kernels.base.arenas cimport Arena
 
 
 
+
+
 def largest(x):
     """The largest real or imaginary part in absolute value, which is finite exactly where every entry is."""
     cdef View view = view_of(x)

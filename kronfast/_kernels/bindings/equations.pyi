@@ -11,11 +11,13 @@ class Factorization:
     dtype: DType
     stable: bool
     levelled: bool
+    methods: int
     status: int
     margin: float
     def __init__(self, form: int, coefficients: Sequence[Array | None], *, levelled: bool = False) -> None: ...
 
 class EquationBatch(Batch):
+    solution: Array
     path: str
     condition: float
     doubt: int
@@ -26,7 +28,7 @@ class EquationBatch(Batch):
         form: int,
         coefficients: Sequence[Array | None],
         q: Array,
-        x: Array,
+        x: Array | None = None,
         require_stable: bool = False,
         root: bool = False,
         adjoint: bool = False,

@@ -15,7 +15,7 @@ from kronfast._kernels.base.team cimport close_team_if, open_team_for
 from kronfast._kernels.base.views cimport View, adjoint_of
 from kronfast._kernels.bindings.batches cimport Batch
 from kronfast._kernels.bindings.buffers cimport (
-    Stack, allocate, broadcast_stack, member, member_count, read_stack, require_matrix, view_of,
+    Stack, allocate, broadcast_stack, member, member_count, new_stack, read_stack, require_matrix, view_of, widen_stack,
 )
 from kronfast._kernels.schur.pencil cimport BALANCED, LEVELLED, Pencil, Scaling
 from kronfast._kernels.sylvester.cholesky cimport cholesky_bytes, solve_cholesky
@@ -26,6 +26,12 @@ from kronfast._kernels.sylvester.driver cimport (
 )
 from kronfast._kernels.sylvester.equation cimport CHOOSE, Factors, Form, Path, Problem, larger_order
 from kronfast._kernels.sylvester.paths cimport NARROW_RATIO
+
+from kronfast._common.memory import require_memory
+
+cdef enum:
+    # Up to this order, no workspace can outgrow the memory.
+    LARGEST_UNCHECKED_ORDER = 100
 
 # The names of the values of Path, in their order.
 PATHS = ("choose", "schur", "lapack", "hessenberg", "doubling", "packed")
@@ -97,6 +103,11 @@ cdef class Factorization:
         return self.coefficients[0].dtype
 
     @property
+    def methods(self):
+        """The bits of each Method that the left side has met, for the tests."""
+        return self.factors.sides[0].methods
+
+    @property
     def levelled(self):
         return self.factors.sides[0].levelled
 
@@ -110,8 +121,12 @@ cdef class Factorization:
 
 
 @cython.final
+@cython.no_gc
 cdef class EquationBatch(Batch):
-    """Stacks of equations, whose leading axes broadcast to those of x. With `root`, q holds B and x receives L."""
+    """Stacks of equations, whose leading axes broadcast. With `root`, q holds B and the solution is L.
+
+    `solution` is x, or a new array for None. Shapes that do not fit are a ValueError, which the caller explains.
+    """
 
     cdef Stack coefficients[2][2]
     cdef Stack q
@@ -121,12 +136,13 @@ cdef class EquationBatch(Batch):
     cdef bint adjoint, root
     cdef bint is_unstable  # the borrowed factors are, which only a Cholesky factor minds
     cdef object arrays
+    cdef readonly object solution
 
-    def __cinit__(self, int form, coefficients, q, x, bint require_stable=False, bint root=False, bint adjoint=False,
-                  Factorization factored=None):
+    def __cinit__(self, int form, coefficients, q, x=None, bint require_stable=False, bint root=False,
+                  bint adjoint=False, Factorization factored=None):
         a, e, b, f = coefficients
         cdef Problem *problem = &self.problem
-        self.arrays, self.adjoint, self.root = (coefficients, q, x, factored), adjoint, root
+        self.arrays, self.adjoint, self.root = (a, e, b, f, q, factored), adjoint, root
         read_stack(a, &self.coefficients[0][0])
         read_stack(e, &self.coefficients[0][1])
         read_stack(b, &self.coefficients[1][0])
@@ -134,8 +150,11 @@ cdef class EquationBatch(Batch):
         read_stack(q, &self.q)
         problem[0] = problem_of(form, self.coefficients[0][0].first, self.coefficients[0][1].first,
                                 self.coefficients[1][0].first, self.coefficients[1][1].first, b is None)
-        self.measure(x, <double>larger_order(problem) * max(larger_order(problem), self.q.first.cols),
-                     flops_of(problem))
+        cdef Py_ssize_t order = larger_order(problem)
+        if order > LARGEST_UNCHECKED_ORDER and problem.m and problem.n:
+            require_memory((8, order, order), a.dtype, "that is the solver's workspace")
+        self.solution = self.new_solution(q.dtype) if x is None else x
+        self.measure(self.solution, <double>order * max(order, self.q.first.cols), flops_of(problem))
         problem.require_stable, problem.reused = require_stable or root, self.count > 1 and self.shares_a_side()
         self.require_fit()
         if factored is not None:
@@ -143,6 +162,13 @@ cdef class EquationBatch(Batch):
         elif is_complex(problem.kind) and not root and self.has_real_coefficients():
             narrow_to_real(problem)
         self.work_bytes = cholesky_bytes(problem, self.q.first.cols) if root else solve_bytes(problem)
+
+    cdef object new_solution(self, dtype):
+        cdef int k
+        widen_stack(&self.x, &self.q)
+        for k in range(4):
+            widen_stack(&self.x, &self.coefficients[k // 2][k % 2])
+        return new_stack(&self.x, self.problem.m, self.problem.n, dtype)
 
     cdef bint shares_a_side(self) noexcept:
         """Whether members share a pencil, apart from one so small that the other's fast path matters more."""
@@ -197,14 +223,12 @@ cdef class EquationBatch(Batch):
         return True
 
     cdef void *carve_seat(self, Arena *arena) noexcept:
-        cdef Solver counted
         cdef Solver *solver = <Solver *>take(arena, sizeof(Solver))
-        if solver == NULL:
-            solver = &counted
-        carve_solver(solver, arena, &self.problem, self.work_bytes)
-        if self.borrowed != NULL:
+        cdef Solver counted
+        carve_solver(solver if solver != NULL else &counted, arena, &self.problem, self.work_bytes)
+        if solver != NULL and self.borrowed != NULL:
             solver.factors = self.borrowed
-        return solver if solver != &counted else NULL
+        return solver
 
     cdef Status solve_member(self, void *seat, Py_ssize_t index) noexcept nogil:
         cdef Solver *solver = <Solver *>seat

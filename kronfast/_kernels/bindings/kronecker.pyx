@@ -29,6 +29,8 @@ from kronfast._kernels.kronecker.driver cimport (
 
 
 
+
+
 from math import prod
 
 import numpy as np
@@ -257,6 +259,7 @@ cdef struct AxbSeat:
 
 
 @cython.final
+@cython.no_gc
 cdef class AxbBatch(Batch):
     """Stacks of equations A X B = C, whose leading axes broadcast to those of x. A factor that stays is kept."""
 

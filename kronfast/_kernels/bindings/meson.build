@@ -1,10 +1,11 @@
-entries = ['batches', 'constants', 'dense', 'equations', 'kronecker', 'products', 'schur', 'systems', 'team', 'testing']
+modules = [
+  'buffers', 'batches', 'constants', 'dense', 'equations', 'kronecker', 'products', 'schur', 'systems', 'team',
+  'testing',
+]
 
 py.install_sources('__init__.py', subdir: 'kronfast/_kernels/bindings')
-foreach name : entries
-  py.install_sources(f'@name@.pyi', subdir: 'kronfast/_kernels/bindings')
-endforeach
-foreach name : ['buffers'] + entries
+foreach name : modules
   source = custom_target(input: f'@name@.pyx', output: f'@name@.c', depfile: f'@name@.c.dep', command: cythonize)
   py.extension_module(name, source, kwargs: extension, subdir: 'kronfast/_kernels/bindings')
+  py.install_sources(f'@name@.pyi', subdir: 'kronfast/_kernels/bindings')
 endforeach

@@ -17,9 +17,13 @@ from kronfast._kernels.systems.axb_system cimport AxbSystem, Equation, carve_axb
 from kronfast._kernels.systems.iterations cimport (
     Iteration, advance, carve_iteration, measure_system, read_iterate, start_iteration,
 )
-from kronfast._kernels.systems.terms cimport Coefficient, Operator, Term, apply_operator, term_bytes
+from kronfast._kernels.systems.terms cimport (
+    Coefficient, Operator, Survey, Term, apply_operator, seat_terms, survey_term,
+)
 
 from kronfast._kernels.systems.axb_system cimport AxbSystem, Equation, carve_axb
+
+
 
 
 
@@ -72,15 +76,16 @@ cdef class LinearSystem:
         cdef LinearSystem self = LinearSystem.__new__(LinearSystem)
         cdef Operator *op = &self.axb.system.op
         cdef View rhs = view_of(f)
-        cdef size_t work_bytes = 0
+        cdef Survey survey = Survey(0, 0, 0, 0)
         cdef Py_ssize_t i
         cdef Arena arena
         table = allocate(&arena, len(terms) * sizeof(Term))
-        op[0] = Operator(rhs.kind, len(terms), unknown_size, rhs.rows, <Term *>arena.base, counting_arena())
+        op[0] = Operator(rhs.kind, len(terms), unknown_size, rhs.rows, <Term *>arena.base, 1, counting_arena())
         for i, (left, right, unknown, equation, transpose, conjugate) in enumerate(terms):
             op.terms[i] = Term(coefficient_of(left, rhs.kind), coefficient_of(right, rhs.kind), unknown, equation,
                                transpose, conjugate)
-            work_bytes = max(work_bytes, term_bytes(&op.terms[i], rhs.kind))
+            survey_term(&survey, &op.terms[i], not isinstance(left, int), not isinstance(right, int), rhs.kind)
+        cdef size_t work_bytes = seat_terms(op, survey)
         self.axb.system.f, self.axb.system.f_norm = entries_of(f, rhs.kind, rhs.rows, False), f_norm
         arena = counting_arena()
         take(&arena, work_bytes)

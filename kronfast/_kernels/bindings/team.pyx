@@ -62,7 +62,7 @@ def run_tasks(tasks):
     cdef Py_ssize_t count = len(job.tasks)
     with nogil:
         team.open_team()
-        team.run_team(run_task, <void *>job, count, team.team_size())
+        team.run_uneven(run_task, <void *>job, count)
         team.close_team()
     for index in sorted(job.unfinished):  # in the child of a task that forked, those of the helpers that are gone
         job.run(index)

@@ -2,6 +2,7 @@ from collections.abc import Sequence
 
 from kronfast._common.types import Array
 
+METHODS: dict[int, str]
 IS_CHECKED: bool
 
 def schur_form(a: Array, lapack_only: bool = False) -> tuple[Array, str]: ...

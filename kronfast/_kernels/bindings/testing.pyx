@@ -10,20 +10,27 @@ from kronfast._kernels.base.team cimport close_team, open_team
 from kronfast._kernels.base.views cimport View
 from kronfast._kernels.bindings.buffers cimport allocate, entries_of, view_of
 from kronfast._kernels.schur cimport schur_form as schur
-from kronfast._kernels.schur.pencil cimport BY_EARLY_DEFLATION, BY_HSEQR, BY_QR_ITERATION, FAILED
+from kronfast._kernels.schur.pencil cimport (
+    BY_DIAGONALIZING, BY_EARLY_DEFLATION, BY_GGES, BY_HSEQR, BY_QR_ITERATION, FAILED,
+)
 from kronfast._kernels.sylvester cimport leaves
 from kronfast._kernels.sylvester.leaves cimport LEAF, NO_ZERO_PIVOT, Span, Terms
 
 from kronfast._kernels.base.arenas cimport KF_CHECKED, Arena, check_fences, counting_arena, room_for, take
-from kronfast._kernels.schur.pencil cimport BY_EARLY_DEFLATION, BY_HSEQR, BY_QR_ITERATION, FAILED
+from kronfast._kernels.schur.pencil cimport (
+    BY_DIAGONALIZING, BY_EARLY_DEFLATION, BY_GGES, BY_HSEQR, BY_QR_ITERATION, FAILED,
+)
 from kronfast._kernels.sylvester.leaves cimport LEAF, NO_ZERO_PIVOT, Span, Terms
+
+
 
 
 
 import numpy as np
 
 METHODS = {
-    BY_QR_ITERATION: "qr_iteration", BY_EARLY_DEFLATION: "early_deflation", BY_HSEQR: "hseqr", FAILED: "failed",
+    BY_QR_ITERATION: "qr_iteration", BY_EARLY_DEFLATION: "early_deflation", BY_HSEQR: "hseqr",
+    BY_DIAGONALIZING: "diagonalizing", BY_GGES: "gges", FAILED: "failed",
 }
 IS_CHECKED = KF_CHECKED
 

@@ -1,5 +1,7 @@
 """The entries from `kronfast.cython_api`, written once for the four types. They start no thread.
 
-arguments              checks of sizes and pointers, and the optional workspace
-equations, kronecker   the exports
+::
+
+    arguments              checks of sizes and pointers, and the optional workspace
+    equations, kronecker   the exports
 """

@@ -72,6 +72,21 @@ cdef inline void substitute_strip(Py_ssize_t vectors, Py_ssize_t n, const scalar
         solved += BLOCK_ROWS
 
 
+cdef void substitute_padded(Py_ssize_t n, const scalar *t, Py_ssize_t down, Py_ssize_t across,
+                            const scalar *reciprocals, Py_ssize_t lanes, scalar *x, Py_ssize_t ldx) noexcept nogil:
+    """Fewer lanes than a vector has, padded with zeros to a whole one."""
+    cdef Vector rows[LEAF]
+    cdef scalar *padded = <scalar *>rows
+    cdef Py_ssize_t width = vector_width(x), i, lane
+    for i in range(n):
+        for lane in range(width):
+            padded[i * width + lane] = x[i * ldx + lane] if lane < lanes else 0
+    substitute_strip(1, n, t, down, across, reciprocals, padded, width)
+    for i in range(n):
+        for lane in range(lanes):
+            x[i * ldx + lane] = padded[i * width + lane]
+
+
 cdef void substitute_leaf(Py_ssize_t n, const scalar *t, Py_ssize_t down, Py_ssize_t across, const scalar *reciprocals,
                           Py_ssize_t lanes, scalar *x, Py_ssize_t ldx) noexcept nogil:
     """Forward substitution. With negative strides, from the last row and column, it is back substitution."""
@@ -80,10 +95,15 @@ cdef void substitute_leaf(Py_ssize_t n, const scalar *t, Py_ssize_t down, Py_ssi
     while lane + BLOCK_VECTORS * width <= lanes:
         substitute_strip(BLOCK_VECTORS, n, t, down, across, reciprocals, x + lane, ldx)
         lane += BLOCK_VECTORS * width
-    while lane + width <= lanes:
+    if lane + 2 * width <= lanes:
+        substitute_strip(2, n, t, down, across, reciprocals, x + lane, ldx)
+        lane += 2 * width
+    if lane + width <= lanes:
         substitute_strip(1, n, t, down, across, reciprocals, x + lane, ldx)
         lane += width
-    for lane in range(lane, lanes):
+    if lanes - lane > 1:
+        substitute_padded(n, t, down, across, reciprocals, lanes - lane, x + lane, ldx)
+    elif lane < lanes:
         for i in range(n):
             total = x[i * ldx + lane]
             for j in range(i):

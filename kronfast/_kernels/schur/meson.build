@@ -1,4 +1,4 @@
-modules = ['balancing', 'hessenberg', 'qr_iteration', 'deflation', 'schur_form', 'reduction']
+modules = ['balancing', 'hessenberg', 'qr_iteration', 'deflation', 'schur_form', 'hermitian', 'reduction']
 
 py.install_sources('__init__.py', subdir: 'kronfast/_kernels/schur')
 foreach name : modules

@@ -16,7 +16,7 @@ cdef enum Method:
     BY_QR_ITERATION = 1
     BY_EARLY_DEFLATION = 2
     BY_HSEQR = 4
-    BY_HEEVD = 8
+    BY_DIAGONALIZING = 8
     BY_GGES = 16
     FAILED = 32
 

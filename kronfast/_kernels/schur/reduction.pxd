@@ -7,6 +7,5 @@ from kronfast._kernels.schur.pencil cimport Pencil, Scaling
 cdef void carve_pencil(Pencil *pencil, Arena *arena, Kind kind, Py_ssize_t n, bint generalized) noexcept nogil
 cdef size_t reduction_bytes(Kind kind, Py_ssize_t n) noexcept nogil
 cdef Status prepare_pencil(Pencil *pencil, const View *matrices, Scaling scaling, Arena work) noexcept nogil
-cdef bint is_hermitian_coefficient(Py_ssize_t n, const scalar *a) noexcept nogil
 cdef Status reduce_pencil(Pencil *pencil, bint lapack_only, bint polish, Arena work) noexcept nogil
 cdef void conjugate_pencil(const Pencil *source, Pencil *target, scalar *like) noexcept nogil

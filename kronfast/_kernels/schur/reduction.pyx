@@ -1,41 +1,37 @@
 """A matrix or a pencil, from the caller's memory to Schur or QZ form."""
 
-from blas_integer cimport blas_int
 from libc.math cimport isfinite, sqrt
 from libc.string cimport memcpy
 
 from kronfast._kernels.base.arenas cimport (
-    Arena, room_for, room_for_doubles, room_for_entries, take, take_doubles, take_entries, take_ints,
+    Arena, room_for_doubles, room_for_entries, take, take_doubles, take_entries, take_ints,
 )
 from kronfast._kernels.base.dense cimport (
-    add_adjoint, combine, copy, largest, largest_of, load, one_norm, set_identity, set_zero, shift_all, skew_norm,
-    sum_of_squares,
+    combine, copy, largest, largest_of, load, one_norm, set_identity, shift_all, sum_of_squares,
 )
-from kronfast._kernels.base.lapack cimport blocked_work, gges, heevd
+from kronfast._kernels.base.lapack cimport blocked_work, gges
 from kronfast._kernels.base.products cimport multiply
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, Kind, abs1, complex128, complex64, complex_scalar, conj, epsilon, excess_exponent,
-    is_complex, is_single, item_size, kind_of, real_kind, scalar,
+    COMPLEX64, FLOAT32, FLOAT64, Kind, abs1, complex128, complex64, complex_scalar, conj, excess_exponent, is_single,
+    item_size, kind_of, scalar,
 )
 from kronfast._kernels.base.statuses cimport NONFINITE, NO_CONVERGENCE, OK, Status
-from kronfast._kernels.base.units cimport ROUNDING_ULPS, is_hermitian
-from kronfast._kernels.base.views cimport View, column_major, fits_blas, is_identity
+from kronfast._kernels.base.views cimport View, column_major, is_identity
 from kronfast._kernels.schur.balancing cimport (
     balance_matrix, balance_pencil, balancing_bytes, impose_units, level_bands, order_blocks,
 )
+from kronfast._kernels.schur.hermitian cimport diagonalize_if_hermitian, hermitian_bytes
 from kronfast._kernels.schur.pencil cimport (
-    BY_COLUMNS, BY_GGES, BY_HEEVD, BY_ROWS, FAILED, LEVELLED, UNSCALED, Method, Pencil, Scaling,
+    BY_COLUMNS, BY_DIAGONALIZING, BY_GGES, BY_ROWS, FAILED, LEVELLED, UNSCALED, Method, Pencil, Scaling,
 )
 from kronfast._kernels.schur.qr_iteration cimport read_eigenvalues
 from kronfast._kernels.schur.schur_form cimport schur_bytes, schur_form
 
 cdef enum:
     # Up to order 25 LAPACK's Hermitian eigensolver is only a QR iteration, with more overhead than ours.
-    SMALLEST_HEEVD = 32
+    SMALLEST_DIAGONALIZED = 32
     # A small basis is always polished. Without that, a residual reached 1.2 times its bound at order 3, and 0.42 at 9.
     LARGEST_POLISHED = 8
-    # Taking a coefficient for Hermitian may change its norm by this many eps, which the promised residual allows.
-    DISCARDED_ULPS = 4
 
 
 cdef void carve_pencil(Pencil *pencil, Arena *arena, Kind kind, Py_ssize_t n, bint generalized) noexcept nogil:
@@ -52,24 +48,9 @@ cdef void carve_pencil(Pencil *pencil, Arena *arena, Kind kind, Py_ssize_t n, bi
     pencil.eigenvalues = <complex128 *>take(arena, 2 * n * sizeof(complex128))
 
 
-cdef inline Py_ssize_t heevd_entries(Kind kind, Py_ssize_t n) noexcept nogil:
-    """What heevd needs, and beyond that what lets it run blocked."""
-    return (1 if is_complex(kind) else 2) * n * n + blocked_work(n)
-
-
-cdef inline Py_ssize_t heevd_reals(Kind kind, Py_ssize_t n) noexcept nogil:
-    return 2 * n * n + 5 * n + 1 if is_complex(kind) else 0
-
-
-cdef inline Py_ssize_t heevd_integers(Py_ssize_t n) noexcept nogil:
-    return 5 * n + 3
-
-
 cdef size_t reduction_bytes(Kind kind, Py_ssize_t n) noexcept nogil:
     """For prepare_pencil and reduce_pencil. Two squares are enough to permute, rotate or polish."""
-    cdef size_t hermitian = (
-        room_for_entries(n, real_kind(kind)) + room_for(heevd_integers(n) * sizeof(blas_int))
-        + room_for_entries(heevd_entries(kind, n), kind) + room_for_entries(heevd_reals(kind, n), real_kind(kind)))
+    cdef size_t hermitian = hermitian_bytes(kind, n) if n >= SMALLEST_DIAGONALIZED else 0
     cdef size_t qz = room_for_entries(3 * n, kind) + room_for_doubles(8 * n) + room_for_entries(blocked_work(n), kind)
     return max(balancing_bytes(n), 2 * room_for_entries(n * n, kind), hermitian, qz, schur_bytes(kind, n))
 
@@ -160,38 +141,6 @@ cdef Status prepare_pencil(Pencil *pencil, const View *matrices, Scaling scaling
     return prepare_as(pencil, matrices, scaling, <complex128 *>pencil.t[0], work)
 
 
-cdef bint is_hermitian_coefficient(Py_ssize_t n, const scalar *a) noexcept nogil:
-    """Whether the Hermitian part can stand for a matrix in the safe range."""
-    return is_hermitian(column_major(a, kind_of(a), n, n, n), ROUNDING_ULPS) and (
-        skew_norm(n, a) <= DISCARDED_ULPS * epsilon(kind_of(a)) * sqrt(sum_of_squares(n * n, a)))
-
-
-cdef bint copy_if_hermitian(Py_ssize_t n, const scalar *a, scalar *u, Py_ssize_t ld, Arena work) noexcept nogil:
-    """Put a block's Hermitian part in U, if that can stand for it."""
-    cdef scalar *compact = take_entries(&work, n * n, a)
-    load(column_major(a, kind_of(a), n, n, ld), compact, n, 0)
-    if not is_hermitian_coefficient(n, compact):
-        return False
-    add_adjoint(n, compact, n, 0.5)
-    load(column_major(compact, kind_of(a), n, n, n), u, ld, 0)
-    return True
-
-
-cdef bint diagonalize(Py_ssize_t n, scalar *a, scalar *u, Py_ssize_t ld, Arena work) noexcept nogil:
-    """The Schur form of a Hermitian block, whose copy is in U. Where LAPACK fails, A is unchanged."""
-    cdef Kind kind = kind_of(a)
-    cdef Py_ssize_t entries = heevd_entries(kind, n), reals = heevd_reals(kind, n), integers = heevd_integers(n), i
-    cdef void *values = take(&work, n * item_size(real_kind(kind)))
-    cdef void *rwork = take(&work, reals * item_size(real_kind(kind)))
-    cdef blas_int *iwork = <blas_int *>take(&work, integers * sizeof(blas_int))
-    if heevd(n, u, ld, values, take_entries(&work, entries, a), entries, rwork, reals, iwork, integers):
-        return False
-    set_zero(n, n, a, ld)
-    for i in range(n):
-        a[i + i * ld] = <scalar>((<float *>values)[i] if is_single(kind) else (<double *>values)[i])
-    return True
-
-
 cdef void rotate_coupling(const Pencil *pencil, Py_ssize_t start, Py_ssize_t stop, scalar *t,
                           Arena work) noexcept nogil:
     """Apply a diagonal block's bases to what lies above it and to its right."""
@@ -215,11 +164,10 @@ cdef Method reduce_block(Pencil *pencil, Py_ssize_t start, Py_ssize_t stop, bint
     cdef View block = column_major(t, kind_of(t), size, size, n)
     # The QR iteration needs the safe range, which a slow block beside a fast one may be far below.
     cdef int exponent = excess_exponent(largest(block), block.kind) if size < n else 0
-    cdef Method method = BY_HEEVD
+    cdef Method method = BY_DIAGONALIZING
     if exponent:
         copy(block, block, -exponent)
-    if not (size >= SMALLEST_HEEVD and fits_blas(3 * size * size) and copy_if_hermitian(size, t, u, n, work)
-            and diagonalize(size, t, u, n, work)):
+    if not (size >= SMALLEST_DIAGONALIZED and diagonalize_if_hermitian(size, t, u, n, work)):
         method = schur_form(size, t, u, n, lapack_only, work)
     if exponent:
         copy(block, block, exponent)

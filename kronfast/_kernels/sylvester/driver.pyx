@@ -13,9 +13,10 @@ from kronfast._kernels.base.statuses cimport NONFINITE, NOT_STABLE, OK, UNBALANC
 from kronfast._kernels.base.team cimport run_uneven
 from kronfast._kernels.base.units cimport ROUNDING_ULPS, is_hermitian
 from kronfast._kernels.base.views cimport View, is_identity, part_of
+from kronfast._kernels.schur.hermitian cimport is_hermitian_coefficient
 from kronfast._kernels.schur.pencil cimport BALANCED, LEVELLED, UNSCALED, Pencil, Scaling
 from kronfast._kernels.schur.reduction cimport (
-    carve_pencil, conjugate_pencil, is_hermitian_coefficient, prepare_pencil, reduce_pencil, reduction_bytes,
+    carve_pencil, conjugate_pencil, prepare_pencil, reduce_pencil, reduction_bytes,
 )
 from kronfast._kernels.sylvester.conditioning cimport (
     assess_condition, assess_stability, condition_bytes, spectral_norm_bytes,

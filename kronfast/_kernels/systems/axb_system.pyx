@@ -18,7 +18,9 @@ from kronfast._kernels.base.scalars cimport (
 )
 from kronfast._kernels.base.statuses cimport NONFINITE, OK, SINGULAR, Status
 from kronfast._kernels.base.views cimport View, adjoint_of, column_major
-from kronfast._kernels.systems.terms cimport Coefficient, Operator, System, Term, term_bytes
+from kronfast._kernels.systems.terms cimport (
+    Coefficient, Operator, Survey, System, Term, seat_terms, survey_term, term_bytes,
+)
 
 
 cdef inline Coefficient carve_coefficient(Arena *arena, Kind kind, Py_ssize_t rows, Py_ssize_t cols) noexcept nogil:
@@ -32,15 +34,17 @@ cdef void carve_axb(AxbSystem *axb, Arena *arena, Kind kind, Py_ssize_t count, P
     cdef Py_ssize_t size = item_size(kind), stacked_left = 0, stacked_right = 0, longest = max(m, n), p, q, i
     cdef Term term
     axb.system.metric = Term(Coefficient(NULL, m, m, True), Coefficient(NULL, n, n, True), 0, 0, False, False)
-    cdef size_t applying = term_bytes(&axb.system.metric, kind), compressing = 0
-    op[0] = Operator(kind, count, m * n, 0, <Term *>take(arena, count * sizeof(Term)), counting_arena())
+    cdef Survey survey = Survey(0, 0, 0, term_bytes(&axb.system.metric, kind))
+    cdef size_t compressing = 0
+    op[0] = Operator(kind, count, m * n, 0, <Term *>take(arena, count * sizeof(Term)), 1, counting_arena())
     for i in range(count):
         p, q = rows[i], cols[i]
         term = Term(carve_coefficient(arena, kind, p, m), carve_coefficient(arena, kind, q, n),
                     0, op.equation_size, False, False)
         op.equation_size += term.left.rows * term.right.rows
         stacked_left, stacked_right = stacked_left + term.left.rows * m, stacked_right + term.right.rows * n
-        applying, longest = max(applying, term_bytes(&term, kind)), max(longest, p, q)
+        survey_term(&survey, &term, True, True, kind)
+        longest = max(longest, p, q)
         compressing = max(compressing, room_for(p * q * size) + room_for(max(p * m, q * n) * size))
         if op.terms != NULL:
             op.terms[i] = term
@@ -48,7 +52,7 @@ cdef void carve_axb(AxbSystem *axb, Arena *arena, Kind kind, Py_ssize_t count, P
     axb.triangles[0], axb.triangles[1] = take(arena, m * m * size), take(arena, n * n * size)
     # Each QR factorization needs the T of its reflectors and their work, which is more than trcon's.
     cdef size_t factoring = max(compressing, room_for(max(stacked_left, stacked_right) * size))
-    op.work = take_arena(arena, max(applying, factoring + 3 * reflection_bytes(kind, longest)))
+    op.work = take_arena(arena, max(seat_terms(op, survey), factoring + 3 * reflection_bytes(kind, longest)))
 
 
 cdef void keep_triangle(Py_ssize_t rows, Py_ssize_t n, const scalar *reflectors, scalar *triangle) noexcept nogil:

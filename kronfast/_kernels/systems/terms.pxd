@@ -18,7 +18,14 @@ cdef struct Operator:
     Kind kind
     Py_ssize_t count, unknown_size, equation_size
     Term *terms
-    Arena work  # the term_bytes of its largest term, or more
+    int seats   # the terms that are applied side by side
+    Arena work  # what seat_terms asks for, or more
+
+# What the terms of an operator cost, gathered one by one from all zeros.
+cdef struct Survey:
+    Py_ssize_t count
+    double least_flops, most_flops
+    size_t most_bytes
 
 # The least-squares problem min ‖S x − f‖² + outside².
 cdef struct System:
@@ -30,6 +37,8 @@ cdef struct System:
     Term metric     # a preconditioned system's unknown is L X Rᴴ; otherwise both are the identity
 
 cdef size_t term_bytes(const Term *term, Kind kind) noexcept nogil
+cdef void survey_term(Survey *survey, const Term *term, bint has_left, bint has_right, Kind kind) noexcept nogil
+cdef size_t seat_terms(Operator *op, Survey survey) noexcept nogil
 cdef void apply_term(const Term *term, bint adjoint, double alpha, const scalar *x, double beta, scalar *y,
                      Arena work) noexcept nogil
 cdef void apply_operator(const Operator *op, bint adjoint, double alpha, const scalar *x, double beta,

@@ -3,11 +3,12 @@
 from libc.math cimport sqrt
 from libc.string cimport memcpy
 
-from kronfast._kernels.base.arenas cimport Arena, check_fences, room_for_entries, take_entries
+from kronfast._kernels.base.arenas cimport Arena, check_fences, room_for, room_for_entries, take_arena, take_entries
 from kronfast._kernels.base.dense cimport combine, euclidean_norm, load, set_probe, set_zero
 from kronfast._kernels.base.factorizations cimport multiply_triangle, solve_triangle
-from kronfast._kernels.base.products cimport multiply
-from kronfast._kernels.base.scalars cimport Kind, kind_of, scalar
+from kronfast._kernels.base.products cimport multiply, product_flops
+from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, Kind, complex128, complex64, kind_of, scalar
+from kronfast._kernels.base.team cimport run_team, seats_for
 from kronfast._kernels.base.views cimport View, column_major, is_identity, transposed
 
 cdef enum:
@@ -15,6 +16,17 @@ cdef enum:
     SMALLEST_TRMM = 48
     # Power steps for ‖S‖₂. It only sets the level of rounding in a stopping test, so a factor of 2 is harmless.
     NORM_STEPS = 2
+    # Each term that is applied beside the others needs three matrices, and memory must not grow with the team.
+    MOST_TERMS_AT_ONCE = 4
+
+# Terms first … first + seats − 1, each into a result of its own.
+cdef struct TermGroup:
+    const Operator *op
+    bint adjoint
+    const void *x
+    Py_ssize_t first
+    void *results[MOST_TERMS_AT_ONCE]
+    Arena work[MOST_TERMS_AT_ONCE]
 
 
 cdef size_t term_bytes(const Term *term, Kind kind) noexcept nogil:
@@ -24,6 +36,27 @@ cdef size_t term_bytes(const Term *term, Kind kind) noexcept nogil:
 cdef inline Py_ssize_t partial_entries(const Term *term) noexcept nogil:
     # The smaller of the two possible intermediates is no larger than the larger of the unknown and the result.
     return max(term.left.cols * term.right.cols, term.left.rows * term.right.rows)
+
+
+cdef void survey_term(Survey *survey, const Term *term, bint has_left, bint has_right, Kind kind) noexcept nogil:
+    """Add a term, of which only the shapes are read. A side that it does not have is the identity."""
+    cdef Py_ssize_t depth = (has_left * min(term.left.rows, term.left.cols)
+                             + has_right * min(term.right.rows, term.right.cols))
+    cdef double flops = product_flops(partial_entries(term), 1, depth, kind)
+    survey.least_flops = min(survey.least_flops, flops) if survey.count else flops
+    survey.most_flops, survey.most_bytes = max(survey.most_flops, flops), max(survey.most_bytes, term_bytes(term, kind))
+    survey.count += 1
+
+
+cdef size_t seat_terms(Operator *op, Survey survey) noexcept nogil:
+    """Set op.seats, and return the bytes that op.work then needs.
+
+    Terms of like cost go side by side. Each then stays in one cache, which tiles of its products would not.
+    """
+    cdef Py_ssize_t most = min(survey.count, MOST_TERMS_AT_ONCE) if survey.most_flops <= 2 * survey.least_flops else 1
+    op.seats = <int>min(seats_for(most * survey.least_flops), most)
+    # A result takes half as much as the work of its term.
+    return survey.most_bytes if op.seats == 1 else op.seats * (room_for(survey.most_bytes) + survey.most_bytes // 2)
 
 
 cdef inline bint uses_trmm(const Coefficient *a) noexcept nogil:
@@ -81,7 +114,7 @@ cdef void apply_term(const Term *term, bint adjoint, double alpha, const scalar 
     if adjoint and reorders:
         multiply_side(second, not left_first, adjoint, p if left_first else q, 1, x, 0, reordered)
         load_operand(term, p, q, reordered, partial)
-    elif uses_trmm(second):
+    elif uses_trmm(second) and beta != 0:
         multiply_side(second, not left_first, adjoint, p if left_first else q, 1, x, 0, partial)
     else:
         multiply_side(second, not left_first, adjoint, p if left_first else q, alpha, x, beta, y)
@@ -89,19 +122,68 @@ cdef void apply_term(const Term *term, bint adjoint, double alpha, const scalar 
     combine(p * q, alpha, partial, beta, y, y)
 
 
+cdef inline Py_ssize_t source_of(const Term *term, bint adjoint) noexcept nogil:
+    return term.equation if adjoint else term.unknown
+
+
+cdef inline Py_ssize_t result_entries(const Term *term, bint adjoint) noexcept nogil:
+    return term.left.cols * term.right.cols if adjoint else term.left.rows * term.right.rows
+
+
+cdef void apply_tile_as(const TermGroup *group, Py_ssize_t tile, scalar *result) noexcept nogil:
+    cdef const Term *term = &group.op.terms[group.first + tile]
+    apply_term(term, group.adjoint, 1, <const scalar *>group.x + source_of(term, group.adjoint), 0, result,
+               group.work[tile])
+    check_fences(group.work[tile])
+
+
+cdef void apply_tile(void *argument, Py_ssize_t tile, int seat) noexcept nogil:
+    cdef const TermGroup *group = <TermGroup *>argument
+    if group.op.kind == FLOAT32:
+        apply_tile_as(group, tile, <float *>group.results[tile])
+    elif group.op.kind == FLOAT64:
+        apply_tile_as(group, tile, <double *>group.results[tile])
+    elif group.op.kind == COMPLEX64:
+        apply_tile_as(group, tile, <complex64 *>group.results[tile])
+    else:
+        apply_tile_as(group, tile, <complex128 *>group.results[tile])
+
+
+cdef void add_group(const Operator *op, Py_ssize_t first, bint adjoint, double alpha, const scalar *x,
+                    scalar *y) noexcept nogil:
+    """Apply op.seats terms side by side, and add them to y in their order."""
+    cdef Arena work = op.work
+    cdef TermGroup group
+    cdef const Term *term
+    cdef scalar *target
+    cdef int k
+    group.op, group.adjoint, group.x, group.first = op, adjoint, x, first
+    for k in range(op.seats):
+        term = &op.terms[first + k]
+        group.results[k] = take_entries(&work, result_entries(term, adjoint), y)
+        group.work[k] = take_arena(&work, term_bytes(term, op.kind))
+    run_team(apply_tile, &group, op.seats, op.seats)
+    for k in range(op.seats):
+        term = &op.terms[first + k]
+        target = y + source_of(term, not adjoint)
+        combine(result_entries(term, adjoint), alpha, <scalar *>group.results[k], 1, target, target)
+
+
 cdef void apply_operator(const Operator *op, bint adjoint, double alpha, const scalar *x, double beta,
                          scalar *y) noexcept nogil:
     """y = α S x + β y, or the same with Sᴴ."""
-    cdef Py_ssize_t size = op.unknown_size if adjoint else op.equation_size, i
+    cdef Py_ssize_t size = op.unknown_size if adjoint else op.equation_size, done = 0, i
     cdef const Term *term
     if beta == 0:
         set_zero(size, 1, y, size)
     elif beta != 1:
         combine(size, beta, y, 0, y, y)
-    for i in range(op.count):
+    while op.seats > 1 and done + op.seats <= op.count:
+        add_group(op, done, adjoint, alpha, x, y)
+        done += op.seats
+    for i in range(done, op.count):
         term = &op.terms[i]
-        apply_term(term, adjoint, alpha, x + (term.equation if adjoint else term.unknown), 1,
-                   y + (term.unknown if adjoint else term.equation), op.work)
+        apply_term(term, adjoint, alpha, x + source_of(term, adjoint), 1, y + source_of(term, not adjoint), op.work)
     check_fences(op.work)
 
 

@@ -1,0 +1,3 @@
+from collections.abc import Iterable
+
+def are_ready(arrays: Iterable[object], least_axes: int = 0) -> bool: ...

@@ -1,0 +1,99 @@
+"""The Schur form of a Hermitian matrix, which is diagonal. These are the steps of heevd, with the last on the team."""
+
+from blas_integer cimport blas_int
+from libc.math cimport sqrt
+
+from kronfast._kernels.base.arenas cimport Arena, room_for, room_for_entries, take, take_entries
+from kronfast._kernels.base.dense cimport add_adjoint, load, set_zero, skew_norm, sum_of_squares
+from kronfast._kernels.base.factorizations cimport apply_reflectors, reflection_bytes
+from kronfast._kernels.base.lapack cimport QR_BLOCK, blocked_work, hetrd, larft, stedc
+from kronfast._kernels.base.scalars cimport (
+    Kind, complex64, epsilon, is_complex, kind_of, real_kind, real_scalar, scalar,
+)
+from kronfast._kernels.base.units cimport ROUNDING_ULPS, is_hermitian
+from kronfast._kernels.base.views cimport column_major, fits_blas
+
+cdef enum:
+    # Taking a coefficient for Hermitian may change its norm by this many eps, which the promised residual allows.
+    DISCARDED_ULPS = 4
+
+
+cdef bint is_hermitian_coefficient(Py_ssize_t n, const scalar *a) noexcept nogil:
+    """Whether the Hermitian part can stand for a matrix in the safe range."""
+    return is_hermitian(column_major(a, kind_of(a), n, n, n), ROUNDING_ULPS) and (
+        skew_norm(n, a) <= DISCARDED_ULPS * epsilon(kind_of(a)) * sqrt(sum_of_squares(n * n, a)))
+
+
+cdef inline Py_ssize_t stedc_reals(Py_ssize_t n) noexcept nogil:
+    return n * n + 4 * n + 1
+
+
+cdef inline Py_ssize_t stedc_integers(Py_ssize_t n) noexcept nogil:
+    return 5 * n + 3
+
+
+cdef void reduce_to_tridiagonal(Py_ssize_t n, scalar *a, void *diagonal, void *subdiagonal, scalar *t,
+                                Arena work) noexcept nogil:
+    """Q acts on all rows but the first. Its n − 1 reflectors are left in A and `t`, as factor_qr leaves them."""
+    cdef scalar *tau = take_entries(&work, n, a)
+    cdef Py_ssize_t k = 0
+    hetrd(n, a, diagonal, subdiagonal, tau, take_entries(&work, blocked_work(n), a), blocked_work(n))
+    while k < n - 1:
+        larft(n - 1 - k, min(QR_BLOCK, n - 1 - k), a + 1 + k * (n + 1), n, tau + k, t + QR_BLOCK * k)
+        k += QR_BLOCK
+
+
+cdef bint solve_tridiagonal(Py_ssize_t n, real_scalar *diagonal, real_scalar *subdiagonal, scalar *u, Py_ssize_t ld,
+                            Arena work) noexcept nogil:
+    """Replace the diagonal by the eigenvalues, and write the eigenvectors, which are real."""
+    cdef bint is_widened = is_complex(kind_of(u))
+    cdef real_scalar *z = take_entries(&work, n * n, diagonal) if is_widened else <real_scalar *>u
+    cdef blas_int *integers = <blas_int *>take(&work, stedc_integers(n) * sizeof(blas_int))
+    cdef Py_ssize_t i, j
+    if stedc(n, diagonal, subdiagonal, z, n if is_widened else ld, take_entries(&work, stedc_reals(n), diagonal),
+             stedc_reals(n), integers, stedc_integers(n)):
+        return False
+    if is_widened:
+        for j in range(n):
+            for i in range(n):
+                u[i + j * ld] = <scalar>z[i + j * n]
+    return True
+
+
+cdef bint diagonalize(Py_ssize_t n, scalar *compact, scalar *a, scalar *u, Py_ssize_t ld, const real_scalar *like,
+                      Arena work) noexcept nogil:
+    cdef real_scalar *values = take_entries(&work, n, like)
+    cdef real_scalar *subdiagonal = take_entries(&work, n, like)
+    cdef scalar *t = take_entries(&work, QR_BLOCK * n, a)
+    cdef Py_ssize_t i
+    reduce_to_tridiagonal(n, compact, values, subdiagonal, t, work)
+    if not solve_tridiagonal(n, values, subdiagonal, u, ld, work):
+        return False
+    apply_reflectors(c'L', c'N', n - 1, n, n - 1, compact + 1, n, t, u + 1, ld, work)
+    set_zero(n, n, a, ld)
+    for i in range(n):
+        a[i + i * ld] = <scalar>values[i]
+    return True
+
+
+cdef size_t hermitian_bytes(Kind kind, Py_ssize_t n) noexcept nogil:
+    """A copy of A, the tridiagonal matrix and T, and on top of them the most that any of the three steps needs."""
+    cdef Kind real = real_kind(kind)
+    cdef size_t reducing = room_for_entries(n, kind) + room_for_entries(blocked_work(n), kind)
+    cdef size_t solving = (room_for_entries(n * n if is_complex(kind) else 0, real)
+                           + room_for(stedc_integers(n) * sizeof(blas_int)) + room_for_entries(stedc_reals(n), real))
+    return (room_for_entries(n * n, kind) + 2 * room_for_entries(n, real) + room_for_entries(QR_BLOCK * n, kind)
+            + max(reducing, solving, reflection_bytes(kind, n)))
+
+
+cdef bint diagonalize_if_hermitian(Py_ssize_t n, scalar *a, scalar *u, Py_ssize_t ld, Arena work) noexcept nogil:
+    """Replace A, of order 2 or more and in the safe range, by T. Unless this returns True, A is unchanged."""
+    cdef scalar *compact = take_entries(&work, n * n, a)
+    load(column_major(a, kind_of(a), n, n, ld), compact, n, 0)
+    if not (fits_blas(stedc_reals(n)) and is_hermitian_coefficient(n, compact)):
+        return False
+    add_adjoint(n, compact, n, 0.5)
+    if scalar is float or scalar is complex64:
+        return diagonalize(n, compact, a, u, ld, <const float *>NULL, work)
+    else:
+        return diagonalize(n, compact, a, u, ld, <const double *>NULL, work)
