@@ -10,7 +10,7 @@ unexport PYTHONDONTWRITEBYTECODE
 RUN := $(VENV)/bin/python
 PIP := $(RUN) -m pip install --quiet --no-compile
 
-.PHONY: install demo test bench lint docs dist oldest sanitize clean
+.PHONY: install demo test bench lint docs dist oldest sanitize sanitize-threads clean
 
 $(VENV)/.tools:
 	$(PYTHON) -m venv $(VENV)
@@ -67,16 +67,28 @@ dist: $(VENV)/.tools
 oldest:
 	PIP_CONSTRAINT=$(abspath .ci/oldest.txt) $(MAKE) test WHEEL=1 VENV=.venv-oldest DIST=build/dist-oldest
 
-# The tests on a build with bounds checks, AddressSanitizer and UBSan. Python itself leaks by design.
-SANITIZED := .venv-sanitize
-sanitize:
-	$(MAKE) VENV=$(SANITIZED) $(SANITIZED)/.tools
-	PATH="$(abspath $(SANITIZED))/bin:$$PATH" $(SANITIZED)/bin/python -m pip install --quiet --no-build-isolation ".[test]" \
-	  -Cbuild-dir=build/sanitize -Csetup-args=-Dboundscheck=true -Csetup-args=-Db_sanitize=address,undefined \
+# Install a build with bounds checks and the sanitizers $(2) into .venv-$(1), and preload their run-time library $(3).
+define sanitized
+	$(MAKE) VENV=.venv-$(1) .venv-$(1)/.tools
+	PATH="$(abspath .venv-$(1))/bin:$$PATH" .venv-$(1)/bin/python -m pip install --quiet --no-build-isolation ".[test]" \
+	  -Cbuild-dir=build/$(1) -Csetup-args=-Dboundscheck=true -Csetup-args=-Db_sanitize=$(2) \
 	  -Csetup-args=-Doptimization=1 -Csetup-args=-Db_lundef=false
-	PATH="$(abspath $(SANITIZED))/bin:$$PATH" LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
-	  ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=halt_on_error=1 PYTHONMALLOC=malloc \
-	  $(SANITIZED)/bin/python -m pytest --capture=sys $(ARGS)
+	PATH="$(abspath .venv-$(1))/bin:$$PATH" \
+	  LD_PRELOAD="$$($(CC) -print-file-name=$(3)) $$($(CC) -print-file-name=libstdc++.so)" \
+	  $(4) .venv-$(1)/bin/python -m pytest --capture=sys $(5) $(ARGS)
+endef
+comma := ,
+
+# The tests under AddressSanitizer and UBSan. Python itself leaks by design.
+sanitize:
+	$(call sanitized,$@,address$(comma)undefined,libasan.so,\
+	  ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=halt_on_error=1 PYTHONMALLOC=malloc)
+
+# The team's tests under ThreadSanitizer. It cannot follow a thread that a forked child starts, and GCC's needs
+# addresses that are not random.
+sanitize-threads:
+	$(call sanitized,$@,thread,libtsan.so,TSAN_OPTIONS=halt_on_error=1 setarch -R,\
+	  tests/engine/test_team.py tests/engine/test_kernels.py -k "not fork and not fresh")
 
 clean:
 	rm -rf build dist site .venv .venv-*

@@ -1,6 +1,6 @@
 """Many calling threads, forks in the middle of their calls, and Ctrl-C in the middle of the main thread's.
 
-    stress.py steady|changing SECONDS [no-fork]
+    stress.py steady|changing fork|none SECONDS
 
 With a steady BLAS limit every result must have the same bits, and the limit must end as it began. With one that keeps
 changing, results must agree to rounding. Nothing may hang.
@@ -22,7 +22,7 @@ from threadpoolctl import ThreadpoolController
 import kronfast as kf
 
 LIMIT, CALLERS, PATIENCE = 3, 5, 60
-steady, seconds, forking = sys.argv[1] == "steady", float(sys.argv[2]), "no-fork" not in sys.argv
+steady, forking, seconds = sys.argv[1] == "steady", sys.argv[2] == "fork", float(sys.argv[3])
 warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)
 faulthandler.dump_traceback_later(seconds + 2 * PATIENCE, exit=True)
 blas = ThreadpoolController().select(user_api="blas")

@@ -230,5 +230,6 @@ def test_a_task_that_forks_finishes_the_others_in_the_child():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("mode", ["steady", "changing"])
-def test_stress(tmp_path, mode):
-    assert run_python(tmp_path, Path(__file__).with_name("stress.py"), mode, "4") == "ok\n"
+@pytest.mark.parametrize("children", ["fork", "none"])
+def test_stress(tmp_path, mode, children):
+    assert run_python(tmp_path, Path(__file__).with_name("stress.py"), mode, children, "3") == "ok\n"

@@ -6,7 +6,7 @@ from kronfast._kernels.base.blas cimport gemm, gemv
 from kronfast._kernels.base.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, Kind, complex128, complex64, kind_of, real_scalar, scalar,
 )
-from kronfast._kernels.base.team cimport run_team, seats_for, tile_start
+from kronfast._kernels.base.team cimport FLOPS_PER_READ, run_team, seats_for, tile_start
 from kronfast._kernels.base.views cimport fits_blas
 
 cdef enum:
@@ -16,8 +16,6 @@ cdef enum:
     SMALLEST_HALVED_PRODUCT = 96
     # Tiles start on whole cache lines and whole blocks of BLAS's kernels.
     GRAIN = 8
-    # A product with a vector is bound by memory: an entry takes as long as this many operations of a large product.
-    FLOPS_PER_READ = 32
 
 # What is wanted of C.
 cdef enum Shape:

@@ -1,6 +1,10 @@
+from kronfast._kernels.base.views cimport View
+
 cdef enum:
     # BLAS keeps a call on one thread while no operand has more entries than this, so such work needs no guard.
     LARGEST_UNGUARDED = 32 * 32
+    # Work is counted in the operations of a large product. A pass that is bound by memory takes this many an entry.
+    FLOPS_PER_READ = 32
     # Where cutting costs nothing, several tiles for each seat let a helper come late, or run slowly.
     TILES_PER_SEAT = 8
 
@@ -24,6 +28,10 @@ cdef inline bint open_team_for(double entries) noexcept nogil:
 cdef inline void close_team_if(bint opened) noexcept nogil:
     if opened:
         close_team()
+
+
+cdef inline double pass_flops(View a) noexcept nogil:
+    return <double>FLOPS_PER_READ * a.rows * a.cols
 
 
 cdef inline int seats_for(double flops) noexcept nogil:

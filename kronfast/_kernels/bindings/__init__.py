@@ -3,6 +3,7 @@
 ::
 
     buffers                                from NumPy's arrays to views and arenas
+    gil                                    keeps the GIL through a kernel of microseconds
     batches                                the loop over a stack, which `equations` and `kronecker` subclass
     equations, kronecker, schur, systems   one for each folder of kernels
     dense, products, team                  the parts of `base` that the solvers in Python use

@@ -9,6 +9,7 @@ from kronfast._kernels.base.arenas cimport Arena, counting_arena, room_for, take
 from kronfast._kernels.base.statuses cimport BAD_ARGUMENT, OK, Status, worse
 from kronfast._kernels.base.team cimport TILES_PER_SEAT, close_team_if, open_team_for, run_team, seats_for, tile_start
 from kronfast._kernels.bindings.buffers cimport allocate, member_count, read_stack
+from kronfast._kernels.bindings.gil cimport release_gil_for, retake_gil
 
 import numpy as np
 
@@ -65,8 +66,9 @@ cdef class Batch:
             PyErr_CheckSignals()
             self.start, self.stop = self.stop, min(self.stop + members_per_round, self.count)
             self.tiles = min(self.stop - self.start, 2 * TILES_PER_SEAT * seats)
-            with nogil:
-                run_team(solve_tile, <void *>self, self.tiles, seats)
+            released = release_gil_for(self.flops_each * self.count)
+            run_team(solve_tile, <void *>self, self.tiles, seats)
+            retake_gil(released)
         return 0
 
     def solve(self):

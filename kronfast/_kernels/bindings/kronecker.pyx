@@ -2,17 +2,19 @@
 
 cimport cython
 from cpython.buffer cimport PyBUF_STRIDES, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
+from libc.math cimport sqrt
 
 from kronfast._kernels.base.arenas cimport Arena, arena_on, counting_arena, take, take_arena
 from kronfast._kernels.base.dense cimport copy, largest
 from kronfast._kernels.base.scalars cimport exponent_of, item_size
 from kronfast._kernels.base.statuses cimport OK, Status, worse
-from kronfast._kernels.base.team cimport close_team_if, open_team_for
+from kronfast._kernels.base.team cimport FLOPS_PER_READ, close_team_if, open_team_for, pass_flops
 from kronfast._kernels.base.views cimport View, transposed
 from kronfast._kernels.bindings.batches cimport Batch
 from kronfast._kernels.bindings.buffers cimport (
     Stack, allocate, broadcast_stack, entries_of, member, member_count, read_stack, require_matrix, view_of,
 )
+from kronfast._kernels.bindings.gil cimport release_gil_for, retake_gil
 from kronfast._kernels.kronecker cimport assembly, modes
 from kronfast._kernels.kronecker.driver cimport (
     KronFactors, assess_factors, carve_factors, factor_all, solve_bytes, solve_factored,
@@ -24,6 +26,9 @@ from kronfast._kernels.kronecker.substitution cimport Triangles
 from kronfast._kernels.kronecker.driver cimport (
     KronFactors, assess_factors, carve_factors, factor_all, solve_bytes, solve_factored,
 )
+
+
+
 
 
 
@@ -53,6 +58,15 @@ cdef int read_factors(object factors, View *views) except -1:
     return len(factors)
 
 
+cdef double tensor_flops(Py_ssize_t count, const View *factors, Py_ssize_t entries) noexcept:
+    """About what it costs to apply the factors, or their inverses, to a tensor."""
+    cdef double each = 0
+    cdef Py_ssize_t i
+    for i in range(count):
+        each += FLOPS_PER_READ + 2 * max(factors[i].rows, factors[i].cols)
+    return each * entries
+
+
 def kron(a, b, out):
     """out = A ⊗ B, for C-contiguous matrices."""
     cdef View left = view_of(a), right = view_of(b), result = view_of(out)
@@ -60,8 +74,9 @@ def kron(a, b, out):
     entries_of(b, result.kind, right.rows * right.cols, False)
     entries_of(out, result.kind, result.rows * result.cols, True)
     require_matrix(result, result.kind, left.rows * right.rows, left.cols * right.cols)
-    with nogil:
-        assembly.kron(left, right, result)
+    released = release_gil_for(pass_flops(result))
+    assembly.kron(left, right, result)
+    retake_gil(released)
 
 
 def khatri_rao(a, b, out):
@@ -75,9 +90,10 @@ def khatri_rao(a, b, out):
     require_matrix(result.first, left.first.kind, left.first.rows * right.first.rows, left.first.cols)
     broadcast_stack(&left, &result)
     broadcast_stack(&right, &result)
-    with nogil:
-        for i in range(member_count(&result)):
-            assembly.khatri_rao(member(&left, i), member(&right, i), member(&result, i))
+    released = release_gil_for(member_count(&result) * pass_flops(result.first))
+    for i in range(member_count(&result)):
+        assembly.khatri_rao(member(&left, i), member(&right, i), member(&result, i))
+    retake_gil(released)
 
 
 def range_shifts(factors):
@@ -104,8 +120,9 @@ def kron_matmul(factors, b, out, Py_ssize_t columns, Py_ssize_t slabs=1):
     cdef bint opened = open_team_for(max(entries, rows, cols))
     try:
         _owner = allocate(&work, modes.kron_matmul_bytes(count, views, shifted, slabs, columns))
-        with nogil:
-            modes.kron_matmul(count, views, &shifts[0] if shifted else NULL, slabs, columns, source, target, work)
+        released = release_gil_for(tensor_flops(count, views, max(rows, cols)))
+        modes.kron_matmul(count, views, &shifts[0] if shifted else NULL, slabs, columns, source, target, work)
+        retake_gil(released)
     finally:
         close_team_if(opened)
 
@@ -118,6 +135,7 @@ cdef class KronProduct:
     cdef Py_ssize_t count, cols
     cdef size_t work
     cdef double entries  # of its largest operand
+    cdef double flops
     cdef object factors, owner, shape, dtype
 
     def __init__(self, factors):
@@ -133,6 +151,7 @@ cdef class KronProduct:
             return
         self.work = modes.kron_matmul_bytes(self.count, self.views, False, 1, 1)
         self.entries = max(rows, cols, *[x.size for x in factors])
+        self.flops = tensor_flops(self.count, self.views, max(rows, cols))
         self.factors, self.shape, self.cols, self.dtype = factors, (rows,), cols, factors[0].dtype
 
     def apply_to_vector(self, x):
@@ -153,10 +172,11 @@ cdef class KronProduct:
         if self.work > sizeof(small):
             _owner = allocate(&work, self.work)
         PyObject_GetBuffer(y, &target, PyBUF_WRITABLE)
-        with nogil:
-            opened = open_team_for(self.entries)
-            modes.kron_matmul(self.count, self.views, NULL, 1, 1, source.buf, target.buf, work)
-            close_team_if(opened)
+        released = release_gil_for(self.flops)
+        opened = open_team_for(self.entries)
+        modes.kron_matmul(self.count, self.views, NULL, 1, 1, source.buf, target.buf, work)
+        close_team_if(opened)
+        retake_gil(released)
         PyBuffer_Release(&target)
         return y
 
@@ -188,10 +208,11 @@ cdef class KronFactorization:
         carve_factors(&self.product, &arena, count, views)
         for i in range(count):
             self.views[i], known[i] = views[i], <Structure><int>structures[i]
-        with nogil:
-            opened = open_team_for(self.entries)
-            self.status = factor_all(&self.product, views, known)
-            close_team_if(opened)
+        released = release_gil_for(self.product.count * self.entries * (FLOPS_PER_READ + sqrt(self.entries)))
+        opened = open_team_for(self.entries)
+        self.status = factor_all(&self.product, views, known)
+        close_team_if(opened)
+        retake_gil(released)
 
     @property
     def culprit(self):
@@ -244,8 +265,9 @@ cdef class KronFactorization:
         try:
             if size > sizeof(small):
                 _owner = allocate(&work, size)
-            with nogil:
-                status = solve_factored(&self.product, source, target, slabs, columns, work)
+            released = release_gil_for(tensor_flops(self.product.count, self.views, entries))
+            status = solve_factored(&self.product, source, target, slabs, columns, work)
+            retake_gil(released)
         finally:
             close_team_if(opened)
         return <int>status

@@ -4,11 +4,12 @@ from kronfast._kernels.base.arenas cimport Arena, check_fences, counting_arena, 
 from kronfast._kernels.base.dense cimport mirror_upper, set_identity, set_zero
 from kronfast._kernels.base.factorizations cimport apply_reflectors, factor_qr, reflection_bytes, solve_triangle
 from kronfast._kernels.base.lapack cimport QR_BLOCK
-from kronfast._kernels.base.products cimport multiply, multiply_upper
+from kronfast._kernels.base.products cimport multiply, multiply_upper, product_flops
 from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, Kind, complex128, complex64, scalar
 from kronfast._kernels.base.team cimport close_team_if, open_team_for
 from kronfast._kernels.base.views cimport View, transposed
 from kronfast._kernels.bindings.buffers cimport allocate, entries_of, require_matrix, view_of
+from kronfast._kernels.bindings.gil cimport release_gil_for, retake_gil
 
 cdef enum Operation:
     PRODUCT
@@ -49,17 +50,18 @@ cdef void perform_as(Operands *job, scalar *c) noexcept nogil:
 
 cdef void perform(Operands job, Kind kind) noexcept:
     cdef bint opened
-    with nogil:
-        opened = open_team_for(max(<double>job.m * job.n, <double>job.k * max(job.m, job.n)))
-        if kind == FLOAT32:
-            perform_as(&job, <float *>job.c)
-        elif kind == FLOAT64:
-            perform_as(&job, <double *>job.c)
-        elif kind == COMPLEX64:
-            perform_as(&job, <complex64 *>job.c)
-        else:
-            perform_as(&job, <complex128 *>job.c)
-        close_team_if(opened)
+    released = release_gil_for(product_flops(job.m, job.n, max(job.k, job.n), kind))
+    opened = open_team_for(max(<double>job.m * job.n, <double>job.k * max(job.m, job.n)))
+    if kind == FLOAT32:
+        perform_as(&job, <float *>job.c)
+    elif kind == FLOAT64:
+        perform_as(&job, <double *>job.c)
+    elif kind == COMPLEX64:
+        perform_as(&job, <complex64 *>job.c)
+    else:
+        perform_as(&job, <complex128 *>job.c)
+    close_team_if(opened)
+    retake_gil(released)
 
 
 cdef View matrix_of(object array, bint writable) except *:

@@ -4,14 +4,17 @@ The solvers in Python that drive these keep the team open.
 """
 
 cimport cython
+from libc.math cimport sqrt
 from libc.string cimport memcpy
 
 from kronfast._kernels.base.arenas cimport Arena, counting_arena, take, take_arena
 from kronfast._kernels.base.dense cimport copy
 from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, Kind, complex128, complex64, item_size
 from kronfast._kernels.base.statuses cimport OK, Status
+from kronfast._kernels.base.team cimport FLOPS_PER_READ
 from kronfast._kernels.base.views cimport View, column_major
 from kronfast._kernels.bindings.buffers cimport allocate, entries_of, require_matrix, view_of
+from kronfast._kernels.bindings.gil cimport release_gil_for, retake_gil
 from kronfast._kernels.systems cimport axb_system
 from kronfast._kernels.systems.axb_system cimport AxbSystem, Equation, carve_axb
 from kronfast._kernels.systems.iterations cimport (
@@ -29,7 +32,15 @@ from kronfast._kernels.systems.axb_system cimport AxbSystem, Equation, carve_axb
 
 
 
+
+
+
 import numpy as np
+
+
+cdef double flops_for(double entries) noexcept:
+    """About what products on matrices cost that have this many entries together."""
+    return entries * (FLOPS_PER_READ + 4 * sqrt(entries))
 
 
 @cython.final
@@ -38,6 +49,7 @@ cdef class LinearSystem:
 
     cdef AxbSystem axb
     cdef Iteration iteration
+    cdef double flops  # of applying the operator
     cdef object owners
     cdef readonly object dtype
 
@@ -48,6 +60,7 @@ cdef class LinearSystem:
         cdef Py_ssize_t count = len(equations), i
         cdef Arena arena
         cdef Status status
+        cdef double entries = 0
         _table = allocate(&arena, count * (sizeof(Equation) + 2 * sizeof(Py_ssize_t)))
         cdef Equation *views = <Equation *>arena.base
         cdef Py_ssize_t *rows = <Py_ssize_t *>(views + count)
@@ -57,14 +70,17 @@ cdef class LinearSystem:
             require_matrix(views[i].a, views.a.kind, views[i].f.rows, views.a.cols)
             require_matrix(views[i].b, views.a.kind, views.b.rows, views[i].f.cols)
             rows[i], rows[count + i] = views[i].f.rows, views[i].f.cols
+            entries += a.size + b.size + f.size
         arena = counting_arena()
         carve_axb(&self.axb, &arena, views.a.kind, count, views.a.cols, views.b.rows, rows, rows + count)
         carve_iteration(&self.iteration, &arena, &self.axb.system)
         self.owners, self.dtype = allocate(&arena, arena.used), equations[0][0].dtype
         carve_axb(&self.axb, &arena, views.a.kind, count, views.a.cols, views.b.rows, rows, rows + count)
         carve_iteration(&self.iteration, &arena, &self.axb.system)
-        with nogil:
-            status = axb_system.compress(&self.axb, views, even_out)
+        self.flops = flops_for(self.axb.system.op.unknown_size) * count
+        released = release_gil_for(flops_for(entries))
+        status = axb_system.compress(&self.axb, views, even_out)
+        retake_gil(released)
         return self if status == OK else None
 
     @staticmethod
@@ -85,6 +101,7 @@ cdef class LinearSystem:
             op.terms[i] = Term(coefficient_of(left, rhs.kind), coefficient_of(right, rhs.kind), unknown, equation,
                                transpose, conjugate)
             survey_term(&survey, &op.terms[i], not isinstance(left, int), not isinstance(right, int), rhs.kind)
+        self.flops = flops_for(max(unknown_size, rhs.rows)) * len(terms)
         cdef size_t work_bytes = seat_terms(op, survey)
         self.axb.system.f, self.axb.system.f_norm = entries_of(f, rhs.kind, rhs.rows, False), f_norm
         arena = counting_arena()
@@ -136,14 +153,16 @@ cdef class LinearSystem:
         return equations
 
     def measure(self):
-        with nogil:
-            measure_system(&self.iteration)
+        released = release_gil_for(4 * self.flops)
+        measure_system(&self.iteration)
+        retake_gil(released)
 
     def precondition(self):
         """Apply the LSI preconditioner, and return whether it exists."""
         cdef Status status
-        with nogil:
-            status = axb_system.precondition(&self.axb)
+        released = release_gil_for(self.flops)
+        status = axb_system.precondition(&self.axb)
+        retake_gil(released)
         return status == OK
 
     def apply(self, x, bint adjoint=False):
@@ -152,15 +171,16 @@ cdef class LinearSystem:
         y = np.empty(op.unknown_size if adjoint else op.equation_size, self.dtype)
         cdef char *source = entries_of(x, op.kind, op.equation_size if adjoint else op.unknown_size, False)
         cdef char *target = view_of(y).data
-        with nogil:
-            if op.kind == FLOAT32:
-                apply_operator(op, adjoint, 1, <float *>source, 0, <float *>target)
-            elif op.kind == FLOAT64:
-                apply_operator(op, adjoint, 1, <double *>source, 0, <double *>target)
-            elif op.kind == COMPLEX64:
-                apply_operator(op, adjoint, 1, <complex64 *>source, 0, <complex64 *>target)
-            else:
-                apply_operator(op, adjoint, 1, <complex128 *>source, 0, <complex128 *>target)
+        released = release_gil_for(self.flops)
+        if op.kind == FLOAT32:
+            apply_operator(op, adjoint, 1, <float *>source, 0, <float *>target)
+        elif op.kind == FLOAT64:
+            apply_operator(op, adjoint, 1, <double *>source, 0, <double *>target)
+        elif op.kind == COMPLEX64:
+            apply_operator(op, adjoint, 1, <complex64 *>source, 0, <complex64 *>target)
+        else:
+            apply_operator(op, adjoint, 1, <complex128 *>source, 0, <complex128 *>target)
+        retake_gil(released)
         return y
 
     def replace_right_side(self, f, double f_norm):
@@ -174,23 +194,26 @@ cdef class LinearSystem:
         cdef bint from_x = x0 is not None
         if from_x:
             memcpy(self.iteration.x, entries_of(x0, op.kind, op.unknown_size, False), x0.nbytes)
-        with nogil:
-            start_iteration(&self.iteration, mu, rtol, from_x)
+        released = release_gil_for(2 * self.flops)
+        start_iteration(&self.iteration, mu, rtol, from_x)
+        retake_gil(released)
         return self.iteration.residual
 
     def advance(self, Py_ssize_t steps):
         """Take at most `steps` steps, and return their residual norms."""
         history = np.empty(steps)
         cdef double *norms = <double *>view_of(history).data
-        with nogil:
-            steps = advance(&self.iteration, steps, norms)
+        released = release_gil_for(2 * steps * self.flops)
+        steps = advance(&self.iteration, steps, norms)
+        retake_gil(released)
         return history[:steps]
 
     def iterate(self, bint best=False):
         x = np.empty(self.axb.system.op.unknown_size, self.dtype)
         cdef char *target = view_of(x).data
-        with nogil:
-            read_iterate(&self.iteration, best, target)
+        released = release_gil_for(self.flops)
+        read_iterate(&self.iteration, best, target)
+        retake_gil(released)
         return x
 
 

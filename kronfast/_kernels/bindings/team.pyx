@@ -4,13 +4,15 @@ cimport cython
 from cpython.pystate cimport PyThreadState
 
 from kronfast._kernels.base cimport team
+from kronfast._kernels.bindings.gil cimport PyEval_SaveThread
+
+from kronfast._kernels.bindings.gil cimport PyEval_SaveThread
 
 from contextvars import copy_context
 
 cdef extern from "Python.h" nogil:
     PyThreadState *PyGILState_GetThisThreadState()
     int PyGILState_Ensure()
-    PyThreadState *PyEval_SaveThread()
 
 
 def call_with_team(function, tuple arguments, dict keywords):

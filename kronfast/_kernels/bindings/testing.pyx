@@ -26,6 +26,9 @@ from kronfast._kernels.sylvester.leaves cimport LEAF, NO_ZERO_PIVOT, Span, Terms
 
 
 
+
+
+
 import numpy as np
 
 METHODS = {

@@ -30,6 +30,9 @@ from kronfast._kernels.kronecker.driver cimport KronFactors, carve_factors, fact
 
 
 
+
+
+
 cdef size_t kron_work(Kind kind, Py_ssize_t m, Py_ssize_t n, Py_ssize_t p, Py_ssize_t q) noexcept nogil:
     return 0
 

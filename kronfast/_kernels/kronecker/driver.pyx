@@ -12,7 +12,9 @@ from kronfast._kernels.base.scalars cimport (
     safe_exponent, scalar,
 )
 from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, NONFINITE, OK, OUT_OF_RANGE, Status
-from kronfast._kernels.base.team cimport TILES_PER_SEAT, run_team, run_uneven, seats_for, tile_start
+from kronfast._kernels.base.team cimport (
+    FLOPS_PER_READ, TILES_PER_SEAT, pass_flops, run_team, run_uneven, seats_for, tile_start,
+)
 from kronfast._kernels.base.views cimport View, column_major, transposed
 from kronfast._kernels.kronecker.factor_condition cimport sharpen_condition
 from kronfast._kernels.kronecker.factoring cimport Structure, carve_triangles, factor_matrix
@@ -32,8 +34,6 @@ cdef enum:
     CACHED_ENTRIES = 32768
     # Memory bounds a copy, so more tiles than this do not speed it up.
     MOST_COPYING_TILES = 8
-    # A pass over an entry takes as long as this many operations of a large product, beyond its arithmetic.
-    FLOPS_PER_PASS = 24
     # Tiles of lanes start on whole vectors.
     GRAIN = 8
 
@@ -128,7 +128,7 @@ cdef Status factor_all(KronFactors *product, const View *matrices, const Structu
 cdef Sharing share_substitution(Kind kind, Py_ssize_t size, Py_ssize_t longest, Py_ssize_t total_order) noexcept nogil:
     """For a nonempty tensor of `size` entries, with the longest of its axes and the sum of their lengths."""
     cdef Py_ssize_t fibres = size // longest
-    cdef int seats = seats_for(product_flops(size, 1, total_order, kind) + <double>FLOPS_PER_PASS * size)
+    cdef int seats = seats_for(product_flops(size, 1, total_order, kind) + <double>FLOPS_PER_READ * size)
     seats = <int>min(seats, fibres // FEWEST_FIBRES + 1)
     return Sharing(seats, longest * min(LANES, max((fibres + seats - 1) // seats + GRAIN, PANELS_TO_REFINE)))
 
@@ -165,7 +165,7 @@ cdef void copy_tile(void *argument, Py_ssize_t tile, int seat) noexcept nogil:
 cdef double copy_and_measure(View source, View target) noexcept nogil:
     """Copy, and return the largest entry, or Inf unless all are finite."""
     cdef Copying job
-    cdef int seats = seats_for(<double>FLOPS_PER_PASS * source.rows * source.cols)
+    cdef int seats = seats_for(pass_flops(source))
     job.source, job.target, job.tiles = source, target, 1 if seats == 1 else MOST_COPYING_TILES
     run_team(copy_tile, &job, job.tiles, seats)
     return largest_of(job.tiles, &job.tops[0])

@@ -3,14 +3,17 @@
 from kronfast._kernels.base.arenas cimport Arena, room_for_entries, take_entries
 from kronfast._kernels.base.lapack cimport blocked_work, hseqr
 from kronfast._kernels.base.scalars cimport Kind, is_complex, kind_of, real_scalar, scalar
+from kronfast._kernels.base.team cimport team_size
 from kronfast._kernels.schur.deflation cimport deflation_bytes, iterate_with_early_deflation
 from kronfast._kernels.schur.hessenberg cimport hessenberg_bytes, hessenberg_form
 from kronfast._kernels.schur.pencil cimport BY_EARLY_DEFLATION, BY_HSEQR, BY_QR_ITERATION, FAILED, Method
 from kronfast._kernels.schur.qr_iteration cimport hessenberg_qr
 
 cdef enum:
-    # Against hseqr, a whole solve takes 0.5 of the time at order 140, 0.9 at 1000 and 1.3 at 1600.
+    # Against hseqr, a whole solve on one thread takes 0.5 of the time at order 140, 0.9 at 1000 and 1.3 at 1600. With
+    # a helper, which hseqr cannot use, it still takes 0.85 at 2000.
     LARGEST_OWN_REAL = 1200
+    LARGEST_OWN_REAL_WITH_HELP = 2500
     # For complex data it takes 0.55 at this order.
     LARGEST_OWN_COMPLEX = 150
     # From here the window of early deflation has its 16 rows.
@@ -27,7 +30,8 @@ cdef Method iterate(Py_ssize_t n, scalar *h, scalar *u, Py_ssize_t ld, Arena wor
     if n <= (LARGEST_OWN_COMPLEX if is_complex(kind_of(h)) else SMALLEST_EARLY_DEFLATION - 1):
         return BY_QR_ITERATION if hessenberg_qr(n, h, ld, u, ld, 0, n - 1) else FAILED
     if scalar in real_scalar:
-        if n <= LARGEST_OWN_REAL and iterate_with_early_deflation(n, h, u, ld, work):
+        if (n <= (LARGEST_OWN_REAL if team_size() == 1 else LARGEST_OWN_REAL_WITH_HELP)
+                and iterate_with_early_deflation(n, h, u, ld, work)):
             return BY_EARLY_DEFLATION
     return FAILED
 
