@@ -1,1 +1,1 @@
-"""What every solver shares: input checks, batches, threads, errors and results."""
+"""What every solver shares: input checks, batches, the team, errors and results."""

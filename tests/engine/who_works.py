@@ -54,6 +54,7 @@ TINY = [
     lambda: kf.solve_kron([small, small], small),
     lambda: kf.Kron(small, small) @ small.ravel(),
     lambda: kf.kron(small, small),
+    lambda: kf.solve_sylvester(a[:16, :16], b[:2, :2], q[:16, :2]),
 ]
 SHARED = [
     lambda: kf.kron(a[:40, :40], a[:40, :40]),
@@ -92,6 +93,8 @@ SHARED = [
     lambda: kf.Kron(tall, tall).pinv().H @ q,
 ]
 OTHERS = [
+    lambda: kf.solve_sylvester(a[:22, :22], b[:2, :2], q[:22, :2]),
+    lambda: kf.lyapunov_cholesky(a[:26, :26] + 0.01j, q[:26, :2]),
     lambda: kf.solve_hadamard(a, b, q),
     lambda: kf.solve_kron([band, a[:40, :40]], column),
     lambda: kf.solve_sylvester(band, a[:40, :40], column),

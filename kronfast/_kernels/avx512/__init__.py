@@ -1,1 +1,1 @@
-"""The hot-loop modules that gain from it, compiled for processors with AVX-512."""
+"""The hot-loop modules whose sums fill whole registers, compiled for processors with AVX-512."""

@@ -4,7 +4,7 @@ cimport scipy.linalg.cython_blas as blas
 from blas_integer cimport blas_int
 
 from kronfast._kernels.base.fork_gate cimport enter_blas, leave_blas
-from kronfast._kernels.base.scalars cimport complex128, complex64, scalar
+from kronfast._kernels.base.scalars cimport complex64, complex128, scalar
 
 
 cdef inline void gemm(char transa, char transb, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, scalar alpha,

@@ -5,7 +5,7 @@ from libc.stdint cimport int32_t, int64_t, uint32_t
 from libc.string cimport memcpy, memset
 
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, abs2, complex128, complex64, complex_scalar, conj, exponent_of, is_complex, is_single,
+    COMPLEX64, FLOAT32, FLOAT64, abs2, complex_scalar, complex64, complex128, conj, exponent_of, is_complex, is_single,
     item_size, kind_of, modulus, real_scalar, scalar, shifted, times,
 )
 from kronfast._kernels.base.views cimport View, column_major, transposed

@@ -12,7 +12,7 @@ from kronfast._kernels.base.blas cimport trmm, trsm
 from kronfast._kernels.base.dense cimport set_identity, set_zero
 from kronfast._kernels.base.lapack cimport QR_BLOCK, blocked_work, gemqrt, geqrt, getrf, getri, laswp
 from kronfast._kernels.base.products cimport multiply, product_flops
-from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, Kind, complex128, complex64, kind_of, scalar
+from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, kind_of, scalar
 from kronfast._kernels.base.team cimport run_team, seats_for, team_size, tile_start
 
 cdef enum:

@@ -4,7 +4,7 @@ cimport scipy.linalg.cython_lapack as lapack
 from blas_integer cimport blas_bint, blas_int
 
 from kronfast._kernels.base.fork_gate cimport enter_blas, leave_blas
-from kronfast._kernels.base.scalars cimport complex128, complex64, real_scalar, scalar
+from kronfast._kernels.base.scalars cimport complex64, complex128, real_scalar, scalar
 
 cdef enum:
     QR_BLOCK = 32

@@ -4,7 +4,7 @@ from libc.math cimport sqrt
 
 from kronfast._kernels.base.blas cimport gemm, gemv
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, Kind, complex128, complex64, kind_of, real_scalar, scalar,
+    COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, kind_of, real_scalar, scalar,
 )
 from kronfast._kernels.base.team cimport FLOPS_PER_READ, run_team, seats_for, tile_start
 from kronfast._kernels.base.views cimport fits_blas

@@ -1,8 +1,8 @@
 from kronfast._kernels.base.views cimport View
 
 cdef enum:
-    # BLAS keeps a call on one thread while no operand has more entries than this, so such work needs no guard.
-    LARGEST_UNGUARDED = 32 * 32
+    # Work needs no guard while no operand has more entries than this. OpenBLAS 0.3.30 threads trmv by order 22.
+    LARGEST_UNGUARDED = 16 * 16
     # Work is counted in the operations of a large product. A pass that is bound by memory takes this many an entry.
     FLOPS_PER_READ = 32
     # Where cutting costs nothing, several tiles for each seat let a helper come late, or run slowly.
@@ -43,6 +43,6 @@ cdef inline int seats_for(double flops) noexcept nogil:
 
 cdef inline Py_ssize_t tile_start(Py_ssize_t total, Py_ssize_t tile, Py_ssize_t tiles,
                                   Py_ssize_t grain) noexcept nogil:
-    """Where one of the nearly equal tiles of `total` items starts, on a multiple of `grain`, and the one before ends."""
+    """Where one of the nearly equal tiles of `total` items starts, on a multiple of `grain`. The next ends it."""
     cdef Py_ssize_t grains = (total + grain - 1) // grain
     return min((grains // tiles * tile + min(grains % tiles, tile)) * grain, total)

@@ -10,7 +10,7 @@ from libc.string cimport memcpy
 from kronfast._kernels.base.arenas cimport Arena, room_for_doubles, take_doubles
 from kronfast._kernels.base.dense cimport largest_of
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, complex128, complex64, conj, epsilon, exponent_of, kind_of, magnitude, scalar, shifted,
+    COMPLEX64, FLOAT32, FLOAT64, complex64, complex128, conj, epsilon, exponent_of, kind_of, magnitude, scalar, shifted,
 )
 from kronfast._kernels.base.views cimport View
 

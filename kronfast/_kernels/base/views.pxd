@@ -4,6 +4,10 @@ from libc.limits cimport INT_MAX
 
 from kronfast._kernels.base.scalars cimport Kind, is_complex, item_size, real_kind
 
+cdef extern from * nogil:
+    # The entries of a coefficient that is left out as the identity.
+    void *IDENTITY "NULL"
+
 # Strides are in bytes, and `conjugate` applies on reading and on writing.
 cdef struct View:
     char *data
@@ -44,9 +48,8 @@ cdef inline bint fits_blas(Py_ssize_t size) noexcept nogil:
 
 cdef inline View identity_view(Kind kind, Py_ssize_t n) noexcept nogil:
     """The identity matrix, which has no entries to read."""
-    return column_major(NULL, kind, n, n, n)
+    return column_major(IDENTITY, kind, n, n, n)
 
 
 cdef inline bint is_identity(const void *entries) noexcept nogil:
-    """Whether these are the entries of `identity_view`, or of any coefficient that is left out as the identity."""
-    return entries == NULL
+    return entries == IDENTITY

@@ -10,7 +10,7 @@ from cpython.buffer cimport (
 from cpython.bytearray cimport PyByteArray_FromStringAndSize
 
 from kronfast._kernels.base.arenas cimport CACHE_LINE, Arena, arena_on
-from kronfast._kernels.base.scalars cimport COMPLEX128, COMPLEX64, FLOAT32, FLOAT64, Kind, complex128
+from kronfast._kernels.base.scalars cimport COMPLEX64, COMPLEX128, FLOAT32, FLOAT64, Kind, complex128
 from kronfast._kernels.base.views cimport View, identity_view
 
 import numpy as np

@@ -1,21 +1,11 @@
 """One pass over an aligned array of a BLAS type, where NumPy would take several."""
 
 from kronfast._kernels.base cimport dense, units
-from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.scalars cimport is_complex, is_single
 from kronfast._kernels.base.team cimport pass_flops
 from kronfast._kernels.base.views cimport View
 from kronfast._kernels.bindings.buffers cimport entries_of, require_matrix, view_of
 from kronfast._kernels.bindings.gil cimport release_gil_for, retake_gil
-
-from kronfast._kernels.base.arenas cimport Arena
-
-
-
-
-
-
-
 
 
 def largest(x):

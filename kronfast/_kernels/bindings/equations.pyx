@@ -159,7 +159,7 @@ cdef class EquationBatch(Batch):
         self.require_fit()
         if factored is not None:
             self.borrow(factored)
-        elif is_complex(problem.kind) and not root and self.has_real_coefficients():
+        elif is_complex(problem.kind) and not root and self.are_all_real():
             narrow_to_real(problem)
         self.work_bytes = cholesky_bytes(problem, self.q.first.cols) if root else solve_bytes(problem)
 
@@ -210,7 +210,8 @@ cdef class EquationBatch(Batch):
                 problem.pencils[side][k].data = member(&self.coefficients[0 if problem.lyapunov else side][k],
                                                        index).data
 
-    cdef bint has_real_coefficients(self) noexcept:
+    cdef bint are_all_real(self) noexcept:
+        """Whether no member's complex coefficients have imaginary parts."""
         cdef Problem problem = self.problem
         cdef Py_ssize_t varying = 0, index
         cdef int k

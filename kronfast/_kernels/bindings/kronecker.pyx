@@ -23,19 +23,6 @@ from kronfast._kernels.kronecker.factoring cimport UNSTRUCTURED, Structure, fact
 from kronfast._kernels.kronecker.modes cimport MOST_FACTORS
 from kronfast._kernels.kronecker.substitution cimport Triangles
 
-from kronfast._kernels.kronecker.driver cimport (
-    KronFactors, assess_factors, carve_factors, factor_all, solve_bytes, solve_factored,
-)
-
-
-
-
-
-
-
-
-
-
 from math import prod
 
 import numpy as np

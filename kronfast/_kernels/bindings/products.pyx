@@ -5,7 +5,7 @@ from kronfast._kernels.base.dense cimport mirror_upper, set_identity, set_zero
 from kronfast._kernels.base.factorizations cimport apply_reflectors, factor_qr, reflection_bytes, solve_triangle
 from kronfast._kernels.base.lapack cimport QR_BLOCK
 from kronfast._kernels.base.products cimport multiply, multiply_upper, product_flops
-from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, Kind, complex128, complex64, scalar
+from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, scalar
 from kronfast._kernels.base.team cimport close_team_if, open_team_for
 from kronfast._kernels.base.views cimport View, transposed
 from kronfast._kernels.bindings.buffers cimport allocate, entries_of, require_matrix, view_of

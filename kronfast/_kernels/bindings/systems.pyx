@@ -9,10 +9,10 @@ from libc.string cimport memcpy
 
 from kronfast._kernels.base.arenas cimport Arena, counting_arena, take, take_arena
 from kronfast._kernels.base.dense cimport copy
-from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, Kind, complex128, complex64, item_size
+from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, item_size
 from kronfast._kernels.base.statuses cimport OK, Status
 from kronfast._kernels.base.team cimport FLOPS_PER_READ
-from kronfast._kernels.base.views cimport View, column_major
+from kronfast._kernels.base.views cimport IDENTITY, View, column_major
 from kronfast._kernels.bindings.buffers cimport allocate, entries_of, require_matrix, view_of
 from kronfast._kernels.bindings.gil cimport release_gil_for, retake_gil
 from kronfast._kernels.systems cimport axb_system
@@ -23,17 +23,6 @@ from kronfast._kernels.systems.iterations cimport (
 from kronfast._kernels.systems.terms cimport (
     Coefficient, Operator, Survey, Term, apply_operator, seat_terms, survey_term,
 )
-
-from kronfast._kernels.systems.axb_system cimport AxbSystem, Equation, carve_axb
-
-
-
-
-
-
-
-
-
 
 import numpy as np
 
@@ -219,6 +208,6 @@ cdef class LinearSystem:
 
 cdef Coefficient coefficient_of(object matrix, Kind kind) except *:
     if isinstance(matrix, int):
-        return Coefficient(NULL, matrix, matrix, False)
+        return Coefficient(IDENTITY, matrix, matrix, False)
     cdef View view = view_of(matrix)
     return Coefficient(entries_of(matrix.T, kind, view.rows * view.cols, False), view.rows, view.cols, False)

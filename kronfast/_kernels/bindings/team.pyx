@@ -6,8 +6,6 @@ from cpython.pystate cimport PyThreadState
 from kronfast._kernels.base cimport team
 from kronfast._kernels.bindings.gil cimport PyEval_SaveThread
 
-from kronfast._kernels.bindings.gil cimport PyEval_SaveThread
-
 from contextvars import copy_context
 
 cdef extern from "Python.h" nogil:

@@ -1,11 +1,11 @@
-"""Kernels that no solver shows by themselves, for the tests to call. Arrays are Fortran-ordered, and are overwritten."""
+"""Kernels that no solver shows by themselves, for the tests. Arrays are Fortran-ordered, and are overwritten."""
 
 from blas_integer cimport blas_int
 from libc.string cimport memset
 
 from kronfast._kernels.base cimport factorizations, products
 from kronfast._kernels.base.arenas cimport KF_CHECKED, Arena, check_fences, counting_arena, room_for, take
-from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, complex128, complex64, scalar
+from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, complex64, complex128, scalar
 from kronfast._kernels.base.team cimport close_team, open_team
 from kronfast._kernels.base.views cimport View
 from kronfast._kernels.bindings.buffers cimport allocate, entries_of, view_of
@@ -15,19 +15,6 @@ from kronfast._kernels.schur.pencil cimport (
 )
 from kronfast._kernels.sylvester cimport leaves
 from kronfast._kernels.sylvester.leaves cimport LEAF, NO_ZERO_PIVOT, Span, Terms
-
-from kronfast._kernels.base.arenas cimport KF_CHECKED, Arena, check_fences, counting_arena, room_for, take
-from kronfast._kernels.schur.pencil cimport (
-    BY_DIAGONALIZING, BY_EARLY_DEFLATION, BY_GGES, BY_HSEQR, BY_QR_ITERATION, FAILED,
-)
-from kronfast._kernels.sylvester.leaves cimport LEAF, NO_ZERO_PIVOT, Span, Terms
-
-
-
-
-
-
-
 
 import numpy as np
 

@@ -6,7 +6,7 @@ from kronfast._kernels.base.arenas cimport Arena, counting_arena, take
 from kronfast._kernels.base.dense cimport copy, largest
 from kronfast._kernels.base.scalars cimport Kind, item_size
 from kronfast._kernels.base.statuses cimport (
-    BAD_ARGUMENT, NONFINITE, NOT_POSITIVE, NO_CONVERGENCE, NO_MEMORY, OK, OUT_OF_RANGE, SINGULAR, Status,
+    BAD_ARGUMENT, NO_CONVERGENCE, NO_MEMORY, NONFINITE, NOT_POSITIVE, OK, OUT_OF_RANGE, SINGULAR, Status,
 )
 from kronfast._kernels.base.views cimport View, adjoint_of, column_major, transposed
 from kronfast._kernels.capi.arguments cimport close_workspace, is_addressable, is_matrix, is_size, open_workspace
@@ -20,17 +20,6 @@ from kronfast._kernels.systems.axb_system cimport AxbSystem, Equation, carve_axb
 from kronfast._kernels.systems.iterations cimport (
     Iteration, advance, carve_iteration, measure_system, read_iterate, start_iteration,
 )
-
-from kronfast._kernels.kronecker.driver cimport KronFactors, carve_factors, factor_all, solve_bytes, solve_factored
-
-
-
-
-
-
-
-
-
 
 
 cdef size_t kron_work(Kind kind, Py_ssize_t m, Py_ssize_t n, Py_ssize_t p, Py_ssize_t q) noexcept nogil:

@@ -1,6 +1,6 @@
 """Assembly of Kronecker and Khatri-Rao products."""
 
-from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, complex128, complex64, item_size, scalar
+from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, complex64, complex128, item_size, scalar
 from kronfast._kernels.base.views cimport View, transposed
 
 cdef enum:

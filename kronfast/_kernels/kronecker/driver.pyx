@@ -8,7 +8,7 @@ from kronfast._kernels.base.dense cimport copy, largest, largest_of
 from kronfast._kernels.base.products cimport product_flops
 from kronfast._kernels.base.pthreads cimport atomic_add
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, Kind, complex128, complex64, condition_limit, exponent_of, is_single, item_size,
+    COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, condition_limit, exponent_of, is_single, item_size,
     safe_exponent, scalar,
 )
 from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, NONFINITE, OK, OUT_OF_RANGE, Status

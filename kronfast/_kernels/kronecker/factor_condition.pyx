@@ -11,7 +11,7 @@ from kronfast._kernels.base.arenas cimport (
 from kronfast._kernels.base.blas cimport trmv, trsv
 from kronfast._kernels.base.dense cimport combine, euclidean_norm, set_probe
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, Kind, abs2, complex128, complex64, scalar, times,
+    COMPLEX64, FLOAT32, FLOAT64, Kind, abs2, complex64, complex128, scalar, times,
 )
 from kronfast._kernels.kronecker.substitution cimport (
     ABSENT, BOUND, ESTIMATE, SCREEN, UNIT, Triangle, Triangles, entry_as_factored,

@@ -8,7 +8,7 @@ from kronfast._kernels.base.dense cimport largest_of, load, mirror_upper, shift_
 from kronfast._kernels.base.factorizations cimport factor_lu
 from kronfast._kernels.base.lapack cimport potrf
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, Kind, abs1, complex128, complex64, exponent_of, item_size, kind_of, magnitude,
+    COMPLEX64, FLOAT32, FLOAT64, Kind, abs1, complex64, complex128, exponent_of, item_size, kind_of, magnitude,
     safe_exponent, scalar,
 )
 from kronfast._kernels.base.statuses cimport NONFINITE, NOT_POSITIVE, OK, SINGULAR, Status

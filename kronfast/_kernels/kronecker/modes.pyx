@@ -9,7 +9,7 @@ from kronfast._kernels.base.arenas cimport (
 from kronfast._kernels.base.dense cimport largest, load
 from kronfast._kernels.base.products cimport multiply
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, Kind, complex128, complex64, exponent_of, item_size, kind_of, safe_exponent, scalar,
+    COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, exponent_of, item_size, kind_of, safe_exponent, scalar,
 )
 from kronfast._kernels.base.team cimport TILES_PER_SEAT, run_team, team_size, tile_start
 from kronfast._kernels.base.views cimport View, column_major, fits_blas, is_row_major, transposed

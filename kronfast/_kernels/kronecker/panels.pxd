@@ -47,7 +47,8 @@ cdef inline void move_panel(Panel panel, Py_ssize_t n, Py_ssize_t after, scalar 
                         tensor[(slab * n + i) * after + lane] = gathered[i * width + lane * panel.slabs + slab]
 
 
-cdef inline void gather(Panel panel, Py_ssize_t n, Py_ssize_t after, const scalar *tensor, scalar *gathered) noexcept nogil:
+cdef inline void gather(Panel panel, Py_ssize_t n, Py_ssize_t after, const scalar *tensor,
+                        scalar *gathered) noexcept nogil:
     move_panel(panel, n, after, <scalar *>tensor, gathered, True)
 
 

@@ -24,7 +24,7 @@ cdef enum Method:
 cdef struct Pencil:
     Kind kind
     Py_ssize_t n
-    void *t[2]                # upper quasi-triangular once reduced, with their zeros stored. t[1] may be the identity
+    void *t[2]                # upper quasi-triangular once reduced, with their zeros stored. t[1] may be IDENTITY
     void *u
     void *z                   # the same as u where M₁ is the identity
     int *order

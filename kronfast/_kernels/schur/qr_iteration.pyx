@@ -9,7 +9,7 @@ from libc.math cimport copysign, fabs, hypot, sqrt
 from kronfast._kernels.base.arenas cimport Arena, room_for, take_entries
 from kronfast._kernels.base.dense cimport copy, load, set_zero
 from kronfast._kernels.base.scalars cimport (
-    abs1, abs2, complex128, complex_scalar, conj, epsilon, exponent_of, kind_of, real_scalar, scalar, shifted,
+    abs1, abs2, complex_scalar, complex128, conj, epsilon, exponent_of, kind_of, real_scalar, scalar, shifted,
     smallest_normal, times,
 )
 from kronfast._kernels.base.simd cimport (

@@ -12,11 +12,11 @@ from kronfast._kernels.base.dense cimport (
 from kronfast._kernels.base.lapack cimport blocked_work, gges
 from kronfast._kernels.base.products cimport multiply
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, Kind, abs1, complex128, complex64, complex_scalar, conj, excess_exponent, is_single,
+    COMPLEX64, FLOAT32, FLOAT64, Kind, abs1, complex_scalar, complex64, complex128, conj, excess_exponent, is_single,
     item_size, kind_of, scalar,
 )
-from kronfast._kernels.base.statuses cimport NONFINITE, NO_CONVERGENCE, OK, Status
-from kronfast._kernels.base.views cimport View, column_major, is_identity
+from kronfast._kernels.base.statuses cimport NO_CONVERGENCE, NONFINITE, OK, Status
+from kronfast._kernels.base.views cimport IDENTITY, View, column_major, is_identity
 from kronfast._kernels.schur.balancing cimport (
     balance_matrix, balance_pencil, balancing_bytes, impose_units, level_bands, order_blocks,
 )
@@ -37,7 +37,7 @@ cdef enum:
 cdef void carve_pencil(Pencil *pencil, Arena *arena, Kind kind, Py_ssize_t n, bint generalized) noexcept nogil:
     cdef size_t square = n * n * item_size(kind)
     pencil.kind, pencil.n, pencil.reduced = kind, n, False
-    pencil.t[0], pencil.t[1] = take(arena, square), NULL
+    pencil.t[0], pencil.t[1] = take(arena, square), IDENTITY
     pencil.u = pencil.z = take(arena, square)
     if generalized:
         pencil.t[1], pencil.z = take(arena, square), take(arena, square)

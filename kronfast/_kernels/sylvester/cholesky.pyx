@@ -11,7 +11,7 @@ from kronfast._kernels.base.factorizations cimport factor_qr, reflection_bytes
 from kronfast._kernels.base.lapack cimport QR_BLOCK
 from kronfast._kernels.base.products cimport multiply
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, Kind, complex128, complex64, conj, exponent_of, is_complex, magnitude, real_part,
+    COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, conj, exponent_of, is_complex, magnitude, real_part,
     scalar, shifted,
 )
 from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, NONFINITE, OK, OUT_OF_RANGE, Status

@@ -6,7 +6,7 @@ from kronfast._kernels.base.arenas cimport Arena, room_for_doubles, room_for_ent
 from kronfast._kernels.base.dense cimport combine, euclidean_norm, one_norm, set_probe
 from kronfast._kernels.base.products cimport multiply_vector
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, abs1, abs2, complex128, complex64, condition_limit, conj, epsilon, is_single, modulus,
+    COMPLEX64, FLOAT32, FLOAT64, abs1, abs2, complex64, complex128, condition_limit, conj, epsilon, is_single, modulus,
     real_part, scalar, shifted, times,
 )
 from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, NOT_STABLE, OK, Status

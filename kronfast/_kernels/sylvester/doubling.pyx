@@ -15,7 +15,7 @@ from kronfast._kernels.base.dense cimport (
 from kronfast._kernels.base.factorizations cimport invert, invert_bytes
 from kronfast._kernels.base.products cimport multiply, multiply_upper, multiply_vector
 from kronfast._kernels.base.scalars cimport (
-    abs2, complex128, complex64, complex_scalar, condition_limit, epsilon, exponent_of, is_single, kind_of, real_part,
+    abs2, complex_scalar, complex64, complex128, condition_limit, epsilon, exponent_of, is_single, kind_of, real_part,
     scalar, shifted, times,
 )
 from kronfast._kernels.schur.qr_iteration cimport hessenberg_qr, read_eigenvalues
@@ -347,7 +347,8 @@ cdef double probe_residual(const Factors *factors, const Series *series, const s
     return euclidean_norm(PROBES * m, rv) / sqrt(<double>PROBES)
 
 
-cdef double form_residual(const Factors *factors, Series *series, const scalar *y, scalar *c, Arena work) noexcept nogil:
+cdef double form_residual(const Factors *factors, Series *series, const scalar *y, scalar *c,
+                          Arena work) noexcept nogil:
     """Replace the right side c by its residual, and return the norm of that."""
     cdef Py_ssize_t m = series.m, n = series.n
     cdef scalar *product = take_solution(&work, factors, y)
@@ -373,8 +374,8 @@ cdef size_t doubling_bytes(const Problem *problem) noexcept nogil:
     cdef size_t vectors = 2 * room_for_entries(2 * max(PROBES, RITZ_VALUES) * n, problem.kind)
     # The four matrices of a tail are in single precision, and take the room of two.
     cdef size_t tail = room_for_solution(problem) + room_for_coefficient(problem) + 2 * room_for(1)
-    return room_for_solution(problem) + max(
-        invert_bytes(problem.kind, n), room_for_solution(problem) + room_for_coefficient(problem) + max(vectors, tail))
+    cdef size_t summing = room_for_solution(problem) + room_for_coefficient(problem) + max(vectors, tail)
+    return room_for_solution(problem) + max(invert_bytes(problem.kind, n), summing)
 
 
 cdef Outcome solve_by_doubling(Factors *factors, bint hermitian, scalar *y, Arena work) noexcept nogil:

@@ -6,7 +6,7 @@ from libc.math cimport fabs, isfinite, sqrt
 from kronfast._kernels.base.arenas cimport Arena, check_fences, room_for, take_arena
 from kronfast._kernels.base.dense cimport copy, largest
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, Kind, complex128, complex64, conj, epsilon, is_complex, is_single, real_kind,
+    COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, conj, epsilon, is_complex, is_single, real_kind,
     real_scalar, scalar, shifted,
 )
 from kronfast._kernels.base.statuses cimport NONFINITE, NOT_STABLE, OK, UNBALANCE, Status, worse

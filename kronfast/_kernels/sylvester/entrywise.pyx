@@ -14,7 +14,7 @@ from kronfast._kernels.base.units cimport (
     PATCHY_FRACTION, SHALLOWEST_DEPTH, envelope_bytes, faint_fraction, faint_share, find_envelope, find_maxima, spread,
     tolerated_grading,
 )
-from kronfast._kernels.base.views cimport is_identity
+from kronfast._kernels.base.views cimport IDENTITY, is_identity
 from kronfast._kernels.schur.pencil cimport Pencil
 from kronfast._kernels.sylvester.coordinates cimport load_coefficient
 from kronfast._kernels.sylvester.equation cimport (
@@ -105,7 +105,7 @@ cdef const scalar *load_factor(const Factors *factors, int term, int k, bint adj
     cdef const Pencil *side = &factors.sides[factors.right if k else 0]
     cdef int which = right_index(factors.problem.form, term) if k else term
     if is_identity(side.t[which]):
-        room = <scalar *>side.t[which]
+        room = <scalar *>IDENTITY
     else:
         load_coefficient(side, factors.problem.pencils[k][which], which, room)
     if envelope != NULL:

@@ -15,11 +15,11 @@ from kronfast._kernels.base.arenas cimport Arena, counting_arena, take
 from kronfast._kernels.base.dense cimport euclidean_norm, set_zero
 from kronfast._kernels.base.products cimport multiply
 from kronfast._kernels.base.scalars cimport (
-    Kind, abs1, complex128, complex64, complex_scalar, conj, epsilon, is_single, kind_of, modulus, scalar,
+    Kind, abs1, complex_scalar, complex64, complex128, conj, epsilon, is_single, kind_of, modulus, scalar,
     smallest_normal, times,
 )
 from kronfast._kernels.base.simd cimport load_vector, plus_scaled, store_vector, vector_width
-from kronfast._kernels.base.views cimport is_identity
+from kronfast._kernels.base.views cimport IDENTITY, is_identity
 from kronfast._kernels.schur.pencil cimport Pencil
 from kronfast._kernels.sylvester.equation cimport CONTINUOUS, Factors
 
@@ -28,7 +28,7 @@ cdef enum:
 
 cdef struct Buffers:
     void *t
-    void *e           # left out for `identity`·I
+    void *e           # or IDENTITY, times `identity`
     void *r
     void *b
     void *v           # n×TILE each
@@ -42,7 +42,7 @@ cdef struct Buffers:
 cdef void carve(Buffers *buffers, Arena *arena, Kind kind, Py_ssize_t n, Py_ssize_t p, bint generalized) noexcept nogil:
     cdef size_t size = sizeof(complex64) if is_single(kind) else sizeof(complex128)
     buffers.r = take(arena, n * n * size)
-    buffers.e = take(arena, n * n * size) if generalized else NULL
+    buffers.e = take(arena, n * n * size) if generalized else IDENTITY
     buffers.b, buffers.directions = take(arena, n * p * size), take(arena, TILE * p * size)
     buffers.v, buffers.u = take(arena, n * TILE * size), take(arena, n * TILE * size)
     buffers.rotations = <complex128 *>take(arena, n * sizeof(complex128))

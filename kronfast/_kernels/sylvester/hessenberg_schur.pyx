@@ -15,7 +15,7 @@ from kronfast._kernels.base.factorizations cimport apply_reflectors, factor_lu
 from kronfast._kernels.base.lapack cimport QR_BLOCK
 from kronfast._kernels.base.products cimport multiply
 from kronfast._kernels.base.scalars cimport (
-    abs1, complex128, complex_scalar, condition_limit, conj, imag_part, is_complex, kind_of, real_part, scalar,
+    abs1, complex_scalar, complex128, condition_limit, conj, imag_part, is_complex, kind_of, real_part, scalar,
 )
 from kronfast._kernels.base.views cimport adjoint_of, column_major
 from kronfast._kernels.schur.hessenberg cimport hessenberg_bytes, reflect_to_hessenberg

@@ -4,7 +4,7 @@ cdef enum:
     LEAF = 16  # the largest side of a leaf, whose six matrices then fit the level-1 cache in every type
     NO_ZERO_PIVOT = -1
 
-# Σₖ weight[k] · op(left[k]) Y op(right[k])ᴴ = C, where any matrix may be the identity, and op is the adjoint or nothing.
+# Σₖ weight[k] · op(left[k]) Y op(right[k])ᴴ = C, where a matrix may be IDENTITY, and op is the adjoint or nothing.
 cdef struct Terms:
     const void *left[2]
     const void *right[2]

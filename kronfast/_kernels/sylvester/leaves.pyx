@@ -6,7 +6,7 @@ from kronfast._kernels.base.scalars cimport abs1, complex_scalar, conj, scalar, 
 from kronfast._kernels.base.simd cimport (
     VECTOR_BYTES, Vector, load_vector, minus_scaled, plus_scaled, scaled, store_vector, vector_width,
 )
-from kronfast._kernels.base.views cimport is_identity
+from kronfast._kernels.base.views cimport IDENTITY, is_identity
 
 # A leaf's matrices on the stack, LEAF apart from column to column, in the form Σₖ Lₖ Y Rₖᴴ with all triangles upper.
 cdef struct Packed:
@@ -171,7 +171,7 @@ cdef inline void *pack(const scalar *t, Py_ssize_t ld, Span span, bint adjoint, 
     """A diagonal block, or its adjoint with rows and columns reversed, which is upper triangular again."""
     cdef Py_ssize_t last = span.size - 1, i, j
     if is_identity(t):
-        return NULL
+        return IDENTITY
     t += span.start * (ld + 1)
     for j in range(span.size):
         pad(span.size, packed + j * LEAF)

@@ -14,10 +14,10 @@ from kronfast._kernels.base.dense cimport clear_below, euclidean_norm, largest, 
 from kronfast._kernels.base.factorizations cimport apply_reflectors, factor_qr, reflection_bytes, solve_triangle
 from kronfast._kernels.base.lapack cimport QR_BLOCK, trcon
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, Kind, complex128, complex64, condition_limit, exponent_of, item_size, kind_of, scalar,
+    COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, condition_limit, exponent_of, item_size, kind_of, scalar,
 )
 from kronfast._kernels.base.statuses cimport NONFINITE, OK, SINGULAR, Status
-from kronfast._kernels.base.views cimport View, adjoint_of, column_major
+from kronfast._kernels.base.views cimport IDENTITY, View, adjoint_of, column_major
 from kronfast._kernels.systems.terms cimport (
     Coefficient, Operator, Survey, System, Term, seat_terms, survey_term, term_bytes,
 )
@@ -33,7 +33,7 @@ cdef void carve_axb(AxbSystem *axb, Arena *arena, Kind kind, Py_ssize_t count, P
     cdef Operator *op = &axb.system.op
     cdef Py_ssize_t size = item_size(kind), stacked_left = 0, stacked_right = 0, longest = max(m, n), p, q, i
     cdef Term term
-    axb.system.metric = Term(Coefficient(NULL, m, m, True), Coefficient(NULL, n, n, True), 0, 0, False, False)
+    axb.system.metric = Term(Coefficient(IDENTITY, m, m, True), Coefficient(IDENTITY, n, n, True), 0, 0, False, False)
     cdef Survey survey = Survey(0, 0, 0, term_bytes(&axb.system.metric, kind))
     cdef size_t compressing = 0
     op[0] = Operator(kind, count, m * n, 0, <Term *>take(arena, count * sizeof(Term)), 1, counting_arena())

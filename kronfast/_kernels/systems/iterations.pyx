@@ -6,7 +6,7 @@ from libc.string cimport memcpy
 from kronfast._kernels.base.arenas cimport Arena, room_for, take, take_arena, take_entries
 from kronfast._kernels.base.dense cimport combine, euclidean_norm, set_zero
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, complex128, complex64, epsilon, item_size, real_part, scalar,
+    COMPLEX64, FLOAT32, FLOAT64, complex64, complex128, epsilon, item_size, real_part, scalar,
 )
 from kronfast._kernels.base.statuses cimport DIVERGED, NO_CONVERGENCE, OK
 from kronfast._kernels.base.views cimport is_identity

@@ -1,7 +1,7 @@
 from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.scalars cimport Kind, scalar
 
-# A column-major matrix without padding. It may be the identity, as in a View.
+# A column-major matrix without padding. `entries` may be IDENTITY.
 cdef struct Coefficient:
     void *entries
     Py_ssize_t rows, cols

@@ -7,7 +7,7 @@ from kronfast._kernels.base.arenas cimport Arena, check_fences, room_for, room_f
 from kronfast._kernels.base.dense cimport combine, euclidean_norm, load, set_probe, set_zero
 from kronfast._kernels.base.factorizations cimport multiply_triangle, solve_triangle
 from kronfast._kernels.base.products cimport multiply, product_flops
-from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, Kind, complex128, complex64, kind_of, scalar
+from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, kind_of, scalar
 from kronfast._kernels.base.team cimport run_team, seats_for
 from kronfast._kernels.base.views cimport View, column_major, is_identity, transposed
 
