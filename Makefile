@@ -87,7 +87,8 @@ sanitize:
 # The team's tests under ThreadSanitizer. It cannot follow a thread that a forked child starts, and GCC's needs
 # addresses that are not random.
 sanitize-threads:
-	$(call sanitized,$@,thread,libtsan.so,TSAN_OPTIONS=halt_on_error=1 setarch -R,\
+	$(call sanitized,$@,thread,libtsan.so,\
+	  TSAN_OPTIONS="halt_on_error=1 suppressions=$(abspath .ci/tsan-suppressions.txt)" setarch -R,\
 	  tests/engine/test_team.py tests/engine/test_kernels.py -k "not fork and not fresh")
 
 clean:
