@@ -204,6 +204,7 @@ def test_in_a_fresh_process(tmp_path, script):
     assert run_python(tmp_path, Path(__file__).with_name(script), OPENBLAS_NUM_THREADS="2") == "ok\n"
 
 
+@process_wide
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_task_that_forks_finishes_the_others_in_the_child():
     parent, helped = os.getpid(), threading.Event()

@@ -110,12 +110,23 @@ cdef inline int vacancies(const Job *job) noexcept nogil:
     return job.limit - pool.busy - <int>guarded_threads()
 
 
+cdef inline Py_ssize_t open_seats(const Job *job) noexcept nogil:
+    return max(min(job.seats - job.seats_taken, job.tiles - atomic_read(&job.next_tile)), 0)
+
+
 cdef Job *find_job() noexcept nogil:
     cdef Job *job = pool.jobs
-    while job != NULL and not (job.seats_taken < job.seats and atomic_read(&job.next_tile) < job.tiles
-                               and vacancies(job) > 0):
+    while job != NULL and not (open_seats(job) and vacancies(job) > 0):
         job = job.next
     return job
+
+
+cdef Py_ssize_t all_open_seats() noexcept nogil:
+    cdef Job *job = pool.jobs
+    cdef Py_ssize_t total = 0
+    while job != NULL:
+        total, job = total + open_seats(job), job.next
+    return total
 
 
 cdef void assist(Job *job) noexcept nogil:
@@ -192,10 +203,11 @@ cdef void wake_helper() noexcept nogil:
 
 
 cdef void post(Job *job) noexcept nogil:
-    """List the job, and see that enough helpers are alert."""
+    """List the job, and see that enough helpers are alert for all jobs."""
     lock_eagerly(&mutex)
     job.next, pool.jobs = pool.jobs, job
-    while pool.helpers - pool.busy - pool.asleep < min(job.seats - 1, vacancies(job)):
+    cdef Py_ssize_t wanted = min(all_open_seats(), vacancies(job))
+    while pool.helpers - pool.busy - pool.asleep < wanted:
         if pool.sleepers != NULL:
             wake_helper()
         elif not start_helper():
