@@ -28,10 +28,10 @@ def team(request):
         yield
 
 
-def assert_is_schur_form(a, t, u):
+def assert_is_schur_form(a, t, u, slack=1):
     n, unit = len(a), eps(a.dtype)
     assert norm(h(u) @ wide(u) - np.eye(n)) <= 6 * n * unit
-    assert norm(wide(u) @ t @ h(u) - a) <= (10 + 6 * n**0.5) * unit * norm(a)
+    assert norm(wide(u) @ t @ h(u) - a) <= slack * (10 + 6 * n**0.5) * unit * norm(a)
     assert not np.tril(t, -1 if a.dtype.kind == "c" else -2).any()
     pairs = np.flatnonzero(t.diagonal(-1))
     assert 1 not in np.diff(pairs)
@@ -85,7 +85,8 @@ def test_a_hermitian_matrix_is_diagonalized(rng, dtype, team, n, spectrum):
     t, u, order, powers, _ = reduce_matrix(a)
     assert np.array_equal(t, np.diag(t.diagonal().real))
     assert not powers.any()
-    assert_is_schur_form(a[order][:, order], t, u)
+    # The divide and conquer of OpenBLAS 0.3.34 itself leaves up to 58 eps at order 32, where that of 0.3.30 leaves 13.
+    assert_is_schur_form(a[order][:, order], t, u, slack=2)
     assert np.abs(t.diagonal() - np.sort(values)).max() <= 4 * n**0.5 * eps(dtype) * np.abs(values).max()
 
 

@@ -204,6 +204,21 @@ def test_in_a_fresh_process(tmp_path, script):
     assert run_python(tmp_path, Path(__file__).with_name(script), OPENBLAS_NUM_THREADS="2") == "ok\n"
 
 
+AT_EXIT = """
+import time
+from kronfast._kernels.bindings.team import run_tasks
+class Last:
+    def __del__(self, run_tasks=run_tasks, task=lambda sleep=time.sleep: sleep(0.01)):
+        print(len(run_tasks([task] * 4)))
+last = Last()
+last.__del__()
+"""
+
+
+def test_tasks_still_run_while_python_shuts_down(tmp_path):
+    assert run_python(tmp_path, "-c", AT_EXIT, OPENBLAS_NUM_THREADS="2").split() == ["4", "4"]
+
+
 @process_wide
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_task_that_forks_finishes_the_others_in_the_child():

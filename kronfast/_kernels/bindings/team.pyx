@@ -7,6 +7,7 @@ from kronfast._kernels.base cimport team
 from kronfast._kernels.bindings.gil cimport PyEval_SaveThread
 
 from contextvars import copy_context
+from sys import is_finalizing
 
 cdef extern from "Python.h" nogil:
     PyThreadState *PyGILState_GetThisThreadState()
@@ -60,11 +61,13 @@ def run_tasks(tasks):
     """Call each function on the team, in the caller's context, and return their results. All have ended by then."""
     cdef Tasks job = Tasks(tasks)
     cdef Py_ssize_t count = len(job.tasks)
-    with nogil:
-        team.open_team()
-        team.run_uneven(run_task, <void *>job, count)
-        team.close_team()
-    for index in sorted(job.unfinished):  # in the child of a task that forked, those of the helpers that are gone
+    if not is_finalizing():  # Python would end a helper that asks for the GIL then
+        with nogil:
+            team.open_team()
+            team.run_uneven(run_task, <void *>job, count)
+            team.close_team()
+    # These are all of them, or in the child of a task that forked, those of the helpers that are gone.
+    for index in sorted(job.unfinished):
         job.run(index)
     if job.errors:
         raise job.errors[0]
