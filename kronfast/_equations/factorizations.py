@@ -30,9 +30,10 @@ class _Factored:
         coefficients = {name: frozen_copy(as_matrix(name, x)) for name, x in named.items()}
         if check_finite:
             require_finite(coefficients)
-        dtype = family.narrowed(coefficients)["a"].dtype
-        vars(self).update(_equation=equation, _coefficients=coefficients, _by_type={}, _is_real=dtype.kind != "c")
-        self._factored_in(dtype)
+        # With real coefficients, even in a complex type, the two parts of a right side are solved apart.
+        is_real = not any(x.dtype.kind == "c" and x.imag.any() for x in coefficients.values())
+        vars(self).update(_equation=equation, _coefficients=coefficients, _by_type={}, _is_real=is_real)
+        self._factored_in(coefficients["a"].real.dtype if is_real else self._dtype)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"a {type(self).__name__} is immutable")

@@ -69,21 +69,14 @@ def _explain_refusal(refusal: Exception, equation: Equation, named: Mapping[str,
     """Name the argument for which the binding refused a problem."""
     try:
         m, n = require_coefficients(equation, named)
-        name = "b" if root else "q"
-        require_shape(
-            name, named[name], (m, named[name].shape[-1] if root else n), "a and b" if equation.roles[2] else "a"
-        )
+        if root:
+            require_shape("b", named["b"], (m, named["b"].shape[-1]), "a")
+        else:
+            require_shape("q", named["q"], (m, n), "a and b" if equation.roles[2] else "a")
         leading_shape(named)
     except (ValueError, MemoryError) as explanation:
         return explanation
     return refusal
-
-
-def narrowed(named: Mapping[str, Array]) -> dict[str, Array]:
-    """Complex coefficients as real views if all are real. The two parts of a right side are then solved apart."""
-    if any(x.dtype.kind != "c" or x.imag.any() for x in named.values()):
-        return dict(named)
-    return {name: x.real for name, x in named.items()}
 
 
 def factor(form: int, coefficients: Sequence[Array | None]) -> Factorization:

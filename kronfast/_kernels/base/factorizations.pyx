@@ -13,11 +13,9 @@ from kronfast._kernels.base.dense cimport set_identity, set_zero
 from kronfast._kernels.base.lapack cimport QR_BLOCK, blocked_work, gemqrt, geqrt, getrf, getri, laswp
 from kronfast._kernels.base.products cimport multiply, product_flops
 from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, kind_of, scalar
-from kronfast._kernels.base.team cimport run_team, seats_for, team_size, tile_start
+from kronfast._kernels.base.team cimport GRAIN, run_team, seats_for, team_size, tile_start
 
 cdef enum:
-    # Tiles start on whole cache lines and whole blocks of BLAS's kernels.
-    GRAIN = 8
     # A narrower LU is left to getrf whole, since its updates are too small to share.
     NARROWEST_HALVED_LU = 128
     # Where the lines differ in cost, tiles are this wide, and the costliest go first.

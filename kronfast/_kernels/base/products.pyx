@@ -6,7 +6,7 @@ from kronfast._kernels.base.blas cimport gemm, gemv
 from kronfast._kernels.base.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, kind_of, real_scalar, scalar,
 )
-from kronfast._kernels.base.team cimport FLOPS_PER_READ, run_team, seats_for, tile_start
+from kronfast._kernels.base.team cimport FLOPS_PER_READ, GRAIN, run_team, seats_for, tile_start
 from kronfast._kernels.base.views cimport fits_blas
 
 cdef enum:
@@ -14,8 +14,6 @@ cdef enum:
     SMALL_PRODUCT = 12
     # multiply_upper stops halving below this order. Stopping at 200 was no faster.
     SMALLEST_HALVED_PRODUCT = 96
-    # Tiles start on whole cache lines and whole blocks of BLAS's kernels.
-    GRAIN = 8
 
 # What is wanted of C.
 cdef enum Shape:

@@ -1,7 +1,7 @@
 # The four BLAS types, and the arithmetic that is spelled differently for each.
 
 from libc.float cimport DBL_EPSILON, DBL_MIN, FLT_EPSILON, FLT_MIN
-from libc.math cimport fabs, frexp, hypot, ldexp, sqrt
+from libc.math cimport fabs, frexp, hypot, ldexp
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
 
@@ -123,14 +123,6 @@ cdef inline double abs2(scalar x) noexcept nogil:
         return <double>x.real * x.real + <double>x.imag * x.imag
     else:
         return <double>x * x
-
-
-cdef inline double fast_modulus(scalar x) noexcept nogil:
-    """The modulus of a number in the safe range."""
-    if scalar in complex_scalar:
-        return sqrt(abs2(x))
-    else:
-        return fabs(x)
 
 
 cdef inline scalar times(scalar x, double factor) noexcept nogil:

@@ -5,6 +5,8 @@ cdef enum:
     LARGEST_UNGUARDED = 16 * 16
     # Work is counted in the operations of a large product. A pass that is bound by memory takes this many an entry.
     FLOPS_PER_READ = 32
+    # Tiles of rows or columns start on multiples of this: whole cache lines, vectors and blocks of BLAS's kernels.
+    GRAIN = 8
     # Where cutting costs nothing, several tiles for each seat let a helper come late, or run slowly.
     TILES_PER_SEAT = 8
 

@@ -61,10 +61,10 @@ cdef Problem problem_of(int form, View a, View e, View b, View f, bint lyapunov)
     return problem
 
 
-cdef double flops_of(const Problem *problem) noexcept:
-    """About what a solve costs, in operations of a large product."""
+cdef double flops_of(const Problem *problem, Py_ssize_t columns) noexcept:
+    """About what a solve costs, for a Q or B with this many columns, in operations of a large product."""
     cdef double n = larger_order(problem)
-    return (4 if problem.generalized else 1) * (2e4 + 2e3 * n * n + 20 * n * n * n)
+    return (4 if problem.generalized else 1) * (2e4 + 2e3 * n * n + 20 * n * n * max(n, columns))
 
 
 cdef object eigenvalue_of(const Pencil *side, Py_ssize_t i):
@@ -150,18 +150,18 @@ cdef class EquationBatch(Batch):
         read_stack(q, &self.q)
         problem[0] = problem_of(form, self.coefficients[0][0].first, self.coefficients[0][1].first,
                                 self.coefficients[1][0].first, self.coefficients[1][1].first, b is None)
-        cdef Py_ssize_t order = larger_order(problem)
+        cdef Py_ssize_t order = larger_order(problem), columns = self.q.first.cols
         if order > LARGEST_UNCHECKED_ORDER and problem.m and problem.n:
             require_memory((8, order, order), a.dtype, "that is the solver's workspace")
         self.solution = self.new_solution(q.dtype) if x is None else x
-        self.measure(self.solution, <double>order * max(order, self.q.first.cols), flops_of(problem))
+        self.measure(self.solution, <double>order * max(order, columns), flops_of(problem, columns))
         problem.require_stable, problem.reused = require_stable or root, self.count > 1 and self.shares_a_side()
         self.require_fit()
         if factored is not None:
             self.borrow(factored)
         elif is_complex(problem.kind) and not root and self.are_all_real():
             narrow_to_real(problem)
-        self.work_bytes = cholesky_bytes(problem, self.q.first.cols) if root else solve_bytes(problem)
+        self.work_bytes = cholesky_bytes(problem, columns) if root else solve_bytes(problem)
 
     cdef object new_solution(self, dtype):
         cdef int k

@@ -13,7 +13,7 @@ from kronfast._kernels.base.scalars cimport (
 )
 from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, NONFINITE, OK, OUT_OF_RANGE, Status
 from kronfast._kernels.base.team cimport (
-    FLOPS_PER_READ, TILES_PER_SEAT, pass_flops, run_team, run_uneven, seats_for, tile_start,
+    FLOPS_PER_READ, GRAIN, TILES_PER_SEAT, pass_flops, run_team, run_uneven, seats_for, tile_start,
 )
 from kronfast._kernels.base.views cimport View, column_major, transposed
 from kronfast._kernels.kronecker.factor_condition cimport sharpen_condition
@@ -34,8 +34,6 @@ cdef enum:
     CACHED_ENTRIES = 32768
     # Memory bounds a copy, so more tiles than this do not speed it up.
     MOST_COPYING_TILES = 8
-    # Tiles of lanes start on whole vectors.
-    GRAIN = 8
 
 cdef struct Factoring:
     KronFactors *product
