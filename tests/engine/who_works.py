@@ -15,10 +15,15 @@ import kronfast.dask
 
 
 def nanoseconds_by_kind():
-    """The processor time of the helpers, and of the other threads that are not Python's: BLAS's."""
+    """The processor time of the helpers, and of the other threads that are not Python's: BLAS's.
+
+    It is None while any of them runs, or waits for a processor.
+    """
     pythons, totals = {thread.native_id for thread in threading.enumerate()}, {"helpers": 0, "blas": 0}
     for task in Path("/proc/self/task").iterdir():
         if int(task.name) not in pythons:
+            if (task / "stat").read_text().rpartition(")")[2].split()[0] == "R":
+                return None
             kind = "helpers" if (task / "comm").read_text() == "kronfast\n" else "blas"
             totals[kind] += int((task / "schedstat").read_text().split()[0])
     return totals
@@ -27,11 +32,11 @@ def nanoseconds_by_kind():
 def at_rest():
     """The same, once no thread runs any more."""
     before = None
-    for _ in range(500):
-        if (now := nanoseconds_by_kind()) == before:
+    for _ in range(2000):
+        if (now := nanoseconds_by_kind()) is not None and now == before:
             return now
         before = now
-        time.sleep(0.03)
+        time.sleep(0.01)
     raise AssertionError("a thread never goes to sleep")
 
 
@@ -41,6 +46,8 @@ def who_works(call):
     return {kind for kind, total in at_rest().items() if total > before[kind]}
 
 
+for name in kf.__all__:  # some modules load on first use, and compute their tables then
+    getattr(kf, name)
 threadpool_limits(2)
 threading.Thread(target=threading.Event().wait, daemon=True).start()  # as in a notebook
 rng, n, times = np.random.default_rng(0), 150, [0, 0.01]
