@@ -15,8 +15,6 @@ cdef extern from "<pthread.h>" nogil:
     int pthread_create(pthread_t *thread, const pthread_attr_t *attributes, void *(*start)(void *) noexcept nogil,
                        void *argument)
     int pthread_detach(pthread_t thread)
-    pthread_t pthread_self()
-    bint pthread_equal(pthread_t first, pthread_t second)
     int pthread_mutex_init(pthread_mutex_t *mutex, const void *attributes)
     int pthread_mutex_lock(pthread_mutex_t *mutex)
     int pthread_mutex_trylock(pthread_mutex_t *mutex)

@@ -14,8 +14,8 @@ from kronfast._kernels.base.blas_limit cimport guarded_threads, lower_blas, lowe
 from kronfast._kernels.base.pthreads cimport (
     atomic_add, atomic_read, lock_eagerly, name_thread, pthread_atfork, pthread_attr_destroy, pthread_attr_init,
     pthread_attr_setstacksize, pthread_attr_t, pthread_cond_destroy, pthread_cond_init, pthread_cond_signal,
-    pthread_cond_t, pthread_cond_wait, pthread_create, pthread_detach, pthread_equal, pthread_mutex_init,
-    pthread_mutex_lock, pthread_mutex_t, pthread_mutex_unlock, pthread_self, pthread_t, sched_yield, spin_pause,
+    pthread_cond_t, pthread_cond_wait, pthread_create, pthread_detach, pthread_mutex_init, pthread_mutex_lock,
+    pthread_mutex_t, pthread_mutex_unlock, pthread_t, sched_yield, spin_pause,
 )
 
 cdef extern from "<signal.h>" nogil:
@@ -30,10 +30,12 @@ cdef extern from "<fenv.h>" nogil:
 cdef extern from * nogil:
     """
     static _Thread_local int kf_depth, kf_limit = 1, kf_size = 1;
+    static _Thread_local void *kf_innermost_job;
     """
     int depth "kf_depth"        # of this thread's calls of open_team
     int users_limit "kf_limit"  # the threads that all callers and helpers together may be
     int own_size "kf_size"      # this thread's share of them
+    void *innermost_job "kf_innermost_job"  # of those that this thread has posted
 
 cdef enum:
     # Waking a thread takes about 50 µs, so a helper stays alert through the serial passes between two products.
@@ -52,9 +54,9 @@ cdef struct Job:
     int seats, seats_taken
     int limit, inner_size     # `users_limit` and `own_size` inside a tile
     fenv_t rounding           # the caller's, which may flush subnormal numbers
-    pthread_t caller
     pthread_cond_t *finished  # set once the caller sleeps
-    Job *next
+    Job *next                 # in the pool
+    Job *outer                # of the same caller
 
 # Each helper has a condition of its own, because signalling a shared one can wait for a helper that has no processor.
 cdef struct Sleeper:
@@ -237,17 +239,17 @@ cdef void withdraw(Job *job) noexcept nogil:
 
 
 cdef void run_job(Task task, void *argument, Py_ssize_t tiles, int seats, int inner_size) noexcept nogil:
-    global own_size
+    global own_size, innermost_job
     cdef int outer_size = own_size
     cdef Job job
     job.task, job.argument, job.tiles, job.seats = task, argument, tiles, seats
-    job.limit, job.inner_size, job.caller, job.finished = users_limit, inner_size, pthread_self(), NULL
+    job.limit, job.inner_size, job.outer, job.finished = users_limit, inner_size, <Job *>innermost_job, NULL
     job.next_tile, job.seats_taken, job.working = 1, 1, 0  # the first tile and seat are the caller's
     fegetenv(&job.rounding)
     post(&job)
-    own_size = inner_size
+    own_size, innermost_job = inner_size, &job
     take_tiles(&job, 0, 0)
-    own_size = outer_size
+    own_size, innermost_job = outer_size, job.outer
     withdraw(&job)
 
 
@@ -280,14 +282,15 @@ cdef void after_fork_in_parent() noexcept nogil:
 
 
 cdef void after_fork_in_child() noexcept nogil:
-    """The helpers are gone, and so are all jobs but those of the thread that forked, from a task in Python."""
-    cdef Job **link = &pool.jobs
-    while link[0] != NULL:
-        if pthread_equal(link[0].caller, pthread_self()):
-            link[0].working = 0
-            link = &link[0].next
-        else:
-            link[0] = link[0].next
+    """The helpers are gone, and so are all jobs but those of the thread that forked, from a task in Python.
+
+    The others must not even be read, since new threads may have their stacks by now.
+    """
+    cdef Job *job = <Job *>innermost_job
+    pool.jobs = job
+    while job != NULL:
+        job.working, job.next = 0, job.outer
+        job = job.outer
     pool.sleepers, pool.helpers, pool.busy, pool.asleep = NULL, 0, 0, 0
     pthread_mutex_unlock(&mutex)
 
