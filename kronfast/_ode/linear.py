@@ -106,7 +106,8 @@ class State:
         span, forcing = times[peak] - times[0], self._constant_forcing()
         if self.problem.functions:
             highest = flow.advance(self.x0, span, forcing, True)
-        again = self.x0 * (1 + SHAKE * np.random.default_rng(0).choice([-1, 1], self.x0.size))
+        # Half of the signs are of each kind, since equal ones would only scale x0 and keep its cancellations exact.
+        again = self.x0 * (1 + SHAKE * np.random.default_rng(0).permutation(np.resize([1, -1], self.x0.size)))
         for _ in range(3):
             again = flow.advance(again, span / 3, forcing, True)
         warn_of_growth(np.abs(again - highest), max(sizes), coefficients, self.problem.rtol)

@@ -61,6 +61,12 @@ def test_errors_that_outgrow_the_solution(solve, mild, expected, severe):
     assert [warning.filename for warning in caught] == [__file__]
 
 
+@pytest.mark.parametrize("end", [30, 50, 70, 101, 150])
+def test_a_cancellation_that_happens_to_be_exact(end):
+    with pytest.warns(LinAlgWarning, match="ill-conditioned"):
+        kf.solve_pair_ode(0, None, 1, None, [1], [-1], [0, end])
+
+
 @pytest.mark.parametrize("end", [20, 50, 1e4])
 def test_a_growing_mode_that_only_rounding_weighs(end):
     for a in (SWAP, ONE):
