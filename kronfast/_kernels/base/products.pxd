@@ -1,5 +1,9 @@
 from kronfast._kernels.base.scalars cimport Kind, is_complex, is_single, scalar
 
+cdef enum:
+    # Up to this size of every dimension, a BLAS call would spend much of its time on locking and packing buffers.
+    SMALL_PRODUCT = 12
+
 cdef void multiply(char transa, char transb, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, double alpha, const scalar *a,
                    Py_ssize_t lda, const scalar *b, Py_ssize_t ldb, double beta, scalar *c,
                    Py_ssize_t ldc) noexcept nogil

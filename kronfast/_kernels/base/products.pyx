@@ -10,8 +10,6 @@ from kronfast._kernels.base.team cimport FLOPS_PER_READ, GRAIN, run_team, seats_
 from kronfast._kernels.base.views cimport fits_blas
 
 cdef enum:
-    # Up to this size of every dimension, a BLAS call would spend much of its time on locking and packing buffers.
-    SMALL_PRODUCT = 12
     # multiply_upper stops halving below this order. Stopping at 200 was no faster.
     SMALLEST_HALVED_PRODUCT = 96
 

@@ -1,10 +1,11 @@
 """Python's entry to the products and the QR factors that the team shares. All matrices are Fortran-ordered."""
 
 from kronfast._kernels.base.arenas cimport Arena, check_fences, counting_arena, take_entries
+from kronfast._kernels.base.blas cimport gemm
 from kronfast._kernels.base.dense cimport mirror_upper, set_identity, set_zero
 from kronfast._kernels.base.factorizations cimport apply_reflectors, factor_qr, reflection_bytes, solve_triangle
 from kronfast._kernels.base.lapack cimport QR_BLOCK
-from kronfast._kernels.base.products cimport multiply, multiply_upper, product_flops
+from kronfast._kernels.base.products cimport SMALL_PRODUCT, multiply, multiply_upper, product_flops
 from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, scalar
 from kronfast._kernels.base.team cimport close_team_if, open_team_for
 from kronfast._kernels.base.views cimport View, transposed
@@ -31,7 +32,11 @@ cdef struct Operands:
 cdef void perform_as(Operands *job, scalar *c) noexcept nogil:
     cdef scalar *a = <scalar *>job.a
     cdef scalar *t
-    if job.operation == PRODUCT:
+    cdef scalar one = 1, zero = 0
+    if job.operation == PRODUCT and 0 < min(job.m, job.n, job.k) and max(job.m, job.n, job.k) <= SMALL_PRODUCT:
+        # Beside a call from Python, our own loop saves nothing, and BLAS rounds alike with every set of our kernels.
+        gemm(job.transa, job.transb, job.m, job.n, job.k, one, a, job.lda, <scalar *>job.b, job.ldb, zero, c, job.m)
+    elif job.operation == PRODUCT:
         multiply(job.transa, job.transb, job.m, job.n, job.k, 1, a, job.lda, <scalar *>job.b, job.ldb, 0, c, job.m)
     elif job.operation == GRAM:
         multiply_upper(c'C', c'N', job.n, job.k, 1, a, job.lda, a, job.lda, 0, c, job.n)
