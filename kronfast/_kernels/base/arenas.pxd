@@ -111,6 +111,11 @@ cdef inline Arena take_arena(Arena *arena, size_t size) noexcept nogil:
     return arena_on(take(arena, size), size)
 
 
+cdef inline Arena aligned_arena_on(void *memory, size_t capacity) noexcept nogil:
+    """One that starts on a cache line, as whole vectors must, in memory that has CACHE_LINE bytes more."""
+    return arena_on(<char *>memory + (CACHE_LINE - <size_t>memory % CACHE_LINE), capacity)
+
+
 cdef inline Arena arena_of_seat(Arena shared, int seat, int seats) noexcept nogil:
     """One of the equal parts of an arena that has seats·room_for(size) bytes left, for a seat of the team."""
     cdef size_t size = (shared.capacity - shared.used) // seats // CACHE_LINE * CACHE_LINE

@@ -1,4 +1,7 @@
-modules = ['cpu', 'fork_gate', 'blas_limit', 'team', 'dense', 'products', 'factorizations', 'units']
+modules = [
+  'cpu', 'fork_gate', 'blas_limit', 'team', 'dense', 'products', 'factorizations', 'units', 'small_matrices',
+  'small_products', 'small_units',
+]
 
 py.install_sources('__init__.py', 'cpu.pyi', subdir: 'kronfast/_kernels/base')
 foreach name : modules

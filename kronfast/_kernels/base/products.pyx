@@ -69,7 +69,7 @@ cdef inline void multiply_columns(Py_ssize_t m, Py_ssize_t cols, Py_ssize_t k, r
         multiply_block(1, cols, k, alpha, a + i, lda, b, b_down, b_across, beta, c + i, ldc)
 
 
-cdef void multiply_small(char transa, char transb, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, real_scalar alpha,
+cdef void multiply_tiny(char transa, char transb, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, real_scalar alpha,
                          const real_scalar *a, Py_ssize_t lda, const real_scalar *b, Py_ssize_t ldb,
                          real_scalar beta, real_scalar *c, Py_ssize_t ldc) noexcept nogil:
     cdef real_scalar packed[SMALL_PRODUCT * SMALL_PRODUCT]
@@ -205,7 +205,7 @@ cdef void multiply(char transa, char transb, Py_ssize_t m, Py_ssize_t n, Py_ssiz
         return
     if scalar in real_scalar:
         if max(m, n, k) <= SMALL_PRODUCT:
-            multiply_small(transa, transb, m, n, k, <scalar>alpha, a, lda, b, ldb, <scalar>beta, c, ldc)
+            multiply_tiny(transa, transb, m, n, k, <scalar>alpha, a, lda, b, ldb, <scalar>beta, c, ldc)
             return
     cdef int seats = seats_for(product_flops(m, n, k, kind_of(c))) if max(m, n) >= 2 * GRAIN else 1
     if seats == 1:

@@ -10,6 +10,9 @@ cdef enum:
     COMPUTED_SKEW_ULPS = 100
     # In refinement, an entry that rises above its rounding sets the residual back for a step or two.
     MOST_SETBACKS = 3
+    # Balancing obliges a check of the residual. It is worth that only where a row and its column differ by this much.
+    IMBALANCE = 32
+    MOST_BALANCING_SWEEPS = 200
 
 # Macros, since a .pxd can define no floating-point constant.
 cdef extern from * nogil:
@@ -18,6 +21,8 @@ cdef extern from * nogil:
     # A solution can decay along a chain without end, and each refinement reaches only eps further down. Its rows and
     # columns are followed to this share of the largest, which covers units of 2^±32, or as far as the right side's go.
     const double SHALLOWEST_DEPTH "0x1p-64"
+    # A step of balancing is taken where it leaves less than this share of a row's and its column's sums.
+    const double WORTHWHILE_BALANCE "0.95"
 
 
 cdef inline double tolerated_grading(Kind kind) noexcept nogil:

@@ -9,6 +9,7 @@ cdef class Batch:
     cdef Stack x
     cdef Py_ssize_t count
     cdef double entries, flops_each
+    cdef Py_ssize_t grain  # members go to the seats in multiples of this
     cdef void **seats
     cdef int8_t *results  # the status of each member
     cdef int8_t only_result
@@ -18,6 +19,7 @@ cdef class Batch:
     cdef int measure(self, object x, double entries, double flops_each) except -1
     cdef void *carve_seat(self, Arena *arena) noexcept
     cdef Status solve_member(self, void *seat, Py_ssize_t index) noexcept nogil
+    cdef void solve_members(self, void *seat, Py_ssize_t start, Py_ssize_t stop, int8_t *results) noexcept nogil
     cdef const void *last_seat(self) except NULL
     cdef int furnish(self, int seats) except -1
     cdef int run_rounds(self, int seats) except -1

@@ -18,9 +18,11 @@ cdef double FLOPS_PER_ROUND = 4e9
 
 
 cdef void solve_tile(void *batch, Py_ssize_t tile, int seat) noexcept nogil:
-    cdef Py_ssize_t first = (<Batch>batch).start, size = (<Batch>batch).stop - first, tiles = (<Batch>batch).tiles, i
-    for i in range(first + tile_start(size, tile, tiles, 1), first + tile_start(size, tile + 1, tiles, 1)):
-        (<Batch>batch).results[i] = (<Batch>batch).solve_member((<Batch>batch).seats[seat], i)
+    cdef Py_ssize_t first = (<Batch>batch).start, size = (<Batch>batch).stop - first, tiles = (<Batch>batch).tiles
+    cdef Py_ssize_t start = tile_start(size, tile, tiles, (<Batch>batch).grain)
+    cdef Py_ssize_t stop = tile_start(size, tile + 1, tiles, (<Batch>batch).grain)
+    (<Batch>batch).solve_members((<Batch>batch).seats[seat], first + start, first + stop,
+                                 (<Batch>batch).results + first + start)
 
 
 @cython.no_gc
@@ -31,7 +33,7 @@ cdef class Batch:
         """Take the stack of solutions, the entries of a member's largest matrix, and about what a member costs."""
         read_stack(x, &self.x)
         self.count = member_count(&self.x) if self.x.first.rows and self.x.first.cols else 0
-        self.entries, self.flops_each = entries, flops_each
+        self.entries, self.flops_each, self.grain = entries, flops_each, 1
         return 0
 
     cdef void *carve_seat(self, Arena *arena) noexcept:
@@ -39,6 +41,11 @@ cdef class Batch:
 
     cdef Status solve_member(self, void *seat, Py_ssize_t index) noexcept nogil:
         return BAD_ARGUMENT
+
+    cdef void solve_members(self, void *seat, Py_ssize_t start, Py_ssize_t stop, int8_t *results) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(start, stop):
+            results[i - start] = self.solve_member(seat, i)
 
     cdef const void *last_seat(self) except NULL:
         """The seat that solved a lone member, or the one that was revisited."""

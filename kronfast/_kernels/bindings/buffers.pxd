@@ -20,5 +20,20 @@ cdef void widen_stack(Stack *stack, const Stack *other) noexcept nogil
 cdef object new_stack(const Stack *leading, Py_ssize_t rows, Py_ssize_t cols, object dtype)
 cdef int broadcast_stack(Stack *stack, const Stack *like) except -1
 cdef char *entries_of(object array, Kind kind, Py_ssize_t size, bint writable) except? NULL
-cdef View member(const Stack *stack, Py_ssize_t index) noexcept nogil
 cdef object allocate(Arena *arena, size_t size)
+
+
+cdef inline char *member_start(const Stack *stack, Py_ssize_t index) noexcept nogil:
+    """The data of the matrix at a flat index of the leading axes."""
+    cdef char *data = stack.first.data
+    cdef int axis
+    for axis in range(stack.axes - 1, 0, -1):
+        data += index % stack.shape[axis] * stack.strides[axis]
+        index //= stack.shape[axis]
+    return data + index * stack.strides[0] if stack.axes else data
+
+
+cdef inline View member(const Stack *stack, Py_ssize_t index) noexcept nogil:
+    cdef View view = stack.first
+    view.data = member_start(stack, index)
+    return view

@@ -9,7 +9,7 @@ from cpython.buffer cimport (
 )
 from cpython.bytearray cimport PyByteArray_FromStringAndSize
 
-from kronfast._kernels.base.arenas cimport CACHE_LINE, Arena, arena_on
+from kronfast._kernels.base.arenas cimport CACHE_LINE, Arena, aligned_arena_on
 from kronfast._kernels.base.scalars cimport COMPLEX64, COMPLEX128, FLOAT32, FLOAT64, Kind, complex128
 from kronfast._kernels.base.views cimport View, identity_view
 
@@ -146,18 +146,6 @@ cdef char *entries_of(object array, Kind kind, Py_ssize_t size, bint writable) e
     return found.data
 
 
-cdef View member(const Stack *stack, Py_ssize_t index) noexcept nogil:
-    """The matrix at a flat index of the leading axes."""
-    cdef View view = stack.first
-    cdef int axis
-    for axis in range(stack.axes - 1, 0, -1):
-        view.data += index % stack.shape[axis] * stack.strides[axis]
-        index //= stack.shape[axis]
-    if stack.axes:
-        view.data += index * stack.strides[0]
-    return view
-
-
 cdef object allocate(Arena *arena, size_t size):
     """Put the arena on `size` new bytes, and return their owner."""
     cdef Py_buffer buffer
@@ -166,6 +154,6 @@ cdef object allocate(Arena *arena, size_t size):
     else:
         owner = empty((size + CACHE_LINE,), BYTE)
     PyObject_GetBuffer(owner, &buffer, PyBUF_WRITABLE)
-    arena[0] = arena_on(<char *>buffer.buf + (CACHE_LINE - <size_t>buffer.buf % CACHE_LINE), size)
+    arena[0] = aligned_arena_on(buffer.buf, size)
     PyBuffer_Release(&buffer)
     return owner

@@ -6,16 +6,19 @@ None is the identity, and None for B makes it a Lyapunov equation.
 
 cimport cython
 from libc.math cimport isfinite
+from libc.stdint cimport int8_t
 
 from kronfast._kernels.base.arenas cimport Arena, counting_arena, take
 from kronfast._kernels.base.dense cimport largest
+from kronfast._kernels.base.lanes cimport LaneSet
 from kronfast._kernels.base.scalars cimport Kind, complex128, is_complex, real_kind, shifted
 from kronfast._kernels.base.statuses cimport NONFINITE, NOT_STABLE, OK, Status
 from kronfast._kernels.base.team cimport close_team_if, open_team_for
 from kronfast._kernels.base.views cimport View, adjoint_of
 from kronfast._kernels.bindings.batches cimport Batch
 from kronfast._kernels.bindings.buffers cimport (
-    Stack, allocate, broadcast_stack, member, member_count, new_stack, read_stack, require_matrix, view_of, widen_stack,
+    Stack, allocate, broadcast_stack, member, member_count, member_start, new_stack, read_stack, require_matrix,
+    view_of, widen_stack,
 )
 from kronfast._kernels.schur.pencil cimport BALANCED, LEVELLED, Pencil, Scaling
 from kronfast._kernels.sylvester.cholesky cimport cholesky_bytes, solve_cholesky
@@ -25,7 +28,10 @@ from kronfast._kernels.sylvester.driver cimport (
     solve, solve_bytes, sylvester_problem,
 )
 from kronfast._kernels.sylvester.equation cimport CHOOSE, Factors, Form, Path, Problem, larger_order
-from kronfast._kernels.sylvester.paths cimport NARROW_RATIO
+from kronfast._kernels.sylvester.paths cimport LARGEST_INTERLEAVED, NARROW_RATIO, is_small
+from kronfast._kernels.sylvester.small_driver cimport (
+    Members, SmallSolver, carve_small, members_at_once, small_bytes, solve_small,
+)
 
 from kronfast._common.memory import require_memory
 
@@ -34,7 +40,12 @@ cdef enum:
     LARGEST_UNCHECKED_ORDER = 100
 
 # The names of the values of Path, in their order.
-PATHS = ("choose", "schur", "lapack", "hessenberg", "doubling", "packed")
+PATHS = ("choose", "schur", "lapack", "hessenberg", "doubling", "packed", "small_doubling", "direct")
+
+# What one thread keeps for a batch.
+cdef struct Seat:
+    Solver solver
+    SmallSolver in_lanes
 
 cdef Path forced_path = CHOOSE
 cdef int forced_leaf = 0
@@ -132,7 +143,7 @@ cdef class EquationBatch(Batch):
     cdef Stack q
     cdef Problem problem
     cdef Factors *borrowed
-    cdef size_t work_bytes
+    cdef size_t work_bytes, lanes_bytes
     cdef bint adjoint, root
     cdef bint is_unstable  # the borrowed factors are, which only a Cholesky factor minds
     cdef object arrays
@@ -162,6 +173,8 @@ cdef class EquationBatch(Batch):
         elif is_complex(problem.kind) and not root and self.are_all_real():
             narrow_to_real(problem)
         self.work_bytes = cholesky_bytes(problem, columns) if root else solve_bytes(problem)
+        if factored is None and not (root or adjoint) and self.x.first.kind == problem.kind and is_small(problem) and order <= LARGEST_INTERLEAVED and self.count > 1:
+            self.grain, self.lanes_bytes = members_at_once(problem.kind), small_bytes(problem, True)
 
     cdef object new_solution(self, dtype):
         cdef int k
@@ -224,12 +237,39 @@ cdef class EquationBatch(Batch):
         return True
 
     cdef void *carve_seat(self, Arena *arena) noexcept:
-        cdef Solver *solver = <Solver *>take(arena, sizeof(Solver))
+        cdef Seat *seat = <Seat *>take(arena, sizeof(Seat))
         cdef Solver counted
-        carve_solver(solver if solver != NULL else &counted, arena, &self.problem, self.work_bytes)
-        if solver != NULL and self.borrowed != NULL:
-            solver.factors = self.borrowed
-        return solver
+        carve_solver(&seat.solver if seat != NULL else &counted, arena, &self.problem, self.work_bytes)
+        cdef void *for_lanes = take(arena, self.lanes_bytes)
+        if seat != NULL and self.borrowed != NULL:
+            seat.solver.factors = self.borrowed
+        if seat != NULL and self.lanes_bytes:
+            carve_small(&seat.in_lanes, for_lanes, self.lanes_bytes, &self.problem, True)
+            seat.solver.tries_small = False
+        return seat
+
+    cdef LaneSet solve_in_lanes(self, Seat *seat, Py_ssize_t start, Py_ssize_t count) noexcept nogil:
+        """Return which of these members were solved. The last one fills the lanes that are left over."""
+        cdef Members members
+        cdef Py_ssize_t lane, index
+        cdef int side
+        for lane in range(self.grain):
+            index = start + min(lane, count - 1)
+            for side in range(2 - self.problem.lyapunov):
+                members.coefficients[side][lane] = member_start(&self.coefficients[side][0], index)
+            members.q[lane], members.x[lane] = member_start(&self.q, index), member_start(&self.x, index)
+        return solve_small(&seat.in_lanes, &members, False, self.q.first, self.x.first)
+
+    cdef void solve_members(self, void *seat, Py_ssize_t start, Py_ssize_t stop, int8_t *results) noexcept nogil:
+        cdef Py_ssize_t count, lane
+        cdef LaneSet solved = 0
+        while start < stop:
+            count = min(self.grain, stop - start)
+            if self.lanes_bytes:
+                solved = self.solve_in_lanes(<Seat *>seat, start, count)
+            for lane in range(count):
+                results[lane] = OK if solved >> lane & 1 else self.solve_member(seat, start + lane)
+            start, results = start + count, results + count
 
     cdef Status solve_member(self, void *seat, Py_ssize_t index) noexcept nogil:
         cdef Solver *solver = <Solver *>seat

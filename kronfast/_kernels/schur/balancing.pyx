@@ -6,13 +6,10 @@ from libc.math cimport exp2, log2, lround, sqrt
 from kronfast._kernels.base.arenas cimport Arena, room_for_doubles, take_doubles, take_ints
 from kronfast._kernels.base.dense cimport largest_of, sum_of_moduli
 from kronfast._kernels.base.scalars cimport abs1, exponent_of, kind_of, magnitude, scalar, shifted
-from kronfast._kernels.base.units cimport apply_powers, find_maxima, tolerated_grading
+from kronfast._kernels.base.units cimport (
+    IMBALANCE, MOST_BALANCING_SWEEPS, WORTHWHILE_BALANCE, apply_powers, find_maxima, tolerated_grading,
+)
 from kronfast._kernels.base.views cimport is_identity
-
-cdef enum:
-    # Balancing obliges a check of the residual. It is worth that only where a row and its column differ by this much.
-    IMBALANCE = 32
-    MOST_SWEEPS = 200
 
 # A pencil is balanced once a sweep over its rows and one over its columns together gain less than this many bits.
 cdef double SETTLED_BITS = 0.04
@@ -47,14 +44,15 @@ cdef bint balance_matrix(Py_ssize_t n, scalar *a, int *rows, int *cols, Arena wo
             break
     else:
         return False
-    for _ in range(MOST_SWEEPS):
+    for _ in range(MOST_BALANCING_SWEEPS):
         changed = False
         for j in range(n):
             column = row = 0
             for i in range(n):
                 column, row = column + abs1(a[i + j * n]), row + abs1(a[j + i * n])
             step = (exponent_of(row) - exponent_of(column)) // 2
-            if column == 0 or row == 0 or shifted(column, step) + shifted(row, -step) >= 0.95 * (column + row):
+            if (column == 0 or row == 0
+                    or shifted(column, step) + shifted(row, -step) >= WORTHWHILE_BALANCE * (column + row)):
                 continue
             for i in range(n):
                 if i != j:
@@ -112,7 +110,7 @@ cdef bint balance_pencil(Py_ssize_t n, scalar *a, scalar *e, int *rows, int *col
     for i in range(n):
         both[i] = both[n + i] = 1
         rows[i] = cols[i] = 0
-    for sweep in range(10 * MOST_SWEEPS):
+    for sweep in range(10 * MOST_BALANCING_SWEEPS):
         scales = both + sweep % 2 * n
         for i in range(n):
             sums[i] = 0

@@ -9,6 +9,7 @@ cdef struct Solver:
     Factors own
     const Factors *factors
     Arena work
+    bint tries_small  # a member that the lanes gave back is not tried alone
     Path path     # that gave the last solution
     Doubt doubt   # of the last solution that came with ILL_CONDITIONED
 

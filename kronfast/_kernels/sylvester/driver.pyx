@@ -3,7 +3,7 @@
 from libc.limits cimport INT_MIN
 from libc.math cimport fabs, isfinite, sqrt
 
-from kronfast._kernels.base.arenas cimport Arena, check_fences, room_for, take_arena
+from kronfast._kernels.base.arenas cimport Arena, check_fences, room_for, take, take_arena
 from kronfast._kernels.base.dense cimport copy, largest
 from kronfast._kernels.base.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, conj, epsilon, is_complex, is_single, real_kind,
@@ -29,8 +29,9 @@ from kronfast._kernels.sylvester.equation cimport (
 from kronfast._kernels.sylvester.hessenberg_schur cimport hessenberg_schur_bytes, solve_by_hessenberg
 from kronfast._kernels.sylvester.packed cimport solve_packed
 from kronfast._kernels.sylvester.paths cimport (
-    SMALLEST_DOUBLING, SMALLEST_THREADED_SCHUR, choose_path, largest_block, may_take,
+    SMALLEST_DOUBLING, SMALLEST_THREADED_SCHUR, choose_path, falls_into_blocks, is_small, largest_block, may_take,
 )
+from kronfast._kernels.sylvester.small_driver cimport Members, SmallSolver, carve_small, small_bytes, solve_small
 from kronfast._kernels.sylvester.solution cimport RightSide, enter, is_acceptable, leave, solution_bytes, solve_factored
 
 cdef enum:
@@ -91,6 +92,7 @@ cdef void carve_solver(Solver *solver, Arena *arena, const Problem *problem, siz
     """Lay out a solver, with the solve_bytes or cholesky_bytes of what it is to do."""
     carve_factors(&solver.own, arena, problem)
     solver.factors, solver.work, solver.path = &solver.own, take_arena(arena, work_bytes), SCHUR
+    solver.tries_small = is_small(problem) and not problem.reused
 
 
 cdef bint have_equal_entries(View a, View b, bint conjugate, scalar *like) noexcept nogil:
@@ -270,12 +272,43 @@ cdef Path try_fast_path(Factors *factors, RightSide *rhs, scalar *y, Arena work)
     return SCHUR
 
 
+cdef bint is_chained(View a, const scalar *like) noexcept nogil:
+    """Whether each index is coupled to the next in both directions, so that A cannot fall into blocks."""
+    cdef Py_ssize_t i
+    cdef const char *corner
+    for i in range(a.rows - 1):
+        corner = a.data + i * (a.row_stride + a.col_stride)
+        if (<const scalar *>(corner + a.row_stride))[0] == 0 or (<const scalar *>(corner + a.col_stride))[0] == 0:
+            return False
+    return True
+
+
+cdef Path try_small_path(Factors *own, bint known_hermitian, View q, View x, scalar *like, Arena work) noexcept nogil:
+    """Return the path of `small_driver` that wrote the solution, or else SCHUR."""
+    cdef const Problem *problem = &own.problem
+    cdef int large = problem.n > problem.m
+    cdef SmallSolver small
+    cdef Members members
+    if problem.path == CHOOSE and not is_chained(problem.pencils[large][0], like):
+        if prepare(own, BALANCED, like, work) != OK or falls_into_blocks(&own.sides[large]):
+            return SCHUR
+    cdef size_t size = small_bytes(problem, False)
+    carve_small(&small, take(&work, size), size, problem, False)
+    members.coefficients[0][0], members.coefficients[1][0] = problem.pencils[0][0].data, problem.pencils[1][0].data
+    members.q[0], members.x[0] = q.data, x.data
+    return small.path if solve_small(&small, &members, known_hermitian, q, x) else SCHUR
+
+
 cdef Status solve_as(Solver *solver, bint adjoint, bint known_hermitian, View q, View x, scalar *like) noexcept nogil:
     cdef Factors *own = &solver.own
     cdef const Factors *factors = solver.factors
     cdef Arena work = solver.work
-    cdef RightSide rhs = RightSide(q, largest(q), adjoint, False, 0, 0, CONDITION)
     solver.path = SCHUR
+    if solver.tries_small and factors == own and not (adjoint or own.problem.reused):
+        solver.path = try_small_path(own, known_hermitian, q, x, like, work)
+        if solver.path != SCHUR:
+            return OK
+    cdef RightSide rhs = RightSide(q, largest(q), adjoint, False, 0, 0, CONDITION)
     if not isfinite(rhs.top) or (factors == own and prepare(own, BALANCED, like, work) != OK):
         return NONFINITE
     # Only an equation whose two sides are one keeps the symmetry of its right side.
@@ -353,7 +386,8 @@ cdef size_t solve_bytes(const Problem *problem) noexcept nogil:
         most = max(most, doubling_bytes(problem))
     if may_take(problem, HESSENBERG):
         most = max(most, hessenberg_schur_bytes(problem))
-    return room_for_solution(problem) + most
+    most += room_for_solution(problem)
+    return max(most, room_for(small_bytes(problem, False))) if is_small(problem) else most
 
 
 cdef Status solve(Solver *solver, bint adjoint, View q, View x) noexcept nogil:

@@ -20,6 +20,9 @@ cdef enum Path:
     HESSENBERG
     DOUBLING
     PACKED
+    SMALL_DOUBLING
+    DIRECT
+    PATH_COUNT
 
 # What a fast path made of a problem.
 cdef enum Outcome:

@@ -1,6 +1,6 @@
 modules = [
   'leaves', 'triangular', 'conditioning', 'coordinates', 'entrywise', 'solution', 'packed', 'doubling',
-  'hessenberg_schur', 'driver', 'hammarling', 'cholesky',
+  'hessenberg_schur', 'small_doubling', 'small_direct', 'small_residual', 'small_driver', 'driver', 'hammarling', 'cholesky',
 ]
 
 py.install_sources('__init__.py', subdir: 'kronfast/_kernels/sylvester')

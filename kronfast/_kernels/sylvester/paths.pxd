@@ -4,7 +4,7 @@
 from kronfast._kernels.base.scalars cimport Kind, is_complex, is_single
 from kronfast._kernels.schur.pencil cimport Pencil
 from kronfast._kernels.sylvester.equation cimport (
-    CHOOSE, DOUBLING, HESSENBERG, PACKED, SCHUR, Factors, Path, Problem, larger_order,
+    CHOOSE, DIRECT, DOUBLING, HESSENBERG, PACKED, SCHUR, SMALL_DOUBLING, Factors, Path, Problem, larger_order,
 )
 from kronfast._kernels.sylvester.packed cimport LARGEST_PACKED
 
@@ -19,6 +19,9 @@ cdef enum:
     SMALLEST_LU_ORDER = 100
     # From this order a Schur form takes 0.1 ms, which repays waking a helper for the other side.
     SMALLEST_THREADED_SCHUR = 33
+    LARGEST_SMALL = 128
+    LARGEST_INTERLEAVED = 32
+    MOST_UNKNOWNS = 10
 
 
 cdef inline Py_ssize_t largest_block(const Pencil *side) noexcept nogil:
@@ -26,6 +29,11 @@ cdef inline Py_ssize_t largest_block(const Pencil *side) noexcept nogil:
     for i in range(1, side.blocks):
         size = max(size, side.block_ends[i] - side.block_ends[i - 1])
     return size
+
+
+cdef inline bint falls_into_blocks(const Pencil *side) noexcept nogil:
+    """Whether they are so small that their Schur forms are cheaper than any other way."""
+    return 2 * largest_block(side) <= side.n
 
 
 cdef inline bint takes_lu(Kind kind, Py_ssize_t large, Py_ssize_t narrow) noexcept nogil:
@@ -42,6 +50,28 @@ cdef inline bint may_take(const Problem *problem, Path path) noexcept nogil:
     return path == DOUBLING and larger_order(problem) >= SMALLEST_DOUBLING
 
 
+cdef inline bint can_pack(const Problem *problem) noexcept nogil:
+    """Whether a Hermitian solution would be real and symmetric."""
+    return problem.m == problem.n and not is_complex(problem.kind)
+
+
+cdef inline Path small_path(const Problem *problem, bint packed) noexcept nogil:
+    """How a small problem's operator is inverted. Only doubling proves stability."""
+    cdef Py_ssize_t unknowns = problem.n * (problem.n + 1) // 2 if packed else problem.m * problem.n
+    if unknowns > MOST_UNKNOWNS or problem.require_stable or problem.path == SMALL_DOUBLING:
+        return SMALL_DOUBLING
+    return DIRECT
+
+
+cdef inline bint is_small(const Problem *problem) noexcept nogil:
+    """Whether `small_driver` is tried first."""
+    if problem.generalized or larger_order(problem) > LARGEST_SMALL:
+        return False
+    if problem.path != CHOOSE:
+        return problem.path == SMALL_DOUBLING or problem.path == DIRECT
+    return not may_take(problem, HESSENBERG)
+
+
 cdef inline Path choose_path(const Factors *factors, bint hermitian, bint large_is_hermitian) noexcept nogil:
     """The path for prepared sides and one right side. `hermitian` says that the solution is."""
     cdef const Problem *problem = &factors.problem
@@ -54,8 +84,7 @@ cdef inline Path choose_path(const Factors *factors, bint hermitian, bint large_
         if forced == DOUBLING or (forced == PACKED and packable) or (forced == HESSENBERG and factors.right):
             return forced
         return SCHUR
-    # The Schur form of a matrix that falls into small blocks is cheaper than any other way.
-    if 2 * largest_block(large) <= large.n:
+    if falls_into_blocks(large):
         return SCHUR
     if packable:
         return PACKED

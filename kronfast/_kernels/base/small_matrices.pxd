@@ -1,0 +1,135 @@
+# Matrices that stay in the level-1 and level-2 caches, stored as whole vectors in one of two layouts:
+#
+#     interleaved   a vector holds one entry of as many matrices as it has lanes
+#     lone          a vector holds consecutive entries of a column of one matrix, and zeros pad the column
+#
+# A column is a run of vectors in both, and a number that belongs to a matrix, such as its norm, is a `lanes` in both:
+# a lone matrix has it in every lane. So an algorithm that is written on columns and such numbers serves both.
+# Complex matrices keep their imaginary parts in a second plane, which leaves only the precision to be fused over.
+
+from kronfast._kernels.base.arenas cimport Arena, room_for, take
+from kronfast._kernels.base.lanes cimport (
+    LaneSet, absolute, all_lanes, filled, lane_count, lane_of, lanes, read_real, real_size, root_of, write_real,
+)
+from kronfast._kernels.base.simd cimport VECTOR_BYTES
+from kronfast._kernels.base.views cimport View
+
+# It fills two registers, and is passed by value.
+cdef struct Small:
+    void *data
+    short rows, cols
+    short height  # the vectors in a column
+    char parts    # the planes: 1 for real entries, and 2 for complex ones
+    char interleaved
+
+cdef void load_small(View first, char *const *members, Small x, const lanes *like) noexcept nogil
+cdef void store_small(Small x, LaneSet chosen, View first, char *const *members, const lanes *like) noexcept nogil
+cdef void fill_small(Small x, lanes value) noexcept nogil
+cdef void scale_small(Small x, lanes factor, Small out) noexcept nogil
+cdef void add_small(Small x, lanes factor, Small total) noexcept nogil
+cdef void keep_lanes(Small x, LaneSet chosen, const lanes *like) noexcept nogil
+cdef void add_to_diagonal(Small x, lanes value) noexcept nogil
+cdef void symmetrize(Small x, const lanes *like) noexcept nogil
+cdef void mirror_small(Small x, const lanes *like) noexcept nogil
+cdef void write_moduli(Small x, Small out, const lanes *like) noexcept nogil
+cdef lanes squared_norm(Small x, const lanes *like) noexcept nogil
+cdef lanes largest_part(Small x, const lanes *like) noexcept nogil
+cdef lanes real_trace(Small x, const lanes *like) noexcept nogil
+cdef lanes real_trace_of_square(Small x, const lanes *like) noexcept nogil
+
+
+cdef inline Small small_shape(Py_ssize_t rows, Py_ssize_t cols, int parts, bint interleaved,
+                              const lanes *like) noexcept nogil:
+    """A matrix that has no data yet."""
+    cdef Py_ssize_t height = rows if interleaved else (rows + lane_count(like) - 1) // lane_count(like)
+    return Small(NULL, <short>rows, <short>cols, <short>height, <char>parts, <char>interleaved)
+
+
+cdef inline Small shaped_like(Small x, Py_ssize_t rows, Py_ssize_t cols, const lanes *like) noexcept nogil:
+    return small_shape(rows, cols, x.parts, x.interleaved, like)
+
+
+cdef inline Small plane_of(Small x, int part) noexcept nogil:
+    """The real or the imaginary parts, as a real matrix."""
+    if part:
+        x.data = <char *>x.data + x.height * x.cols * VECTOR_BYTES
+    x.parts = 1
+    return x
+
+
+cdef inline Small real_column(Small x) noexcept nogil:
+    """The shape of one real number for each row."""
+    x.cols, x.parts = 1, 1
+    return x
+
+
+cdef inline Py_ssize_t vectors_in(Small x) noexcept nogil:
+    return x.height * x.cols * x.parts
+
+
+cdef inline size_t room_for_small(Small shape) noexcept nogil:
+    return room_for(vectors_in(shape) * VECTOR_BYTES)
+
+
+cdef inline Small take_small(Arena *arena, Small shape) noexcept nogil:
+    shape.data = take(arena, vectors_in(shape) * VECTOR_BYTES)
+    return shape
+
+
+cdef inline lanes *column_of(Small x, Py_ssize_t j, int part, const lanes *like) noexcept nogil:
+    return <lanes *>x.data + (j + part * x.cols) * x.height
+
+
+cdef inline Py_ssize_t row_step(Small x, const lanes *like) noexcept nogil:
+    """The bytes from one entry of a column to the next."""
+    return VECTOR_BYTES if x.interleaved else real_size(like)
+
+
+cdef inline char *place_of(Small x, Py_ssize_t i, Py_ssize_t j, int part, const lanes *like) noexcept nogil:
+    return <char *>column_of(x, j, part, like) + i * row_step(x, like)
+
+
+cdef inline lanes read_entry(const char *place, bint interleaved, const lanes *like) noexcept nogil:
+    if interleaved:
+        return (<const lanes *>place)[0]
+    return filled(read_real(place, like), like)
+
+
+cdef inline lanes entry_at(Small x, Py_ssize_t i, Py_ssize_t j, int part, const lanes *like) noexcept nogil:
+    return read_entry(place_of(x, i, j, part, like), x.interleaved, like)
+
+
+cdef inline void set_entry(Small x, Py_ssize_t i, Py_ssize_t j, int part, lanes value) noexcept nogil:
+    if x.interleaved:
+        column_of(x, j, part, &value)[i] = value
+    else:
+        write_real(place_of(x, i, j, part, &value), lane_of(value, 0), &value)
+
+
+cdef inline lanes entry_size(Small x, Py_ssize_t i, Py_ssize_t j, const lanes *like) noexcept nogil:
+    """|Re xᵢⱼ| + |Im xᵢⱼ|."""
+    cdef lanes size = absolute(entry_at(x, i, j, 0, like))
+    if x.parts == 2:
+        size += absolute(entry_at(x, i, j, 1, like))
+    return size
+
+
+cdef inline lanes summed_over(Small x, lanes partial) noexcept nogil:
+    """Complete a sum that ran over vectors of x."""
+    cdef double total = 0
+    cdef Py_ssize_t i
+    if x.interleaved:
+        return partial
+    for i in range(lane_count(&partial) // 2):
+        total += lane_of(partial, 2 * i) + lane_of(partial, 2 * i + 1)
+    return filled(total, &partial)
+
+
+cdef inline LaneSet throughout(Small x, LaneSet passed, const lanes *like) noexcept nogil:
+    """Complete a test that ran over vectors of x: a lone matrix passes only in all lanes."""
+    return passed if x.interleaved or passed == all_lanes(like) else 0
+
+
+cdef inline lanes frobenius_norm(Small x, const lanes *like) noexcept nogil:
+    """For entries whose squares are in range. Others give Inf, or too little."""
+    return root_of(squared_norm(x, like))

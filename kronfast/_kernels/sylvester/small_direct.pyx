@@ -1,0 +1,105 @@
+"""A tiny equation, stable or not, as one linear system in the entries of X.
+
+A real symmetric X is *packed*: only its upper triangle is unknown.
+"""
+
+from kronfast._kernels.base.arenas cimport Arena
+from kronfast._kernels.base.lanes cimport LaneSet, filled, lanes
+from kronfast._kernels.base.small_matrices cimport (
+    Small, entry_at, fill_small, frobenius_norm, room_for_small, set_entry, shaped_like, take_small,
+)
+from kronfast._kernels.base.small_products cimport REPLACE, inversion_bytes, invert_small, multiply_small
+from kronfast._kernels.sylvester.equation cimport CONTINUOUS
+from kronfast._kernels.sylvester.small_equation cimport SmallEquation, solution_shape, well_conditioned
+
+cdef enum:
+    # An entry above the diagonal stands for two, and the skew matrices, which a packed system leaves out, can be
+    # somewhat worse conditioned.
+    PACKED_MARGIN = 4
+
+
+cdef inline Py_ssize_t unknown(Py_ssize_t i, Py_ssize_t j, Py_ssize_t m, bint packed) noexcept nogil:
+    if not packed:
+        return i + j * m
+    return i + j * (j + 1) // 2 if i <= j else j + i * (i + 1) // 2
+
+
+cdef inline Small system_shape(const SmallEquation *equation, bint packed, const lanes *like) noexcept nogil:
+    cdef Small x = solution_shape(equation, like)
+    cdef Py_ssize_t size = unknown(x.rows - 1, x.cols - 1, x.rows, packed) + 1
+    return shaped_like(x, size, size, like)
+
+
+cdef inline void add_entry(Small x, Py_ssize_t i, Py_ssize_t j, int part, lanes value) noexcept nogil:
+    set_entry(x, i, j, part, entry_at(x, i, j, part, &value) + value)
+
+
+cdef inline void add_continuous_row(Small a, Small b, Py_ssize_t i, Py_ssize_t j, bint packed, Small system,
+                                    const lanes *like) noexcept nogil:
+    """Σ aᵢₖ xₖⱼ + Σ xᵢₖ conj(bⱼₖ)."""
+    cdef Py_ssize_t m = a.rows, row = unknown(i, j, m, packed), k
+    cdef int part
+    for part in range(a.parts):
+        for k in range(m):
+            add_entry(system, row, unknown(k, j, m, packed), part, entry_at(a, i, k, part, like))
+        for k in range(b.rows):
+            add_entry(system, row, unknown(i, k, m, packed), part,
+                      filled(-1 if part else 1, like) * entry_at(b, j, k, part, like))
+
+
+cdef inline void add_discrete_row(Small a, Small b, Py_ssize_t i, Py_ssize_t j, bint packed, Small system,
+                                  const lanes *like) noexcept nogil:
+    """xᵢⱼ − Σ aᵢₖ xₖₗ conj(bⱼₗ)."""
+    cdef Py_ssize_t m = a.rows, row = unknown(i, j, m, packed), column, k, other
+    cdef lanes a_re, a_im, b_re, b_im
+    for other in range(b.rows):
+        for k in range(m):
+            column = unknown(k, other, m, packed)
+            a_re, b_re = entry_at(a, i, k, 0, like), entry_at(b, j, other, 0, like)
+            add_entry(system, row, column, 0, -a_re * b_re)
+            if a.parts == 2:
+                a_im, b_im = entry_at(a, i, k, 1, like), entry_at(b, j, other, 1, like)
+                add_entry(system, row, column, 0, -a_im * b_im)
+                add_entry(system, row, column, 1, a_re * b_im - a_im * b_re)
+    add_entry(system, row, row, 0, filled(1, like))
+
+
+cdef size_t direct_bytes(const SmallEquation *equation, bint packed, const lanes *like) noexcept nogil:
+    """What invert_operator keeps, and on top of it what inverting needs, which is more than applying does."""
+    cdef Small system = system_shape(equation, packed, like)
+    return room_for_small(system) + inversion_bytes(system, like)
+
+
+cdef LaneSet invert_operator(const SmallEquation *equation, bint packed, Small *inverse, const lanes *like,
+                             Arena *arena) noexcept nogil:
+    """Return the lanes that the inverse shows to be well conditioned."""
+    cdef Small a = equation.coefficients[0], b = equation.coefficients[1]
+    cdef Small system = take_small(arena, system_shape(equation, packed, like))
+    cdef Py_ssize_t i, j
+    fill_small(system, filled(0, like))
+    for j in range(b.rows):
+        for i in range(j + 1 if packed else a.rows):
+            if equation.form == CONTINUOUS:
+                add_continuous_row(a, b, i, j, packed, system, like)
+            else:
+                add_discrete_row(a, b, i, j, packed, system, like)
+    invert_small(system, like, arena[0])
+    inverse[0] = system
+    return well_conditioned(equation, filled(PACKED_MARGIN if packed else 1, like) * frobenius_norm(system, like))
+
+
+cdef void apply_inverse(Small inverse, bint packed, Small x, const lanes *like, Arena work) noexcept nogil:
+    """Replace a right side by its solution."""
+    cdef Small known = take_small(&work, shaped_like(x, inverse.rows, 1, like))
+    cdef Small solved = take_small(&work, known)
+    cdef Py_ssize_t i, j
+    cdef int part
+    for part in range(x.parts):
+        for j in range(x.cols):
+            for i in range(j + 1 if packed else x.rows):
+                set_entry(known, unknown(i, j, x.rows, packed), 0, part, entry_at(x, i, j, part, like))
+    multiply_small(inverse, known, c'N', REPLACE, solved, like)
+    for part in range(x.parts):
+        for j in range(x.cols):
+            for i in range(x.rows):
+                set_entry(x, i, j, part, entry_at(solved, unknown(i, j, x.rows, packed), 0, part, like))

@@ -1,0 +1,222 @@
+"""Smith's series for small stable equations:  Σ Pᵏ X₀ P′ᵏᴴ = … (1 + S⁴)(1 + S²)(1 + S) X₀,  where S X = P X P′ᴴ.
+
+As in `doubling`, a continuous equation has P = I + 2p (A − p)⁻¹ and X₀ = −2p (A − p)⁻¹ C (B − p)⁻ᴴ. But here all powers
+are found first, and kept. So an attempt that fails costs only squarings, and a further right side costs none.
+"""
+
+from libc.math cimport sqrt
+
+from kronfast._kernels.base.arenas cimport Arena
+from kronfast._kernels.base.lanes cimport (
+    LaneSet, absolute, all_lanes, at_most, filled, lanes, power_below, recall, remember, root_of, up_to, where,
+)
+from kronfast._kernels.base.small_matrices cimport (
+    Small, add_to_diagonal, frobenius_norm, keep_lanes, real_trace, real_trace_of_square, room_for_small, scale_small,
+    squared_norm, symmetrize, take_small,
+)
+from kronfast._kernels.base.small_products cimport (
+    ADD, REPLACE, inversion_bytes, invert_small, is_mirrored, multiply_hermitian, multiply_small,
+)
+from kronfast._kernels.sylvester.equation cimport CONTINUOUS
+from kronfast._kernels.sylvester.small_equation cimport (
+    SmallEquation, room_for_either_side, update_by_sandwich, well_conditioned,
+)
+
+cdef enum:
+    # Above this order, a Schur form costs so few products that the last stages would not repay the risk of failing.
+    LARGEST_PATIENT = 40
+    FEWER_STAGES = 14
+    # Powers whose squared singular values grow beyond this on average lose too many digits to cancellation.
+    LARGEST_HUMP = 1000
+    # The powers of the two sides are kept within this factor of each other.
+    LARGEST_DISPARITY = 4
+
+
+cdef inline int most_stages(const SmallEquation *equation) noexcept nogil:
+    if max(equation.coefficients[0].rows, equation.coefficients[1].rows) <= LARGEST_PATIENT:
+        return MOST_STAGES
+    return FEWER_STAGES
+
+
+cdef size_t stages_bytes(const SmallEquation *equation, const lanes *like) noexcept nogil:
+    """What find_stages keeps, and on top of it what bounding the condition needs, which is more than inverting."""
+    cdef size_t pair = 0, inverting = 0
+    cdef int k
+    for k in range(equation.sides):
+        pair += room_for_small(equation.coefficients[k])
+        inverting = max(inverting, inversion_bytes(equation.coefficients[k], like))
+    return (most_stages(equation) + 1) * pair + max(pair + room_for_either_side(equation), inverting)
+
+
+cdef LaneSet choose_shift(const SmallEquation *equation, bint require_stable, lanes *shift) noexcept nogil:
+    """Set p from the first two moments of the eigenvalues. Return the lanes in which the series may converge."""
+    cdef lanes mean = filled(0, shift), square = filled(0, shift), trace, trace_of_square
+    cdef LaneSet hopeful = all_lanes(shift)
+    cdef Small a
+    cdef int k
+    for k in range(equation.sides):
+        a = equation.coefficients[k]
+        trace, trace_of_square = real_trace(a, shift), real_trace_of_square(a, shift)
+        mean += trace * filled(1.0 / (a.rows * equation.sides), shift)
+        square += trace_of_square * filled(1.0 / (a.rows * equation.sides), shift)
+        # Re Σ λ² ≤ Σ (Re λ)² ≤ (Σ Re λ)², if the real parts have one sign.
+        hopeful &= at_most(trace_of_square, trace * trace)
+    # The best p is about the geometric mean of |λ|. A spread along the real axis puts that below |mean|, as in a
+    # lognormal distribution, and one along the imaginary axis adds about half of its width.
+    cdef lanes variance = square - mean * mean
+    cdef lanes size = where(up_to(variance, 0), root_of(mean * mean - variance / 4),
+                            mean * mean / root_of(absolute(square)))
+    cdef LaneSet decaying = up_to(mean, 0)
+    shift[0] = where(decaying, size, -size)
+    # Some mode is damped by no more than |mean|, and its terms shrink by at most about 4·|mean/p| a step.
+    hopeful &= at_most(size, filled(1 << (most_stages(equation) - 3), shift) * absolute(mean)) & ~up_to(size, 0)
+    return hopeful & decaying if require_stable else hopeful
+
+
+cdef void take_pair(const SmallEquation *equation, Small *pair, Arena *arena) noexcept nogil:
+    pair[0] = take_small(arena, equation.coefficients[0])
+    pair[1] = take_small(arena, equation.coefficients[1]) if equation.sides == 2 else pair[0]
+
+
+cdef void transform(const SmallEquation *equation, lanes shift, Stages *stages, Arena *arena) noexcept nogil:
+    """Cayley's transform, which gives the resolvents and the first powers."""
+    cdef int k
+    take_pair(equation, stages.resolvents, arena)
+    remember(&stages.gain, -(2 * shift))
+    for k in range(equation.sides):
+        scale_small(equation.coefficients[k], filled(1, &shift), stages.resolvents[k])
+        add_to_diagonal(stages.resolvents[k], -shift)
+        invert_small(stages.resolvents[k], &shift, arena[0])
+        scale_small(stages.resolvents[k], 2 * shift, stages.powers[0][k])
+        add_to_diagonal(stages.powers[0][k], filled(1, &shift))
+
+
+cdef lanes joint_norm(const SmallEquation *equation, const Small *pair, const lanes *like) noexcept nogil:
+    """‖P‖_F·‖P′‖_F. Size may move between the two, since only this product need shrink."""
+    if equation.sides == 1:
+        return squared_norm(pair[0], like)
+    cdef lanes left = frobenius_norm(pair[0], like), right = frobenius_norm(pair[1], like)
+    cdef lanes limit = filled(LARGEST_DISPARITY, like), factor
+    cdef LaneSet uneven = all_lanes(like) & ~(at_most(left, limit * right) & at_most(right, limit * left)
+                                              | up_to(left * right, 0))
+    if uneven:
+        factor = where(uneven, power_below(root_of(right) / root_of(left)), filled(1, like))
+        scale_small(pair[0], factor, pair[0])
+        scale_small(pair[1], 1 / factor, pair[1])
+    return left * right
+
+
+cdef LaneSet square_until_decayed(const SmallEquation *equation, LaneSet running, double tolerance, Stages *stages,
+                                  lanes *norms, Arena *arena) noexcept nogil:
+    """Return the lanes in which the first power that is left out has a joint norm within the tolerance.
+
+    That proves that the equation has one solution. `norms` receives the joint norm of each stage.
+    """
+    cdef double hump = LARGEST_HUMP * sqrt(<double>equation.coefficients[0].rows * equation.coefficients[1].rows)
+    cdef LaneSet decayed = 0, nonzero = all_lanes(norms), ending
+    cdef int last = most_stages(equation) - 1, stage, k
+    stages.count = 0
+    for stage in range(last + 1):
+        norms[stage] = joint_norm(equation, stages.powers[stage], norms)
+        running &= up_to(norms[stage], hump)
+        ending = running & up_to(norms[stage] * norms[stage], tolerance)
+        if ending:
+            decayed, running, stages.count = decayed | ending, running & ~ending, stage + 1
+        if not running or stage == last:
+            break
+        take_pair(equation, stages.powers[stage + 1], arena)
+        for k in range(equation.sides):
+            multiply_small(stages.powers[stage][k], stages.powers[stage][k], c'N', REPLACE, stages.powers[stage + 1][k],
+                           norms)
+            if running != nonzero:  # a lane that is done is frozen, so that its neighbours do not change its bits
+                keep_lanes(stages.powers[stage + 1][k], running, norms)
+        nonzero = running
+    return decayed
+
+
+cdef lanes gramian_size(const SmallEquation *equation, const Small *gramians, const lanes *like) noexcept nogil:
+    """(‖H‖_F tr H · ‖H′‖_F tr H′)^¼, which bounds the 2-norm of  X ↦ Σ Lₖ X Rₖᴴ,  for H = Σ LₖLₖᴴ and H′ = Σ RₖRₖᴴ.
+
+    By Cauchy and Schwarz the map has at most the norm √(‖H‖₂‖H′‖₂) where X is measured by its largest singular value,
+    and √(tr H tr H′) where it is by their sum. The Frobenius norm lies halfway between those.
+    """
+    cdef lanes size = root_of(frobenius_norm(gramians[0], like) * real_trace(gramians[0], like))
+    if equation.sides == 1:
+        return size
+    return root_of(size * root_of(frobenius_norm(gramians[1], like) * real_trace(gramians[1], like)))
+
+
+cdef LaneSet bound_condition(const SmallEquation *equation, const Stages *stages, LaneSet wanted, const lanes *norms,
+                             Arena work) noexcept nogil:
+    """Return the wanted lanes that are proved to be well conditioned.
+
+    A stage has at most the norm 1 + ‖P‖‖P′‖. Where the product of those is too large, as it is after many stages or in
+    single precision, the stages are summed exactly on the identity, for as long as it takes.
+    """
+    cdef bint continuous = equation.form == CONTINUOUS
+    cdef lanes later[MOST_STAGES + 1]  # the bound on all stages from each one on
+    cdef lanes gain = filled(1, norms), bound
+    cdef Small gramians[2]
+    cdef int stage, k
+    later[stages.count] = filled(1, norms)
+    for stage in range(stages.count - 1, -1, -1):
+        later[stage] = later[stage + 1] * (1 + norms[stage])
+    bound = later[0]
+    if continuous:
+        gain = absolute(recall(&stages.gain, norms))
+        bound *= gain * joint_norm(equation, stages.resolvents, norms)
+    cdef LaneSet proved = wanted & well_conditioned(equation, bound)
+    if proved == wanted:
+        return proved
+    take_pair(equation, gramians, &work)
+    for stage in range(stages.count + 1 if continuous else stages.count):
+        for k in range(equation.sides):
+            if stage:
+                update_by_sandwich(stages.powers[stage - continuous][k], gramians[k], stages.powers[stage - continuous][k],
+                                   True, ADD, gramians[k], norms, work)
+            elif continuous:
+                multiply_hermitian(stages.resolvents[k], stages.resolvents[k], REPLACE, gramians[k], norms)
+            else:
+                multiply_hermitian(stages.powers[0][k], stages.powers[0][k], REPLACE, gramians[k], norms)
+                add_to_diagonal(gramians[k], filled(1, norms))
+        bound = gain * gramian_size(equation, gramians, norms)
+        proved |= wanted & well_conditioned(equation, bound * later[stage + 1 - continuous])
+        if not wanted & ~proved & well_conditioned(equation, bound):
+            break
+    return proved
+
+
+cdef LaneSet find_stages(const SmallEquation *equation, LaneSet wanted, bint require_stable, double tolerance,
+                         Stages *stages, const lanes *like, Arena *arena) noexcept nogil:
+    """Return the wanted lanes whose series leaves out at most `tolerance` of ‖X‖, and that are well conditioned.
+
+    With `require_stable` they are stable too: a margin under 100·eps·‖A‖₂ would have raised the condition to its limit.
+    """
+    cdef lanes norms[MOST_STAGES]
+    cdef lanes shift = filled(0, like)
+    cdef int k
+    if equation.form == CONTINUOUS:
+        wanted &= choose_shift(equation, require_stable, &shift)
+    if not wanted:
+        return 0
+    take_pair(equation, stages.powers[0], arena)
+    if equation.form == CONTINUOUS:
+        transform(equation, shift, stages, arena)
+    else:
+        for k in range(equation.sides):
+            scale_small(equation.coefficients[k], filled(1, like), stages.powers[0][k])
+    wanted = square_until_decayed(equation, wanted, tolerance, stages, &norms[0], arena)
+    return bound_condition(equation, stages, wanted, &norms[0], arena[0]) if wanted else 0
+
+
+cdef void apply_stages(const SmallEquation *equation, const Stages *stages, bint hermitian, Small x,
+                       const lanes *like, Arena work) noexcept nogil:
+    """Replace a right side by its solution. It needs room for a solution."""
+    cdef int stage
+    if equation.form == CONTINUOUS:
+        update_by_sandwich(stages.resolvents[0], x, stages.resolvents[1], hermitian, REPLACE, x, like, work)
+        scale_small(x, recall(&stages.gain, like), x)
+    for stage in range(stages.count):
+        update_by_sandwich(stages.powers[stage][0], x, stages.powers[stage][1], hermitian, ADD, x, like, work)
+    if hermitian and not is_mirrored(x):
+        symmetrize(x, like)

@@ -1,0 +1,49 @@
+# A small standard equation as `small_driver` holds it, or one for each lane:  A X + X Bᴴ = C  or  X − A X Bᴴ = C.
+
+from kronfast._kernels.base.arenas cimport Arena
+from kronfast._kernels.base.lanes cimport LaneSet, StoredLanes, lanes, precision_of, recall, up_to
+from kronfast._kernels.base.scalars cimport condition_limit
+from kronfast._kernels.base.small_matrices cimport Small, room_for_small, shaped_like, take_small
+from kronfast._kernels.base.small_products cimport REPLACE, Update, multiply_hermitian, multiply_small
+from kronfast._kernels.sylvester.equation cimport Form
+
+cdef enum:
+    # An upper bound on the condition must be this far below the limit, which covers a different balancing.
+    CONDITION_MARGIN = 4
+
+# The caller's coefficients are scale·D A D⁻¹ and scale·D′ B D′⁻¹.
+cdef struct SmallEquation:
+    Form form
+    int sides              # 1 where B is A, and then the second of each pair below is the first
+    Small coefficients[2]
+    Small units[2]         # the diagonals of D and D′
+    LaneSet balanced       # the lanes in which those may not be all ones
+    StoredLanes scale      # a power of two, and 1 in a discrete equation
+    StoredLanes norm       # of the operator: no less than what the Schur path takes it to be
+    StoredLanes weight     # what the promised residual allows for ‖X‖, in the caller's units and over `scale`
+
+
+cdef inline Small solution_shape(const SmallEquation *equation, const lanes *like) noexcept nogil:
+    return shaped_like(equation.coefficients[0], equation.coefficients[0].rows, equation.coefficients[1].rows, like)
+
+
+cdef inline size_t room_for_either_side(const SmallEquation *equation) noexcept nogil:
+    """For a coefficient, and so for a solution too."""
+    return max(room_for_small(equation.coefficients[0]), room_for_small(equation.coefficients[1]))
+
+
+cdef inline LaneSet well_conditioned(const SmallEquation *equation, lanes inverse_norm) noexcept nogil:
+    """The lanes that this bound on the 2-norm of the operator's inverse clears of all doubt."""
+    return up_to(recall(&equation.norm, &inverse_norm) * inverse_norm,
+                 condition_limit(precision_of(&inverse_norm)) / CONDITION_MARGIN)
+
+
+cdef inline void update_by_sandwich(Small left, Small x, Small right, bint hermitian, Update update, Small out,
+                                    const lanes *like, Arena work) noexcept nogil:
+    """Update `out`, which may be X, with L X Rᴴ. It needs room for X."""
+    cdef Small half = take_small(&work, x)
+    multiply_small(left, x, c'N', REPLACE, half, like)
+    if hermitian:
+        multiply_hermitian(half, right, update, out, like)
+    else:
+        multiply_small(half, right, c'C', update, out, like)

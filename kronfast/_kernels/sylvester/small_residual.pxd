@@ -1,0 +1,10 @@
+from kronfast._kernels.base.arenas cimport Arena
+from kronfast._kernels.base.lanes cimport LaneSet, lanes
+from kronfast._kernels.base.small_matrices cimport Small
+from kronfast._kernels.sylvester.small_equation cimport SmallEquation
+
+cdef size_t residual_bytes(const SmallEquation *equation) noexcept nogil
+cdef void subtract_terms(const SmallEquation *equation, bint hermitian, Small x, Small residual, const lanes *like,
+                         Arena work) noexcept nogil
+cdef LaneSet accurate_lanes(const SmallEquation *equation, bint hermitian, Small x, Small residual, lanes q_norm,
+                            Arena work) noexcept nogil

@@ -1,0 +1,100 @@
+"""The residual of a small solution, which is always formed, and judged both in norm and entry by entry."""
+
+from kronfast._kernels.base.arenas cimport Arena
+from kronfast._kernels.base.lanes cimport LaneSet, at_most, filled, finite_lanes, lanes, precision_of, recall
+from kronfast._kernels.base.scalars cimport epsilon
+from kronfast._kernels.base.small_matrices cimport (
+    Small, add_small, frobenius_norm, plane_of, real_column, scale_small, symmetrize, take_small, write_moduli,
+)
+from kronfast._kernels.base.small_products cimport ADD, REPLACE, SUBTRACT, Update, is_mirrored, multiply_small
+from kronfast._kernels.base.small_units cimport lanes_within, scale_lines, write_diagonal_roots
+from kronfast._kernels.sylvester.equation cimport DISCRETE, Form
+from kronfast._kernels.sylvester.small_equation cimport SmallEquation, room_for_either_side, update_by_sandwich
+
+cdef enum:
+    # The accepted residual in units of eps·(c‖X‖ + ‖Q‖). The promise is at least 10.
+    ACCEPTED_ULPS = 2
+    # The same for one entry against its own terms. It is the least that `entrywise` tolerates.
+    ACCEPTED_ENTRY_ULPS = 32
+
+
+cdef size_t residual_bytes(const SmallEquation *equation) noexcept nogil:
+    """For either routine: the sizes, the envelope, two moduli, and half of a sandwich."""
+    return 5 * room_for_either_side(equation)
+
+
+cdef void update_by_terms(Form form, Small a, Small b, bint hermitian, Small x, Update update, Small out,
+                          const lanes *like, Arena work) noexcept nogil:
+    """Update `out` with A X + X Bᴴ, or with A X Bᴴ."""
+    if form == DISCRETE:
+        update_by_sandwich(a, x, b, hermitian, update, out, like, work)
+    elif hermitian and is_mirrored(x):  # the second term is the adjoint of the first
+        add_twice(a, x, update, out, like, work)
+    else:
+        multiply_small(a, x, c'N', update, out, like)
+        multiply_small(x, b, c'C', SUBTRACT if update == SUBTRACT else ADD, out, like)
+
+
+cdef inline void add_twice(Small a, Small x, Update update, Small out, const lanes *like, Arena work) noexcept nogil:
+    cdef Small term = take_small(&work, x)
+    multiply_small(a, x, c'N', REPLACE, term, like)
+    symmetrize(term, like)
+    if update == REPLACE:
+        scale_small(term, filled(2, like), out)
+    else:
+        add_small(term, filled(2 if update == ADD else -2, like), out)
+
+
+cdef void subtract_terms(const SmallEquation *equation, bint hermitian, Small x, Small residual, const lanes *like,
+                         Arena work) noexcept nogil:
+    """Replace the right side, in `residual`, by the residual of X."""
+    cdef bint discrete = equation.form == DISCRETE
+    if discrete:
+        add_small(x, filled(-1, like), residual)
+    update_by_terms(equation.form, equation.coefficients[0], equation.coefficients[1], hermitian, x,
+                    ADD if discrete else SUBTRACT, residual, like, work)
+
+
+cdef Small take_moduli(Small x, const lanes *like, Arena *arena) noexcept nogil:
+    cdef Small moduli = take_small(arena, plane_of(x, 0))
+    write_moduli(x, moduli, like)
+    return moduli
+
+
+cdef LaneSet accurate_in_entries(const SmallEquation *equation, bint hermitian, Small x, Small residual,
+                                 const lanes *like, Arena work) noexcept nogil:
+    """Hold each entry of the residual against that of |A| X̂ + X̂ |B|ᵀ or X̂ + |A| X̂ |B|ᵀ, which no units change.
+
+    X̂ is |X|. In a Hermitian X it has √|xᵢᵢ xⱼⱼ| more, so that an entry which cancels to zero can pass.
+    """
+    cdef Small envelope = take_moduli(x, like, &work), sizes = take_small(&work, envelope), roots
+    cdef Arena briefly = work
+    if hermitian:
+        roots = take_small(&briefly, real_column(x))
+        write_diagonal_roots(x, roots, like)
+        multiply_small(roots, roots, c'C', ADD, envelope, like)
+    cdef Small a = take_moduli(equation.coefficients[0], like, &work)
+    cdef Small b = take_moduli(equation.coefficients[1], like, &work) if equation.sides == 2 else a
+    update_by_terms(equation.form, a, b, hermitian, envelope, REPLACE, sizes, like, work)
+    if equation.form == DISCRETE:
+        add_small(envelope, filled(1, like), sizes)
+    return lanes_within(residual, sizes, ACCEPTED_ENTRY_ULPS * epsilon(precision_of(like)), like)
+
+
+cdef lanes callers_norm(const SmallEquation *equation, Small x, const lanes *like, Arena work) noexcept nogil:
+    """‖D X D′‖_F."""
+    if not equation.balanced:
+        return frobenius_norm(x, like)
+    cdef Small unbalanced = take_small(&work, x)
+    scale_lines(x, equation.units[0], equation.units[1], unbalanced, like)
+    return frobenius_norm(unbalanced, like)
+
+
+cdef LaneSet accurate_lanes(const SmallEquation *equation, bint hermitian, Small x, Small residual, lanes q_norm,
+                            Arena work) noexcept nogil:
+    """Those whose residual is small enough in the caller's norm, in which the right side has `q_norm`, and in entries."""
+    cdef lanes size = recall(&equation.weight, &q_norm) * callers_norm(equation, x, &q_norm, work) + q_norm
+    cdef lanes error = callers_norm(equation, residual, &q_norm, work)
+    cdef LaneSet accurate = finite_lanes(size) & at_most(
+        error, filled(ACCEPTED_ULPS * epsilon(precision_of(&q_norm)), &q_norm) * size)
+    return accurate & accurate_in_entries(equation, hermitian, x, residual, &q_norm, work) if accurate else 0
