@@ -24,7 +24,7 @@ def forced(path="choose", leaf=0):
 
 @contextmanager
 def paths_taken():
-    """The list of the paths that gave the solutions of the calls in the block, once it has ended."""
+    """The path of each member of each call in the block, once it has ended. Those of one call are sorted as PATHS."""
     batches, paths = [], []
 
     def recorded(*arguments):
@@ -33,7 +33,7 @@ def paths_taken():
 
     with patch("kronfast._equations.family.EquationBatch", recorded):
         yield paths
-    paths += [batch.path for batch in batches]
+    paths += [name for batch in batches for name, count in batch.paths.items() for _ in range(count)]
 
 
 class Family(NamedTuple):

@@ -146,7 +146,7 @@ def test_each_fast_path_is_taken_where_it_should_be(rng, dtype, path, family, m,
         fast = family.solve(*coefficients, q)
         with forced("schur"):
             safe = family.solve(*coefficients, q)
-    assert taken == ["schur" if path == "packed" and np.dtype(dtype).kind == "c" else path, "schur"]
+    assert taken == ["small_doubling" if path == "packed" and np.dtype(dtype).kind == "c" else path, "schur"]
     assert_close(fast, safe, 200)
 
 

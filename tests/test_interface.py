@@ -1,4 +1,4 @@
-"""What released programs and stored pickles rely on. Lines may be added to interface.txt, and never changed."""
+"""What released programs and stored pickles rely on. A line of interface.txt may gain a keyword, and lose nothing."""
 
 import inspect
 import pickle

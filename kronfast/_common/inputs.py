@@ -16,6 +16,8 @@ from kronfast._kernels.bindings.dense import largest
 
 FLOAT32, FLOAT64, COMPLEX64, COMPLEX128 = BLAS_TYPES = tuple(np.dtype(code) for code in "fdFD")
 _BLAS_TYPE_OF = {"e": FLOAT32, "f": FLOAT32, "d": FLOAT64, "F": COMPLEX64, "D": COMPLEX128}
+# In BLAS_TYPES, one bit of a place says double and the other complex. So the common type has the union of the bits.
+_PLACE_OF = {dtype.char: place for place, dtype in enumerate(BLAS_TYPES)}
 _ndarray = np.ndarray
 
 
@@ -42,7 +44,7 @@ def as_exact_array(name: str, x: Any, advice: str = "") -> Array:
 
 def as_array(name: str, x: Any, advice: str = "") -> Array:
     """The same with a numeric type."""
-    array = as_exact_array(name, x, advice)
+    array = x if type(x) is _ndarray else as_exact_array(name, x, advice)
     if array.dtype.kind != "O":
         return array
     for entry in array.flat:
@@ -73,12 +75,14 @@ def promote(named: Mapping[str, Any], *, keep_sparse: Iterable[str] = (), advice
     arrays = {
         name: x if name in keep_sparse and is_sparse(x) else as_array(name, x, advice) for name, x in named.items()
     }
-    dtype = _BLAS_TYPE_OF[np.result_type(*{blas_type(name, x.dtype) for name, x in arrays.items()}).char]
-    return [cast(x, dtype) for x in arrays.values()]
+    common = 0
+    for name, x in arrays.items():
+        common |= _PLACE_OF[blas_type(name, x.dtype).char]
+    return [cast(x, BLAS_TYPES[common]) for x in arrays.values()]
 
 
 def cast(x: Matrix, dtype: DType) -> Matrix:
-    if is_sparse(x):
+    if type(x) is not _ndarray and is_sparse(x):
         # SciPy sorts the indices of a sparse matrix in place, so the caller's must not be shared.
         return sys.modules["scipy.sparse"].csr_array(x, dtype=dtype, copy=True)
     if x.dtype == dtype and x.flags.aligned:

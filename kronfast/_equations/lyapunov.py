@@ -159,20 +159,28 @@ def lyapunov_cholesky(
 
 @on_team
 def lyapunov_stability(
-    a: ArrayLike, q: ArrayLike | None = None, *, discrete: bool = False, check_finite: bool = True
+    a: ArrayLike,
+    q: ArrayLike | None = None,
+    *,
+    e: ArrayLike | None = None,
+    discrete: bool = False,
+    check_finite: bool = True,
 ) -> StabilityResult:
-    """Decide whether x′ = A x is asymptotically stable, and prove it by the P with ``Aᴴ P + P A = −Q``.
+    """Decide whether E x′ = A x is asymptotically stable, and prove it by the P with ``Aᴴ P E + Eᴴ P A = −Q``.
 
-    Stable means a margin above 100·eps·‖A‖₂ after balancing, in each irreducible diagonal block of A. So a marginal
-    system is not stable. It costs a Schur form.
+    Stable means a margin above 100·eps·‖A‖₂/‖E‖₂ after balancing, in each irreducible diagonal block of the pencil. So
+    a marginal system is not stable, nor one with a singular E. Along a trajectory, xᴴ Eᴴ P E x falls. It costs a Schur
+    form, or with `e` a QZ form.
 
     Parameters
     ----------
     a : (n, n) array_like
     q : (n, n) array_like, optional
         Hermitian positive definite, and the identity by default.
+    e : (n, n) array_like, optional
+        The identity by default. It is never inverted.
     discrete : bool
-        Whether the system is x ← A x, and the equation ``Aᴴ P A − P = −Q``.
+        Whether the system is E x₊ = A x, and the equation ``Aᴴ P A − Eᴴ P E = −Q``.
     check_finite : bool
         Whether NaN or Inf is an error. Otherwise the system is not stable, with a margin of NaN.
 
@@ -185,29 +193,31 @@ def lyapunov_stability(
     --------
     >>> kronfast.lyapunov_stability([[-1, 5], [0, -2]])
     StabilityResult(stable=True, p=<float64 (2, 2)>, margin=1)
+    >>> kronfast.lyapunov_stability([[-1, 5], [0, -2]], e=[[4, 0], [0, 1]]).margin
+    0.25
     """
-    named = promote_matrices({"a": a, "q": q}, check_finite=check_finite)
+    named = promote_matrices({"a": a, "e": e, "q": q}, check_finite=check_finite)
     n = require_square("a", named["a"])
     weight = named["q"] if "q" in named else np.eye(n, dtype=named["a"].dtype)
-    require_shape("q", weight, (n, n), "a")
+    for name, x in named.items():
+        require_shape(name, x, (n, n), "a")
     if n == 0:
         return StabilityResult(True, weight, np.inf)
     if not all(map(is_finite, named.values())):
         return StabilityResult(False, None, np.nan)
     if "q" in named and not _is_positive_definite(weight):
         raise ValueError("q must be Hermitian positive definite")
-    equation, matrix = family.DISCRETE_LYAPUNOV if discrete else family.LYAPUNOV, adjoint(named["a"])
-    coefficients = matrix, None, None, None
+    equation = family.DISCRETE_LYAPUNOV if discrete else family.LYAPUNOV
+    pencil = {name: adjoint(x) for name, x in named.items() if name != "q"}
+    coefficients = pencil["a"], pencil.get("e"), None, None
     judged = Factorization(equation.form, coefficients, levelled=True)
     if judged.status == NO_CONVERGENCE:
-        raise LinAlgError("the QR iteration found no Schur form of a")
+        raise LinAlgError("the QR iteration found no Schur form of " + ("a" if e is None else "the pencil (a, e)"))
     p = None
     if judged.stable:
         # The units that are best for the eigenvalues need not be for P, as where the slope is a convection.
         factored = family.factor(equation.form, coefficients) if judged.levelled else judged
-        p = family.solve(
-            equation, {"a": matrix, "q": weight if discrete else -weight}, False, "raise", factored=factored
-        )
+        p = family.solve(equation, {**pencil, "q": weight if discrete else -weight}, False, "raise", factored=factored)
     return StabilityResult._adopt(stable=judged.stable, p=p, margin=judged.margin)
 
 

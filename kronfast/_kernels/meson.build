@@ -7,6 +7,7 @@ hot_modules = {
   'base.units': ['avx2'],
   'base.small_matrices': ['avx2', 'avx512'],
   'base.small_products': ['avx2', 'avx512'],
+  'base.small_factorizations': ['avx2', 'avx512'],
   'base.small_units': ['avx2', 'avx512'],
   'schur.balancing': ['avx2'],
   'schur.hessenberg': ['avx2'],
@@ -15,10 +16,12 @@ hot_modules = {
   'kronecker.substitution': ['avx2', 'avx512'],
   'sylvester.leaves': ['avx2'],
   'sylvester.hammarling': ['avx2'],
+  'sylvester.small_equation': ['avx2', 'avx512'],
   'sylvester.small_doubling': ['avx2', 'avx512'],
   'sylvester.small_direct': ['avx2', 'avx512'],
   'sylvester.small_residual': ['avx2', 'avx512'],
   'sylvester.small_driver': ['avx2', 'avx512'],
+  'sylvester.small_cholesky': ['avx2', 'avx512'],
 }
 
 sources = {}

@@ -3,10 +3,13 @@
 ::
 
     scalars, simd, cpu        the four types, one vector register of each, and the processor's instruction sets
+    lanes                     such a register as a number, with comparisons that give sets of lanes
     views, arenas, statuses   what a driver reads, works in and returns
     blas, lapack              one fused shim for each routine, behind the `fork_gate`
     team ── blas_limit        the threads, on `pthreads`, and the guard that keeps BLAS serial meanwhile
     dense                     norms and copies
     products, factorizations  products, LU, QR and triangular solves, in tiles for the team
     units                     envelopes, equilibration, and the decisions that must not depend on units
+    small_matrices            matrices in whole vectors: a lone one, or one in each lane. The same for them is in
+                              small_products, small_factorizations and small_units
 """

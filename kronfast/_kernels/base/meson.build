@@ -1,6 +1,6 @@
 modules = [
   'cpu', 'fork_gate', 'blas_limit', 'team', 'dense', 'products', 'factorizations', 'units', 'small_matrices',
-  'small_products', 'small_units',
+  'small_products', 'small_factorizations', 'small_units',
 ]
 
 py.install_sources('__init__.py', 'cpu.pyi', subdir: 'kronfast/_kernels/base')

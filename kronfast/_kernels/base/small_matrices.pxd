@@ -7,6 +7,8 @@
 # a lone matrix has it in every lane. So an algorithm that is written on columns and such numbers serves both.
 # Complex matrices keep their imaginary parts in a second plane, which leaves only the precision to be fused over.
 
+from libc.string cimport memcpy
+
 from kronfast._kernels.base.arenas cimport Arena, room_for, take
 from kronfast._kernels.base.lanes cimport (
     LaneSet, absolute, all_lanes, filled, lane_count, lane_of, lanes, read_real, real_size, root_of, write_real,
@@ -30,7 +32,6 @@ cdef void add_small(Small x, lanes factor, Small total) noexcept nogil
 cdef void keep_lanes(Small x, LaneSet chosen, const lanes *like) noexcept nogil
 cdef void add_to_diagonal(Small x, lanes value) noexcept nogil
 cdef void symmetrize(Small x, const lanes *like) noexcept nogil
-cdef void mirror_small(Small x, const lanes *like) noexcept nogil
 cdef void write_moduli(Small x, Small out, const lanes *like) noexcept nogil
 cdef lanes squared_norm(Small x, const lanes *like) noexcept nogil
 cdef lanes largest_part(Small x, const lanes *like) noexcept nogil
@@ -47,6 +48,15 @@ cdef inline Small small_shape(Py_ssize_t rows, Py_ssize_t cols, int parts, bint 
 
 cdef inline Small shaped_like(Small x, Py_ssize_t rows, Py_ssize_t cols, const lanes *like) noexcept nogil:
     return small_shape(rows, cols, x.parts, x.interleaved, like)
+
+
+cdef inline bint is_real_and_interleaved(Small x, short order) noexcept nogil:
+    return x.interleaved and x.parts == 1 and x.rows == order and x.cols == order
+
+
+cdef inline Small real_and_interleaved(Small x, short order) noexcept nogil:
+    """Such a matrix again, but with a shape that the compiler knows where the order is a constant."""
+    return Small(x.data, order, order, order, 1, True)
 
 
 cdef inline Small plane_of(Small x, int part) noexcept nogil:
@@ -74,6 +84,10 @@ cdef inline size_t room_for_small(Small shape) noexcept nogil:
 cdef inline Small take_small(Arena *arena, Small shape) noexcept nogil:
     shape.data = take(arena, vectors_in(shape) * VECTOR_BYTES)
     return shape
+
+
+cdef inline void copy_small(Small x, Small out) noexcept nogil:
+    memcpy(out.data, x.data, vectors_in(x) * VECTOR_BYTES)
 
 
 cdef inline lanes *column_of(Small x, Py_ssize_t j, int part, const lanes *like) noexcept nogil:

@@ -102,33 +102,18 @@ cdef void add_to_diagonal(Small x, lanes value) noexcept nogil:
         set_entry(x, i, i, 0, entry_at(x, i, i, 0, &value) + value)
 
 
-cdef inline void reflect_plane(Small x, int part, bint averaged, const lanes *like) noexcept nogil:
-    """Make the real plane symmetric or the imaginary one skew, from the upper triangle or from the mean of both."""
-    cdef lanes sign = filled(-1 if part else 1, like), value
-    cdef Py_ssize_t i, j
-    for j in range(x.cols):
-        for i in range(j):
-            value = entry_at(x, i, j, part, like)
-            if averaged:
-                value = (value + sign * entry_at(x, j, i, part, like)) / 2
-                set_entry(x, i, j, part, value)
-            set_entry(x, j, i, part, sign * value)
-        if part:
-            set_entry(x, j, j, part, filled(0, like))
-
-
 cdef void symmetrize(Small x, const lanes *like) noexcept nogil:
     """X = (X + Xᴴ)/2."""
-    reflect_plane(x, 0, True, like)
-    if x.parts == 2:
-        reflect_plane(x, 1, True, like)
-
-
-cdef void mirror_small(Small x, const lanes *like) noexcept nogil:
-    """Complete a Hermitian matrix from its upper triangle."""
-    reflect_plane(x, 0, False, like)
-    if x.parts == 2:
-        reflect_plane(x, 1, False, like)
+    cdef lanes sign, mean
+    cdef Py_ssize_t i, j
+    cdef int part
+    for part in range(x.parts):
+        sign = filled(-1 if part else 1, like)
+        for j in range(x.cols):
+            for i in range(j + part):
+                mean = (entry_at(x, i, j, part, like) + sign * entry_at(x, j, i, part, like)) / 2
+                set_entry(x, j, i, part, sign * mean)
+                set_entry(x, i, j, part, mean)
 
 
 cdef void write_moduli(Small x, Small out, const lanes *like) noexcept nogil:

@@ -1,30 +1,36 @@
-"""Products and inverses of small matrices, in either layout.
+"""Products of small matrices, in either layout.
 
 Nothing is packed, and there is one kernel: a block of C stays in registers, while vectors of A's columns meet entries
 of B. The layouts differ only in whether such an entry is loaded or broadcast.
 """
 
-from kronfast._kernels.base.arenas cimport Arena, take
-from kronfast._kernels.base.lanes cimport LaneSet, all_lanes, at_most, filled, lane_count, lanes, larger, up_to, where
+from kronfast._kernels.base.lanes cimport filled, lane_count, lanes, read_real, real_size, write_real
 from kronfast._kernels.base.simd cimport VECTOR_BYTES
-from kronfast._kernels.base.small_matrices cimport (
-    Small, column_of, entry_at, entry_size, mirror_small, plane_of, read_entry, room_for_small, row_step, set_entry,
-    shaped_like, take_small,
-)
+from kronfast._kernels.base.small_matrices cimport Small, plane_of, read_entry, row_step
 
 cdef enum:
     # Twelve sums, three vectors of A and an entry of B fill the sixteen registers of AVX2.
     BLOCK_HEIGHT = 3
     BLOCK_WIDTH = 4
 
-# A diagonal entry serves as the pivot down to this share of the largest in its row, so most steps swap nothing.
-cdef double PIVOT_THRESHOLD = 0.25
+# What is known of a plane of C. The blocks below its diagonal are then copied, and not computed.
+cdef enum Symmetry:
+    UNKNOWN
+    SYMMETRIC
+    SKEW
+    UNFINISHED  # one of the two, but a later product will add to it and copy
 
-# C = ±A B or C ±= A B, for real planes. B's steps are in bytes.
-cdef struct PlaneProduct:
-    Py_ssize_t height, cols, depth, b_down, b_across
+cdef struct Request:
+    int top
+    bint adjoint
     Update update
-    bint upper  # what lies below the diagonal of C may be left out
+    Symmetry symmetry
+
+# C = A B or C ±= A B, for real planes. It starts at vector `top` of each column. B's steps are in bytes.
+cdef struct PlaneProduct:
+    Py_ssize_t top, height, cols, depth, b_down, b_across
+    Update update
+    Symmetry symmetry
 
 
 cdef inline void multiply_block(Py_ssize_t rows, Py_ssize_t cols, bint interleaved, const PlaneProduct *job,
@@ -42,23 +48,43 @@ cdef inline void multiply_block(Py_ssize_t rows, Py_ssize_t cols, bint interleav
             for i in range(rows):
                 total[j][i] += a[i] * weight
         a, b = a + height, b + job.b_down
-    cdef Update update = job.update
-    for j in range(cols):
-        for i in range(rows):
-            if update == REPLACE:
+    if job.update == REPLACE:
+        for j in range(cols):
+            for i in range(rows):
                 c[i + j * height] = total[j][i]
-            elif update == ADD:
-                c[i + j * height] += total[j][i]
+    else:
+        weight = filled(1 if job.update == ADD else -1, a)
+        for j in range(cols):
+            for i in range(rows):
+                c[i + j * height] += weight * total[j][i]
+
+
+cdef inline void reflect_strip(Py_ssize_t first, Py_ssize_t stop, bint interleaved, const PlaneProduct *job,
+                               lanes *c) noexcept nogil:
+    """Fill these rows of C, left of column `first`, from the columns above the diagonal."""
+    cdef Py_ssize_t down = VECTOR_BYTES if interleaved else real_size(c), across = job.height * VECTOR_BYTES, i, j
+    cdef lanes sign = filled(-1 if job.symmetry == SKEW else 1, c)
+    if not interleaved and stop == job.cols:  # the padding
+        for j in range(first):
+            c[job.height - 1 + j * job.height] = filled(0, c)
+    for i in range(first, stop):
+        for j in range(first):
+            if interleaved:
+                c[i + j * job.height] = sign * c[j + i * job.height]
+            elif job.symmetry == SKEW:
+                write_real(<char *>c + i * down + j * across, -read_real(<char *>c + j * down + i * across, c), c)
             else:
-                c[i + j * height] -= total[j][i]
+                write_real(<char *>c + i * down + j * across, read_real(<char *>c + j * down + i * across, c), c)
 
 
 cdef inline void multiply_strip(Py_ssize_t rows, bint interleaved, const PlaneProduct *job, Py_ssize_t top,
                                 const lanes *a, const char *b, lanes *c) noexcept nogil:
     """This many vectors of each column of C, from `top` down. Their strip of A stays in the level-1 cache."""
-    cdef Py_ssize_t j = 0
-    if job.upper:
-        j = top if interleaved else top * lane_count(a)
+    cdef Py_ssize_t rows_each = 1 if interleaved else lane_count(a), j = 0
+    if job.symmetry != UNKNOWN:
+        j = top * rows_each
+    if j and job.symmetry != UNFINISHED:
+        reflect_strip(j, min(j + rows * rows_each, job.cols), interleaved, job, c)
     a, c = a + top, c + top
     while j + BLOCK_WIDTH <= job.cols:
         multiply_block(rows, BLOCK_WIDTH, interleaved, job, a, b + j * job.b_across, c + j * job.height)
@@ -73,9 +99,9 @@ cdef inline void multiply_strip(Py_ssize_t rows, bint interleaved, const PlanePr
 
 cdef inline void multiply_strips(bint interleaved, PlaneProduct job, const lanes *a, const char *b,
                                  lanes *c) noexcept nogil:
-    cdef Py_ssize_t top = 0
-    if job.height == 1:
-        multiply_strip(1, interleaved, &job, 0, a, b, c)
+    cdef Py_ssize_t top = job.top
+    if job.height - top == 1:
+        multiply_strip(1, interleaved, &job, top, a, b, c)
         return
     # A strip of one vector has too few sums to hide their latency, so four vectors go as two and two.
     while job.height - top == BLOCK_HEIGHT or job.height - top > BLOCK_HEIGHT + 1:
@@ -86,125 +112,49 @@ cdef inline void multiply_strips(bint interleaved, PlaneProduct job, const lanes
         top += 2
 
 
-cdef void multiply_planes(Small a, Small b, bint transposed, bint upper, Update update, Small c,
-                          const lanes *like) noexcept nogil:
+cdef void multiply_planes(Small a, Small b, Small c, Request request, const lanes *like) noexcept nogil:
     cdef Py_ssize_t down = row_step(b, like), across = b.height * VECTOR_BYTES
-    if transposed:
+    if request.adjoint:
         down, across = across, down
-    cdef PlaneProduct job = PlaneProduct(c.height, c.cols, a.cols, down, across, update, upper)
+    cdef PlaneProduct job = PlaneProduct(request.top, c.height, c.cols, a.cols, down, across, request.update,
+                                         request.symmetry)
     if c.interleaved:
         multiply_strips(True, job, <const lanes *>a.data, <const char *>b.data, <lanes *>c.data)
     else:
         multiply_strips(False, job, <const lanes *>a.data, <const char *>b.data, <lanes *>c.data)
 
 
-cdef inline void multiply_parts(Small a, Small b, bint adjoint, bint upper, Update update, Small c,
-                                const lanes *like) noexcept nogil:
+cdef void multiply_complex(Small a, Small b, Small c, Request request, const lanes *like) noexcept nogil:
     """(A′ + iA″)(B′ ± iB″) = A′B′ ∓ A″B″ + i (A″B′ ± A′B″), with the lower signs for the adjoint."""
-    cdef Update plus = SUBTRACT if update == SUBTRACT else ADD, minus = ADD if update == SUBTRACT else SUBTRACT
-    multiply_planes(a, b, adjoint, upper, update, c, like)
-    if c.parts == 2:
-        multiply_planes(plane_of(a, 1), b, adjoint, upper, update, plane_of(c, 1), like)
-        multiply_planes(a, plane_of(b, 1), adjoint, upper, minus if adjoint else plus, plane_of(c, 1), like)
-        multiply_planes(plane_of(a, 1), plane_of(b, 1), adjoint, upper, plus if adjoint else minus, c, like)
+    cdef bint hermitian = request.symmetry == SYMMETRIC
+    cdef Update plus = SUBTRACT if request.update == SUBTRACT else ADD, minus = ADD if plus == SUBTRACT else SUBTRACT
+    request.symmetry = UNFINISHED if hermitian else UNKNOWN
+    multiply_planes(a, b, c, request, like)
+    multiply_planes(plane_of(a, 1), b, plane_of(c, 1), request, like)
+    request.update, request.symmetry = minus if request.adjoint else plus, SKEW if hermitian else UNKNOWN
+    multiply_planes(a, plane_of(b, 1), plane_of(c, 1), request, like)
+    request.update, request.symmetry = plus if request.adjoint else minus, SYMMETRIC if hermitian else UNKNOWN
+    multiply_planes(plane_of(a, 1), plane_of(b, 1), c, request, like)
+
+
+cdef inline void multiply_parts(Small a, Small b, Small c, Request request, const lanes *like) noexcept nogil:
+    if c.parts == 1:
+        multiply_planes(a, b, c, request, like)
+    else:
+        multiply_complex(a, b, c, request, like)
 
 
 cdef void multiply_small(Small a, Small b, char trans, Update update, Small c, const lanes *like) noexcept nogil:
     """Update C with A B, or with A Bᴴ where `trans` is 'C'. C is neither of the two."""
-    multiply_parts(a, b, trans == c'C', False, update, c, like)
+    multiply_parts(a, b, c, Request(0, trans == c'C', update, UNKNOWN), like)
+
+
+cdef void multiply_below(Py_ssize_t top, Small a, Small b, char trans, Update update, Small c,
+                         const lanes *like) noexcept nogil:
+    """The same, but only from this vector of each column down."""
+    multiply_parts(a, b, c, Request(<int>top, trans == c'C', update, UNKNOWN), like)
 
 
 cdef void multiply_hermitian(Small a, Small b, Update update, Small c, const lanes *like) noexcept nogil:
-    """Update C with A Bᴴ, where both are Hermitian to rounding, and so is the result."""
-    multiply_parts(a, b, True, is_mirrored(c), update, c, like)
-    if is_mirrored(c):
-        mirror_small(c, like)
-
-
-cdef lanes choose_pivots(Small a, Py_ssize_t k, const lanes *like) noexcept nogil:
-    """For each lane, the column from k on whose entry in row k is to be the pivot."""
-    cdef lanes diagonal = entry_size(a, k, k, like), top = diagonal, chosen = filled(k, like)
-    cdef Py_ssize_t j
-    for j in range(k + 1, a.cols):
-        top = larger(top, entry_size(a, k, j, like))
-    cdef LaneSet open_lanes = all_lanes(like) & ~at_most(filled(PIVOT_THRESHOLD, like) * top, diagonal), found
-    for j in range(k + 1, a.cols if open_lanes else 0):
-        found = open_lanes & at_most(top, entry_size(a, k, j, like))
-        chosen = where(found, filled(j, like), chosen)
-    return chosen
-
-
-cdef void swap_lines(Small a, Py_ssize_t k, lanes chosen, bint rows) noexcept nogil:
-    """In each lane, swap column or row k with the chosen one, which is not before it."""
-    cdef LaneSet waiting = all_lanes(&chosen) & ~up_to(chosen, k), swapping
-    cdef Py_ssize_t other = k, i
-    cdef lanes x, y
-    cdef int part
-    while waiting:
-        other += 1
-        swapping = waiting & up_to(chosen, other)
-        waiting &= ~swapping
-        for part in range(a.parts if swapping else 0):
-            if rows:
-                for i in range(a.cols):
-                    x, y = entry_at(a, k, i, part, &x), entry_at(a, other, i, part, &x)
-                    set_entry(a, k, i, part, where(swapping, y, x))
-                    set_entry(a, other, i, part, where(swapping, x, y))
-            else:
-                for i in range(a.height):
-                    x, y = column_of(a, k, part, &x)[i], column_of(a, other, part, &x)[i]
-                    column_of(a, k, part, &x)[i] = where(swapping, y, x)
-                    column_of(a, other, part, &x)[i] = where(swapping, x, y)
-
-
-cdef inline void eliminate(Small a, Py_ssize_t k, Small column, Small row, const lanes *like) noexcept nogil:
-    """One step of Gauss and Jordan in place: [π r; c S] becomes [1/π −r/π; c/π S − c r/π]."""
-    cdef lanes re = entry_at(a, k, k, 0, like), im = filled(0, like), scale, x, y
-    cdef Py_ssize_t i, j
-    cdef int part
-    for part in range(a.parts):
-        for j in range(a.cols):
-            set_entry(row, 0, j, part, entry_at(a, k, j, part, like))
-    if a.parts == 1:
-        re = 1 / re
-        for i in range(a.height):
-            column_of(column, 0, 0, like)[i] = column_of(a, k, 0, like)[i] * re
-    else:
-        im = entry_at(a, k, k, 1, like)
-        scale = 1 / (re * re + im * im)
-        re, im = re * scale, -im * scale
-        for i in range(a.height):
-            x, y = column_of(a, k, 0, like)[i], column_of(a, k, 1, like)[i]
-            column_of(column, 0, 0, like)[i], column_of(column, 0, 1, like)[i] = x * re - y * im, x * im + y * re
-    multiply_parts(column, row, False, False, SUBTRACT, a, like)
-    for part in range(a.parts):
-        for i in range(a.height):
-            column_of(a, k, part, like)[i] = column_of(column, 0, part, like)[i]
-    if a.parts == 1:
-        for j in range(a.cols):
-            set_entry(a, k, j, 0, -re * entry_at(row, 0, j, 0, like))
-    else:
-        for j in range(a.cols):
-            x, y = entry_at(row, 0, j, 0, like), entry_at(row, 0, j, 1, like)
-            set_entry(a, k, j, 0, y * im - x * re)
-            set_entry(a, k, j, 1, -x * im - y * re)
-        set_entry(a, k, k, 1, im)
-    set_entry(a, k, k, 0, re)
-
-
-cdef size_t inversion_bytes(Small a, const lanes *like) noexcept nogil:
-    return room_for_small(shaped_like(a, a.rows, 1, like)) + 2 * room_for_small(shaped_like(a, 1, a.cols, like))
-
-
-cdef void invert_small(Small a, const lanes *like, Arena work) noexcept nogil:
-    """Replace A, whose entries are of about size one, by its inverse. A singular one is left with Inf or NaN."""
-    cdef Small column = take_small(&work, shaped_like(a, a.rows, 1, like))
-    cdef Small row = take_small(&work, shaped_like(a, 1, a.cols, like))
-    cdef lanes *pivots = <lanes *>take(&work, a.cols * sizeof(lanes))
-    cdef Py_ssize_t k
-    for k in range(a.cols):
-        pivots[k] = choose_pivots(a, k, like)
-        swap_lines(a, k, pivots[k], False)
-        eliminate(a, k, column, row, like)
-    for k in range(a.cols - 1, -1, -1):
-        swap_lines(a, k, pivots[k], True)
+    """Update C with A Bᴴ, where both are Hermitian to rounding. So is the result."""
+    multiply_parts(a, b, c, Request(0, True, update, SYMMETRIC), like)

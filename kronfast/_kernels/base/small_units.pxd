@@ -2,7 +2,7 @@ from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.lanes cimport LaneSet, lanes
 from kronfast._kernels.base.small_matrices cimport Small
 
-cdef void scale_lines(Small x, Small rows, Small cols, Small out, const lanes *like) noexcept nogil
+cdef void scale_lines(Small x, Small rows, const Small *cols, Small out, const lanes *like) noexcept nogil
 cdef void write_reciprocals(Small x, Small out, const lanes *like) noexcept nogil
 cdef void write_diagonal_roots(Small x, Small roots, const lanes *like) noexcept nogil
 cdef LaneSet hermitian_lanes(Small x, LaneSet wanted, const lanes *like, Arena work) noexcept nogil

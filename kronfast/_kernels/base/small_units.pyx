@@ -15,14 +15,14 @@ from kronfast._kernels.base.small_matrices cimport (
 from kronfast._kernels.base.units cimport IMBALANCE, MOST_BALANCING_SWEEPS, ROUNDING_ULPS, WORTHWHILE_BALANCE
 
 
-cdef void scale_lines(Small x, Small rows, Small cols, Small out, const lanes *like) noexcept nogil:
-    """outᵢⱼ = rowsᵢ xᵢⱼ colsⱼ for two real columns, where out may be x."""
+cdef void scale_lines(Small x, Small rows, const Small *cols, Small out, const lanes *like) noexcept nogil:
+    """outᵢⱼ = rowsᵢ xᵢⱼ colsⱼ for two real columns, where out may be x. Null `cols` are all ones."""
     cdef lanes factor
     cdef Py_ssize_t i, j
     cdef int part
     for part in range(x.parts):
         for j in range(x.cols):
-            factor = entry_at(cols, j, 0, 0, like)
+            factor = entry_at(cols[0], j, 0, 0, like) if cols != NULL else filled(1, like)
             for i in range(x.height):
                 column_of(out, j, part, like)[i] = column_of(x, j, part, like)[i] * (factor * (<lanes *>rows.data)[i])
 

@@ -16,6 +16,7 @@ cdef int read_stack(object array, Stack *stack) except -1
 cdef View view_of(object array) except *
 cdef int require_matrix(View view, Kind kind, Py_ssize_t rows, Py_ssize_t cols) except -1
 cdef Py_ssize_t member_count(const Stack *stack) noexcept nogil
+cdef Py_ssize_t distinct_members(const Stack *stack) noexcept nogil
 cdef void widen_stack(Stack *stack, const Stack *other) noexcept nogil
 cdef object new_stack(const Stack *leading, Py_ssize_t rows, Py_ssize_t cols, object dtype)
 cdef int broadcast_stack(Stack *stack, const Stack *like) except -1
@@ -37,3 +38,11 @@ cdef inline View member(const Stack *stack, Py_ssize_t index) noexcept nogil:
     cdef View view = stack.first
     view.data = member_start(stack, index)
     return view
+
+
+cdef inline void find_starts(const Stack *stack, Py_ssize_t first, Py_ssize_t count, Py_ssize_t width,
+                             char **starts) noexcept nogil:
+    """The data of `count` consecutive members, with the last repeated until there are `width`."""
+    cdef Py_ssize_t i
+    for i in range(width):
+        starts[i] = member_start(stack, first + i) if i < count else starts[i - 1]

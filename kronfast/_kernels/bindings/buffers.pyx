@@ -100,6 +100,15 @@ cdef Py_ssize_t member_count(const Stack *stack) noexcept nogil:
     return count
 
 
+cdef Py_ssize_t distinct_members(const Stack *stack) noexcept nogil:
+    """The same without the axes along which it is broadcast."""
+    cdef Py_ssize_t count = 1
+    cdef int axis
+    for axis in range(stack.axes):
+        count *= stack.shape[axis] if stack.strides[axis] else 1
+    return count
+
+
 cdef void widen_stack(Stack *stack, const Stack *other) noexcept nogil:
     """Give a stack the leading axes that it and another broadcast to, if they do. Its strides are left undefined."""
     cdef int axes = max(stack.axes, other.axes), axis

@@ -18,7 +18,7 @@ class Factorization:
 
 class EquationBatch(Batch):
     solution: Array
-    path: str
+    paths: dict[str, int]
     condition: float
     doubt: int
     margin: float

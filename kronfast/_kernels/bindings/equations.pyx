@@ -5,47 +5,42 @@ None is the identity, and None for B makes it a Lyapunov equation.
 """
 
 cimport cython
-from libc.math cimport isfinite
 from libc.stdint cimport int8_t
 
-from kronfast._kernels.base.arenas cimport Arena, counting_arena, take
-from kronfast._kernels.base.dense cimport largest
-from kronfast._kernels.base.lanes cimport LaneSet
+from kronfast._kernels.base.arenas cimport Arena, counting_arena
 from kronfast._kernels.base.scalars cimport Kind, complex128, is_complex, real_kind, shifted
-from kronfast._kernels.base.statuses cimport NONFINITE, NOT_STABLE, OK, Status
+from kronfast._kernels.base.statuses cimport OK, Status
 from kronfast._kernels.base.team cimport close_team_if, open_team_for
 from kronfast._kernels.base.views cimport View, adjoint_of
 from kronfast._kernels.bindings.batches cimport Batch
 from kronfast._kernels.bindings.buffers cimport (
-    Stack, allocate, broadcast_stack, member, member_count, member_start, new_stack, read_stack, require_matrix,
-    view_of, widen_stack,
+    Stack, allocate, broadcast_stack, distinct_members, find_starts, member_count, new_stack, read_stack,
+    require_matrix, view_of, widen_stack,
 )
 from kronfast._kernels.schur.pencil cimport BALANCED, LEVELLED, Pencil, Scaling
-from kronfast._kernels.sylvester.cholesky cimport cholesky_bytes, solve_cholesky
 from kronfast._kernels.sylvester.conditioning cimport assess_stability
 from kronfast._kernels.sylvester.driver cimport (
-    Solver, carve_factors, carve_solver, factor, factor_bytes, has_real_coefficients, lyapunov_problem, narrow_to_real,
-    solve, solve_bytes, sylvester_problem,
+    Solver, carve_factors, factor, factor_bytes, has_real_coefficients, lyapunov_problem, narrow_to_real,
+    sylvester_problem,
 )
-from kronfast._kernels.sylvester.equation cimport CHOOSE, Factors, Form, Path, Problem, larger_order
-from kronfast._kernels.sylvester.paths cimport LARGEST_INTERLEAVED, NARROW_RATIO, is_small
-from kronfast._kernels.sylvester.small_driver cimport (
-    Members, SmallSolver, carve_small, members_at_once, small_bytes, solve_small,
+from kronfast._kernels.sylvester.equation cimport CHOOSE, PATH_COUNT, Factors, Form, Path, Problem, larger_order
+from kronfast._kernels.sylvester.groups cimport (
+    Plan, Seat, carve_seat, complete_plan, point_at, solve_group, solve_singly, survey,
 )
+from kronfast._kernels.sylvester.paths cimport NARROW_RATIO
+from kronfast._kernels.sylvester.small_equation cimport Members
 
 from kronfast._common.memory import require_memory
 
 cdef enum:
     # Up to this order, no workspace can outgrow the memory.
     LARGEST_UNCHECKED_ORDER = 100
+    # How many times less than flops_of a member takes in the lanes.
+    LANES_GAIN = 3
 
 # The names of the values of Path, in their order.
-PATHS = ("choose", "schur", "lapack", "hessenberg", "doubling", "packed", "small_doubling", "direct")
-
-# What one thread keeps for a batch.
-cdef struct Seat:
-    Solver solver
-    SmallSolver in_lanes
+PATHS = ("choose", "schur", "lapack", "hessenberg", "doubling", "packed", "small_doubling", "lanes_doubling",
+         "lanes_direct")
 
 cdef Path forced_path = CHOOSE
 cdef int forced_leaf = 0
@@ -131,6 +126,18 @@ cdef class Factorization:
         return self.factors.margin
 
 
+cdef void locate(void *batch, Py_ssize_t start, Py_ssize_t count, Members *members) noexcept nogil:
+    """The Locator of an EquationBatch."""
+    cdef const Plan *plan = &(<EquationBatch>batch).plan
+    cdef int side, k
+    for side in range(2 - plan.problem.lyapunov):
+        for k in range(1 + plan.problem.generalized):
+            find_starts(&(<EquationBatch>batch).coefficients[side][k], start, count, plan.width,
+                        members.pencils[side][k])
+    find_starts(&(<EquationBatch>batch).q, start, count, plan.width, members.q)
+    find_starts(&(<EquationBatch>batch).x, start, count, plan.width, members.x)
+
+
 @cython.final
 @cython.no_gc
 cdef class EquationBatch(Batch):
@@ -141,19 +148,17 @@ cdef class EquationBatch(Batch):
 
     cdef Stack coefficients[2][2]
     cdef Stack q
-    cdef Problem problem
-    cdef Factors *borrowed
-    cdef size_t work_bytes, lanes_bytes
-    cdef bint adjoint, root
-    cdef bint is_unstable  # the borrowed factors are, which only a Cholesky factor minds
+    cdef Plan plan
+    cdef Py_ssize_t tally[PATH_COUNT]
     cdef object arrays
     cdef readonly object solution
 
     def __cinit__(self, int form, coefficients, q, x=None, bint require_stable=False, bint root=False,
                   bint adjoint=False, Factorization factored=None):
         a, e, b, f = coefficients
-        cdef Problem *problem = &self.problem
-        self.arrays, self.adjoint, self.root = (a, e, b, f, q, factored), adjoint, root
+        cdef Plan *plan = &self.plan
+        cdef Problem *problem = &plan.problem
+        self.arrays = a, e, b, f, q, factored
         read_stack(a, &self.coefficients[0][0])
         read_stack(e, &self.coefficients[0][1])
         read_stack(b, &self.coefficients[1][0])
@@ -166,132 +171,120 @@ cdef class EquationBatch(Batch):
             require_memory((8, order, order), a.dtype, "that is the solver's workspace")
         self.solution = self.new_solution(q.dtype) if x is None else x
         self.measure(self.solution, <double>order * max(order, columns), flops_of(problem, columns))
-        problem.require_stable, problem.reused = require_stable or root, self.count > 1 and self.shares_a_side()
+        problem.require_stable, problem.root = require_stable or root, root
+        problem.reused = self.count > 1 and self.shares_a_side()
         self.require_fit()
+        plan.q, plan.x, plan.adjoint = self.q.first, self.x.first, adjoint
+        plan.count, plan.sharers, plan.width = self.count, self.count // self.most_distinct(), 1
         if factored is not None:
             self.borrow(factored)
         elif is_complex(problem.kind) and not root and self.are_all_real():
             narrow_to_real(problem)
-        self.work_bytes = cholesky_bytes(problem, columns) if root else solve_bytes(problem)
-        if factored is None and not (root or adjoint) and self.x.first.kind == problem.kind and is_small(problem) and order <= LARGEST_INTERLEAVED and self.count > 1:
-            self.grain, self.lanes_bytes = members_at_once(problem.kind), small_bytes(problem, True)
+        complete_plan(plan)
+        if plan.in_lanes:
+            self.grain, self.least_flops_each = plan.width, self.flops_each / LANES_GAIN
 
     cdef object new_solution(self, dtype):
         cdef int k
         widen_stack(&self.x, &self.q)
         for k in range(4):
             widen_stack(&self.x, &self.coefficients[k // 2][k % 2])
-        return new_stack(&self.x, self.problem.m, self.problem.n, dtype)
+        return new_stack(&self.x, self.plan.problem.m, self.plan.problem.n, dtype)
+
+    cdef Py_ssize_t most_distinct(self) noexcept:
+        """How many different coefficients the side has that varies most, and at least one."""
+        return max(distinct_members(&self.coefficients[0][0]), distinct_members(&self.coefficients[1][0]), 1)
 
     cdef bint shares_a_side(self) noexcept:
         """Whether members share a pencil, apart from one so small that the other's fast path matters more."""
+        cdef const Problem *problem = &self.plan.problem
         cdef int side
-        for side in range(2 - self.problem.lyapunov):
-            if (NARROW_RATIO * self.problem.pencils[side][0].rows > larger_order(&self.problem) and max(
+        for side in range(2 - problem.lyapunov):
+            if (NARROW_RATIO * problem.pencils[side][0].rows > larger_order(problem) and max(
                     member_count(&self.coefficients[side][0]), member_count(&self.coefficients[side][1])) < self.count):
                 return True
         return False
 
     cdef int require_fit(self) except -1:
         """The right side and the solution may be complex for a real problem, unless they are B and L."""
+        cdef const Problem *problem = &self.plan.problem
         cdef Kind kind = self.x.first.kind
         cdef int k
-        if self.root or real_kind(kind) != self.problem.kind:
-            kind = self.problem.kind
-        require_matrix(self.q.first, kind, self.problem.m, self.q.first.cols if self.root else self.problem.n)
-        require_matrix(self.x.first, kind, self.problem.m, self.problem.n)
+        if problem.root or real_kind(kind) != problem.kind:
+            kind = problem.kind
+        require_matrix(self.q.first, kind, problem.m, self.q.first.cols if problem.root else problem.n)
+        require_matrix(self.x.first, kind, problem.m, problem.n)
         for k in range(4):
             broadcast_stack(&self.coefficients[k // 2][k % 2], &self.x)
         return broadcast_stack(&self.q, &self.x)
 
     cdef int borrow(self, Factorization factored) except -1:
+        cdef Problem *problem = &self.plan.problem
         cdef int side
-        if is_complex(self.problem.kind) and not is_complex(factored.factors.problem.kind) and not self.root:
-            narrow_to_real(&self.problem)
+        if is_complex(problem.kind) and not is_complex(factored.factors.problem.kind) and not problem.root:
+            narrow_to_real(problem)
         for side in range(2):
-            require_matrix(factored.factors.problem.pencils[side][0], self.problem.kind,
-                           self.problem.pencils[side][0].rows, self.problem.pencils[side][0].rows)
-        self.borrowed = &factored.factors
-        self.is_unstable = self.root and factored.factors.status >= OK and not factored.stable
+            require_matrix(factored.factors.problem.pencils[side][0], problem.kind, problem.pencils[side][0].rows,
+                           problem.pencils[side][0].rows)
+        self.plan.borrowed = &factored.factors
+        self.plan.is_unstable = problem.root and factored.factors.status >= OK and not factored.stable
         return 0
-
-    cdef void point_at(self, Problem *problem, Py_ssize_t index) noexcept nogil:
-        """Make a problem that of one member."""
-        cdef int side, k
-        for side in range(2):
-            for k in range(1 + problem.generalized):
-                problem.pencils[side][k].data = member(&self.coefficients[0 if problem.lyapunov else side][k],
-                                                       index).data
 
     cdef bint are_all_real(self) noexcept:
         """Whether no member's complex coefficients have imaginary parts."""
-        cdef Problem problem = self.problem
+        cdef Problem problem = self.plan.problem
+        cdef Members members
         cdef Py_ssize_t varying = 0, index
         cdef int k
         for k in range(4):
             varying += self.coefficients[k // 2][k % 2].axes
         for index in range(self.count if varying else min(self.count, 1)):
-            self.point_at(&problem, index)
+            locate(<void *>self, index, 1, &members)
+            point_at(&problem, &members, 0)
             if not has_real_coefficients(&problem):
                 return False
         return True
 
     cdef void *carve_seat(self, Arena *arena) noexcept:
-        cdef Seat *seat = <Seat *>take(arena, sizeof(Seat))
-        cdef Solver counted
-        carve_solver(&seat.solver if seat != NULL else &counted, arena, &self.problem, self.work_bytes)
-        cdef void *for_lanes = take(arena, self.lanes_bytes)
-        if seat != NULL and self.borrowed != NULL:
-            seat.solver.factors = self.borrowed
-        if seat != NULL and self.lanes_bytes:
-            carve_small(&seat.in_lanes, for_lanes, self.lanes_bytes, &self.problem, True)
-            seat.solver.tries_small = False
-        return seat
+        return carve_seat(&self.plan, arena)
 
-    cdef LaneSet solve_in_lanes(self, Seat *seat, Py_ssize_t start, Py_ssize_t count) noexcept nogil:
-        """Return which of these members were solved. The last one fills the lanes that are left over."""
-        cdef Members members
-        cdef Py_ssize_t lane, index
-        cdef int side
-        for lane in range(self.grain):
-            index = start + min(lane, count - 1)
-            for side in range(2 - self.problem.lyapunov):
-                members.coefficients[side][lane] = member_start(&self.coefficients[side][0], index)
-            members.q[lane], members.x[lane] = member_start(&self.q, index), member_start(&self.x, index)
-        return solve_small(&seat.in_lanes, &members, False, self.q.first, self.x.first)
-
-    cdef void solve_members(self, void *seat, Py_ssize_t start, Py_ssize_t stop, int8_t *results) noexcept nogil:
-        cdef Py_ssize_t count, lane
-        cdef LaneSet solved = 0
-        while start < stop:
-            count = min(self.grain, stop - start)
-            if self.lanes_bytes:
-                solved = self.solve_in_lanes(<Seat *>seat, start, count)
-            for lane in range(count):
-                results[lane] = OK if solved >> lane & 1 else self.solve_member(seat, start + lane)
-            start, results = start + count, results + count
+    cdef void survey(self) noexcept nogil:
+        if self.count > 1:
+            survey(&self.plan, <Seat *>self.seats[0], locate, <void *>self)
 
     cdef Status solve_member(self, void *seat, Py_ssize_t index) noexcept nogil:
-        cdef Solver *solver = <Solver *>seat
-        cdef View q = member(&self.q, index), x = member(&self.x, index)
-        self.point_at(&solver.own.problem, index)
-        if not self.root:
-            return solve(solver, self.adjoint, q, x)
-        if self.is_unstable:
-            return NOT_STABLE if isfinite(largest(q)) else NONFINITE
-        return solve_cholesky(solver, self.adjoint, q, x)
+        cdef Members members
+        locate(<void *>self, index, 1, &members)
+        return solve_singly(&self.plan, <Seat *>seat, &members, 0)
+
+    cdef void solve_members(self, void *seat, Py_ssize_t start, Py_ssize_t stop, int8_t *results) noexcept nogil:
+        cdef Members members
+        cdef Py_ssize_t count
+        while start < stop:
+            count = min(self.plan.width, stop - start)
+            locate(<void *>self, start, count, &members)
+            solve_group(&self.plan, <Seat *>seat, &members, count, results)
+            start, results = start + count, results + count
+
+    cdef Status keep_results(self) except *:
+        cdef int seat, path
+        for seat in range(self.seat_count):
+            for path in range(PATH_COUNT):
+                self.tally[path] += (<Seat *>self.seats[seat]).tally[path]
+                (<Seat *>self.seats[seat]).tally[path] = 0
+        return Batch.keep_results(self)
 
     cdef const Solver *last_solver(self) except NULL:
-        return <const Solver *>self.last_seat()
+        return &(<const Seat *>self.last_seat()).solver
 
     cdef const Factors *last_factors(self) except NULL:
         cdef const Solver *solver = self.last_solver()
         return &solver.own if solver.own.sides[0].reduced else solver.factors
 
     @property
-    def path(self):
-        """The name of the path that gave the solution."""
-        return PATHS[self.last_solver().path]
+    def paths(self):
+        """After `solve`, how many members took each path that any took, by its name."""
+        return {name: self.tally[path] for path, name in enumerate(PATHS) if self.tally[path]}
 
     @property
     def doubt(self):

@@ -1,7 +1,7 @@
 """The Sylvester and Lyapunov exports of cython_api, for any type. The public declarations document them."""
 
 from kronfast._kernels.base.arenas cimport Arena, counting_arena
-from kronfast._kernels.base.scalars cimport Kind, is_complex
+from kronfast._kernels.base.scalars cimport Kind, is_complex, real_kind
 from kronfast._kernels.base.statuses cimport BAD_ARGUMENT, NO_MEMORY, OK
 from kronfast._kernels.base.views cimport View, adjoint_of, column_major, identity_view
 from kronfast._kernels.capi.arguments cimport close_workspace, is_addressable, is_matrix, is_size, open_workspace
@@ -42,7 +42,9 @@ cdef size_t equation_work(Kind kind, Py_ssize_t m, Py_ssize_t n, bint lyapunov, 
     if not are_sizes(m, n, 0):
         return 0
     cdef Problem problem = problem_of_shape(kind, m, n, lyapunov, generalized)
-    return solver_bytes(&problem, solve_bytes(&problem))
+    cdef size_t size = solver_bytes(&problem, solve_bytes(&problem))
+    # Complex coefficients may turn out to be real.
+    return max(size, equation_work(real_kind(kind), m, n, lyapunov, generalized)) if is_complex(kind) else size
 
 
 cdef int solve_in_place(Problem *problem, View q, void *work) noexcept nogil:
@@ -119,7 +121,7 @@ cdef int generalized_sylvester(Kind kind, Py_ssize_t m, Py_ssize_t n, const void
 
 
 cdef size_t lyapunov_work(Kind kind, Py_ssize_t n) noexcept nogil:
-    return equation_work(kind, n, n, True, True)
+    return max(equation_work(kind, n, n, True, True), equation_work(kind, n, n, True, False))
 
 
 cdef int lyapunov(Kind kind, char trans, Py_ssize_t n, const void *a, Py_ssize_t lda, const void *e, Py_ssize_t lde,
@@ -135,8 +137,14 @@ cdef int discrete_lyapunov(Kind kind, char trans, Py_ssize_t n, const void *a, P
 cdef size_t lyapunov_cholesky_work(Kind kind, Py_ssize_t n, Py_ssize_t p) noexcept nogil:
     if not are_sizes(n, n, p):
         return 0
-    cdef Problem problem = problem_of_shape(kind, n, n, True, True)
-    return solver_bytes(&problem, cholesky_bytes(&problem, p))
+    cdef Problem problem
+    cdef size_t most = 0
+    cdef bint generalized
+    for generalized in range(2):
+        problem = problem_of_shape(kind, n, n, True, generalized)
+        problem.require_stable = problem.root = True
+        most = max(most, solver_bytes(&problem, cholesky_bytes(&problem, p)))
+    return most
 
 
 cdef int lyapunov_cholesky(Kind kind, char trans, bint discrete, Py_ssize_t n, Py_ssize_t p, const void *a,
@@ -150,7 +158,7 @@ cdef int lyapunov_cholesky(Kind kind, char trans, bint discrete, Py_ssize_t n, P
         return BAD_ARGUMENT
     if n == 0:
         return OK
-    problem.require_stable = True
+    problem.require_stable = problem.root = True
     cdef size_t work_bytes = cholesky_bytes(&problem, p)
     if not open_workspace(&arena, work, solver_bytes(&problem, work_bytes)):
         return NO_MEMORY

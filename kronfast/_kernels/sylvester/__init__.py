@@ -2,12 +2,18 @@
 
 ::
 
+    groups                                      a batch: in the lanes of small_driver, or else member by member
     driver
-        ├─ packed, doubling, hessenberg_schur   the fast paths, each of which may give up
+        ├─ small_driver                         tried first, on the caller's data. Written once for one or many lanes
+        │      ├─ small_equation                into balanced units and back
+        │      ├─ small_doubling, small_direct  the inverse, with a bound on the condition
+        │      └─ small_residual                is the solution right, in norm and in each entry?
+        ├─ packed, doubling, hessenberg_schur   the fast paths on prepared sides, each of which may give up
         ├─ conditioning                         is the reduced equation singular? is its pencil stable?
         └─ solution                             one right side, through the Schur forms
                ├─ coordinates                   into their bases and back, and the caller's residual
                ├─ triangular ── leaves          the reduced equation
                └─ entrywise                     are the small entries right?
-    cholesky ── hammarling                      the factor of a Gramian, without the Gramian
+    cholesky                                    the factor of a Gramian, without the Gramian
+        └─ small_cholesky, hammarling           by doubling, or else from the Schur form
 """

@@ -23,15 +23,19 @@ from kronfast._kernels.sylvester.conditioning cimport (
 )
 from kronfast._kernels.sylvester.doubling cimport doubling_bytes, solve_by_doubling
 from kronfast._kernels.sylvester.equation cimport (
-    CHOOSE, CONDITION, DISCRETE, DOUBLING, GAVE_UP, HESSENBERG, LAPACK_SCHUR, NOT_ASSESSED, PACKED, SCHUR, UNCHECKED,
-    Factors, Form, Outcome, Path, Problem, right_index, room_for_solution, take_solution, term_sign,
+    CHOOSE, CONDITION, DISCRETE, DOUBLING, GAVE_UP, HESSENBERG, LAPACK_SCHUR, NOT_ASSESSED, PACKED, SCHUR,
+    SMALL_DOUBLING, UNCHECKED, Factors, Form, Outcome, Path, Problem, right_index, room_for_solution, take_solution,
+    term_sign,
 )
 from kronfast._kernels.sylvester.hessenberg_schur cimport hessenberg_schur_bytes, solve_by_hessenberg
 from kronfast._kernels.sylvester.packed cimport solve_packed
 from kronfast._kernels.sylvester.paths cimport (
     SMALLEST_DOUBLING, SMALLEST_THREADED_SCHUR, choose_path, falls_into_blocks, is_small, largest_block, may_take,
 )
-from kronfast._kernels.sylvester.small_driver cimport Members, SmallSolver, carve_small, small_bytes, solve_small
+from kronfast._kernels.sylvester.small_driver cimport (
+    SmallSolver, carve_small, has_solvable_lanes, small_bytes, solve_small,
+)
+from kronfast._kernels.sylvester.small_equation cimport Members
 from kronfast._kernels.sylvester.solution cimport RightSide, enter, is_acceptable, leave, solution_bytes, solve_factored
 
 cdef enum:
@@ -52,7 +56,7 @@ cdef Problem sylvester_problem(Form form, View a, View e, View b, View f) noexce
     problem.kind, problem.form, problem.m, problem.n = a.kind, form, a.rows, b.rows
     problem.pencils[0][0], problem.pencils[0][1], problem.pencils[1][0], problem.pencils[1][1] = a, e, b, f
     problem.generalized, problem.lyapunov = not is_identity(e.data), False
-    problem.require_stable, problem.reused, problem.path, problem.leaf = False, False, CHOOSE, 0
+    problem.require_stable, problem.root, problem.reused, problem.path, problem.leaf = False, False, False, CHOOSE, 0
     return problem
 
 
@@ -92,7 +96,7 @@ cdef void carve_solver(Solver *solver, Arena *arena, const Problem *problem, siz
     """Lay out a solver, with the solve_bytes or cholesky_bytes of what it is to do."""
     carve_factors(&solver.own, arena, problem)
     solver.factors, solver.work, solver.path = &solver.own, take_arena(arena, work_bytes), SCHUR
-    solver.tries_small = is_small(problem) and not problem.reused
+    solver.tries_small = is_small(problem)
 
 
 cdef bint have_equal_entries(View a, View b, bint conjugate, scalar *like) noexcept nogil:
@@ -272,44 +276,75 @@ cdef Path try_fast_path(Factors *factors, RightSide *rhs, scalar *y, Arena work)
     return SCHUR
 
 
-cdef bint is_chained(View a, const scalar *like) noexcept nogil:
+cdef inline bint is_zero(const void *entry, Kind kind) noexcept nogil:
+    if is_single(kind):
+        return (<const float *>entry)[0] == 0 and (<const float *>entry)[is_complex(kind)] == 0
+    return (<const double *>entry)[0] == 0 and (<const double *>entry)[is_complex(kind)] == 0
+
+
+cdef bint is_chained(View a) noexcept nogil:
     """Whether each index is coupled to the next in both directions, so that A cannot fall into blocks."""
     cdef Py_ssize_t i
     cdef const char *corner
     for i in range(a.rows - 1):
         corner = a.data + i * (a.row_stride + a.col_stride)
-        if (<const scalar *>(corner + a.row_stride))[0] == 0 or (<const scalar *>(corner + a.col_stride))[0] == 0:
+        if is_zero(corner + a.row_stride, a.kind) or is_zero(corner + a.col_stride, a.kind):
             return False
     return True
 
 
-cdef Path try_small_path(Factors *own, bint known_hermitian, View q, View x, scalar *like, Arena work) noexcept nogil:
-    """Return the path of `small_driver` that wrote the solution, or else SCHUR."""
-    cdef const Problem *problem = &own.problem
-    cdef int large = problem.n > problem.m
+cdef void carve_alone(const Problem *problem, SmallSolver *small, Members *members, size_t size,
+                      Arena work) noexcept nogil:
+    """A small solver for the problem by itself, in this much of the workspace."""
+    carve_small(small, take(&work, size), size, problem, False)
+    members.pencils[0][0][0], members.pencils[1][0][0] = problem.pencils[0][0].data, problem.pencils[1][0].data
+
+
+cdef bint solve_alone(const Problem *problem, bint known_hermitian, View q, View x, Arena work) noexcept nogil:
+    """Return whether small_doubling wrote the solution."""
     cdef SmallSolver small
     cdef Members members
-    if problem.path == CHOOSE and not is_chained(problem.pencils[large][0], like):
-        if prepare(own, BALANCED, like, work) != OK or falls_into_blocks(&own.sides[large]):
-            return SCHUR
-    cdef size_t size = small_bytes(problem, False)
-    carve_small(&small, take(&work, size), size, problem, False)
-    members.coefficients[0][0], members.coefficients[1][0] = problem.pencils[0][0].data, problem.pencils[1][0].data
+    carve_alone(problem, &small, &members, small_bytes(problem, False), work)
     members.q[0], members.x[0] = q.data, x.data
-    return small.path if solve_small(&small, &members, known_hermitian, q, x) else SCHUR
+    return solve_small(&small, &members, known_hermitian, q, x) != 0
+
+
+cdef bint would_double(Solver *solver) noexcept nogil:
+    """Whether small_doubling would take a problem that is_small, as far as its coefficients tell."""
+    cdef SmallSolver small
+    cdef Members members
+    carve_alone(&solver.own.problem, &small, &members, small_bytes(&solver.own.problem, False), solver.work)
+    return has_solvable_lanes(&small, &members)
+
+
+cdef bint is_cheap_to_reduce(Solver *solver) noexcept nogil:
+    """Whether the larger side falls into blocks."""
+    cdef int large = solver.own.problem.n > solver.own.problem.m
+    cdef Pencil *side = &solver.own.sides[large]
+    if is_chained(solver.own.problem.pencils[large][0]):
+        return False
+    side.source[0] = NULL
+    return (prepare_pencil(side, solver.own.problem.pencils[large], UNSCALED, solver.work) == OK
+            and falls_into_blocks(side))
 
 
 cdef Status solve_as(Solver *solver, bint adjoint, bint known_hermitian, View q, View x, scalar *like) noexcept nogil:
     cdef Factors *own = &solver.own
     cdef const Factors *factors = solver.factors
     cdef Arena work = solver.work
+    cdef int large = own.problem.n > own.problem.m
+    cdef bint small = solver.tries_small and not adjoint
+    # The small path reads the caller's coefficients, so they are prepared first only to see if they fall into blocks.
+    cdef bint prepared = factors != own
     solver.path = SCHUR
-    if solver.tries_small and factors == own and not (adjoint or own.problem.reused):
-        solver.path = try_small_path(own, known_hermitian, q, x, like, work)
-        if solver.path != SCHUR:
-            return OK
+    if small and own.problem.path == CHOOSE and not is_chained(own.problem.pencils[large][0]):
+        prepared = prepare(own, BALANCED, like, work) == OK
+        small = prepared and not falls_into_blocks(&own.sides[large])
+    if small and solve_alone(&own.problem, known_hermitian, q, x, work):
+        solver.path = SMALL_DOUBLING
+        return OK
     cdef RightSide rhs = RightSide(q, largest(q), adjoint, False, 0, 0, CONDITION)
-    if not isfinite(rhs.top) or (factors == own and prepare(own, BALANCED, like, work) != OK):
+    if not (isfinite(rhs.top) and (prepared or prepare(own, BALANCED, like, work) == OK)):
         return NONFINITE
     # Only an equation whose two sides are one keeps the symmetry of its right side.
     rhs.hermitian = factors.right == 0 and (known_hermitian or is_hermitian(q, ROUNDING_ULPS))
@@ -360,7 +395,7 @@ cdef void make_skew(View x, const real_scalar *like) noexcept nogil:
 cdef Status solve_parts(Solver *solver, bint adjoint, View q, View x, real_scalar *like) noexcept nogil:
     """A complex right side of a real equation. Neither part's rounding reaches the other, however small that is."""
     cdef Factors *own = &solver.own
-    cdef bint reused = own.problem.reused
+    cdef bint reused = own.problem.reused, tries_small = solver.tries_small
     if not isfinite(largest(q)):
         return NONFINITE
     cdef bint hermitian = q.rows == q.cols and is_hermitian(q, ROUNDING_ULPS) and has_skew_imaginary_part(q, like)
@@ -370,10 +405,11 @@ cdef Status solve_parts(Solver *solver, bint adjoint, View q, View x, real_scala
     if largest(part_of(q, True)) == 0:
         copy(part_of(q, True), part_of(x, True), 0)
         return status
-    if solver.factors == own and own.sides[0].reduced and own.sides[own.right].reduced:
+    if solver.path == SCHUR and solver.factors == own and own.sides[0].reduced and own.sides[own.right].reduced:
         own.problem.reused = True
+    solver.tries_small = solver.path == SMALL_DOUBLING
     status = worse(status, solve_as(solver, adjoint, False, part_of(q, True), part_of(x, True), like))
-    own.problem.reused = reused
+    own.problem.reused, solver.tries_small = reused, tries_small
     if status >= OK and hermitian and solver.factors.right == 0:
         make_skew(part_of(x, True), like)
     return status

@@ -21,7 +21,8 @@ cdef enum Path:
     DOUBLING
     PACKED
     SMALL_DOUBLING
-    DIRECT
+    LANES_DOUBLING
+    LANES_DIRECT
     PATH_COUNT
 
 # What a fast path made of a problem.
@@ -47,6 +48,7 @@ cdef struct Problem:
     bint generalized    # E and F are given
     bint lyapunov       # the right pencil is the left one
     bint require_stable
+    bint root           # the Cholesky factor of X is wanted, which requires stability
     bint reused         # more right sides follow, so a Schur form pays whatever the spectrum
     Path path           # tests force a path, and a size for the leaves of the recursion; zero chooses
     int leaf

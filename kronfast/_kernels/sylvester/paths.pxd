@@ -4,13 +4,40 @@
 from kronfast._kernels.base.scalars cimport Kind, is_complex, is_single
 from kronfast._kernels.schur.pencil cimport Pencil
 from kronfast._kernels.sylvester.equation cimport (
-    CHOOSE, DIRECT, DOUBLING, HESSENBERG, PACKED, SCHUR, SMALL_DOUBLING, Factors, Path, Problem, larger_order,
+    CHOOSE, DOUBLING, GENERALIZED, HESSENBERG, LANES_DIRECT, LANES_DOUBLING, PACKED, SCHUR, SMALL_DOUBLING, Factors,
+    Path, Problem, larger_order,
 )
 from kronfast._kernels.sylvester.packed cimport LARGEST_PACKED
 
 cdef enum:
-    # Doubling passes our own Schur form at about order 30, but a failed attempt adds 12 to 19% at 64, and 2% at 130.
+    # From this order, doubling outlines the spectrum first and runs on BLAS. That takes up to 1.3 times as long as
+    # small_doubling at order 80, but its failures cost 2 to 10% of a Schur form, where the other's can cost 35%.
     SMALLEST_DOUBLING = 80
+    # Only small_doubling proves stability, and so serves require_stable while its powers fit the level-2 cache.
+    LARGEST_SMALL = 128
+    # In the lanes a member takes 0.4 of its time alone at order 4, 0.85 at 24, and as long at 32.
+    LARGEST_INTERLEAVED = 24
+    # Up to this order the lanes are faster even than substitution with a diagonal or triangular coefficient.
+    LARGEST_ALWAYS_INTERLEAVED = 10
+    # In the lanes, a linear system with this many real or complex unknowns is as fast as doubling at its best,
+    MOST_UNKNOWNS_FIRST = 10
+    # and one with this many takes as long for all lanes as a Schur form does for one. The second is for complex data.
+    MOST_UNKNOWNS = 28
+    MOST_COMPLEX_UNKNOWNS = 16
+    # A stage of small_doubling costs 2.6 products. The Schur path costs 100 at order 32, 65 at 64 and 45 at 128, and a
+    # failure one for each stage. Twenty reach a spectral radius of 0.99998, or rates that are 100,000 apart.
+    MOST_STAGES = 20
+    LARGEST_PATIENT = 40
+    FEWER_STAGES = 14
+    FEWEST_STAGES = 10
+    # A stage of a Cholesky factor costs 6 products. At these orders, eleven stages take as long as Hammarling's method.
+    LARGEST_SMALL_FACTOR = 64
+    LARGEST_COMPLEX_FACTOR = 32
+    MOST_FACTOR_STAGES = 13
+    # A Schur form that this many members share is cheaper than doubling for each of them. The lanes share their
+    # inverse too, and up to the second order take no longer even for sixteen stages.
+    FEWEST_SHARERS = 4
+    LARGEST_SHARED = 16
     # At m = 400 and n = m/8, Hessenberg-Schur takes 0.4 of the Schur path's time, which is about doubling's.
     NARROW_RATIO = 8
     SMALLEST_HESSENBERG = 16
@@ -19,9 +46,6 @@ cdef enum:
     SMALLEST_LU_ORDER = 100
     # From this order a Schur form takes 0.1 ms, which repays waking a helper for the other side.
     SMALLEST_THREADED_SCHUR = 33
-    LARGEST_SMALL = 128
-    LARGEST_INTERLEAVED = 32
-    MOST_UNKNOWNS = 10
 
 
 cdef inline Py_ssize_t largest_block(const Pencil *side) noexcept nogil:
@@ -50,26 +74,71 @@ cdef inline bint may_take(const Problem *problem, Path path) noexcept nogil:
     return path == DOUBLING and larger_order(problem) >= SMALLEST_DOUBLING
 
 
+cdef inline bint is_standard(const Problem *problem) noexcept nogil:
+    return not problem.generalized and problem.form != GENERALIZED
+
+
 cdef inline bint can_pack(const Problem *problem) noexcept nogil:
     """Whether a Hermitian solution would be real and symmetric."""
     return problem.m == problem.n and not is_complex(problem.kind)
 
 
-cdef inline Path small_path(const Problem *problem, bint packed) noexcept nogil:
-    """How a small problem's operator is inverted. Only doubling proves stability."""
-    cdef Py_ssize_t unknowns = problem.n * (problem.n + 1) // 2 if packed else problem.m * problem.n
-    if unknowns > MOST_UNKNOWNS or problem.require_stable or problem.path == SMALL_DOUBLING:
-        return SMALL_DOUBLING
-    return DIRECT
+cdef inline Py_ssize_t unknowns_of(const Problem *problem, bint packed) noexcept nogil:
+    return problem.n * (problem.n + 1) // 2 if packed else problem.m * problem.n
+
+
+cdef inline bint may_solve_directly(const Problem *problem, bint packed) noexcept nogil:
+    """Whether the lanes may invert the whole operator, which says nothing of stability."""
+    if problem.require_stable or problem.path == LANES_DOUBLING:
+        return False
+    return unknowns_of(problem, packed) <= (MOST_COMPLEX_UNKNOWNS if is_complex(problem.kind) else MOST_UNKNOWNS)
+
+
+cdef inline bint solves_directly_first(const Problem *problem, bint packed) noexcept nogil:
+    return may_solve_directly(problem, packed) and (
+        problem.path == LANES_DIRECT or unknowns_of(problem, packed) <= MOST_UNKNOWNS_FIRST)
+
+
+cdef inline Py_ssize_t largest_small(const Problem *problem) noexcept nogil:
+    if not problem.root:
+        return LARGEST_SMALL
+    return LARGEST_COMPLEX_FACTOR if is_complex(problem.kind) else LARGEST_SMALL_FACTOR
 
 
 cdef inline bint is_small(const Problem *problem) noexcept nogil:
-    """Whether `small_driver` is tried first."""
-    if problem.generalized or larger_order(problem) > LARGEST_SMALL:
+    """Whether small_doubling suits one equation, or a test forces it."""
+    cdef Py_ssize_t order = larger_order(problem)
+    if not is_standard(problem) or order > largest_small(problem):
         return False
     if problem.path != CHOOSE:
-        return problem.path == SMALL_DOUBLING or problem.path == DIRECT
-    return not may_take(problem, HESSENBERG)
+        return problem.path == SMALL_DOUBLING
+    if order == 1 or problem.require_stable:
+        return order > 1
+    if problem.lyapunov and can_pack(problem) and order <= LARGEST_PACKED:
+        return False
+    return order < SMALLEST_DOUBLING and not may_take(problem, HESSENBERG)
+
+
+cdef inline int most_stages(const Problem *problem) noexcept nogil:
+    """How long small_doubling may go on."""
+    if problem.root:
+        return MOST_FACTOR_STAGES
+    if larger_order(problem) <= LARGEST_PATIENT:
+        return MOST_STAGES
+    return FEWER_STAGES if larger_order(problem) < SMALLEST_DOUBLING else FEWEST_STAGES
+
+
+cdef inline bint suits_lanes(const Problem *problem, Py_ssize_t members, Py_ssize_t sharers,
+                             Py_ssize_t width) noexcept nogil:
+    """Whether a batch goes `width` members at a time. Alone, a member takes about 1 + width/order times as long."""
+    cdef Py_ssize_t order = larger_order(problem)
+    if not is_standard(problem) or order > LARGEST_INTERLEAVED:
+        return False
+    if problem.path != CHOOSE:
+        return problem.path == LANES_DOUBLING or problem.path == LANES_DIRECT
+    if members == 1 or (problem.root and order == 1) or (sharers >= FEWEST_SHARERS and order > LARGEST_SHARED):
+        return False
+    return min(members, width) * (order + width) >= width * order
 
 
 cdef inline Path choose_path(const Factors *factors, bint hermitian, bint large_is_hermitian) noexcept nogil:

@@ -5,11 +5,13 @@ A real symmetric X is *packed*: only its upper triangle is unknown.
 
 from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.lanes cimport LaneSet, filled, lanes
+from kronfast._kernels.base.small_factorizations cimport inversion_bytes, invert_small
 from kronfast._kernels.base.small_matrices cimport (
-    Small, entry_at, fill_small, frobenius_norm, room_for_small, set_entry, shaped_like, take_small,
+    Small, entry_at, fill_small, frobenius_norm, is_real_and_interleaved, real_and_interleaved, room_for_small,
+    set_entry, shaped_like, take_small,
 )
-from kronfast._kernels.base.small_products cimport REPLACE, inversion_bytes, invert_small, multiply_small
-from kronfast._kernels.sylvester.equation cimport CONTINUOUS
+from kronfast._kernels.base.small_products cimport REPLACE, multiply_small
+from kronfast._kernels.sylvester.equation cimport CONTINUOUS, Form
 from kronfast._kernels.sylvester.small_equation cimport SmallEquation, solution_shape, well_conditioned
 
 cdef enum:
@@ -65,9 +67,26 @@ cdef inline void add_discrete_row(Small a, Small b, Py_ssize_t i, Py_ssize_t j, 
 
 
 cdef size_t direct_bytes(const SmallEquation *equation, bint packed, const lanes *like) noexcept nogil:
-    """What invert_operator keeps, and on top of it what inverting needs, which is more than applying does."""
+    """What invert_operator keeps, and on top of it what inverting or applying needs."""
     cdef Small system = system_shape(equation, packed, like)
-    return room_for_small(system) + inversion_bytes(system, like)
+    cdef size_t applying = 2 * room_for_small(shaped_like(system, system.rows, 1, like))
+    return room_for_small(system) + max(inversion_bytes(system), applying)
+
+
+cdef inline void assemble(Form form, Small a, Small b, bint packed, Small system, const lanes *like) noexcept nogil:
+    cdef Py_ssize_t i, j
+    for j in range(b.rows):
+        for i in range(j + 1 if packed else a.rows):
+            if form == CONTINUOUS:
+                add_continuous_row(a, b, i, j, packed, system, like)
+            else:
+                add_discrete_row(a, b, i, j, packed, system, like)
+
+
+cdef inline void assemble_packed(short n, Form form, Small a, Small system, const lanes *like) noexcept nogil:
+    """The same for a constant order, at which every index is known beforehand."""
+    a = real_and_interleaved(a, n)
+    assemble(form, a, a, True, real_and_interleaved(system, n * (n + 1) // 2), like)
 
 
 cdef LaneSet invert_operator(const SmallEquation *equation, bint packed, Small *inverse, const lanes *like,
@@ -75,14 +94,13 @@ cdef LaneSet invert_operator(const SmallEquation *equation, bint packed, Small *
     """Return the lanes that the inverse shows to be well conditioned."""
     cdef Small a = equation.coefficients[0], b = equation.coefficients[1]
     cdef Small system = take_small(arena, system_shape(equation, packed, like))
-    cdef Py_ssize_t i, j
     fill_small(system, filled(0, like))
-    for j in range(b.rows):
-        for i in range(j + 1 if packed else a.rows):
-            if equation.form == CONTINUOUS:
-                add_continuous_row(a, b, i, j, packed, system, like)
-            else:
-                add_discrete_row(a, b, i, j, packed, system, like)
+    if packed and is_real_and_interleaved(a, 4):
+        assemble_packed(4, equation.form, a, system, like)
+    elif packed and is_real_and_interleaved(a, 3):
+        assemble_packed(3, equation.form, a, system, like)
+    else:
+        assemble(equation.form, a, b, packed, system, like)
     invert_small(system, like, arena[0])
     inverse[0] = system
     return well_conditioned(equation, filled(PACKED_MARGIN if packed else 1, like) * frobenius_norm(system, like))

@@ -1,11 +1,13 @@
 from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.lanes cimport LaneSet, StoredLanes, lanes
 from kronfast._kernels.base.small_matrices cimport Small
+from kronfast._kernels.sylvester.paths cimport MOST_STAGES
 from kronfast._kernels.sylvester.small_equation cimport SmallEquation
 
-cdef enum:
-    # Enough for a spectral radius of 0.99998, or for rates that are 100,000 apart.
-    MOST_STAGES = 20
+cdef struct Goal:
+    double tolerance  # the share of ‖X‖ that the series may leave out
+    int most_stages
+    bint require_stable
 
 # The inverse of a stable equation's operator, as  C ↦ gain·M C M′ᴴ  and then, for each stage,  X ↦ X + P X P′ᴴ.
 cdef struct Stages:
@@ -14,8 +16,8 @@ cdef struct Stages:
     Small powers[MOST_STAGES][2]  # P and P′, each the square of the last, and zero once a lane's series has ended
     int count
 
-cdef size_t stages_bytes(const SmallEquation *equation, const lanes *like) noexcept nogil
-cdef LaneSet find_stages(const SmallEquation *equation, LaneSet wanted, bint require_stable, double tolerance,
-                         Stages *stages, const lanes *like, Arena *arena) noexcept nogil
+cdef size_t stages_bytes(const SmallEquation *equation, Goal goal) noexcept nogil
+cdef LaneSet find_stages(const SmallEquation *equation, LaneSet wanted, Goal goal, Stages *stages, const lanes *like,
+                         Arena *arena) noexcept nogil
 cdef void apply_stages(const SmallEquation *equation, const Stages *stages, bint hermitian, Small x,
                        const lanes *like, Arena work) noexcept nogil

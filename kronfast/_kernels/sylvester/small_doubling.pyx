@@ -4,51 +4,42 @@ As in `doubling`, a continuous equation has P = I + 2p (A − p)⁻¹ and X₀ =
 are found first, and kept. So an attempt that fails costs only squarings, and a further right side costs none.
 """
 
-from libc.math cimport sqrt
+from libc.math cimport log, sqrt
 
 from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.lanes cimport (
-    LaneSet, absolute, all_lanes, at_most, filled, lanes, power_below, recall, remember, root_of, up_to, where,
+    LaneSet, absolute, all_lanes, at_most, filled, lanes, larger, power_below, recall, remember, root_of, up_to, where,
 )
+from kronfast._kernels.base.small_factorizations cimport inversion_bytes, invert_small
 from kronfast._kernels.base.small_matrices cimport (
-    Small, add_to_diagonal, frobenius_norm, keep_lanes, real_trace, real_trace_of_square, room_for_small, scale_small,
-    squared_norm, symmetrize, take_small,
+    Small, add_to_diagonal, copy_small, frobenius_norm, keep_lanes, real_trace, real_trace_of_square, room_for_small,
+    scale_small, squared_norm, take_small,
 )
-from kronfast._kernels.base.small_products cimport (
-    ADD, REPLACE, inversion_bytes, invert_small, is_mirrored, multiply_hermitian, multiply_small,
-)
+from kronfast._kernels.base.small_products cimport ADD, REPLACE, multiply_hermitian, multiply_small
 from kronfast._kernels.sylvester.equation cimport CONTINUOUS
+from kronfast._kernels.sylvester.paths cimport MOST_STAGES
 from kronfast._kernels.sylvester.small_equation cimport (
     SmallEquation, room_for_either_side, update_by_sandwich, well_conditioned,
 )
 
 cdef enum:
-    # Above this order, a Schur form costs so few products that the last stages would not repay the risk of failing.
-    LARGEST_PATIENT = 40
-    FEWER_STAGES = 14
     # Powers whose squared singular values grow beyond this on average lose too many digits to cancellation.
     LARGEST_HUMP = 1000
     # The powers of the two sides are kept within this factor of each other.
     LARGEST_DISPARITY = 4
 
 
-cdef inline int most_stages(const SmallEquation *equation) noexcept nogil:
-    if max(equation.coefficients[0].rows, equation.coefficients[1].rows) <= LARGEST_PATIENT:
-        return MOST_STAGES
-    return FEWER_STAGES
-
-
-cdef size_t stages_bytes(const SmallEquation *equation, const lanes *like) noexcept nogil:
+cdef size_t stages_bytes(const SmallEquation *equation, Goal goal) noexcept nogil:
     """What find_stages keeps, and on top of it what bounding the condition needs, which is more than inverting."""
     cdef size_t pair = 0, inverting = 0
     cdef int k
     for k in range(equation.sides):
         pair += room_for_small(equation.coefficients[k])
-        inverting = max(inverting, inversion_bytes(equation.coefficients[k], like))
-    return (most_stages(equation) + 1) * pair + max(pair + room_for_either_side(equation), inverting)
+        inverting = max(inverting, inversion_bytes(equation.coefficients[k]))
+    return (goal.most_stages + 1) * pair + max(pair + room_for_either_side(equation), inverting)
 
 
-cdef LaneSet choose_shift(const SmallEquation *equation, bint require_stable, lanes *shift) noexcept nogil:
+cdef LaneSet choose_shift(const SmallEquation *equation, Goal goal, lanes *shift) noexcept nogil:
     """Set p from the first two moments of the eigenvalues. Return the lanes in which the series may converge."""
     cdef lanes mean = filled(0, shift), square = filled(0, shift), trace, trace_of_square
     cdef LaneSet hopeful = all_lanes(shift)
@@ -62,15 +53,17 @@ cdef LaneSet choose_shift(const SmallEquation *equation, bint require_stable, la
         # Re Σ λ² ≤ Σ (Re λ)² ≤ (Σ Re λ)², if the real parts have one sign.
         hopeful &= at_most(trace_of_square, trace * trace)
     # The best p is about the geometric mean of |λ|. A spread along the real axis puts that below |mean|, as in a
-    # lognormal distribution, and one along the imaginary axis adds about half of its width.
+    # lognormal distribution, and one along the imaginary axis adds about a third of its width, since the slow modes are mostly the least damped.
     cdef lanes variance = square - mean * mean
-    cdef lanes size = where(up_to(variance, 0), root_of(mean * mean - variance / 4),
+    cdef lanes size = where(up_to(variance, 0), root_of(mean * mean - variance / 9),
                             mean * mean / root_of(absolute(square)))
     cdef LaneSet decaying = up_to(mean, 0)
     shift[0] = where(decaying, size, -size)
-    # Some mode is damped by no more than |mean|, and its terms shrink by at most about 4·|mean/p| a step.
-    hopeful &= at_most(size, filled(1 << (most_stages(equation) - 3), shift) * absolute(mean)) & ~up_to(size, 0)
-    return hopeful & decaying if require_stable else hopeful
+    # The terms of a typical mode shrink by 4·|p·mean|/|λ − p|² a step, and the slowest mode's by half of that or less.
+    cdef lanes distance = (absolute(mean) + size) * (absolute(mean) + size) + larger(-variance, filled(0, shift))
+    cdef double steps_per_decay = (1 << goal.most_stages) / -log(goal.tolerance)
+    hopeful &= at_most(distance, filled(2 * steps_per_decay, shift) * size * absolute(mean)) & ~up_to(size, 0)
+    return hopeful & decaying if goal.require_stable else hopeful
 
 
 cdef void take_pair(const SmallEquation *equation, Small *pair, Arena *arena) noexcept nogil:
@@ -84,7 +77,7 @@ cdef void transform(const SmallEquation *equation, lanes shift, Stages *stages, 
     take_pair(equation, stages.resolvents, arena)
     remember(&stages.gain, -(2 * shift))
     for k in range(equation.sides):
-        scale_small(equation.coefficients[k], filled(1, &shift), stages.resolvents[k])
+        copy_small(equation.coefficients[k], stages.resolvents[k])
         add_to_diagonal(stages.resolvents[k], -shift)
         invert_small(stages.resolvents[k], &shift, arena[0])
         scale_small(stages.resolvents[k], 2 * shift, stages.powers[0][k])
@@ -106,7 +99,14 @@ cdef lanes joint_norm(const SmallEquation *equation, const Small *pair, const la
     return left * right
 
 
-cdef LaneSet square_until_decayed(const SmallEquation *equation, LaneSet running, double tolerance, Stages *stages,
+cdef inline LaneSet may_decay(const SmallEquation *equation, const Small *pair, const lanes *like) noexcept nogil:
+    """The lanes in which the mean of the eigenvalues of S, which is tr P·conj(tr P′)/mn, is not beyond one."""
+    cdef lanes left = real_trace(pair[0], like)
+    cdef lanes right = real_trace(pair[1], like) if equation.sides == 2 else left
+    return up_to(absolute(left * right), <double>pair[0].rows * pair[1].rows)
+
+
+cdef LaneSet square_until_decayed(const SmallEquation *equation, LaneSet running, Goal goal, Stages *stages,
                                   lanes *norms, Arena *arena) noexcept nogil:
     """Return the lanes in which the first power that is left out has a joint norm within the tolerance.
 
@@ -114,12 +114,12 @@ cdef LaneSet square_until_decayed(const SmallEquation *equation, LaneSet running
     """
     cdef double hump = LARGEST_HUMP * sqrt(<double>equation.coefficients[0].rows * equation.coefficients[1].rows)
     cdef LaneSet decayed = 0, nonzero = all_lanes(norms), ending
-    cdef int last = most_stages(equation) - 1, stage, k
+    cdef int last = goal.most_stages - 1, stage, k
     stages.count = 0
     for stage in range(last + 1):
         norms[stage] = joint_norm(equation, stages.powers[stage], norms)
-        running &= up_to(norms[stage], hump)
-        ending = running & up_to(norms[stage] * norms[stage], tolerance)
+        running &= up_to(norms[stage], hump) & may_decay(equation, stages.powers[stage], norms)
+        ending = running & up_to(norms[stage] * norms[stage], goal.tolerance)
         if ending:
             decayed, running, stages.count = decayed | ending, running & ~ending, stage + 1
         if not running or stage == last:
@@ -186,9 +186,9 @@ cdef LaneSet bound_condition(const SmallEquation *equation, const Stages *stages
     return proved
 
 
-cdef LaneSet find_stages(const SmallEquation *equation, LaneSet wanted, bint require_stable, double tolerance,
-                         Stages *stages, const lanes *like, Arena *arena) noexcept nogil:
-    """Return the wanted lanes whose series leaves out at most `tolerance` of ‖X‖, and that are well conditioned.
+cdef LaneSet find_stages(const SmallEquation *equation, LaneSet wanted, Goal goal, Stages *stages, const lanes *like,
+                         Arena *arena) noexcept nogil:
+    """Return the wanted lanes whose series reaches the goal, and that are well conditioned.
 
     With `require_stable` they are stable too: a margin under 100·eps·‖A‖₂ would have raised the condition to its limit.
     """
@@ -196,7 +196,7 @@ cdef LaneSet find_stages(const SmallEquation *equation, LaneSet wanted, bint req
     cdef lanes shift = filled(0, like)
     cdef int k
     if equation.form == CONTINUOUS:
-        wanted &= choose_shift(equation, require_stable, &shift)
+        wanted &= choose_shift(equation, goal, &shift)
     if not wanted:
         return 0
     take_pair(equation, stages.powers[0], arena)
@@ -204,8 +204,8 @@ cdef LaneSet find_stages(const SmallEquation *equation, LaneSet wanted, bint req
         transform(equation, shift, stages, arena)
     else:
         for k in range(equation.sides):
-            scale_small(equation.coefficients[k], filled(1, like), stages.powers[0][k])
-    wanted = square_until_decayed(equation, wanted, tolerance, stages, &norms[0], arena)
+            copy_small(equation.coefficients[k], stages.powers[0][k])
+    wanted = square_until_decayed(equation, wanted, goal, stages, &norms[0], arena)
     return bound_condition(equation, stages, wanted, &norms[0], arena[0]) if wanted else 0
 
 
@@ -218,5 +218,3 @@ cdef void apply_stages(const SmallEquation *equation, const Stages *stages, bint
         scale_small(x, recall(&stages.gain, like), x)
     for stage in range(stages.count):
         update_by_sandwich(stages.powers[stage][0], x, stages.powers[stage][1], hermitian, ADD, x, like, work)
-    if hermitian and not is_mirrored(x):
-        symmetrize(x, like)

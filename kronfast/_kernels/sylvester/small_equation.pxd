@@ -1,15 +1,28 @@
 # A small standard equation as `small_driver` holds it, or one for each lane:  A X + X Bᴴ = C  or  X − A X Bᴴ = C.
 
 from kronfast._kernels.base.arenas cimport Arena
-from kronfast._kernels.base.lanes cimport LaneSet, StoredLanes, lanes, precision_of, recall, up_to
-from kronfast._kernels.base.scalars cimport condition_limit
+from kronfast._kernels.base.lanes cimport (
+    Floats, LaneSet, StoredLanes, at_most, filled, lanes, precision_of, recall, up_to,
+)
+from kronfast._kernels.base.scalars cimport condition_limit, power_of_two
+from kronfast._kernels.base.simd cimport MOST_LANES
 from kronfast._kernels.base.small_matrices cimport Small, room_for_small, shaped_like, take_small
 from kronfast._kernels.base.small_products cimport REPLACE, Update, multiply_hermitian, multiply_small
-from kronfast._kernels.sylvester.equation cimport Form
+from kronfast._kernels.base.views cimport View
+from kronfast._kernels.sylvester.equation cimport Form, Problem
 
 cdef enum:
     # An upper bound on the condition must be this far below the limit, which covers a different balancing.
     CONDITION_MARGIN = 4
+    # A size within 2^±this can be squared, or divided by another, with room to spare.
+    SINGLE_RANGE = 40
+    DOUBLE_RANGE = 300
+
+# Where the matrices of each lane start. They are laid out as those of the problem, and as the views of Q and X.
+cdef struct Members:
+    char *pencils[2][2][MOST_LANES]  # the second side only where it is not the first
+    char *q[MOST_LANES]
+    char *x[MOST_LANES]
 
 # The caller's coefficients are scale·D A D⁻¹ and scale·D′ B D′⁻¹.
 cdef struct SmallEquation:
@@ -21,6 +34,26 @@ cdef struct SmallEquation:
     StoredLanes scale      # a power of two, and 1 in a discrete equation
     StoredLanes norm       # of the operator: no less than what the Schur path takes it to be
     StoredLanes weight     # what the promised residual allows for ‖X‖, in the caller's units and over `scale`
+
+cdef void shape_equation(SmallEquation *equation, const Problem *problem, bint interleaved,
+                         const lanes *like) noexcept nogil
+cdef void carve_equation(SmallEquation *equation, Arena *arena) noexcept nogil
+cdef LaneSet load_coefficients(SmallEquation *equation, const Problem *problem, const Members *members,
+                               const lanes *like, Arena work) noexcept nogil
+cdef LaneSet load_right_side(View first, char *const *members, Small c, lanes *scale) noexcept nogil
+cdef void enter_units(const SmallEquation *equation, bint both_sides, Small c, const lanes *like,
+                      Arena work) noexcept nogil
+cdef LaneSet write_solutions(const SmallEquation *equation, bint both_sides, Small y, lanes scale, LaneSet chosen,
+                             View first, char *const *members, Arena work) noexcept nogil
+
+
+cdef inline LaneSet within_power(lanes x, int exponent) noexcept nogil:
+    """The lanes in which x lies within 2^±exponent."""
+    return up_to(x, power_of_two(exponent)) & at_most(filled(power_of_two(-exponent), &x), x)
+
+
+cdef inline LaneSet moderate_lanes(lanes size) noexcept nogil:
+    return within_power(size, SINGLE_RANGE if lanes is Floats else DOUBLE_RANGE)
 
 
 cdef inline Small solution_shape(const SmallEquation *equation, const lanes *like) noexcept nogil:

@@ -7,4 +7,5 @@ cdef size_t residual_bytes(const SmallEquation *equation) noexcept nogil
 cdef void subtract_terms(const SmallEquation *equation, bint hermitian, Small x, Small residual, const lanes *like,
                          Arena work) noexcept nogil
 cdef LaneSet accurate_lanes(const SmallEquation *equation, bint hermitian, Small x, Small residual, lanes q_norm,
-                            Arena work) noexcept nogil
+                            double ulps, Arena work) noexcept nogil
+cdef lanes callers_norm(const SmallEquation *equation, Small x, const lanes *like, Arena work) noexcept nogil

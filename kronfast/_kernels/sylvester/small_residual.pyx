@@ -6,15 +6,13 @@ from kronfast._kernels.base.scalars cimport epsilon
 from kronfast._kernels.base.small_matrices cimport (
     Small, add_small, frobenius_norm, plane_of, real_column, scale_small, symmetrize, take_small, write_moduli,
 )
-from kronfast._kernels.base.small_products cimport ADD, REPLACE, SUBTRACT, Update, is_mirrored, multiply_small
+from kronfast._kernels.base.small_products cimport ADD, REPLACE, SUBTRACT, Update, multiply_small
 from kronfast._kernels.base.small_units cimport lanes_within, scale_lines, write_diagonal_roots
 from kronfast._kernels.sylvester.equation cimport DISCRETE, Form
 from kronfast._kernels.sylvester.small_equation cimport SmallEquation, room_for_either_side, update_by_sandwich
 
 cdef enum:
-    # The accepted residual in units of eps·(c‖X‖ + ‖Q‖). The promise is at least 10.
-    ACCEPTED_ULPS = 2
-    # The same for one entry against its own terms. It is the least that `entrywise` tolerates.
+    # The accepted entry of a residual, in eps of its own terms. It is the least that `entrywise` tolerates.
     ACCEPTED_ENTRY_ULPS = 32
 
 
@@ -28,7 +26,7 @@ cdef void update_by_terms(Form form, Small a, Small b, bint hermitian, Small x, 
     """Update `out` with A X + X Bᴴ, or with A X Bᴴ."""
     if form == DISCRETE:
         update_by_sandwich(a, x, b, hermitian, update, out, like, work)
-    elif hermitian and is_mirrored(x):  # the second term is the adjoint of the first
+    elif hermitian:  # the second term is the adjoint of the first
         add_twice(a, x, update, out, like, work)
     else:
         multiply_small(a, x, c'N', update, out, like)
@@ -86,15 +84,15 @@ cdef lanes callers_norm(const SmallEquation *equation, Small x, const lanes *lik
     if not equation.balanced:
         return frobenius_norm(x, like)
     cdef Small unbalanced = take_small(&work, x)
-    scale_lines(x, equation.units[0], equation.units[1], unbalanced, like)
+    scale_lines(x, equation.units[0], &equation.units[1], unbalanced, like)
     return frobenius_norm(unbalanced, like)
 
 
 cdef LaneSet accurate_lanes(const SmallEquation *equation, bint hermitian, Small x, Small residual, lanes q_norm,
-                            Arena work) noexcept nogil:
-    """Those whose residual is small enough in the caller's norm, in which the right side has `q_norm`, and in entries."""
+                            double ulps, Arena work) noexcept nogil:
+    """Those whose residual is small in each entry, and within ulps·eps·(c‖X‖ + ‖Q‖) in the caller's units."""
     cdef lanes size = recall(&equation.weight, &q_norm) * callers_norm(equation, x, &q_norm, work) + q_norm
     cdef lanes error = callers_norm(equation, residual, &q_norm, work)
     cdef LaneSet accurate = finite_lanes(size) & at_most(
-        error, filled(ACCEPTED_ULPS * epsilon(precision_of(&q_norm)), &q_norm) * size)
+        error, filled(ulps * epsilon(precision_of(&q_norm)), &q_norm) * size)
     return accurate & accurate_in_entries(equation, hermitian, x, residual, &q_norm, work) if accurate else 0

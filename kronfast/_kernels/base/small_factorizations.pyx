@@ -1,0 +1,167 @@
+"""Inverses and triangular factors of small matrices, in either layout. Each lane has its own pivots."""
+
+from kronfast._kernels.base.arenas cimport Arena, room_for, take
+from kronfast._kernels.base.lanes cimport (
+    LaneSet, all_lanes, at_most, filled, lane_count, lanes, larger, root_of, up_to, where,
+)
+from kronfast._kernels.base.simd cimport VECTOR_BYTES
+from kronfast._kernels.base.small_matrices cimport (
+    Small, column_of, entry_at, entry_size, is_real_and_interleaved, real_and_interleaved, room_for_small, set_entry,
+    shaped_like, take_small,
+)
+from kronfast._kernels.base.small_products cimport REPLACE, SUBTRACT, multiply_below
+
+# A diagonal entry serves as the pivot down to this share of the largest in its row, so most steps swap nothing.
+cdef double PIVOT_THRESHOLD = 0.25
+
+
+cdef inline lanes choose_pivots(Small a, Py_ssize_t k, const lanes *like) noexcept nogil:
+    """For each lane, the column from k on whose entry in row k is to be the pivot."""
+    cdef lanes diagonal = entry_size(a, k, k, like), top = diagonal, chosen = filled(k, like)
+    cdef Py_ssize_t j
+    for j in range(k + 1, a.cols):
+        top = larger(top, entry_size(a, k, j, like))
+    cdef LaneSet open_lanes = all_lanes(like) & ~at_most(filled(PIVOT_THRESHOLD, like) * top, diagonal), found
+    for j in range(k + 1, a.cols if open_lanes else 0):
+        found = open_lanes & at_most(top, entry_size(a, k, j, like))
+        chosen = where(found, filled(j, like), chosen)
+    return chosen
+
+
+cdef void swap_lines(Small a, Py_ssize_t k, lanes chosen, bint rows) noexcept nogil:
+    """In each lane, swap column or row k with the chosen one, which is not before it."""
+    cdef LaneSet waiting = all_lanes(&chosen) & ~up_to(chosen, k), swapping
+    cdef Py_ssize_t other = k, i
+    cdef lanes x, y
+    cdef int part
+    while waiting:
+        other += 1
+        swapping = waiting & up_to(chosen, other)
+        waiting &= ~swapping
+        for part in range(a.parts if swapping else 0):
+            if rows:
+                for i in range(a.cols):
+                    x, y = entry_at(a, k, i, part, &x), entry_at(a, other, i, part, &x)
+                    set_entry(a, k, i, part, where(swapping, y, x))
+                    set_entry(a, other, i, part, where(swapping, x, y))
+            else:
+                for i in range(a.height):
+                    x, y = column_of(a, k, part, &x)[i], column_of(a, other, part, &x)[i]
+                    column_of(a, k, part, &x)[i] = where(swapping, y, x)
+                    column_of(a, other, part, &x)[i] = where(swapping, x, y)
+
+
+cdef inline void eliminate_real(Small a, Py_ssize_t k, const lanes *like) noexcept nogil:
+    """One step of Gauss and Jordan in place: [π r; c S] becomes [1/π −r/π; c/π S − c r/π]."""
+    cdef lanes inverse = 1 / entry_at(a, k, k, 0, like), weight
+    cdef lanes *pivot_column = column_of(a, k, 0, like)
+    cdef lanes *column
+    cdef Py_ssize_t i, j
+    for j in range(a.cols):
+        if j != k:
+            column, weight = column_of(a, j, 0, like), -inverse * entry_at(a, k, j, 0, like)
+            for i in range(a.height):
+                column[i] += weight * pivot_column[i]
+            set_entry(a, k, j, 0, weight)
+    for i in range(a.height):
+        pivot_column[i] *= inverse
+    set_entry(a, k, k, 0, inverse)
+
+
+cdef inline void eliminate_complex(Small a, Py_ssize_t k, const lanes *like) noexcept nogil:
+    cdef lanes re = entry_at(a, k, k, 0, like), im = entry_at(a, k, k, 1, like), scale = 1 / (re * re + im * im)
+    cdef lanes inverse_re = re * scale, inverse_im = -im * scale, weight_re, weight_im
+    cdef lanes *pivot_re = column_of(a, k, 0, like)
+    cdef lanes *pivot_im = column_of(a, k, 1, like)
+    cdef Py_ssize_t i, j
+    for j in range(a.cols):
+        if j != k:
+            re, im = entry_at(a, k, j, 0, like), entry_at(a, k, j, 1, like)
+            weight_re, weight_im = im * inverse_im - re * inverse_re, -re * inverse_im - im * inverse_re
+            for i in range(a.height):
+                re, im = pivot_re[i], pivot_im[i]
+                column_of(a, j, 0, like)[i] += weight_re * re - weight_im * im
+                column_of(a, j, 1, like)[i] += weight_re * im + weight_im * re
+            set_entry(a, k, j, 0, weight_re)
+            set_entry(a, k, j, 1, weight_im)
+    for i in range(a.height):
+        re, im = pivot_re[i], pivot_im[i]
+        pivot_re[i], pivot_im[i] = inverse_re * re - inverse_im * im, inverse_re * im + inverse_im * re
+    set_entry(a, k, k, 0, inverse_re)
+    set_entry(a, k, k, 1, inverse_im)
+
+
+cdef inline void invert_in_layout(Small a, lanes *pivots) noexcept nogil:
+    cdef Py_ssize_t k
+    for k in range(a.cols):
+        pivots[k] = choose_pivots(a, k, pivots)
+        if up_to(pivots[k], k) != all_lanes(pivots):
+            swap_lines(a, k, pivots[k], False)
+        if a.parts == 1:
+            eliminate_real(a, k, pivots)
+        else:
+            eliminate_complex(a, k, pivots)
+    for k in range(a.cols - 1, -1, -1):
+        if up_to(pivots[k], k) != all_lanes(pivots):
+            swap_lines(a, k, pivots[k], True)
+
+
+cdef size_t inversion_bytes(Small a) noexcept nogil:
+    return room_for(a.cols * VECTOR_BYTES)
+
+
+cdef void invert_small(Small a, const lanes *like, Arena work) noexcept nogil:
+    """Replace A, whose entries are of about size one, by its inverse. A singular one is left with Inf or NaN."""
+    cdef lanes *pivots = <lanes *>take(&work, a.cols * VECTOR_BYTES)
+    # With a constant height the loop over a column unrolls, which halves the time of the tiny systems of small_direct.
+    if is_real_and_interleaved(a, 10):
+        invert_in_layout(real_and_interleaved(a, 10), pivots)
+    elif is_real_and_interleaved(a, 6):
+        invert_in_layout(real_and_interleaved(a, 6), pivots)
+    else:
+        invert_in_layout(a, pivots)
+
+
+cdef size_t absorption_bytes(Small w, const lanes *like) noexcept nogil:
+    return room_for_small(shaped_like(w, 1, w.cols, like)) + room_for_small(shaped_like(w, w.rows, 1, like))
+
+
+cdef inline void reflect_row(Small w, Small low, Py_ssize_t i, Small u, Small column, const lanes *like) noexcept nogil:
+    """Clear row i of W into column l of L. With (c, u) the unit vector along (lᵢ, that row), the reflection gives
+
+        l′ = c l + W uᴴ,    W′ = W − (l + l′) u/(1 + c).
+    """
+    cdef lanes corner = entry_at(low, i, i, 0, like), squares = filled(0, like), x
+    cdef Py_ssize_t top = i if w.interleaved else i // lane_count(like), j  # the vectors above it are zero
+    cdef int part
+    for part in range(w.parts):
+        for j in range(w.cols):
+            x = entry_at(w, i, j, part, like)
+            squares += x * x
+    cdef LaneSet idle = up_to(squares, 0)  # these keep their bits
+    cdef lanes length = where(idle, corner, root_of(corner * corner + squares))
+    cdef lanes inverse = where(idle, filled(0, like), 1 / length), cosine = where(idle, filled(1, like), corner * inverse)
+    for part in range(w.parts):
+        for j in range(w.cols):
+            set_entry(u, 0, j, part, entry_at(w, i, j, part, like) * inverse)
+    multiply_below(top, w, u, c'C', REPLACE, column, like)
+    inverse = 1 / (1 + cosine)
+    for part in range(w.parts):
+        for j in range(top, w.height):
+            x = column_of(low, i, part, like)[j]
+            column_of(low, i, part, like)[j] = cosine * x + column_of(column, 0, part, like)[j]
+            column_of(column, 0, part, like)[j] = x + inverse * column_of(column, 0, part, like)[j]
+    multiply_below(top, column, u, c'N', SUBTRACT, w, like)
+    for part in range(w.parts):
+        set_entry(low, i, i, part, filled(0, like) if part else length)
+        for j in range(w.cols):
+            set_entry(w, i, j, part, filled(0, like))
+
+
+cdef void absorb_columns(Small w, Small low, const lanes *like, Arena work) noexcept nogil:
+    """Make L Lᴴ gain W Wᴴ, which clears W. L is lower triangular, with a real diagonal that is not negative."""
+    cdef Small u = take_small(&work, shaped_like(w, 1, w.cols, like))
+    cdef Small column = take_small(&work, shaped_like(w, w.rows, 1, like))
+    cdef Py_ssize_t i
+    for i in range(w.rows):
+        reflect_row(w, low, i, u, column, like)

@@ -1,0 +1,42 @@
+from libc.stdint cimport int8_t
+
+from kronfast._kernels.base.arenas cimport Arena
+from kronfast._kernels.base.statuses cimport Status
+from kronfast._kernels.base.views cimport View
+from kronfast._kernels.sylvester.driver cimport Solver
+from kronfast._kernels.sylvester.equation cimport PATH_COUNT, Factors, Problem
+from kronfast._kernels.sylvester.small_driver cimport SmallSolver
+from kronfast._kernels.sylvester.small_equation cimport Members
+
+# How a batch is solved. Its members have the shapes and strides of `problem`, `q` and `x`.
+cdef struct Plan:
+    Problem problem
+    View q, x                # B and L where the problem is for a root
+    bint adjoint
+    const Factors *borrowed  # a finished factorization of the problem, or null
+    bint is_unstable         # the borrowed factors are, which only a root minds
+    Py_ssize_t count         # of the members
+    Py_ssize_t sharers       # how many have each coefficient in common, on the side that varies most
+    # The rest is filled in by complete_plan.
+    Py_ssize_t width         # the members of a group
+    bint in_lanes
+    bint tries_small         # where it is not in the lanes
+    Problem for_lanes        # with the adjoint written out
+    size_t work_bytes, lanes_bytes
+
+# What one thread keeps for a batch.
+cdef struct Seat:
+    Solver solver
+    SmallSolver lanes
+    Py_ssize_t tally[PATH_COUNT]  # the members that each path has solved
+
+# Write the places of the `count` members from `start` on, and repeat the last up to the width of a group.
+ctypedef void (*Locator)(void *batch, Py_ssize_t start, Py_ssize_t count, Members *members) noexcept nogil
+
+cdef void complete_plan(Plan *plan) noexcept nogil
+cdef Seat *carve_seat(const Plan *plan, Arena *arena) noexcept nogil
+cdef void survey(Plan *plan, Seat *seat, Locator locate, void *batch) noexcept nogil
+cdef void point_at(Problem *problem, const Members *members, Py_ssize_t lane) noexcept nogil
+cdef Status solve_singly(const Plan *plan, Seat *seat, const Members *members, Py_ssize_t lane) noexcept nogil
+cdef void solve_group(const Plan *plan, Seat *seat, const Members *members, Py_ssize_t count,
+                      int8_t *statuses) noexcept nogil

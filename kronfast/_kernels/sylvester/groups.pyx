@@ -1,0 +1,143 @@
+"""A batch of equations, in groups of as many members as a vector has lanes, or else of one.
+
+A member that its lane did not solve goes to the ordinary driver, which alone reports anything but success.
+"""
+
+from libc.math cimport isfinite
+from libc.stdint cimport int8_t
+from libc.string cimport memset
+
+from kronfast._kernels.base.arenas cimport Arena, take
+from kronfast._kernels.base.dense cimport largest
+from kronfast._kernels.base.lanes cimport LaneSet
+from kronfast._kernels.base.statuses cimport NONFINITE, NOT_STABLE, OK, Status
+from kronfast._kernels.base.views cimport View, adjoint_of
+from kronfast._kernels.sylvester.cholesky cimport cholesky_bytes, solve_cholesky
+from kronfast._kernels.sylvester.driver cimport (
+    Solver, carve_solver, is_cheap_to_reduce, solve, solve_bytes, would_double,
+)
+from kronfast._kernels.sylvester.equation cimport CHOOSE, LANES_DIRECT, LANES_DOUBLING, Path, Problem, larger_order
+from kronfast._kernels.sylvester.paths cimport (
+    FEWEST_SHARERS, LARGEST_ALWAYS_INTERLEAVED, can_pack, is_small, may_solve_directly, suits_lanes,
+)
+from kronfast._kernels.sylvester.small_cholesky cimport small_cholesky_bytes, solve_small_cholesky, takes_inputs
+from kronfast._kernels.sylvester.small_driver cimport (
+    carve_small, has_solvable_lanes, members_at_once, small_bytes, solve_small,
+)
+from kronfast._kernels.sylvester.small_equation cimport Members
+
+cdef enum:
+    # A failed attempt at doubling can add a third to a member's time. So where it fails in this many groups that are
+    # spread over a batch, no member tries it. That is worth asking of a batch that has this many groups for each.
+    SAMPLES = 3
+    GROUPS_PER_SAMPLE = 4
+
+
+cdef bint may_use_lanes(const Plan *plan) noexcept nogil:
+    """The two parts of a complex right side of a real equation are not solved there."""
+    if plan.x.kind != plan.problem.kind or (plan.problem.root and not takes_inputs(plan.q.cols)):
+        return False
+    if plan.borrowed != NULL and (plan.borrowed.status != OK or plan.is_unstable):
+        return False
+    return suits_lanes(&plan.problem, plan.count, plan.sharers, members_at_once(plan.problem.kind))
+
+
+cdef void complete_plan(Plan *plan) noexcept nogil:
+    cdef const Problem *problem = &plan.problem
+    cdef Py_ssize_t inputs = plan.q.cols
+    cdef int side
+    plan.work_bytes = cholesky_bytes(problem, inputs) if problem.root else solve_bytes(problem)
+    plan.tries_small = (is_small(problem) and plan.borrowed == NULL and plan.sharers < FEWEST_SHARERS
+                        and (not problem.root or takes_inputs(inputs)))
+    plan.in_lanes, plan.width, plan.lanes_bytes = plan.count > 0 and may_use_lanes(plan), 1, 0
+    if not plan.in_lanes:
+        return
+    plan.width, plan.for_lanes = members_at_once(problem.kind), problem[0]
+    plan.lanes_bytes = small_cholesky_bytes(problem, inputs, True) if problem.root else small_bytes(problem, True)
+    for side in range(2 if plan.adjoint else 0):
+        plan.for_lanes.pencils[side][0] = adjoint_of(problem.pencils[side][0])
+
+
+cdef Seat *carve_seat(const Plan *plan, Arena *arena) noexcept nogil:
+    """Null for an arena that only counts. The plan must outlive the seat."""
+    cdef Seat *seat = <Seat *>take(arena, sizeof(Seat))
+    cdef Solver counted
+    carve_solver(&seat.solver if seat != NULL else &counted, arena, &plan.problem, plan.work_bytes)
+    cdef void *for_lanes = take(arena, plan.lanes_bytes)
+    if seat == NULL:
+        return NULL
+    memset(seat.tally, 0, sizeof(seat.tally))
+    if plan.borrowed != NULL:
+        seat.solver.factors = plan.borrowed
+    if plan.in_lanes:
+        carve_small(&seat.lanes, for_lanes, plan.lanes_bytes, &plan.for_lanes, True)
+    return seat
+
+
+cdef void point_at(Problem *problem, const Members *members, Py_ssize_t lane) noexcept nogil:
+    """Make a problem that of one member."""
+    cdef int side, k
+    for side in range(2):
+        for k in range(1 + problem.generalized):
+            problem.pencils[side][k].data = members.pencils[0 if problem.lyapunov else side][k][lane]
+
+
+cdef bint doubles_some(const Plan *plan, Seat *seat, const Members *members) noexcept nogil:
+    if plan.in_lanes:
+        return has_solvable_lanes(&seat.lanes, members)
+    point_at(&seat.solver.own.problem, members, 0)
+    return would_double(&seat.solver)
+
+
+cdef void survey(Plan *plan, Seat *seat, Locator locate, void *batch) noexcept nogil:
+    """Give up the fast paths that samples of the batch show to be a waste."""
+    cdef Members members
+    cdef int sample
+    if plan.problem.path != CHOOSE or not (plan.in_lanes or plan.tries_small):
+        return
+    if plan.in_lanes and larger_order(&plan.problem) > LARGEST_ALWAYS_INTERLEAVED:
+        locate(batch, plan.count // 2, 1, &members)
+        point_at(&seat.solver.own.problem, &members, 0)
+        if is_cheap_to_reduce(&seat.solver):
+            plan.in_lanes = False
+            return
+    if plan.count < SAMPLES * GROUPS_PER_SAMPLE * plan.width or (
+            plan.in_lanes and may_solve_directly(&plan.problem, can_pack(&plan.problem))):
+        return
+    for sample in range(SAMPLES):
+        locate(batch, plan.count // (2 * SAMPLES) * (2 * sample + 1), plan.width, &members)
+        if doubles_some(plan, seat, &members):
+            return
+    plan.in_lanes = plan.tries_small = False
+
+
+cdef Status solve_singly(const Plan *plan, Seat *seat, const Members *members, Py_ssize_t lane) noexcept nogil:
+    """By the ordinary driver, which does not repeat what the lanes have tried."""
+    cdef View q = plan.q, x = plan.x
+    q.data, x.data = members.q[lane], members.x[lane]
+    point_at(&seat.solver.own.problem, members, lane)
+    seat.solver.tries_small = plan.tries_small and not plan.in_lanes
+    if not plan.problem.root:
+        return solve(&seat.solver, plan.adjoint, q, x)
+    if plan.is_unstable:
+        return NOT_STABLE if isfinite(largest(q)) else NONFINITE
+    return solve_cholesky(&seat.solver, plan.adjoint, q, x)
+
+
+cdef void solve_group(const Plan *plan, Seat *seat, const Members *members, Py_ssize_t count,
+                      int8_t *statuses) noexcept nogil:
+    """Solve the first `count` of the members."""
+    cdef LaneSet solved = 0
+    cdef Py_ssize_t lane
+    cdef Path path
+    if plan.in_lanes and plan.problem.root:
+        solved = solve_small_cholesky(&seat.lanes, members, plan.q, plan.x)
+    elif plan.in_lanes:
+        solved = solve_small(&seat.lanes, members, False, plan.q, plan.x)
+    for lane in range(count):
+        if solved >> lane & 1:
+            statuses[lane], path = OK, LANES_DOUBLING if seat.lanes.by_stages >> lane & 1 else LANES_DIRECT
+        else:
+            statuses[lane] = solve_singly(plan, seat, members, lane)
+            path = seat.solver.path
+        seat.tally[<int>path] += 1
