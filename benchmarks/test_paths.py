@@ -3,14 +3,14 @@
 import pytest
 from equations import forced
 from peers import coefficient
-from support import normal
+from support import h, normal, stable
 
 import kronfast as kf
 
 
-@pytest.mark.parametrize("library", ["choose", "schur", "lapack", "doubling", "packed"])
+@pytest.mark.parametrize("library", ["choose", "schur", "lapack", "doubling", "small_doubling", "packed"])
 @pytest.mark.parametrize("dtype", [float, complex])
-@pytest.mark.parametrize("n", [4, 16, 64, 150, 400])
+@pytest.mark.parametrize("n", [4, 16, 64, 100, 150, 400])
 def test_square_paths(race, rng, library, n, dtype):
     a, x = coefficient(rng, n, "stable", dtype), normal(rng, (n, n))
     q = a @ (x + x.T) + (x + x.T) @ a.conj().T
@@ -25,3 +25,13 @@ def test_narrow_paths(race, rng, library, n):
     q = a @ x + x @ b
     with forced(library):
         race(x, **{library: lambda: kf.solve_sylvester(a, b, q)})
+
+
+@pytest.mark.parametrize("library", ["choose", "schur", "small_doubling", "lanes_doubling", "lanes_direct"])
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("n", [3, 4, 7, 12, 24])
+def test_batch_paths(race, rng, library, n, dtype):
+    a, x = stable(rng, n, dtype, (200,)), normal(rng, (200, n, n))
+    q = a @ (x + h(x)) + (x + h(x)) @ h(a)
+    with forced(library):
+        race(x + h(x), **{library: lambda: kf.solve_continuous_lyapunov(a, q)})

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from equations import FAMILIES, backward_error, problem
+from equations import FAMILIES, backward_error, paths_taken, problem
 from support import ROOT, assert_close, build_embedding_example, each_type, explicit, h, normal, stable
 
 import kronfast as kf
@@ -165,6 +165,30 @@ def test_small_entries_and_the_workspace_that_they_take(call, dtype):
     assert call(dtype, "kron_solve", [b"G"], [1, [30], 30], [[a], z]) == OK
     for found in (x, y, z / 2, low @ h(low)):
         assert_close(found / np.outer(d, d), expected, 1000, dtype)
+
+
+@each_type
+def test_a_workspace_serves_smaller_problems_too(dtype):
+    orders = [0, 1, 2, 4, 5, 15, 16, 32, 33, 40, 41, 64, 65, 79, 80, 128, 129, 200]
+    for name, axes in [("lyapunov", 1), ("sylvester", 2), ("lyapunov_cholesky", 2)]:
+        sizes = np.vectorize(export(dtype, f"{name}_work"), [np.int64])(*np.meshgrid(*[orders] * axes))
+        assert all((np.diff(sizes, axis=axis) >= 0).all() for axis in range(axes)), name
+
+
+@each_type
+@pytest.mark.parametrize("n", [6, 29])
+@pytest.mark.parametrize("offset", [0, 16, 32, 48])
+def test_small_equations_take_the_path_that_python_takes(rng, dtype, n, offset):
+    a, b = padded(stable(rng, n, dtype)), padded(normal(rng, (n, 2), dtype))
+    x, low = padded(b @ h(b)), padded(0 * a)
+    with paths_taken() as taken:
+        expected = kf.solve_continuous_lyapunov(a, x), kf.lyapunov_cholesky(a, b)
+    assert taken == ["small_doubling"] * 2
+    room = np.empty(export(dtype, "lyapunov_cholesky_work")(n, 2) + export(dtype, "lyapunov_work")(n) + 128, np.uint8)
+    work = room[(offset - room.ctypes.data) % 64 :]
+    assert export(dtype, "lyapunov")(*c_arguments([b"N", n, a, None, 0, x, work])) == OK
+    assert export(dtype, "lyapunov_cholesky")(*c_arguments([b"N", False, n, 2, a, None, 0, b, low, work])) == OK
+    assert np.array_equal((x, low), expected)
 
 
 def test_statuses(call):

@@ -134,7 +134,12 @@ def test_sylvester_with_one_matrix_on_both_sides(rng, dtype, mirror):
         for name in ("sylvester", "discrete_sylvester")
         for shape in [(60, 5), (5, 60), (110, 3), (2, 110)]
     ]
-    + [("packed", name, 4, 4) for name in ("lyapunov", "stein")],
+    + [("packed", name, 4, 4) for name in ("lyapunov", "stein")]
+    + [
+        ("small_doubling", name, *shape)
+        for name in ("sylvester", "discrete_sylvester", "lyapunov", "stein")
+        for shape in [(5, 2), (23, 30), (79, 41)]
+    ],
 )
 @each_type
 def test_each_fast_path_is_taken_where_it_should_be(rng, dtype, path, family, m, n):
@@ -155,6 +160,8 @@ def test_each_fast_path_is_taken_where_it_should_be(rng, dtype, path, family, m,
     [
         ("doubling", 90, 83, "mixed"),
         ("doubling", 90, 90, "light"),
+        ("small_doubling", 20, 17, "mixed"),
+        ("small_doubling", 50, 50, "light"),
         ("hessenberg", 40, 2, "defective"),
         ("packed", 4, 4, "light"),
     ],

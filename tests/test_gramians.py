@@ -170,3 +170,45 @@ def test_marginal_and_unstable_systems(rng, n):
         result = kf.lyapunov_stability(a, discrete=discrete)
         assert (result.stable, result.p) == (False, None)
     assert kf.lyapunov_stability(skew - 1e-9 * np.eye(n)).stable
+
+
+@each_type
+@pytest.mark.parametrize("discrete", [False, True])
+def test_the_certificate_of_a_pencil(rng, dtype, discrete):
+    a, _, e, _ = problem(rng, FAMILIES["stein" if discrete else "lyapunov"], 5, 5, dtype)
+    c = stable(rng, 5, dtype)
+    q = h(c) @ c
+    result = kf.lyapunov_stability(a, q, e=e, discrete=discrete)
+    poles = np.linalg.eigvals(np.linalg.solve(wide(e), wide(a)))
+    assert result.stable
+    assert result.margin == pytest.approx(1 - abs(poles).max() if discrete else -poles.real.max(), rel=1e-4)
+    terms = [(1, h(a), a), (-1, h(e), e)] if discrete else [(1, h(a), e), (1, h(e), a)]
+    assert result.p.dtype == dtype
+    assert_close(result.p.ravel(), np.linalg.solve(matrix_of(terms, 5, 5), -wide(q).ravel()), 100)
+    assert np.array_equal(result.p, h(result.p))
+    assert np.linalg.eigvalsh(result.p).min() > 0
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize(
+    ("e", "margins"), [([1, -0.25], (-2, -1)), ([1, 0], (-np.inf, -np.inf)), ([0, 0], (-np.inf, -np.inf))]
+)
+def test_a_mass_matrix_can_make_a_system_unstable(rng, discrete, e, margins):
+    u, v = unitary(rng, 2), unitary(rng, 2)
+    result = kf.lyapunov_stability(-0.5 * u @ v, e=u * e @ v, discrete=discrete)
+    assert (result.stable, result.p, result.margin) == (False, None, pytest.approx(margins[discrete]))
+
+
+def test_the_verdict_on_a_pencil_ignores_the_units_of_its_equations(rng):
+    a, e, rows = stable(rng, 4), -stable(rng, 4), 2.0 ** np.array([[-30], [0], [30], [10]])
+    plain, scaled = kf.lyapunov_stability(a, e=e), kf.lyapunov_stability(rows * a, e=rows * e)
+    assert scaled.margin == pytest.approx(plain.margin, rel=1e-12)
+    assert_close(scaled.p * rows * rows.T, plain.p, 1000)
+
+
+def test_bad_mass_matrices():
+    with pytest.raises(ValueError, match=r"e must have shape \(2, 2\) to fit a"):
+        kf.lyapunov_stability(-np.eye(2), e=np.eye(3))
+    with pytest.raises(ValueError, match="e contains NaN"):
+        kf.lyapunov_stability(-1, e=np.nan)
+    assert np.isnan(kf.lyapunov_stability(-1, e=np.inf, check_finite=False).margin)

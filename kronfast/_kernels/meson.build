@@ -1,6 +1,7 @@
 # Modules whose own loops take the time, and the instruction sets for which each is built beside the portable one.
 # Each comes after the modules that it cimports. AVX-512 is for a loop that is bound by arithmetic on whole vectors;
 # the others are bound by memory, or work on columns so short that wider vectors would leave more to scalar code.
+# The small_ modules pass vectors to each other, and so must all have the same sets.
 hot_modules = {
   'base.dense': ['avx2'],
   'base.products': ['avx2'],

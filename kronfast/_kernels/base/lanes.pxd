@@ -10,6 +10,9 @@ from kronfast._kernels.base.simd cimport VECTOR_BYTES
 # Bit i stands for lane i.
 ctypedef unsigned int LaneSet
 
+cdef enum:
+    EVERY_LANE = 0xFFFF  # of the widest vector
+
 cdef extern from * nogil:
     """
     #include <math.h>

@@ -70,7 +70,8 @@ cdef Problem problem_of(int form, View a, View e, View b, View f, bint lyapunov)
 cdef double flops_of(const Problem *problem, Py_ssize_t columns) noexcept:
     """About what a solve costs, for a Q or B with this many columns, in operations of a large product."""
     cdef double n = larger_order(problem)
-    return (4 if problem.generalized else 1) * (2e4 + 2e3 * n * n + 20 * n * n * max(n, columns))
+    cdef double real_flops = (4 if problem.generalized else 1) * (2e4 + 2e3 * n * n + 20 * n * n * max(n, columns))
+    return 3 * real_flops if is_complex(problem.kind) else real_flops
 
 
 cdef object eigenvalue_of(const Pencil *side, Py_ssize_t i):

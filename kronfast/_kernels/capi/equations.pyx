@@ -1,7 +1,7 @@
 """The Sylvester and Lyapunov exports of cython_api, for any type. The public declarations document them."""
 
 from kronfast._kernels.base.arenas cimport Arena, counting_arena
-from kronfast._kernels.base.scalars cimport Kind, is_complex, real_kind
+from kronfast._kernels.base.scalars cimport Kind, is_complex
 from kronfast._kernels.base.statuses cimport BAD_ARGUMENT, NO_MEMORY, OK
 from kronfast._kernels.base.views cimport View, adjoint_of, column_major, identity_view
 from kronfast._kernels.capi.arguments cimport close_workspace, is_addressable, is_matrix, is_size, open_workspace
@@ -10,7 +10,9 @@ from kronfast._kernels.sylvester.driver cimport (
     Solver, carve_solver, has_real_coefficients, lyapunov_problem, narrow_to_real, solve, solve_bytes,
     sylvester_problem,
 )
-from kronfast._kernels.sylvester.equation cimport CONTINUOUS, DISCRETE, GENERALIZED, Form, Problem
+from kronfast._kernels.sylvester.equation cimport CONTINUOUS, DISCRETE, GENERALIZED, SMALL_DOUBLING, Form, Problem
+from kronfast._kernels.sylvester.paths cimport LARGEST_PATIENT, SMALLEST_DOUBLING, largest_small
+from kronfast._kernels.sylvester.small_cholesky cimport MOST_SMALL_INPUTS
 
 
 cdef inline bint are_sizes(Py_ssize_t m, Py_ssize_t n, Py_ssize_t inputs) noexcept nogil:
@@ -38,13 +40,28 @@ cdef size_t solver_bytes(const Problem *problem, size_t work_bytes) noexcept nog
     return arena.used
 
 
+cdef size_t needed_bytes(const Problem *problem, Py_ssize_t inputs) noexcept nogil:
+    return solver_bytes(problem, cholesky_bytes(problem, inputs) if problem.root else solve_bytes(problem))
+
+
+cdef size_t covering_bytes(Problem problem, Py_ssize_t inputs) noexcept nogil:
+    """A workspace that serves any smaller problem too. The small path keeps more matrices than the others."""
+    cdef Py_ssize_t m = problem.m, n = problem.n, limit
+    cdef size_t most = needed_bytes(&problem, inputs)
+    cdef bint patient
+    if problem.generalized and not problem.lyapunov:
+        return most
+    problem.generalized, problem.path, inputs = False, SMALL_DOUBLING, min(inputs, MOST_SMALL_INPUTS)
+    for patient in range(2):
+        limit = min(LARGEST_PATIENT if patient else SMALLEST_DOUBLING - 1, largest_small(&problem))
+        problem.m = problem.pencils[0][0].rows = min(m, limit)
+        problem.n = problem.pencils[1][0].rows = min(n, limit)
+        most = max(most, needed_bytes(&problem, inputs))
+    return most
+
+
 cdef size_t equation_work(Kind kind, Py_ssize_t m, Py_ssize_t n, bint lyapunov, bint generalized) noexcept nogil:
-    if not are_sizes(m, n, 0):
-        return 0
-    cdef Problem problem = problem_of_shape(kind, m, n, lyapunov, generalized)
-    cdef size_t size = solver_bytes(&problem, solve_bytes(&problem))
-    # Complex coefficients may turn out to be real.
-    return max(size, equation_work(real_kind(kind), m, n, lyapunov, generalized)) if is_complex(kind) else size
+    return covering_bytes(problem_of_shape(kind, m, n, lyapunov, generalized), 0) if are_sizes(m, n, 0) else 0
 
 
 cdef int solve_in_place(Problem *problem, View q, void *work) noexcept nogil:
@@ -121,7 +138,7 @@ cdef int generalized_sylvester(Kind kind, Py_ssize_t m, Py_ssize_t n, const void
 
 
 cdef size_t lyapunov_work(Kind kind, Py_ssize_t n) noexcept nogil:
-    return max(equation_work(kind, n, n, True, True), equation_work(kind, n, n, True, False))
+    return equation_work(kind, n, n, True, True)
 
 
 cdef int lyapunov(Kind kind, char trans, Py_ssize_t n, const void *a, Py_ssize_t lda, const void *e, Py_ssize_t lde,
@@ -137,14 +154,9 @@ cdef int discrete_lyapunov(Kind kind, char trans, Py_ssize_t n, const void *a, P
 cdef size_t lyapunov_cholesky_work(Kind kind, Py_ssize_t n, Py_ssize_t p) noexcept nogil:
     if not are_sizes(n, n, p):
         return 0
-    cdef Problem problem
-    cdef size_t most = 0
-    cdef bint generalized
-    for generalized in range(2):
-        problem = problem_of_shape(kind, n, n, True, generalized)
-        problem.require_stable = problem.root = True
-        most = max(most, solver_bytes(&problem, cholesky_bytes(&problem, p)))
-    return most
+    cdef Problem problem = problem_of_shape(kind, n, n, True, True)
+    problem.require_stable = problem.root = True
+    return covering_bytes(problem, p)
 
 
 cdef int lyapunov_cholesky(Kind kind, char trans, bint discrete, Py_ssize_t n, Py_ssize_t p, const void *a,

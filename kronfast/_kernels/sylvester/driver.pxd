@@ -30,3 +30,4 @@ cdef bint would_double(Solver *solver) noexcept nogil
 cdef bint is_cheap_to_reduce(Solver *solver) noexcept nogil
 cdef void carve_alone(const Problem *problem, SmallSolver *small, Members *members, size_t size,
                       Arena work) noexcept nogil
+cdef bint keeps_hermitian_parts(const Problem *problem, View q) noexcept nogil

@@ -1,13 +1,14 @@
 """The driver for every Sylvester and Lyapunov equation: Bartels and Stewart's method, behind the fast paths."""
 
 from libc.limits cimport INT_MIN
-from libc.math cimport fabs, isfinite, sqrt
+from libc.math cimport isfinite
 
 from kronfast._kernels.base.arenas cimport Arena, check_fences, room_for, take, take_arena
 from kronfast._kernels.base.dense cimport copy, largest
+from kronfast._kernels.base.lanes cimport EVERY_LANE
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, conj, epsilon, is_complex, is_single, real_kind,
-    real_scalar, scalar, shifted,
+    COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, conj, is_complex, is_single, real_kind, real_scalar,
+    scalar, shifted,
 )
 from kronfast._kernels.base.statuses cimport NONFINITE, NOT_STABLE, OK, UNBALANCE, Status, worse
 from kronfast._kernels.base.team cimport run_uneven
@@ -29,6 +30,7 @@ from kronfast._kernels.sylvester.equation cimport (
 )
 from kronfast._kernels.sylvester.hessenberg_schur cimport hessenberg_schur_bytes, solve_by_hessenberg
 from kronfast._kernels.sylvester.packed cimport solve_packed
+from kronfast._kernels.sylvester.parts cimport has_hermitian_parts, make_skew
 from kronfast._kernels.sylvester.paths cimport (
     SMALLEST_DOUBLING, SMALLEST_THREADED_SCHUR, choose_path, falls_into_blocks, is_small, largest_block, may_take,
 )
@@ -306,7 +308,7 @@ cdef bint solve_alone(const Problem *problem, bint known_hermitian, View q, View
     cdef Members members
     carve_alone(problem, &small, &members, small_bytes(problem, False), work)
     members.q[0], members.x[0] = q.data, x.data
-    return solve_small(&small, &members, known_hermitian, q, x) != 0
+    return solve_small(&small, &members, EVERY_LANE if known_hermitian else 0, q, x) != 0
 
 
 cdef bint would_double(Solver *solver) noexcept nogil:
@@ -366,30 +368,13 @@ cdef Status solve_as(Solver *solver, bint adjoint, bint known_hermitian, View q,
     return worse(status, leave(factors, &rhs, y, x))
 
 
-cdef inline real_scalar *entry(const real_scalar *like, View a, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
-    return <real_scalar *>(a.data + i * a.row_stride + j * a.col_stride)
-
-
-cdef bint has_skew_imaginary_part(View q, const real_scalar *like) noexcept nogil:
-    """Whether the symmetric part of Im Q is only the rounding of its skew part, and not a complex step."""
-    cdef View parts = part_of(q, True)
-    cdef double limit = sqrt(epsilon(q.kind)) * largest(parts)
-    cdef Py_ssize_t i, j
-    for j in range(q.cols):
-        for i in range(j + 1):
-            if fabs(<double>entry(like, parts, i, j)[0] + entry(like, parts, j, i)[0]) > limit:
-                return False
-    return True
-
-
-cdef void make_skew(View x, const real_scalar *like) noexcept nogil:
-    cdef Py_ssize_t i, j
-    cdef real_scalar value
-    for j in range(x.cols):
-        for i in range(j + 1):
-            value = entry(like, x, i, j)[0] / 2 - entry(like, x, j, i)[0] / 2
-            entry(like, x, j, i)[0] = -value
-            entry(like, x, i, j)[0] = value
+cdef bint keeps_hermitian_parts(const Problem *problem, View q) noexcept nogil:
+    """Whether a real problem with this complex right side has a Hermitian solution."""
+    if not has_hermitian_parts(q):
+        return False
+    if is_single(problem.kind):
+        return problem.lyapunov or sides_match(problem, False, <float *>NULL)
+    return problem.lyapunov or sides_match(problem, False, <double *>NULL)
 
 
 cdef Status solve_parts(Solver *solver, bint adjoint, View q, View x, real_scalar *like) noexcept nogil:
@@ -398,7 +383,7 @@ cdef Status solve_parts(Solver *solver, bint adjoint, View q, View x, real_scala
     cdef bint reused = own.problem.reused, tries_small = solver.tries_small
     if not isfinite(largest(q)):
         return NONFINITE
-    cdef bint hermitian = q.rows == q.cols and is_hermitian(q, ROUNDING_ULPS) and has_skew_imaginary_part(q, like)
+    cdef bint hermitian = keeps_hermitian_parts(&own.problem, q)
     cdef Status status = solve_as(solver, adjoint, hermitian, part_of(q, False), part_of(x, False), like)
     if status < OK:
         return status
@@ -410,8 +395,8 @@ cdef Status solve_parts(Solver *solver, bint adjoint, View q, View x, real_scala
     solver.tries_small = solver.path == SMALL_DOUBLING
     status = worse(status, solve_as(solver, adjoint, False, part_of(q, True), part_of(x, True), like))
     own.problem.reused, solver.tries_small = reused, tries_small
-    if status >= OK and hermitian and solver.factors.right == 0:
-        make_skew(part_of(x, True), like)
+    if status >= OK and hermitian:
+        make_skew(part_of(x, True))
     return status
 
 

@@ -10,13 +10,15 @@ from libc.string cimport memset
 from kronfast._kernels.base.arenas cimport Arena, take
 from kronfast._kernels.base.dense cimport largest
 from kronfast._kernels.base.lanes cimport LaneSet
+from kronfast._kernels.base.scalars cimport item_size
 from kronfast._kernels.base.statuses cimport NONFINITE, NOT_STABLE, OK, Status
-from kronfast._kernels.base.views cimport View, adjoint_of
+from kronfast._kernels.base.views cimport View, adjoint_of, part_of
 from kronfast._kernels.sylvester.cholesky cimport cholesky_bytes, solve_cholesky
 from kronfast._kernels.sylvester.driver cimport (
-    Solver, carve_solver, is_cheap_to_reduce, solve, solve_bytes, would_double,
+    Solver, carve_solver, is_cheap_to_reduce, keeps_hermitian_parts, solve, solve_bytes, would_double,
 )
 from kronfast._kernels.sylvester.equation cimport CHOOSE, LANES_DIRECT, LANES_DOUBLING, Path, Problem, larger_order
+from kronfast._kernels.sylvester.parts cimport make_skew
 from kronfast._kernels.sylvester.paths cimport (
     FEWEST_SHARERS, LARGEST_ALWAYS_INTERLEAVED, can_pack, is_small, may_solve_directly, suits_lanes,
 )
@@ -34,8 +36,9 @@ cdef enum:
 
 
 cdef bint may_use_lanes(const Plan *plan) noexcept nogil:
-    """The two parts of a complex right side of a real equation are not solved there."""
-    if plan.x.kind != plan.problem.kind or (plan.problem.root and not takes_inputs(plan.q.cols)):
+    if plan.x.kind != plan.problem.kind and plan.x.data == plan.q.data:
+        return False  # one part of Q would be gone where the other fails
+    if plan.problem.root and not takes_inputs(plan.q.cols):
         return False
     if plan.borrowed != NULL and (plan.borrowed.status != OK or plan.is_unstable):
         return False
@@ -124,6 +127,29 @@ cdef Status solve_singly(const Plan *plan, Seat *seat, const Members *members, P
     return solve_cholesky(&seat.solver, plan.adjoint, q, x)
 
 
+cdef LaneSet solve_parts_in_lanes(const Plan *plan, Seat *seat, const Members *members) noexcept nogil:
+    """Complex right sides of real equations, as driver.solve_parts takes them."""
+    cdef Problem problem = plan.for_lanes
+    cdef Members imaginary = members[0]
+    cdef View q = plan.q, x = part_of(plan.x, False)
+    cdef LaneSet hermitian = 0
+    cdef Py_ssize_t lane
+    for lane in range(plan.width):
+        point_at(&problem, members, lane)
+        q.data = members.q[lane]
+        hermitian |= keeps_hermitian_parts(&problem, q) << lane
+        imaginary.q[lane] += item_size(problem.kind)
+        imaginary.x[lane] += item_size(problem.kind)
+    cdef LaneSet solved = solve_small(&seat.lanes, members, hermitian, part_of(q, False), x)
+    if solved:
+        solved &= solve_small(&seat.lanes, &imaginary, 0, part_of(q, False), x)
+    for lane in range(plan.width):
+        if (solved & hermitian) >> lane & 1:
+            x.data = imaginary.x[lane]
+            make_skew(x)
+    return solved
+
+
 cdef void solve_group(const Plan *plan, Seat *seat, const Members *members, Py_ssize_t count,
                       int8_t *statuses) noexcept nogil:
     """Solve the first `count` of the members."""
@@ -132,8 +158,10 @@ cdef void solve_group(const Plan *plan, Seat *seat, const Members *members, Py_s
     cdef Path path
     if plan.in_lanes and plan.problem.root:
         solved = solve_small_cholesky(&seat.lanes, members, plan.q, plan.x)
+    elif plan.in_lanes and plan.x.kind != plan.problem.kind:
+        solved = solve_parts_in_lanes(plan, seat, members)
     elif plan.in_lanes:
-        solved = solve_small(&seat.lanes, members, False, plan.q, plan.x)
+        solved = solve_small(&seat.lanes, members, 0, plan.q, plan.x)
     for lane in range(count):
         if solved >> lane & 1:
             statuses[lane], path = OK, LANES_DOUBLING if seat.lanes.by_stages >> lane & 1 else LANES_DIRECT

@@ -1,5 +1,5 @@
 modules = [
-  'leaves', 'triangular', 'conditioning', 'coordinates', 'entrywise', 'solution', 'packed', 'doubling',
+  'leaves', 'triangular', 'conditioning', 'coordinates', 'entrywise', 'solution', 'parts', 'packed', 'doubling',
   'hessenberg_schur', 'small_equation', 'small_doubling', 'small_direct', 'small_residual', 'small_driver',
   'small_cholesky', 'driver', 'hammarling', 'cholesky', 'groups',
 ]

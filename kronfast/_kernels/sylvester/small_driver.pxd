@@ -33,7 +33,7 @@ cdef Py_ssize_t members_at_once(Kind kind) noexcept nogil
 cdef size_t small_bytes(const Problem *problem, bint interleaved) noexcept nogil
 cdef void carve_small(SmallSolver *solver, void *memory, size_t size, const Problem *problem,
                       bint interleaved) noexcept nogil
-cdef LaneSet solve_small(SmallSolver *solver, const Members *members, bint known_hermitian, View q,
+cdef LaneSet solve_small(SmallSolver *solver, const Members *members, LaneSet known_hermitian, View q,
                          View x) noexcept nogil
 cdef bint has_solvable_lanes(SmallSolver *solver, const Members *members) noexcept nogil
 cdef void meet_coefficients(SmallSolver *solver, const Members *members, const lanes *like) noexcept nogil

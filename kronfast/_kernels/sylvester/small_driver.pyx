@@ -151,7 +151,7 @@ cdef LaneSet solve_lanes(SmallSolver *solver, const SmallRightSide *rhs, LaneSet
     return written
 
 
-cdef LaneSet symmetric_lanes(const SmallSolver *solver, LaneSet wanted, bint known_hermitian,
+cdef LaneSet symmetric_lanes(const SmallSolver *solver, LaneSet wanted, LaneSet known_hermitian,
                              const lanes *like) noexcept nogil:
     """The wanted lanes whose solution is Hermitian: the two sides are one, and the right side is Hermitian."""
     cdef const Small *sides = &solver.equation.coefficients[0]
@@ -160,10 +160,13 @@ cdef LaneSet symmetric_lanes(const SmallSolver *solver, LaneSet wanted, bint kno
             return 0
         wanted &= equal_lanes(sides[0], sides[1], like) & equal_lanes(solver.equation.units[0],
                                                                       solver.equation.units[1], like)
-    return hermitian_lanes(solver.right_side, wanted, like, solver.work) if wanted and not known_hermitian else wanted
+    known_hermitian &= wanted
+    if known_hermitian == wanted:
+        return wanted
+    return known_hermitian | hermitian_lanes(solver.right_side, wanted, like, solver.work)
 
 
-cdef LaneSet solve_as(SmallSolver *solver, const Members *members, bint known_hermitian, View q, View x,
+cdef LaneSet solve_as(SmallSolver *solver, const Members *members, LaneSet known_hermitian, View q, View x,
                       const lanes *like) noexcept nogil:
     cdef Small c = solver.right_side
     cdef SmallRightSide rhs
@@ -208,7 +211,7 @@ cdef void carve_small(SmallSolver *solver, void *memory, size_t size, const Prob
         carve_as(solver, arena, interleaved, <Doubles *>NULL)
 
 
-cdef LaneSet solve_small(SmallSolver *solver, const Members *members, bint known_hermitian, View q,
+cdef LaneSet solve_small(SmallSolver *solver, const Members *members, LaneSet known_hermitian, View q,
                          View x) noexcept nogil:
     """Return the lanes whose solutions were written: all or none for a lone member. X may be Q."""
     if is_single(solver.problem.kind):
