@@ -70,8 +70,8 @@ cdef inline void multiply_columns(Py_ssize_t m, Py_ssize_t cols, Py_ssize_t k, r
 
 
 cdef void multiply_tiny(char transa, char transb, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, real_scalar alpha,
-                         const real_scalar *a, Py_ssize_t lda, const real_scalar *b, Py_ssize_t ldb,
-                         real_scalar beta, real_scalar *c, Py_ssize_t ldc) noexcept nogil:
+                        const real_scalar *a, Py_ssize_t lda, const real_scalar *b, Py_ssize_t ldb,
+                        real_scalar beta, real_scalar *c, Py_ssize_t ldc) noexcept nogil:
     cdef real_scalar packed[SMALL_PRODUCT * SMALL_PRODUCT]
     cdef Py_ssize_t i, j, down = 1 if transb == c'N' else ldb, across = ldb if transb == c'N' else 1
     if transa != c'N':

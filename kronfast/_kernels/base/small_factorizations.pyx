@@ -140,7 +140,8 @@ cdef inline void reflect_row(Small w, Small low, Py_ssize_t i, Small u, Small co
             squares += x * x
     cdef LaneSet idle = up_to(squares, 0)  # these keep their bits
     cdef lanes length = where(idle, corner, root_of(corner * corner + squares))
-    cdef lanes inverse = where(idle, filled(0, like), 1 / length), cosine = where(idle, filled(1, like), corner * inverse)
+    cdef lanes inverse = where(idle, filled(0, like), 1 / length)
+    cdef lanes cosine = where(idle, filled(1, like), corner * inverse)
     for part in range(w.parts):
         for j in range(w.cols):
             set_entry(u, 0, j, part, entry_at(w, i, j, part, like) * inverse)

@@ -4,33 +4,28 @@ Nothing is packed, and there is one kernel: a block of C stays in registers, whi
 of B. The layouts differ only in whether such an entry is loaded or broadcast.
 """
 
-from kronfast._kernels.base.lanes cimport filled, lane_count, lanes, read_real, real_size, write_real
+from kronfast._kernels.base.lanes cimport filled, lane_count, lanes
 from kronfast._kernels.base.simd cimport VECTOR_BYTES
-from kronfast._kernels.base.small_matrices cimport Small, plane_of, read_entry, row_step
+from kronfast._kernels.base.small_matrices cimport Small, column_of, entry_at, plane_of, read_entry, row_step, set_entry
 
 cdef enum:
     # Twelve sums, three vectors of A and an entry of B fill the sixteen registers of AVX2.
     BLOCK_HEIGHT = 3
     BLOCK_WIDTH = 4
-
-# What is known of a plane of C. The blocks below its diagonal are then copied, and not computed.
-cdef enum Symmetry:
-    UNKNOWN
-    SYMMETRIC
-    SKEW
-    UNFINISHED  # one of the two, but a later product will add to it and copy
+    # With fewer vectors in a column, a lone matrix takes longer to mirror than to compute in full.
+    SHORTEST_MIRRORED = 6
 
 cdef struct Request:
-    int top
+    int top     # the first vector of each column that is wanted
     bint adjoint
     Update update
-    Symmetry symmetry
+    bint upper  # the blocks below the diagonal of C may be left out
 
-# C = A B or C ±= A B, for real planes. It starts at vector `top` of each column. B's steps are in bytes.
+# C = A B or C ±= A B, for real planes. B's steps are in bytes.
 cdef struct PlaneProduct:
     Py_ssize_t top, height, cols, depth, b_down, b_across
     Update update
-    Symmetry symmetry
+    bint upper
 
 
 cdef inline void multiply_block(Py_ssize_t rows, Py_ssize_t cols, bint interleaved, const PlaneProduct *job,
@@ -59,32 +54,31 @@ cdef inline void multiply_block(Py_ssize_t rows, Py_ssize_t cols, bint interleav
                 c[i + j * height] += weight * total[j][i]
 
 
-cdef inline void reflect_strip(Py_ssize_t first, Py_ssize_t stop, bint interleaved, const PlaneProduct *job,
-                               lanes *c) noexcept nogil:
-    """Fill these rows of C, left of column `first`, from the columns above the diagonal."""
-    cdef Py_ssize_t down = VECTOR_BYTES if interleaved else real_size(c), across = job.height * VECTOR_BYTES, i, j
-    cdef lanes sign = filled(-1 if job.symmetry == SKEW else 1, c)
-    if not interleaved and stop == job.cols:  # the padding
-        for j in range(first):
-            c[job.height - 1 + j * job.height] = filled(0, c)
-    for i in range(first, stop):
-        for j in range(first):
-            if interleaved:
-                c[i + j * job.height] = sign * c[j + i * job.height]
-            elif job.symmetry == SKEW:
-                write_real(<char *>c + i * down + j * across, -read_real(<char *>c + j * down + i * across, c), c)
-            else:
-                write_real(<char *>c + i * down + j * across, read_real(<char *>c + j * down + i * across, c), c)
+cdef void mirror_plane(Small c, bint skew, const lanes *like) noexcept nogil:
+    """Complete a plane from its upper triangle.
+
+    The blocks on the diagonal too: a skew error that was left there would be turned anew by each later mirroring, and
+    so grow with the product of the norms of all later factors.
+    """
+    cdef Py_ssize_t i, j
+    for j in range(c.cols):
+        if not c.interleaved and j < (c.height - 1) * lane_count(like):  # the padding
+            column_of(c, j, 0, like)[c.height - 1] = filled(0, like)
+        if skew:
+            set_entry(c, j, j, 0, filled(0, like))
+            for i in range(j + 1, c.rows):
+                set_entry(c, i, j, 0, -entry_at(c, j, i, 0, like))
+        else:
+            for i in range(j + 1, c.rows):
+                set_entry(c, i, j, 0, entry_at(c, j, i, 0, like))
 
 
 cdef inline void multiply_strip(Py_ssize_t rows, bint interleaved, const PlaneProduct *job, Py_ssize_t top,
                                 const lanes *a, const char *b, lanes *c) noexcept nogil:
     """This many vectors of each column of C, from `top` down. Their strip of A stays in the level-1 cache."""
-    cdef Py_ssize_t rows_each = 1 if interleaved else lane_count(a), j = 0
-    if job.symmetry != UNKNOWN:
-        j = top * rows_each
-    if j and job.symmetry != UNFINISHED:
-        reflect_strip(j, min(j + rows * rows_each, job.cols), interleaved, job, c)
+    cdef Py_ssize_t j = 0
+    if job.upper:
+        j = top if interleaved else top * lane_count(a)
     a, c = a + top, c + top
     while j + BLOCK_WIDTH <= job.cols:
         multiply_block(rows, BLOCK_WIDTH, interleaved, job, a, b + j * job.b_across, c + j * job.height)
@@ -117,7 +111,7 @@ cdef void multiply_planes(Small a, Small b, Small c, Request request, const lane
     if request.adjoint:
         down, across = across, down
     cdef PlaneProduct job = PlaneProduct(request.top, c.height, c.cols, a.cols, down, across, request.update,
-                                         request.symmetry)
+                                         request.upper)
     if c.interleaved:
         multiply_strips(True, job, <const lanes *>a.data, <const char *>b.data, <lanes *>c.data)
     else:
@@ -126,14 +120,12 @@ cdef void multiply_planes(Small a, Small b, Small c, Request request, const lane
 
 cdef void multiply_complex(Small a, Small b, Small c, Request request, const lanes *like) noexcept nogil:
     """(A′ + iA″)(B′ ± iB″) = A′B′ ∓ A″B″ + i (A″B′ ± A′B″), with the lower signs for the adjoint."""
-    cdef bint hermitian = request.symmetry == SYMMETRIC
     cdef Update plus = SUBTRACT if request.update == SUBTRACT else ADD, minus = ADD if plus == SUBTRACT else SUBTRACT
-    request.symmetry = UNFINISHED if hermitian else UNKNOWN
     multiply_planes(a, b, c, request, like)
     multiply_planes(plane_of(a, 1), b, plane_of(c, 1), request, like)
-    request.update, request.symmetry = minus if request.adjoint else plus, SKEW if hermitian else UNKNOWN
+    request.update = minus if request.adjoint else plus
     multiply_planes(a, plane_of(b, 1), plane_of(c, 1), request, like)
-    request.update, request.symmetry = plus if request.adjoint else minus, SYMMETRIC if hermitian else UNKNOWN
+    request.update = plus if request.adjoint else minus
     multiply_planes(plane_of(a, 1), plane_of(b, 1), c, request, like)
 
 
@@ -146,15 +138,19 @@ cdef inline void multiply_parts(Small a, Small b, Small c, Request request, cons
 
 cdef void multiply_small(Small a, Small b, char trans, Update update, Small c, const lanes *like) noexcept nogil:
     """Update C with A B, or with A Bᴴ where `trans` is 'C'. C is neither of the two."""
-    multiply_parts(a, b, c, Request(0, trans == c'C', update, UNKNOWN), like)
+    multiply_parts(a, b, c, Request(0, trans == c'C', update, False), like)
 
 
 cdef void multiply_below(Py_ssize_t top, Small a, Small b, char trans, Update update, Small c,
                          const lanes *like) noexcept nogil:
     """The same, but only from this vector of each column down."""
-    multiply_parts(a, b, c, Request(<int>top, trans == c'C', update, UNKNOWN), like)
+    multiply_parts(a, b, c, Request(<int>top, trans == c'C', update, False), like)
 
 
 cdef void multiply_hermitian(Small a, Small b, Update update, Small c, const lanes *like) noexcept nogil:
     """Update C with A Bᴴ, where both are Hermitian to rounding. So is the result."""
-    multiply_parts(a, b, c, Request(0, True, update, SYMMETRIC), like)
+    cdef bint upper = c.interleaved or c.height * c.parts >= SHORTEST_MIRRORED
+    cdef int part
+    multiply_parts(a, b, c, Request(0, True, update, upper), like)
+    for part in range(c.parts if upper else 0):
+        mirror_plane(plane_of(c, part), part, like)

@@ -3,7 +3,6 @@ from libc.stdint cimport int8_t
 from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.statuses cimport Status
 from kronfast._kernels.bindings.buffers cimport Stack
-from kronfast._kernels.sylvester.groups cimport carve_seat, survey
 
 
 cdef class Batch:

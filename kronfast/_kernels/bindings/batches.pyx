@@ -11,7 +11,6 @@ from kronfast._kernels.base.statuses cimport BAD_ARGUMENT, OK, Status, worse
 from kronfast._kernels.base.team cimport TILES_PER_SEAT, close_team_if, open_team_for, run_team, seats_for, tile_start
 from kronfast._kernels.bindings.buffers cimport allocate, member_count, read_stack
 from kronfast._kernels.bindings.gil cimport release_gil_for, retake_gil
-from kronfast._kernels.sylvester.groups cimport carve_seat, survey
 
 import numpy as np
 

@@ -25,9 +25,9 @@ from kronfast._kernels.sylvester.driver cimport (
 )
 from kronfast._kernels.sylvester.equation cimport CHOOSE, PATH_COUNT, Factors, Form, Path, Problem, larger_order
 from kronfast._kernels.sylvester.groups cimport (
-    Plan, Seat, carve_seat, complete_plan, point_at, solve_group, solve_singly, survey,
+    Plan, Seat, carve_for_plan, complete_plan, point_at, revise_plan, solve_group, solve_singly,
 )
-from kronfast._kernels.sylvester.paths cimport NARROW_RATIO
+from kronfast._kernels.sylvester.paths cimport FEWEST_SHARERS, NARROW_RATIO
 from kronfast._kernels.sylvester.small_equation cimport Members
 
 from kronfast._common.memory import require_memory
@@ -176,7 +176,8 @@ cdef class EquationBatch(Batch):
         problem.reused = self.count > 1 and self.shares_a_side()
         self.require_fit()
         plan.q, plan.x, plan.adjoint = self.q.first, self.x.first, adjoint
-        plan.count, plan.sharers, plan.width = self.count, self.count // self.most_distinct(), 1
+        plan.count, plan.width = self.count, 1
+        problem.shared = factored is not None or self.count >= FEWEST_SHARERS * self.most_distinct()
         if factored is not None:
             self.borrow(factored)
         elif is_complex(problem.kind) and not root and self.are_all_real():
@@ -247,11 +248,11 @@ cdef class EquationBatch(Batch):
         return True
 
     cdef void *carve_seat(self, Arena *arena) noexcept:
-        return carve_seat(&self.plan, arena)
+        return carve_for_plan(&self.plan, arena)
 
     cdef void survey(self) noexcept nogil:
         if self.count > 1:
-            survey(&self.plan, <Seat *>self.seats[0], locate, <void *>self)
+            revise_plan(&self.plan, <Seat *>self.seats[0], locate, <void *>self)
 
     cdef Status solve_member(self, void *seat, Py_ssize_t index) noexcept nogil:
         cdef Members members

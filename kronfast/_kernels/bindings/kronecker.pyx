@@ -22,7 +22,6 @@ from kronfast._kernels.kronecker.driver cimport (
 from kronfast._kernels.kronecker.factoring cimport UNSTRUCTURED, Structure, factor_matrix
 from kronfast._kernels.kronecker.modes cimport MOST_FACTORS
 from kronfast._kernels.kronecker.substitution cimport Triangles
-from kronfast._kernels.sylvester.groups cimport carve_seat
 
 from math import prod
 

@@ -10,8 +10,8 @@ from kronfast._kernels.sylvester.driver cimport (
     Solver, carve_solver, has_real_coefficients, lyapunov_problem, narrow_to_real, solve, solve_bytes,
     sylvester_problem,
 )
-from kronfast._kernels.sylvester.equation cimport CONTINUOUS, DISCRETE, GENERALIZED, SMALL_DOUBLING, Form, Problem
-from kronfast._kernels.sylvester.paths cimport LARGEST_PATIENT, SMALLEST_DOUBLING, largest_small
+from kronfast._kernels.sylvester.equation cimport CONTINUOUS, DISCRETE, GENERALIZED, Form, Problem
+from kronfast._kernels.sylvester.paths cimport SMALLEST_DOUBLING
 from kronfast._kernels.sylvester.small_cholesky cimport MOST_SMALL_INPUTS
 
 
@@ -46,16 +46,14 @@ cdef size_t needed_bytes(const Problem *problem, Py_ssize_t inputs) noexcept nog
 
 cdef size_t covering_bytes(Problem problem, Py_ssize_t inputs) noexcept nogil:
     """A workspace that serves any smaller problem too. The small path keeps more matrices than the others."""
-    cdef Py_ssize_t m = problem.m, n = problem.n, limit
+    cdef Py_ssize_t m = problem.m, n = problem.n, order
     cdef size_t most = needed_bytes(&problem, inputs)
-    cdef bint patient
     if problem.generalized and not problem.lyapunov:
         return most
-    problem.generalized, problem.path, inputs = False, SMALL_DOUBLING, min(inputs, MOST_SMALL_INPUTS)
-    for patient in range(2):
-        limit = min(LARGEST_PATIENT if patient else SMALLEST_DOUBLING - 1, largest_small(&problem))
-        problem.m = problem.pencils[0][0].rows = min(m, limit)
-        problem.n = problem.pencils[1][0].rows = min(n, limit)
+    problem.generalized, inputs = False, min(inputs, MOST_SMALL_INPUTS)
+    for order in range(1, min(max(m, n) + 1, SMALLEST_DOUBLING)):
+        problem.m = problem.pencils[0][0].rows = min(m, order)
+        problem.n = problem.pencils[1][0].rows = min(n, order)
         most = max(most, needed_bytes(&problem, inputs))
     return most
 

@@ -4,8 +4,8 @@
 
     groups                                      a batch: in the lanes of small_driver, or else member by member
     driver
-        ├─ parts                                a complex right side of a real equation
-        ├─ small_driver                         tried first, on the caller's data. Written once for one or many lanes
+        ├─ structure                            what the caller's matrices show as they are
+        ├─ small_alone ── small_driver          tried first, on the caller's data. Written once for one or many lanes
         │      ├─ small_equation                into balanced units and back
         │      ├─ small_doubling, small_direct  the inverse, with a bound on the condition
         │      └─ small_residual                is the solution right, in norm and in each entry?

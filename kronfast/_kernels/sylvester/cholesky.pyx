@@ -4,7 +4,7 @@ from libc.math cimport isfinite
 from libc.string cimport memcpy
 
 from kronfast._kernels.base.arenas cimport (
-    Arena, check_fences, room_for, room_for_doubles, room_for_entries, take_doubles, take_entries, take_ints,
+    Arena, check_fences, room_for_doubles, room_for_entries, take_doubles, take_entries, take_ints,
 )
 from kronfast._kernels.base.dense cimport add_adjoint, largest, largest_of, load, set_zero, shift_all
 from kronfast._kernels.base.factorizations cimport factor_qr, reflection_bytes
@@ -21,7 +21,7 @@ from kronfast._kernels.schur.pencil cimport BALANCED, BY_COLUMNS, BY_ROWS, LEVEL
 from kronfast._kernels.sylvester.conditioning cimport assess_stability
 from kronfast._kernels.sylvester.coordinates cimport ATTEMPTS, Indexing, bound_bytes, gather, indexing_of, meets_bound
 from kronfast._kernels.sylvester.driver cimport (
-    Solver, carve_alone, factor, factor_again, factor_bytes, is_cheap_to_reduce,
+    Solver, deserves_second_opinion, factor, factor_again, factor_bytes, is_cheap_to_reduce,
 )
 from kronfast._kernels.sylvester.entrywise cimport (
     block_spread, entrywise_bytes, find_depth, measure_entries, tolerated_error,
@@ -31,10 +31,7 @@ from kronfast._kernels.sylvester.equation cimport (
     take_solution,
 )
 from kronfast._kernels.sylvester.hammarling cimport hammarling_bytes, square_root
-from kronfast._kernels.sylvester.paths cimport is_small
-from kronfast._kernels.sylvester.small_cholesky cimport small_cholesky_bytes, solve_small_cholesky, takes_inputs
-from kronfast._kernels.sylvester.small_driver cimport SmallSolver
-from kronfast._kernels.sylvester.small_equation cimport Members
+from kronfast._kernels.sylvester.small_alone cimport alone_bytes, solve_alone
 
 cdef enum:
     # Each change of units resolves rows that are about eps smaller. Three cover 2^-64 in single precision.
@@ -246,33 +243,12 @@ cdef size_t cholesky_bytes(const Problem *problem, Py_ssize_t inputs) noexcept n
                                   g + square + room_for_entries(QR_BLOCK * n, kind) + reflection_bytes(kind, n))
     cdef size_t checking = 2 * square + max(square + 2 * room_for_doubles(n) + b, entrywise_bytes(problem),
                                             bound_bytes(problem))
-    cdef size_t doubling = 0
-    if is_small(problem) and takes_inputs(inputs):
-        doubling = room_for(small_cholesky_bytes(problem, inputs, False))
-    return max(factor_bytes(problem), writing, checking, doubling)
+    return max(factor_bytes(problem), writing, checking, alone_bytes(problem, inputs))
 
 
-cdef bint double_alone(Solver *solver, View b, View low) noexcept nogil:
-    """Return whether small_cholesky wrote the factor."""
-    cdef const Problem *problem = &solver.own.problem
-    cdef SmallSolver small
-    cdef Members members
-    if not takes_inputs(b.cols) or (problem.path == CHOOSE and is_cheap_to_reduce(solver)):
-        return False
-    carve_alone(problem, &small, &members, small_cholesky_bytes(problem, b.cols, False), solver.work)
-    members.q[0], members.x[0] = b.data, low.data
-    return solve_small_cholesky(&small, &members, b, low) != 0
-
-
-cdef Status solve_cholesky(Solver *solver, bint adjoint, View b, View low) noexcept nogil:
-    """Write the lower triangular L, with a diagonal that is not negative. The problem must require stability."""
+cdef Status solve_from_schur_form(Solver *solver, bint adjoint, View b, View low) noexcept nogil:
     cdef const Factors *factors = solver.factors
     cdef Root root = Root(b, low, adjoint, 0, 0)
-    cdef Status status
-    solver.doubt, solver.path = CONDITION, SCHUR
-    if solver.tries_small and not adjoint and double_alone(solver, b, low):
-        solver.path = SMALL_DOUBLING
-        return OK
     if not isfinite(largest(b)):
         return NONFINITE
     if factors == &solver.own:
@@ -280,12 +256,24 @@ cdef Status solve_cholesky(Solver *solver, bint adjoint, View b, View low) noexc
     if factors.status < OK:
         return factors.status
     if b.kind == FLOAT32:
-        status = solve_as(solver, factors, &root, <float *>NULL)
+        return solve_as(solver, factors, &root, <float *>NULL)
     elif b.kind == FLOAT64:
-        status = solve_as(solver, factors, &root, <double *>NULL)
+        return solve_as(solver, factors, &root, <double *>NULL)
     elif b.kind == COMPLEX64:
-        status = solve_as(solver, factors, &root, <complex64 *>NULL)
-    else:
-        status = solve_as(solver, factors, &root, <complex128 *>NULL)
+        return solve_as(solver, factors, &root, <complex64 *>NULL)
+    return solve_as(solver, factors, &root, <complex128 *>NULL)
+
+
+cdef Status solve_cholesky(Solver *solver, bint adjoint, View b, View low) noexcept nogil:
+    """Write the lower triangular L, with a diagonal that is not negative. The problem must be for a root."""
+    cdef const Problem *problem = &solver.own.problem
+    cdef bint small = solver.tries_small and (problem.path != CHOOSE or not is_cheap_to_reduce(solver))
+    cdef Status status = OK
+    solver.doubt, solver.path = CONDITION, SMALL_DOUBLING
+    if not (small and solve_alone(problem, adjoint, False, b, low, solver.work)):
+        status, solver.path = solve_from_schur_form(solver, adjoint, b, low), SCHUR
+    if (not small and deserves_second_opinion(solver.factors, status)
+            and solve_alone(problem, adjoint, False, b, low, solver.work)):
+        status, solver.path = OK, SMALL_DOUBLING
     check_fences(solver.work)
     return status

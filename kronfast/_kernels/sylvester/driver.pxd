@@ -3,15 +3,13 @@ from kronfast._kernels.base.statuses cimport Status
 from kronfast._kernels.base.views cimport View
 from kronfast._kernels.schur.pencil cimport Scaling
 from kronfast._kernels.sylvester.equation cimport Doubt, Factors, Form, Path, Problem
-from kronfast._kernels.sylvester.small_driver cimport SmallSolver
-from kronfast._kernels.sylvester.small_equation cimport Members
 
 # One thread's state. `factors` is `own`, or someone else's finished factorization, which is only read.
 cdef struct Solver:
     Factors own
     const Factors *factors
     Arena work
-    bint tries_small  # at first, where the problem is_small. Never with borrowed factors
+    bint tries_small  # before anything else. It starts as is_small
     Path path     # that gave the last solution
     Doubt doubt   # of the last solution that came with ILL_CONDITIONED
 
@@ -26,8 +24,5 @@ cdef Status factor(Factors *factors, Scaling scaling, Arena work) noexcept nogil
 cdef void factor_again(Factors *factors, Scaling scaling, Arena work) noexcept nogil
 cdef size_t solve_bytes(const Problem *problem) noexcept nogil
 cdef Status solve(Solver *solver, bint adjoint, View q, View x) noexcept nogil
-cdef bint would_double(Solver *solver) noexcept nogil
 cdef bint is_cheap_to_reduce(Solver *solver) noexcept nogil
-cdef void carve_alone(const Problem *problem, SmallSolver *small, Members *members, size_t size,
-                      Arena work) noexcept nogil
-cdef bint keeps_hermitian_parts(const Problem *problem, View q) noexcept nogil
+cdef bint deserves_second_opinion(const Factors *factors, Status status) noexcept nogil

@@ -3,14 +3,13 @@
 from libc.limits cimport INT_MIN
 from libc.math cimport isfinite
 
-from kronfast._kernels.base.arenas cimport Arena, check_fences, room_for, take, take_arena
+from kronfast._kernels.base.arenas cimport Arena, check_fences, room_for, take_arena
 from kronfast._kernels.base.dense cimport copy, largest
-from kronfast._kernels.base.lanes cimport EVERY_LANE
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, conj, is_complex, is_single, real_kind, real_scalar,
-    scalar, shifted,
+    COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, is_complex, is_single, real_kind, real_scalar, scalar,
+    shifted,
 )
-from kronfast._kernels.base.statuses cimport NONFINITE, NOT_STABLE, OK, UNBALANCE, Status, worse
+from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, NONFINITE, NOT_STABLE, OK, UNBALANCE, Status, worse
 from kronfast._kernels.base.team cimport run_uneven
 from kronfast._kernels.base.units cimport ROUNDING_ULPS, is_hermitian
 from kronfast._kernels.base.views cimport View, is_identity, part_of
@@ -30,15 +29,13 @@ from kronfast._kernels.sylvester.equation cimport (
 )
 from kronfast._kernels.sylvester.hessenberg_schur cimport hessenberg_schur_bytes, solve_by_hessenberg
 from kronfast._kernels.sylvester.packed cimport solve_packed
-from kronfast._kernels.sylvester.parts cimport has_hermitian_parts, make_skew
 from kronfast._kernels.sylvester.paths cimport (
-    SMALLEST_DOUBLING, SMALLEST_THREADED_SCHUR, choose_path, falls_into_blocks, is_small, largest_block, may_take,
+    SMALLEST_DIAGONALIZED_FIRST, SMALLEST_DOUBLING, SMALLEST_THREADED_SCHUR, choose_path, falls_into_blocks, is_small,
+    largest_block, may_take,
 )
-from kronfast._kernels.sylvester.small_driver cimport (
-    SmallSolver, carve_small, has_solvable_lanes, small_bytes, solve_small,
-)
-from kronfast._kernels.sylvester.small_equation cimport Members
+from kronfast._kernels.sylvester.small_alone cimport alone_bytes, solve_alone
 from kronfast._kernels.sylvester.solution cimport RightSide, enter, is_acceptable, leave, solution_bytes, solve_factored
+from kronfast._kernels.sylvester.structure cimport is_chained, keeps_hermitian_parts, make_skew, sides_match
 
 cdef enum:
     # A negligible term keeps a trace of weight, which shows the leaves where its 2×2 blocks are. These powers of two
@@ -58,7 +55,8 @@ cdef Problem sylvester_problem(Form form, View a, View e, View b, View f) noexce
     problem.kind, problem.form, problem.m, problem.n = a.kind, form, a.rows, b.rows
     problem.pencils[0][0], problem.pencils[0][1], problem.pencils[1][0], problem.pencils[1][1] = a, e, b, f
     problem.generalized, problem.lyapunov = not is_identity(e.data), False
-    problem.require_stable, problem.root, problem.reused, problem.path, problem.leaf = False, False, False, CHOOSE, 0
+    problem.require_stable = problem.root = problem.reused = problem.shared = False
+    problem.path, problem.leaf = CHOOSE, 0
     return problem
 
 
@@ -101,25 +99,6 @@ cdef void carve_solver(Solver *solver, Arena *arena, const Problem *problem, siz
     solver.tries_small = is_small(problem)
 
 
-cdef bint have_equal_entries(View a, View b, bint conjugate, scalar *like) noexcept nogil:
-    cdef Py_ssize_t i, j
-    cdef scalar x
-    for j in range(0 if is_identity(a.data) else a.cols):
-        for i in range(a.rows):
-            x = (<scalar *>(a.data + i * a.row_stride + j * a.col_stride))[0]
-            if conjugate != (a.conjugate != b.conjugate):
-                x = conj(x)
-            if x != (<scalar *>(b.data + i * b.row_stride + j * b.col_stride))[0]:
-                return False
-    return True
-
-
-cdef bint sides_match(const Problem *problem, bint conjugate, scalar *like) noexcept nogil:
-    return (problem.pencils[0][0].rows == problem.pencils[1][0].rows
-            and have_equal_entries(problem.pencils[0][0], problem.pencils[1][0], conjugate, like)
-            and have_equal_entries(problem.pencils[0][1], problem.pencils[1][1], conjugate, like))
-
-
 cdef inline bint is_current(const Factors *factors, int k) noexcept nogil:
     """Whether a side is still the reduction of the problem's pencil, as in a batch that shares it."""
     return (factors.problem.reused and factors.sides[k].reduced
@@ -133,7 +112,7 @@ cdef Status prepare(Factors *factors, Scaling scaling, scalar *like, Arena work)
     cdef Pencil *side
     cdef int exponents[2]
     cdef int faintest = FAINTEST_SINGLE_WEIGHT if is_single(problem.kind) else FAINTEST_DOUBLE_WEIGHT, k
-    factors.right = not (problem.lyapunov or sides_match(problem, False, like))
+    factors.right = not (problem.lyapunov or sides_match(problem, False))
     for k in range(factors.right + 1):
         side = &factors.sides[k]
         if not (scaling == BALANCED and is_current(factors, k)):
@@ -183,7 +162,7 @@ cdef void reduce_sides(Factors *factors, scalar *like, Arena work) noexcept nogi
     cdef Pencil *right = &factors.sides[factors.right]
     if not factors.right or left.reduced or right.reduced:
         reduce_side(factors, 0 if right.reduced else factors.right, work)
-    elif is_complex(left.kind) and not factors.problem.generalized and sides_match(&factors.problem, True, like):
+    elif is_complex(left.kind) and not factors.problem.generalized and sides_match(&factors.problem, True):
         reduce_side(factors, 0, work)
         if left.reduced:
             conjugate_pencil(left, right, like)
@@ -278,47 +257,6 @@ cdef Path try_fast_path(Factors *factors, RightSide *rhs, scalar *y, Arena work)
     return SCHUR
 
 
-cdef inline bint is_zero(const void *entry, Kind kind) noexcept nogil:
-    if is_single(kind):
-        return (<const float *>entry)[0] == 0 and (<const float *>entry)[is_complex(kind)] == 0
-    return (<const double *>entry)[0] == 0 and (<const double *>entry)[is_complex(kind)] == 0
-
-
-cdef bint is_chained(View a) noexcept nogil:
-    """Whether each index is coupled to the next in both directions, so that A cannot fall into blocks."""
-    cdef Py_ssize_t i
-    cdef const char *corner
-    for i in range(a.rows - 1):
-        corner = a.data + i * (a.row_stride + a.col_stride)
-        if is_zero(corner + a.row_stride, a.kind) or is_zero(corner + a.col_stride, a.kind):
-            return False
-    return True
-
-
-cdef void carve_alone(const Problem *problem, SmallSolver *small, Members *members, size_t size,
-                      Arena work) noexcept nogil:
-    """A small solver for the problem by itself, in this much of the workspace."""
-    carve_small(small, take(&work, size), size, problem, False)
-    members.pencils[0][0][0], members.pencils[1][0][0] = problem.pencils[0][0].data, problem.pencils[1][0].data
-
-
-cdef bint solve_alone(const Problem *problem, bint known_hermitian, View q, View x, Arena work) noexcept nogil:
-    """Return whether small_doubling wrote the solution."""
-    cdef SmallSolver small
-    cdef Members members
-    carve_alone(problem, &small, &members, small_bytes(problem, False), work)
-    members.q[0], members.x[0] = q.data, x.data
-    return solve_small(&small, &members, EVERY_LANE if known_hermitian else 0, q, x) != 0
-
-
-cdef bint would_double(Solver *solver) noexcept nogil:
-    """Whether small_doubling would take a problem that is_small, as far as its coefficients tell."""
-    cdef SmallSolver small
-    cdef Members members
-    carve_alone(&solver.own.problem, &small, &members, small_bytes(&solver.own.problem, False), solver.work)
-    return has_solvable_lanes(&small, &members)
-
-
 cdef bint is_cheap_to_reduce(Solver *solver) noexcept nogil:
     """Whether the larger side falls into blocks."""
     cdef int large = solver.own.problem.n > solver.own.problem.m
@@ -330,51 +268,66 @@ cdef bint is_cheap_to_reduce(Solver *solver) noexcept nogil:
             and falls_into_blocks(side))
 
 
+cdef Status solve_generally(Solver *solver, bint prepared, RightSide *rhs, bint known_hermitian, scalar *y,
+                            Arena work) noexcept nogil:
+    """Leave the solution in y, by a fast path on the prepared sides or from their Schur forms."""
+    cdef Factors *own = &solver.own
+    if not (isfinite(rhs.top) and (prepared or prepare(own, BALANCED, y, work) == OK)):
+        return NONFINITE
+    # Only an equation whose two sides are one keeps the symmetry of its right side.
+    rhs.hermitian = solver.factors.right == 0 and (known_hermitian or is_hermitian(rhs.q, ROUNDING_ULPS))
+    if solver.factors == own:
+        if not rhs.adjoint:
+            solver.path = try_fast_path(own, rhs, y, work)
+        if solver.path != SCHUR:
+            return OK
+        own.status = reduce_and_judge(own, y, work)
+    return solve_factored(solver.factors, rhs, y, work)
+
+
+cdef bint is_cheap_to_diagonalize(const Problem *problem) noexcept nogil:
+    cdef View a = problem.pencils[problem.n > problem.m][0]
+    return problem.path == CHOOSE and a.rows >= SMALLEST_DIAGONALIZED_FIRST and is_hermitian(a, 0)
+
+
+cdef bint deserves_second_opinion(const Factors *factors, Status status) noexcept nogil:
+    """Whether what the Schur path reports could be a false alarm that small doubling would not raise.
+
+    That balances a little differently, and does not mix small entries with large ones. Asking it wherever it was not
+    asked first gives an equation one status, whichever way it came.
+    """
+    return status == ILL_CONDITIONED or (status == NOT_STABLE and factors.sides[0].balanced)
+
+
 cdef Status solve_as(Solver *solver, bint adjoint, bint known_hermitian, View q, View x, scalar *like) noexcept nogil:
     cdef Factors *own = &solver.own
     cdef const Factors *factors = solver.factors
     cdef Arena work = solver.work
     cdef int large = own.problem.n > own.problem.m
-    cdef bint small = solver.tries_small and not adjoint
+    cdef bint small = solver.tries_small and not is_cheap_to_diagonalize(&own.problem), prepared = factors != own
     # The small path reads the caller's coefficients, so they are prepared first only to see if they fall into blocks.
-    cdef bint prepared = factors != own
-    solver.path = SCHUR
     if small and own.problem.path == CHOOSE and not is_chained(own.problem.pencils[large][0]):
         prepared = prepare(own, BALANCED, like, work) == OK
         small = prepared and not falls_into_blocks(&own.sides[large])
-    if small and solve_alone(&own.problem, known_hermitian, q, x, work):
-        solver.path = SMALL_DOUBLING
+    solver.path = SMALL_DOUBLING
+    if small and solve_alone(&own.problem, adjoint, known_hermitian, q, x, work):
         return OK
+    solver.path = SCHUR
     cdef RightSide rhs = RightSide(q, largest(q), adjoint, False, 0, 0, CONDITION)
-    if not (isfinite(rhs.top) and (prepared or prepare(own, BALANCED, like, work) == OK)):
-        return NONFINITE
-    # Only an equation whose two sides are one keeps the symmetry of its right side.
-    rhs.hermitian = factors.right == 0 and (known_hermitian or is_hermitian(q, ROUNDING_ULPS))
     cdef scalar *y = take_solution(&work, own, like)
-    if factors == own:
-        if not adjoint:
-            solver.path = try_fast_path(own, &rhs, y, work)
-        if solver.path != SCHUR:
-            return leave(own, &rhs, y, x)
-        own.status = reduce_and_judge(own, y, work)
-    cdef Status status = solve_factored(factors, &rhs, y, work)
+    cdef Status status = solve_generally(solver, prepared, &rhs, known_hermitian, y, work)
     if status == UNBALANCE:
         factor_again(own, UNSCALED, work)
         factors, rhs.doubt = own, CONDITION
         status = solve_factored(own, &rhs, y, work)
+    if (not small and deserves_second_opinion(factors, status)
+            and solve_alone(&own.problem, adjoint, known_hermitian, q, x, work)):
+        solver.path = SMALL_DOUBLING
+        return OK
     if status < OK:
         return status
     solver.doubt = max(solver.doubt, rhs.doubt)
     return worse(status, leave(factors, &rhs, y, x))
-
-
-cdef bint keeps_hermitian_parts(const Problem *problem, View q) noexcept nogil:
-    """Whether a real problem with this complex right side has a Hermitian solution."""
-    if not has_hermitian_parts(q):
-        return False
-    if is_single(problem.kind):
-        return problem.lyapunov or sides_match(problem, False, <float *>NULL)
-    return problem.lyapunov or sides_match(problem, False, <double *>NULL)
 
 
 cdef Status solve_parts(Solver *solver, bint adjoint, View q, View x, real_scalar *like) noexcept nogil:
@@ -407,8 +360,7 @@ cdef size_t solve_bytes(const Problem *problem) noexcept nogil:
         most = max(most, doubling_bytes(problem))
     if may_take(problem, HESSENBERG):
         most = max(most, hessenberg_schur_bytes(problem))
-    most += room_for_solution(problem)
-    return max(most, room_for(small_bytes(problem, False))) if is_small(problem) else most
+    return room_for_solution(problem) + max(most, alone_bytes(problem, 0))
 
 
 cdef Status solve(Solver *solver, bint adjoint, View q, View x) noexcept nogil:

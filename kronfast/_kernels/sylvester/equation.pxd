@@ -2,7 +2,7 @@
 # right pencil (B, F), where E and F may both be the identity.
 
 from kronfast._kernels.base.arenas cimport Arena, room_for_entries, take_entries
-from kronfast._kernels.base.scalars cimport Kind, scalar
+from kronfast._kernels.base.scalars cimport Kind, is_single, scalar
 from kronfast._kernels.base.statuses cimport Status
 from kronfast._kernels.base.views cimport View
 from kronfast._kernels.schur.pencil cimport Pencil
@@ -50,6 +50,7 @@ cdef struct Problem:
     bint require_stable
     bint root           # the Cholesky factor of X is wanted, which requires stability
     bint reused         # more right sides follow, so a Schur form pays whatever the spectrum
+    bint shared         # so many share each coefficient that a Schur form is as good as free
     Path path           # tests force a path, and a size for the leaves of the recursion; zero chooses
     int leaf
 
@@ -96,3 +97,12 @@ cdef inline scalar *take_solution(Arena *work, const Factors *factors, const sca
 
 cdef inline scalar *take_coefficient(Arena *work, const Factors *factors, const scalar *like) noexcept nogil:
     return take_entries(work, larger_order(&factors.problem) * larger_order(&factors.problem), like)
+
+
+cdef inline double direct_limit(Kind kind) noexcept nogil:
+    """The largest condition at which an equation is solved as one linear system.
+
+    That loses as many digits as the condition has, where a Schur form loses half as many to a coefficient that is far
+    from normal. At this limit the difference is a factor of about ten.
+    """
+    return 2000 if is_single(kind) else 10000

@@ -16,7 +16,6 @@ cdef struct Plan:
     const Factors *borrowed  # a finished factorization of the problem, or null
     bint is_unstable         # the borrowed factors are, which only a root minds
     Py_ssize_t count         # of the members
-    Py_ssize_t sharers       # how many have each coefficient in common, on the side that varies most
     # The rest is filled in by complete_plan.
     Py_ssize_t width         # the members of a group
     bint in_lanes
@@ -34,8 +33,8 @@ cdef struct Seat:
 ctypedef void (*Locator)(void *batch, Py_ssize_t start, Py_ssize_t count, Members *members) noexcept nogil
 
 cdef void complete_plan(Plan *plan) noexcept nogil
-cdef Seat *carve_seat(const Plan *plan, Arena *arena) noexcept nogil
-cdef void survey(Plan *plan, Seat *seat, Locator locate, void *batch) noexcept nogil
+cdef Seat *carve_for_plan(const Plan *plan, Arena *arena) noexcept nogil
+cdef void revise_plan(Plan *plan, Seat *seat, Locator locate, void *batch) noexcept nogil
 cdef void point_at(Problem *problem, const Members *members, Py_ssize_t lane) noexcept nogil
 cdef Status solve_singly(const Plan *plan, Seat *seat, const Members *members, Py_ssize_t lane) noexcept nogil
 cdef void solve_group(const Plan *plan, Seat *seat, const Members *members, Py_ssize_t count,

@@ -14,19 +14,18 @@ from kronfast._kernels.base.scalars cimport item_size
 from kronfast._kernels.base.statuses cimport NONFINITE, NOT_STABLE, OK, Status
 from kronfast._kernels.base.views cimport View, adjoint_of, part_of
 from kronfast._kernels.sylvester.cholesky cimport cholesky_bytes, solve_cholesky
-from kronfast._kernels.sylvester.driver cimport (
-    Solver, carve_solver, is_cheap_to_reduce, keeps_hermitian_parts, solve, solve_bytes, would_double,
-)
+from kronfast._kernels.sylvester.driver cimport Solver, carve_solver, is_cheap_to_reduce, solve, solve_bytes
 from kronfast._kernels.sylvester.equation cimport CHOOSE, LANES_DIRECT, LANES_DOUBLING, Path, Problem, larger_order
-from kronfast._kernels.sylvester.parts cimport make_skew
 from kronfast._kernels.sylvester.paths cimport (
-    FEWEST_SHARERS, LARGEST_ALWAYS_INTERLEAVED, can_pack, is_small, may_solve_directly, suits_lanes,
+    LARGEST_ALWAYS_INTERLEAVED, can_pack, is_small, may_solve_directly, suits_lanes,
 )
+from kronfast._kernels.sylvester.small_alone cimport would_double
 from kronfast._kernels.sylvester.small_cholesky cimport small_cholesky_bytes, solve_small_cholesky, takes_inputs
 from kronfast._kernels.sylvester.small_driver cimport (
     carve_small, has_solvable_lanes, members_at_once, small_bytes, solve_small,
 )
 from kronfast._kernels.sylvester.small_equation cimport Members
+from kronfast._kernels.sylvester.structure cimport keeps_hermitian_parts, make_skew
 
 cdef enum:
     # A failed attempt at doubling can add a third to a member's time. So where it fails in this many groups that are
@@ -42,7 +41,7 @@ cdef bint may_use_lanes(const Plan *plan) noexcept nogil:
         return False
     if plan.borrowed != NULL and (plan.borrowed.status != OK or plan.is_unstable):
         return False
-    return suits_lanes(&plan.problem, plan.count, plan.sharers, members_at_once(plan.problem.kind))
+    return suits_lanes(&plan.problem, plan.count, members_at_once(plan.problem.kind))
 
 
 cdef void complete_plan(Plan *plan) noexcept nogil:
@@ -50,8 +49,7 @@ cdef void complete_plan(Plan *plan) noexcept nogil:
     cdef Py_ssize_t inputs = plan.q.cols
     cdef int side
     plan.work_bytes = cholesky_bytes(problem, inputs) if problem.root else solve_bytes(problem)
-    plan.tries_small = (is_small(problem) and plan.borrowed == NULL and plan.sharers < FEWEST_SHARERS
-                        and (not problem.root or takes_inputs(inputs)))
+    plan.tries_small = is_small(problem) and (not problem.root or takes_inputs(inputs))
     plan.in_lanes, plan.width, plan.lanes_bytes = plan.count > 0 and may_use_lanes(plan), 1, 0
     if not plan.in_lanes:
         return
@@ -61,7 +59,7 @@ cdef void complete_plan(Plan *plan) noexcept nogil:
         plan.for_lanes.pencils[side][0] = adjoint_of(problem.pencils[side][0])
 
 
-cdef Seat *carve_seat(const Plan *plan, Arena *arena) noexcept nogil:
+cdef Seat *carve_for_plan(const Plan *plan, Arena *arena) noexcept nogil:
     """Null for an arena that only counts. The plan must outlive the seat."""
     cdef Seat *seat = <Seat *>take(arena, sizeof(Seat))
     cdef Solver counted
@@ -89,10 +87,10 @@ cdef bint doubles_some(const Plan *plan, Seat *seat, const Members *members) noe
     if plan.in_lanes:
         return has_solvable_lanes(&seat.lanes, members)
     point_at(&seat.solver.own.problem, members, 0)
-    return would_double(&seat.solver)
+    return would_double(&seat.solver.own.problem, seat.solver.work)
 
 
-cdef void survey(Plan *plan, Seat *seat, Locator locate, void *batch) noexcept nogil:
+cdef void revise_plan(Plan *plan, Seat *seat, Locator locate, void *batch) noexcept nogil:
     """Give up the fast paths that samples of the batch show to be a waste."""
     cdef Members members
     cdef int sample

@@ -44,7 +44,7 @@ cdef inline void substitute(Py_ssize_t size, Py_ssize_t k, scalar (*m)[5], doubl
         dropped[0], m[k][4] = max(dropped[0], abs1(m[k][4])), 0
 
 
-cdef inline void solve_small(Py_ssize_t size, scalar (*m)[5], double *dropped) noexcept nogil:
+cdef inline void solve_block_system(Py_ssize_t size, scalar (*m)[5], double *dropped) noexcept nogil:
     # Written out, because compilers leave a triangular loop nest rolled and its matrix in memory.
     if size > 1:
         eliminate(size, 0, m)
@@ -102,7 +102,7 @@ cdef inline void solve_block(Packed *leaf, bint plain, Py_ssize_t p, Py_ssize_t 
                 for col in range(p * q):
                     m[row][col] += (left[i + row % p + (i + col % p) * LEAF]
                                     * conj(right[j + row // p + (j + col // p) * LEAF]))
-    solve_small(p * q, m, &leaf.dropped)
+    solve_block_system(p * q, m, &leaf.dropped)
     for row in range(p * q):
         y[i + row % p + (j + row // p) * LEAF] = m[row][4]
     for k in range(1 if plain else 2):

@@ -1,7 +1,7 @@
 modules = [
-  'leaves', 'triangular', 'conditioning', 'coordinates', 'entrywise', 'solution', 'parts', 'packed', 'doubling',
+  'leaves', 'triangular', 'conditioning', 'coordinates', 'entrywise', 'solution', 'structure', 'packed', 'doubling',
   'hessenberg_schur', 'small_equation', 'small_doubling', 'small_direct', 'small_residual', 'small_driver',
-  'small_cholesky', 'driver', 'hammarling', 'cholesky', 'groups',
+  'small_cholesky', 'small_alone', 'driver', 'hammarling', 'cholesky', 'groups',
 ]
 
 py.install_sources('__init__.py', subdir: 'kronfast/_kernels/sylvester')

@@ -5,7 +5,7 @@ from libc.math cimport fabs
 from kronfast._kernels.base.dense cimport set_probe
 from kronfast._kernels.base.scalars cimport condition_limit, kind_of, real_part, scalar
 from kronfast._kernels.sylvester.conditioning cimport PROBE_MARGIN, operator_norm
-from kronfast._kernels.sylvester.equation cimport CONTINUOUS, GAVE_UP, SOLVED, Factors, Outcome
+from kronfast._kernels.sylvester.equation cimport CONTINUOUS, GAVE_UP, SOLVED, Factors, Outcome, direct_limit
 
 cdef enum:
     UNKNOWNS = 10
@@ -77,7 +77,8 @@ cdef inline Outcome solve_order(Py_ssize_t n, const Factors *factors, scalar *y)
                 rows[i][j] -= rows[i][k] * rows[k][j]
         growth += fabs(rows[k][PROBE]) + fabs(inverses[k])
     # Both the probe and the pivots must be far from any doubt. Whatever is not goes to the Schur form.
-    if not 4 * PROBE_MARGIN * growth * operator_norm(factors) < condition_limit(kind_of(y)):
+    if not growth * operator_norm(factors) < min(condition_limit(kind_of(y)) / (4 * PROBE_MARGIN),
+                                                 direct_limit(kind_of(y))):
         return GAVE_UP
     for j in range(n):
         for i in range(n):

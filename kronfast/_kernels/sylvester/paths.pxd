@@ -1,11 +1,13 @@
 # The one place where the method for a Sylvester or Lyapunov equation is chosen. benchmarks/test_paths.py measures
 # each threshold. A fast path may still give up, and then the Schur path runs.
 
+from libc.math cimport sqrt
+
 from kronfast._kernels.base.scalars cimport Kind, is_complex, is_single
 from kronfast._kernels.schur.pencil cimport Pencil
 from kronfast._kernels.sylvester.equation cimport (
-    CHOOSE, DOUBLING, GENERALIZED, HESSENBERG, LANES_DIRECT, LANES_DOUBLING, PACKED, SCHUR, SMALL_DOUBLING, Factors,
-    Path, Problem, larger_order,
+    CHOOSE, CONTINUOUS, DOUBLING, GENERALIZED, HESSENBERG, LANES_DIRECT, LANES_DOUBLING, PACKED, SCHUR, SMALL_DOUBLING,
+    Factors, Path, Problem, larger_order,
 )
 from kronfast._kernels.sylvester.packed cimport LARGEST_PACKED
 
@@ -17,25 +19,31 @@ cdef enum:
     LARGEST_SMALL = 128
     # In the lanes a member takes 0.4 of its time alone at order 4, 0.85 at 24, and as long at 32.
     LARGEST_INTERLEAVED = 24
-    # Up to this order the lanes are faster even than substitution with a diagonal or triangular coefficient.
-    LARGEST_ALWAYS_INTERLEAVED = 10
+    # Up to this order the lanes are as fast as substitution, even where a diagonal coefficient is stiff.
+    LARGEST_ALWAYS_INTERLEAVED = 6
     # In the lanes, a linear system with this many real or complex unknowns is as fast as doubling at its best,
     MOST_UNKNOWNS_FIRST = 10
     # and one with this many takes as long for all lanes as a Schur form does for one. The second is for complex data.
     MOST_UNKNOWNS = 28
     MOST_COMPLEX_UNKNOWNS = 16
-    # A stage of small_doubling costs 2.6 products. The Schur path costs 100 at order 32, 65 at 64 and 45 at 128, and a
-    # failure one for each stage. Twenty reach a spectral radius of 0.99998, or rates that are 100,000 apart.
+    # A stage of small_doubling costs 2.6 products, and twice that in an equation that is bounded and refined. The Schur
+    # path costs about 500/√n, so √n times the stages may be at most the budget. Twenty reach a spectral radius of
+    # 0.99998, or rates that are 100,000 apart, and eleven a radius of 0.99.
+    STAGE_BUDGET = 88
     MOST_STAGES = 20
-    LARGEST_PATIENT = 40
-    FEWER_STAGES = 14
-    FEWEST_STAGES = 10
-    # A stage of a Cholesky factor costs 6 products. At these orders, eleven stages take as long as Hammarling's method.
+    FEWEST_STAGES = 11
+    # The same for n times the stages, against a Schur form that is there already.
+    SHARED_STAGE_BUDGET = 150
+    MOST_SHARED_STAGES = 12
+    # From this order a Hermitian matrix is diagonalized faster than a stiff one is doubled.
+    SMALLEST_DIAGONALIZED_FIRST = 52
+    # A stage of a Cholesky factor costs 6 products. At these orders, eleven take as long as Hammarling's method.
     LARGEST_SMALL_FACTOR = 64
     LARGEST_COMPLEX_FACTOR = 32
-    MOST_FACTOR_STAGES = 13
+    # A factor cannot be refined, and Cayley's transform costs a slow mode as many bits as it needs stages beyond six.
+    MOST_FACTOR_STAGES = 10
     # A Schur form that this many members share is cheaper than doubling for each of them. The lanes share their
-    # inverse too, and up to the second order take no longer even for sixteen stages.
+    # inverse too, and up to the second order are faster even so.
     FEWEST_SHARERS = 4
     LARGEST_SHARED = 16
     # At m = 400 and n = m/8, Hessenberg-Schur takes 0.4 of the Schur path's time, which is about doubling's.
@@ -105,38 +113,44 @@ cdef inline Py_ssize_t largest_small(const Problem *problem) noexcept nogil:
     return LARGEST_COMPLEX_FACTOR if is_complex(problem.kind) else LARGEST_SMALL_FACTOR
 
 
-cdef inline bint is_small(const Problem *problem) noexcept nogil:
-    """Whether small_doubling suits one equation, or a test forces it."""
+cdef inline bint fits_small(const Problem *problem) noexcept nogil:
+    """Whether small_doubling can take the problem, at once or as a second opinion."""
     cdef Py_ssize_t order = larger_order(problem)
     if not is_standard(problem) or order > largest_small(problem):
         return False
     if problem.path != CHOOSE:
         return problem.path == SMALL_DOUBLING
-    if order == 1 or problem.require_stable:
-        return order > 1
-    if problem.lyapunov and can_pack(problem) and order <= LARGEST_PACKED:
+    return order > 1 and (problem.require_stable or order < SMALLEST_DOUBLING)
+
+
+cdef inline bint is_small(const Problem *problem) noexcept nogil:
+    """Whether small_doubling suits one equation at once, or a test forces it."""
+    if not fits_small(problem) or problem.shared:
         return False
-    return order < SMALLEST_DOUBLING and not may_take(problem, HESSENBERG)
+    if problem.path != CHOOSE or problem.require_stable:
+        return True
+    return not (may_take(problem, HESSENBERG)
+                or (problem.lyapunov and can_pack(problem) and problem.n <= LARGEST_PACKED))
 
 
 cdef inline int most_stages(const Problem *problem) noexcept nogil:
     """How long small_doubling may go on."""
+    cdef Py_ssize_t order = max(larger_order(problem), 1)
     if problem.root:
-        return MOST_FACTOR_STAGES
-    if larger_order(problem) <= LARGEST_PATIENT:
-        return MOST_STAGES
-    return FEWER_STAGES if larger_order(problem) < SMALLEST_DOUBLING else FEWEST_STAGES
+        return MOST_FACTOR_STAGES if problem.form == CONTINUOUS else FEWEST_STAGES
+    if problem.shared:
+        return <int>min(SHARED_STAGE_BUDGET // order, MOST_SHARED_STAGES)
+    return max(min(<int>(STAGE_BUDGET / sqrt(<double>order)), MOST_STAGES), FEWEST_STAGES)
 
 
-cdef inline bint suits_lanes(const Problem *problem, Py_ssize_t members, Py_ssize_t sharers,
-                             Py_ssize_t width) noexcept nogil:
+cdef inline bint suits_lanes(const Problem *problem, Py_ssize_t members, Py_ssize_t width) noexcept nogil:
     """Whether a batch goes `width` members at a time. Alone, a member takes about 1 + width/order times as long."""
     cdef Py_ssize_t order = larger_order(problem)
     if not is_standard(problem) or order > LARGEST_INTERLEAVED:
         return False
     if problem.path != CHOOSE:
         return problem.path == LANES_DOUBLING or problem.path == LANES_DIRECT
-    if members == 1 or (problem.root and order == 1) or (sharers >= FEWEST_SHARERS and order > LARGEST_SHARED):
+    if members == 1 or (problem.root and order == 1) or (problem.shared and order > LARGEST_SHARED):
         return False
     return min(members, width) * (order + width) >= width * order
 

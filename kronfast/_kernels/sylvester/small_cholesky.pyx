@@ -16,7 +16,7 @@ from kronfast._kernels.base.small_matrices cimport (
 from kronfast._kernels.base.small_products cimport ADD, REPLACE, SUBTRACT, multiply_hermitian, multiply_small
 from kronfast._kernels.base.views cimport View
 from kronfast._kernels.sylvester.equation cimport CONTINUOUS, Problem
-from kronfast._kernels.sylvester.paths cimport MOST_FACTOR_STAGES
+from kronfast._kernels.sylvester.paths cimport most_stages
 from kronfast._kernels.sylvester.small_doubling cimport Stages
 from kronfast._kernels.sylvester.small_driver cimport (
     BY_STAGES, SmallSolver, find_inverse, meet_coefficients, small_bytes,
@@ -24,7 +24,7 @@ from kronfast._kernels.sylvester.small_driver cimport (
 from kronfast._kernels.sylvester.small_equation cimport (
     Members, SmallEquation, enter_units, load_right_side, moderate_lanes, shape_equation, write_solutions,
 )
-from kronfast._kernels.sylvester.small_residual cimport accurate_lanes, callers_norm, subtract_terms
+from kronfast._kernels.sylvester.small_residual cimport Demand, accurate_lanes, callers_norm, subtract_terms
 
 cdef enum:
     # The accepted residual in units of eps·(c‖X‖ + ‖Q‖): half of the promise, since a factor cannot be refined.
@@ -79,7 +79,7 @@ cdef LaneSet accurate_factors(const SmallEquation *equation, Small b, Small low,
     multiply_hermitian(b, b, SUBTRACT if equation.form == CONTINUOUS else ADD, residual, like)
     cdef lanes q_norm = callers_norm(equation, residual, like, work)
     subtract_terms(equation, True, x, residual, like, work)
-    return accurate & accurate_lanes(equation, True, x, residual, q_norm, ACCEPTED_ULPS, work)
+    return accurate & accurate_lanes(equation, True, x, residual, q_norm, Demand(ACCEPTED_ULPS, False), work)
 
 
 cdef LaneSet solve_as(SmallSolver *solver, const Members *members, View first_b, View first_low,
@@ -109,7 +109,7 @@ cdef size_t extra_bytes(const Problem *problem, Py_ssize_t inputs, bint interlea
     shape_equation(&equation, problem, interleaved, like)
     cdef Small widest = shaped_like(equation.coefficients[0], problem.n, max(problem.n, inputs), like)
     # Each doubling of Z has a slice of its own, which is at least a cache line.
-    return 2 * room_for_small(widest) + absorption_bytes(widest, like) + MOST_FACTOR_STAGES * room_for(1)
+    return 2 * room_for_small(widest) + absorption_bytes(widest, like) + most_stages(problem) * room_for(1)
 
 
 cdef size_t small_cholesky_bytes(const Problem *problem, Py_ssize_t inputs, bint interleaved) noexcept nogil:

@@ -4,20 +4,15 @@ A real symmetric X is *packed*: only its upper triangle is unknown.
 """
 
 from kronfast._kernels.base.arenas cimport Arena
-from kronfast._kernels.base.lanes cimport LaneSet, filled, lanes
+from kronfast._kernels.base.lanes cimport LaneSet, filled, lanes, precision_of, recall, up_to
 from kronfast._kernels.base.small_factorizations cimport inversion_bytes, invert_small
 from kronfast._kernels.base.small_matrices cimport (
     Small, entry_at, fill_small, frobenius_norm, is_real_and_interleaved, real_and_interleaved, room_for_small,
     set_entry, shaped_like, take_small,
 )
 from kronfast._kernels.base.small_products cimport REPLACE, multiply_small
-from kronfast._kernels.sylvester.equation cimport CONTINUOUS, Form
-from kronfast._kernels.sylvester.small_equation cimport SmallEquation, solution_shape, well_conditioned
-
-cdef enum:
-    # An entry above the diagonal stands for two, and the skew matrices, which a packed system leaves out, can be
-    # somewhat worse conditioned.
-    PACKED_MARGIN = 4
+from kronfast._kernels.sylvester.equation cimport CONTINUOUS, Form, direct_limit
+from kronfast._kernels.sylvester.small_equation cimport SmallEquation, solution_shape
 
 
 cdef inline Py_ssize_t unknown(Py_ssize_t i, Py_ssize_t j, Py_ssize_t m, bint packed) noexcept nogil:
@@ -91,7 +86,7 @@ cdef inline void assemble_packed(short n, Form form, Small a, Small system, cons
 
 cdef LaneSet invert_operator(const SmallEquation *equation, bint packed, Small *inverse, const lanes *like,
                              Arena *arena) noexcept nogil:
-    """Return the lanes that the inverse shows to be well conditioned."""
+    """Return the lanes that the inverse shows to be within direct_limit."""
     cdef Small a = equation.coefficients[0], b = equation.coefficients[1]
     cdef Small system = take_small(arena, system_shape(equation, packed, like))
     fill_small(system, filled(0, like))
@@ -103,7 +98,7 @@ cdef LaneSet invert_operator(const SmallEquation *equation, bint packed, Small *
         assemble(equation.form, a, b, packed, system, like)
     invert_small(system, like, arena[0])
     inverse[0] = system
-    return well_conditioned(equation, filled(PACKED_MARGIN if packed else 1, like) * frobenius_norm(system, like))
+    return up_to(recall(&equation.norm, like) * frobenius_norm(system, like), direct_limit(precision_of(like)))
 
 
 cdef void apply_inverse(Small inverse, bint packed, Small x, const lanes *like, Arena work) noexcept nogil:

@@ -53,7 +53,8 @@ cdef LaneSet choose_shift(const SmallEquation *equation, Goal goal, lanes *shift
         # Re Σ λ² ≤ Σ (Re λ)² ≤ (Σ Re λ)², if the real parts have one sign.
         hopeful &= at_most(trace_of_square, trace * trace)
     # The best p is about the geometric mean of |λ|. A spread along the real axis puts that below |mean|, as in a
-    # lognormal distribution, and one along the imaginary axis adds about a third of its width, since the slow modes are mostly the least damped.
+    # lognormal distribution, and one along the imaginary axis adds about a third of its width, since the slow modes
+    # are mostly the least damped.
     cdef lanes variance = square - mean * mean
     cdef lanes size = where(up_to(variance, 0), root_of(mean * mean - variance / 9),
                             mean * mean / root_of(absolute(square)))
@@ -157,6 +158,7 @@ cdef LaneSet bound_condition(const SmallEquation *equation, const Stages *stages
     cdef lanes later[MOST_STAGES + 1]  # the bound on all stages from each one on
     cdef lanes gain = filled(1, norms), bound
     cdef Small gramians[2]
+    cdef Small power
     cdef int stage, k
     later[stages.count] = filled(1, norms)
     for stage in range(stages.count - 1, -1, -1):
@@ -172,8 +174,8 @@ cdef LaneSet bound_condition(const SmallEquation *equation, const Stages *stages
     for stage in range(stages.count + 1 if continuous else stages.count):
         for k in range(equation.sides):
             if stage:
-                update_by_sandwich(stages.powers[stage - continuous][k], gramians[k], stages.powers[stage - continuous][k],
-                                   True, ADD, gramians[k], norms, work)
+                power = stages.powers[stage - continuous][k]
+                update_by_sandwich(power, gramians[k], power, True, ADD, gramians[k], norms, work)
             elif continuous:
                 multiply_hermitian(stages.resolvents[k], stages.resolvents[k], REPLACE, gramians[k], norms)
             else:

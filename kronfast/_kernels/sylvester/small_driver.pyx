@@ -13,7 +13,7 @@ from kronfast._kernels.base.scalars cimport Kind, epsilon, is_single
 from kronfast._kernels.base.small_matrices cimport Small, add_small, copy_small, frobenius_norm, symmetrize, take_small
 from kronfast._kernels.base.small_units cimport equal_lanes, hermitian_lanes
 from kronfast._kernels.base.views cimport View
-from kronfast._kernels.sylvester.equation cimport Problem
+from kronfast._kernels.sylvester.equation cimport CONTINUOUS, Problem
 from kronfast._kernels.sylvester.paths cimport can_pack, may_solve_directly, most_stages, solves_directly_first
 from kronfast._kernels.sylvester.small_direct cimport apply_inverse, direct_bytes, invert_operator
 from kronfast._kernels.sylvester.small_doubling cimport Goal, apply_stages, find_stages, stages_bytes
@@ -21,7 +21,7 @@ from kronfast._kernels.sylvester.small_equation cimport (
     Members, SmallEquation, carve_equation, enter_units, load_coefficients, load_right_side, room_for_either_side,
     shape_equation, solution_shape, write_solutions,
 )
-from kronfast._kernels.sylvester.small_residual cimport accurate_lanes, residual_bytes, subtract_terms
+from kronfast._kernels.sylvester.small_residual cimport Demand, accurate_lanes, residual_bytes, subtract_terms
 
 # The loaded right side C is D⁻¹ Q D′⁻¹ over a power of two, and X is scale·D Y D′ for its solution Y.
 cdef struct SmallRightSide:
@@ -35,6 +35,8 @@ cdef enum:
     MOST_REFINEMENTS = 2
     # The accepted residual in units of eps·(c‖X‖ + ‖Q‖). The promise is at least 10.
     ACCEPTED_ULPS = 2
+    # Up to this order, a step of refinement is a tenth of a call.
+    LARGEST_CAREFUL = 8
 
 
 cdef inline Goal goal_of(const Problem *problem) noexcept nogil:
@@ -115,14 +117,18 @@ cdef LaneSet solve_by(SmallSolver *solver, Inverse inverse, const SmallRightSide
     cdef Arena work = solver.work
     cdef Small y = take_small(&work, solver.right_side), residual = take_small(&work, y)
     cdef LaneSet written = 0, accurate
+    # Cayley's transform spreads its rounding over entries that the Schur forms of small blocks keep apart. Where those
+    # could have served, one step of refinement is made unless even the entries that cancel are right.
+    cdef bint careful = (inverse == BY_STAGES and equation.form == CONTINUOUS
+                         and (y.interleaved or max(y.rows, y.cols) <= LARGEST_CAREFUL))
     cdef int step
     copy_small(solver.right_side, y)
     solve_in_place(solver, inverse, hermitian, y, like, work)
     for step in range(MOST_REFINEMENTS + 1):
         copy_small(solver.right_side, residual)
         subtract_terms(equation, hermitian, y, residual, like, work)
-        accurate = wanted & accurate_lanes(equation, hermitian, y, residual, recall(&rhs.norm, like), ACCEPTED_ULPS,
-                                           work)
+        accurate = wanted & accurate_lanes(equation, hermitian, y, residual, recall(&rhs.norm, like),
+                                           Demand(ACCEPTED_ULPS, careful and step == 0), work)
         if accurate:
             written |= write_solutions(equation, True, y, recall(&rhs.scale, like), accurate, rhs.x, rhs.members.x,
                                        work)
@@ -143,9 +149,11 @@ cdef LaneSet solve_lanes(SmallSolver *solver, const SmallRightSide *rhs, LaneSet
     """Try each inverse that suits the wanted lanes, whose solutions are all Hermitian, or none."""
     cdef bint packed = hermitian and can_pack(solver.problem), interleaved = solver.right_side.interleaved
     cdef Inverse direct = PACKED_MATRIX if packed else WHOLE_MATRIX
+    cdef LaneSet written = 0
     if interleaved and solves_directly_first(solver.problem, packed):
-        return solve_by(solver, direct, rhs, wanted, hermitian, like)
-    cdef LaneSet written = solve_by(solver, BY_STAGES, rhs, wanted, hermitian, like)
+        written = solve_by(solver, direct, rhs, wanted, hermitian, like)
+        return written | solve_by(solver, BY_STAGES, rhs, wanted & ~written, hermitian, like)
+    written = solve_by(solver, BY_STAGES, rhs, wanted, hermitian, like)
     if interleaved and may_solve_directly(solver.problem, packed):
         written |= solve_by(solver, direct, rhs, wanted & ~written, hermitian, like)
     return written

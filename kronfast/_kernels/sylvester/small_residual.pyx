@@ -59,15 +59,15 @@ cdef Small take_moduli(Small x, const lanes *like, Arena *arena) noexcept nogil:
     return moduli
 
 
-cdef LaneSet accurate_in_entries(const SmallEquation *equation, bint hermitian, Small x, Small residual,
+cdef LaneSet accurate_in_entries(const SmallEquation *equation, bint hermitian, bint strict, Small x, Small residual,
                                  const lanes *like, Arena work) noexcept nogil:
     """Hold each entry of the residual against that of |A| X̂ + X̂ |B|ᵀ or X̂ + |A| X̂ |B|ᵀ, which no units change.
 
-    X̂ is |X|. In a Hermitian X it has √|xᵢᵢ xⱼⱼ| more, so that an entry which cancels to zero can pass.
+    X̂ is |X|. Unless `strict`, in a Hermitian X it has √|xᵢᵢ xⱼⱼ| more, so that an entry which cancels can pass.
     """
     cdef Small envelope = take_moduli(x, like, &work), sizes = take_small(&work, envelope), roots
     cdef Arena briefly = work
-    if hermitian:
+    if hermitian and not strict:
         roots = take_small(&briefly, real_column(x))
         write_diagonal_roots(x, roots, like)
         multiply_small(roots, roots, c'C', ADD, envelope, like)
@@ -89,10 +89,12 @@ cdef lanes callers_norm(const SmallEquation *equation, Small x, const lanes *lik
 
 
 cdef LaneSet accurate_lanes(const SmallEquation *equation, bint hermitian, Small x, Small residual, lanes q_norm,
-                            double ulps, Arena work) noexcept nogil:
-    """Those whose residual is small in each entry, and within ulps·eps·(c‖X‖ + ‖Q‖) in the caller's units."""
+                            Demand demand, Arena work) noexcept nogil:
+    """Those whose residual is small in each entry, and in the caller's norm, in which Q has `q_norm`."""
     cdef lanes size = recall(&equation.weight, &q_norm) * callers_norm(equation, x, &q_norm, work) + q_norm
     cdef lanes error = callers_norm(equation, residual, &q_norm, work)
     cdef LaneSet accurate = finite_lanes(size) & at_most(
-        error, filled(ulps * epsilon(precision_of(&q_norm)), &q_norm) * size)
-    return accurate & accurate_in_entries(equation, hermitian, x, residual, &q_norm, work) if accurate else 0
+        error, filled(demand.ulps * epsilon(precision_of(&q_norm)), &q_norm) * size)
+    if accurate:
+        accurate &= accurate_in_entries(equation, hermitian, demand.strict, x, residual, &q_norm, work)
+    return accurate

@@ -1,0 +1,60 @@
+"""The small paths for one equation by itself, in a slice of the ordinary driver's workspace."""
+
+from kronfast._kernels.base.arenas cimport Arena, room_for, take
+from kronfast._kernels.base.lanes cimport EVERY_LANE
+from kronfast._kernels.base.views cimport View, adjoint_of
+from kronfast._kernels.sylvester.equation cimport Problem
+from kronfast._kernels.sylvester.paths cimport fits_small
+from kronfast._kernels.sylvester.small_cholesky cimport small_cholesky_bytes, solve_small_cholesky, takes_inputs
+from kronfast._kernels.sylvester.small_driver cimport (
+    SmallSolver, carve_small, has_solvable_lanes, small_bytes, solve_small,
+)
+from kronfast._kernels.sylvester.small_equation cimport Members
+from kronfast._kernels.sylvester.structure cimport sides_match
+
+cdef struct Alone:
+    Problem problem
+    SmallSolver solver
+    Members members
+
+
+cdef size_t alone_bytes(const Problem *problem, Py_ssize_t inputs) noexcept nogil:
+    """For any problem of this shape, and for a root with this many inputs. It is zero where there is no such path."""
+    cdef Problem unshared = problem[0]
+    unshared.shared = False
+    if not fits_small(problem) or (problem.root and not takes_inputs(inputs)):
+        return 0
+    return room_for(small_cholesky_bytes(&unshared, inputs, False) if problem.root else small_bytes(&unshared, False))
+
+
+cdef void carve_alone(Alone *alone, const Problem *problem, bint adjoint, Py_ssize_t inputs, Arena work) noexcept nogil:
+    cdef int side
+    alone.problem = problem[0]
+    alone.problem.shared, alone.problem.lyapunov = False, problem.lyapunov or sides_match(problem, False)
+    for side in range(2):
+        if adjoint:
+            alone.problem.pencils[side][0] = adjoint_of(problem.pencils[side][0])
+        alone.members.pencils[side][0][0] = problem.pencils[side][0].data
+    cdef size_t size = (small_cholesky_bytes(&alone.problem, inputs, False) if problem.root
+                        else small_bytes(&alone.problem, False))
+    carve_small(&alone.solver, take(&work, size), size, &alone.problem, False)
+
+
+cdef bint solve_alone(const Problem *problem, bint adjoint, bint known_hermitian, View q, View x,
+                      Arena work) noexcept nogil:
+    """Return whether doubling wrote X, or for a root the factor L from the B in `q`."""
+    cdef Alone alone
+    if not fits_small(problem) or (problem.root and not takes_inputs(q.cols)):
+        return False
+    carve_alone(&alone, problem, adjoint, q.cols, work)
+    alone.members.q[0], alone.members.x[0] = q.data, x.data
+    if problem.root:
+        return solve_small_cholesky(&alone.solver, &alone.members, q, x) != 0
+    return solve_small(&alone.solver, &alone.members, EVERY_LANE if known_hermitian else 0, q, x) != 0
+
+
+cdef bint would_double(const Problem *problem, Arena work) noexcept nogil:
+    """Whether doubling would take a problem that fits it, as far as its coefficients tell."""
+    cdef Alone alone
+    carve_alone(&alone, problem, False, 1, work)
+    return has_solvable_lanes(&alone.solver, &alone.members)
