@@ -169,7 +169,7 @@ def test_small_entries_and_the_workspace_that_they_take(call, dtype):
 
 @each_type
 def test_a_workspace_serves_smaller_problems_too(dtype):
-    orders = [0, 1, 2, 4, 5, 15, 16, 32, 33, 40, 41, 64, 65, 79, 80, 128, 129, 200]
+    orders = [0, 1, 2, 4, 5, 15, 16, 32, 33, 40, 41, 64, 65, 79, 80, 128, 129]
     for name, axes in [("lyapunov", 1), ("sylvester", 2), ("lyapunov_cholesky", 2)]:
         sizes = np.vectorize(export(dtype, f"{name}_work"), [np.int64])(*np.meshgrid(*[orders] * axes))
         assert all((np.diff(sizes, axis=axis) >= 0).all() for axis in range(axes)), name

@@ -99,13 +99,13 @@ def solve(
     factored: Factorization | None = None,
 ) -> Array:
     """Solve an equation or a batch for the argument q, or with `root` find a Cholesky factor for the argument b."""
-    form, (a, e, b, f), advice = equation
-    named = arguments if are_ready(arguments.values(), 2) else promote_stacks(arguments, advice)
+    a, e, b, f = equation.roles
+    named = arguments if are_ready(arguments.values(), 2) else promote_stacks(arguments, equation.advice)
     if on_error is not RAISE:
         choose("on_error", on_error, ON_ERROR)
     coefficients, right_side = (named[a], named.get(e), named.get(b), named.get(f)), named["b" if root else "q"]
     try:
-        batch = EquationBatch(form, coefficients, right_side, None, require_stable, root, adjoint, factored)
+        batch = EquationBatch(equation.form, coefficients, right_side, None, require_stable, root, adjoint, factored)
     except (ValueError, MemoryError) as refusal:
         raise _explain_refusal(refusal, equation, named, root) from None
     if batch.solve() != OK:

@@ -4,12 +4,12 @@ from kronfast._kernels.base.arenas cimport Arena, room_for, take
 from kronfast._kernels.base.lanes cimport (
     LaneSet, all_lanes, at_most, filled, lane_count, lanes, larger, root_of, up_to, where,
 )
-from kronfast._kernels.base.simd cimport VECTOR_BYTES
+from kronfast._kernels.base.simd cimport MOST_LANES, VECTOR_BYTES
 from kronfast._kernels.base.small_matrices cimport (
     Small, column_of, entry_at, entry_size, is_real_and_interleaved, real_and_interleaved, room_for_small, set_entry,
     shaped_like, take_small,
 )
-from kronfast._kernels.base.small_products cimport REPLACE, SUBTRACT, multiply_below
+from kronfast._kernels.base.small_products cimport ADD, REPLACE, SUBTRACT, multiply_below, multiply_small
 
 # A diagonal entry serves as the pivot down to this share of the largest in its row, so most steps swap nothing.
 cdef double PIVOT_THRESHOLD = 0.25
@@ -22,9 +22,12 @@ cdef inline lanes choose_pivots(Small a, Py_ssize_t k, const lanes *like) noexce
     for j in range(k + 1, a.cols):
         top = larger(top, entry_size(a, k, j, like))
     cdef LaneSet open_lanes = all_lanes(like) & ~at_most(filled(PIVOT_THRESHOLD, like) * top, diagonal), found
-    for j in range(k + 1, a.cols if open_lanes else 0):
+    for j in range(k + 1, a.cols):
+        if not open_lanes:
+            break
         found = open_lanes & at_most(top, entry_size(a, k, j, like))
-        chosen = where(found, filled(j, like), chosen)
+        if found:
+            chosen, open_lanes = where(found, filled(j, like), chosen), open_lanes & ~found
     return chosen
 
 
@@ -51,8 +54,9 @@ cdef void swap_lines(Small a, Py_ssize_t k, lanes chosen, bint rows) noexcept no
                     column_of(a, other, part, &x)[i] = where(swapping, x, y)
 
 
-cdef inline void eliminate_real(Small a, Py_ssize_t k, const lanes *like) noexcept nogil:
-    """One step of Gauss and Jordan in place: [π r; c S] becomes [1/π −r/π; c/π S − c r/π]."""
+cdef inline void eliminate_real(Small a, Py_ssize_t k, Py_ssize_t top, Py_ssize_t bottom,
+                                const lanes *like) noexcept nogil:
+    """A step of Gauss and Jordan on these vectors of each column: [π r; c S] becomes [1/π −r/π; c/π S − c r/π]."""
     cdef lanes inverse = 1 / entry_at(a, k, k, 0, like), weight
     cdef lanes *pivot_column = column_of(a, k, 0, like)
     cdef lanes *column
@@ -60,15 +64,16 @@ cdef inline void eliminate_real(Small a, Py_ssize_t k, const lanes *like) noexce
     for j in range(a.cols):
         if j != k:
             column, weight = column_of(a, j, 0, like), -inverse * entry_at(a, k, j, 0, like)
-            for i in range(a.height):
+            for i in range(top, bottom):
                 column[i] += weight * pivot_column[i]
             set_entry(a, k, j, 0, weight)
-    for i in range(a.height):
+    for i in range(top, bottom):
         pivot_column[i] *= inverse
     set_entry(a, k, k, 0, inverse)
 
 
-cdef inline void eliminate_complex(Small a, Py_ssize_t k, const lanes *like) noexcept nogil:
+cdef inline void eliminate_complex(Small a, Py_ssize_t k, Py_ssize_t top, Py_ssize_t bottom,
+                                   const lanes *like) noexcept nogil:
     cdef lanes re = entry_at(a, k, k, 0, like), im = entry_at(a, k, k, 1, like), scale = 1 / (re * re + im * im)
     cdef lanes inverse_re = re * scale, inverse_im = -im * scale, weight_re, weight_im
     cdef lanes *pivot_re = column_of(a, k, 0, like)
@@ -78,48 +83,77 @@ cdef inline void eliminate_complex(Small a, Py_ssize_t k, const lanes *like) noe
         if j != k:
             re, im = entry_at(a, k, j, 0, like), entry_at(a, k, j, 1, like)
             weight_re, weight_im = im * inverse_im - re * inverse_re, -re * inverse_im - im * inverse_re
-            for i in range(a.height):
+            for i in range(top, bottom):
                 re, im = pivot_re[i], pivot_im[i]
                 column_of(a, j, 0, like)[i] += weight_re * re - weight_im * im
                 column_of(a, j, 1, like)[i] += weight_re * im + weight_im * re
             set_entry(a, k, j, 0, weight_re)
             set_entry(a, k, j, 1, weight_im)
-    for i in range(a.height):
+    for i in range(top, bottom):
         re, im = pivot_re[i], pivot_im[i]
         pivot_re[i], pivot_im[i] = inverse_re * re - inverse_im * im, inverse_re * im + inverse_im * re
     set_entry(a, k, k, 0, inverse_re)
     set_entry(a, k, k, 1, inverse_im)
 
 
-cdef inline void invert_in_layout(Small a, lanes *pivots) noexcept nogil:
+cdef inline void eliminate_rows(Small a, Py_ssize_t start, Py_ssize_t stop, Py_ssize_t top, Py_ssize_t bottom,
+                                lanes *pivots) noexcept nogil:
+    """The steps from `start` to `stop`, on the vectors that hold those rows. Columns are swapped whole."""
     cdef Py_ssize_t k
-    for k in range(a.cols):
+    for k in range(start, stop):
         pivots[k] = choose_pivots(a, k, pivots)
         if up_to(pivots[k], k) != all_lanes(pivots):
             swap_lines(a, k, pivots[k], False)
         if a.parts == 1:
-            eliminate_real(a, k, pivots)
+            eliminate_real(a, k, top, bottom, pivots)
         else:
-            eliminate_complex(a, k, pivots)
-    for k in range(a.cols - 1, -1, -1):
-        if up_to(pivots[k], k) != all_lanes(pivots):
-            swap_lines(a, k, pivots[k], True)
+            eliminate_complex(a, k, top, bottom, pivots)
+
+
+cdef void eliminate_strip(Small a, Py_ssize_t vector, lanes *pivots, Arena work) noexcept nogil:
+    """The steps for the rows in one vector of a lone matrix.
+
+    Those rows [Π R] become [Π⁻¹ −Π⁻¹R] first. Then one product makes the others, [C S], into [0 S] + C [Π⁻¹ −Π⁻¹R].
+    """
+    cdef Py_ssize_t start = vector * lane_count(pivots), count = min(lane_count(pivots), a.rows - start), i, j
+    cdef Small others = take_small(&work, shaped_like(a, a.rows, count, pivots)), strip = a
+    cdef int part
+    a.interleaved = False  # as the compiler then knows
+    eliminate_rows(a, start, start + count, vector, vector + 1, pivots)
+    for part in range(a.parts):
+        for j in range(count):
+            for i in range(a.height):
+                column_of(others, j, part, pivots)[i] = filled(0, pivots)
+                if i != vector:
+                    column_of(others, j, part, pivots)[i] = column_of(a, start + j, part, pivots)[i]
+                    column_of(a, start + j, part, pivots)[i] = filled(0, pivots)
+    # The strip is read where it lies, and gains only zeros.
+    strip.data, strip.rows = <lanes *>a.data + vector, <short>count
+    multiply_small(others, strip, c'N', ADD, a, pivots)
 
 
 cdef size_t inversion_bytes(Small a) noexcept nogil:
-    return room_for(a.cols * VECTOR_BYTES)
+    a.cols = min(a.cols, <short>MOST_LANES)
+    return room_for(a.rows * VECTOR_BYTES) + (0 if a.interleaved else room_for_small(a))
 
 
 cdef void invert_small(Small a, const lanes *like, Arena work) noexcept nogil:
     """Replace A, whose entries are of about size one, by its inverse. A singular one is left with Inf or NaN."""
-    cdef lanes *pivots = <lanes *>take(&work, a.cols * VECTOR_BYTES)
-    # With a constant height the loop over a column unrolls, which halves the time of the tiny systems of small_direct.
-    if is_real_and_interleaved(a, 10):
-        invert_in_layout(real_and_interleaved(a, 10), pivots)
+    cdef lanes *pivots = <lanes *>take(&work, a.rows * VECTOR_BYTES)
+    cdef Py_ssize_t k
+    if not a.interleaved:
+        for k in range(a.height):
+            eliminate_strip(a, k, pivots, work)
+    # With a constant order the loop over a column unrolls, which halves the time of the tiny systems of small_direct.
+    elif is_real_and_interleaved(a, 10):
+        eliminate_rows(real_and_interleaved(a, 10), 0, 10, 0, 10, pivots)
     elif is_real_and_interleaved(a, 6):
-        invert_in_layout(real_and_interleaved(a, 6), pivots)
+        eliminate_rows(real_and_interleaved(a, 6), 0, 6, 0, 6, pivots)
     else:
-        invert_in_layout(a, pivots)
+        eliminate_rows(a, 0, a.rows, 0, a.rows, pivots)
+    for k in range(a.rows - 1, -1, -1):
+        if up_to(pivots[k], k) != all_lanes(like):
+            swap_lines(a, k, pivots[k], True)
 
 
 cdef size_t absorption_bytes(Small w, const lanes *like) noexcept nogil:

@@ -12,8 +12,6 @@ cdef enum:
     # Twelve sums, three vectors of A and an entry of B fill the sixteen registers of AVX2.
     BLOCK_HEIGHT = 3
     BLOCK_WIDTH = 4
-    # With fewer vectors in a column, a lone matrix takes longer to mirror than to compute in full.
-    SHORTEST_MIRRORED = 6
 
 cdef struct Request:
     int top     # the first vector of each column that is wanted
@@ -149,7 +147,7 @@ cdef void multiply_below(Py_ssize_t top, Small a, Small b, char trans, Update up
 
 cdef void multiply_hermitian(Small a, Small b, Update update, Small c, const lanes *like) noexcept nogil:
     """Update C with A Bᴴ, where both are Hermitian to rounding. So is the result."""
-    cdef bint upper = c.interleaved or c.height * c.parts >= SHORTEST_MIRRORED
+    cdef bint upper = is_mirrored(c)
     cdef int part
     multiply_parts(a, b, c, Request(0, True, update, upper), like)
     for part in range(c.parts if upper else 0):

@@ -52,6 +52,18 @@ cdef inline lanes skewness(Small x, Py_ssize_t i, Py_ssize_t j, const lanes *lik
     return gap
 
 
+cdef bint is_exactly_hermitian(Small x, const lanes *like) noexcept nogil:
+    """Whether every lane is, apart from any NaN."""
+    cdef lanes gap = filled(0, like)
+    cdef Py_ssize_t i, j
+    for j in range(x.cols):
+        for i in range(j + 1):
+            gap = larger(skewness(x, i, j, like), gap)
+        if up_to(gap, 0) != all_lanes(like):
+            return False
+    return True
+
+
 cdef LaneSet hermitian_lanes(Small x, LaneSet wanted, const lanes *like, Arena work) noexcept nogil:
     """Those of the wanted lanes that pass the test of units.is_hermitian."""
     cdef Small roots = take_small(&work, real_column(x))

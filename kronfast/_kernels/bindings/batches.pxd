@@ -19,7 +19,7 @@ cdef class Batch:
     cdef object owner, results_owner
     cdef object all_results  # None for as long as every status is OK
 
-    cdef int measure(self, object x, double entries, double flops_each) except -1
+    cdef int measure(self, double entries, double flops_each) except -1
     cdef void *carve_seat(self, Arena *arena) noexcept
     cdef Status solve_member(self, void *seat, Py_ssize_t index) noexcept nogil
     cdef void solve_members(self, void *seat, Py_ssize_t start, Py_ssize_t stop, int8_t *results) noexcept nogil

@@ -9,7 +9,7 @@ from libc.string cimport memcpy
 from kronfast._kernels.base.arenas cimport Arena, counting_arena, room_for, take
 from kronfast._kernels.base.statuses cimport BAD_ARGUMENT, OK, Status, worse
 from kronfast._kernels.base.team cimport TILES_PER_SEAT, close_team_if, open_team_for, run_team, seats_for, tile_start
-from kronfast._kernels.bindings.buffers cimport allocate, member_count, read_stack
+from kronfast._kernels.bindings.buffers cimport allocate, member_count
 from kronfast._kernels.bindings.gil cimport release_gil_for, retake_gil
 
 import numpy as np
@@ -34,9 +34,8 @@ cdef void solve_tile(void *batch, Py_ssize_t tile, int seat) noexcept nogil:
 cdef class Batch:
     """A subclass says what each seat of the team keeps, and how it solves a member."""
 
-    cdef int measure(self, object x, double entries, double flops_each) except -1:
-        """Take the stack of solutions, the entries of a member's largest matrix, and about what a member costs."""
-        read_stack(x, &self.x)
+    cdef int measure(self, double entries, double flops_each) except -1:
+        """Once `x` describes the solutions, take the entries of a member's largest matrix and about what it costs."""
         self.count = member_count(&self.x) if self.x.first.rows and self.x.first.cols else 0
         self.entries, self.flops_each, self.least_flops_each, self.grain = entries, flops_each, flops_each, 1
         return 0

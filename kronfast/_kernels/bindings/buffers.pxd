@@ -18,7 +18,7 @@ cdef int require_matrix(View view, Kind kind, Py_ssize_t rows, Py_ssize_t cols) 
 cdef Py_ssize_t member_count(const Stack *stack) noexcept nogil
 cdef Py_ssize_t distinct_members(const Stack *stack) noexcept nogil
 cdef void widen_stack(Stack *stack, const Stack *other) noexcept nogil
-cdef object new_stack(const Stack *leading, Py_ssize_t rows, Py_ssize_t cols, object dtype)
+cdef object new_stack(Stack *stack, Py_ssize_t rows, Py_ssize_t cols, Kind kind)
 cdef int broadcast_stack(Stack *stack, const Stack *like) except -1
 cdef char *entries_of(object array, Kind kind, Py_ssize_t size, bint writable) except? NULL
 cdef object allocate(Arena *arena, size_t size)

@@ -5,7 +5,8 @@ reading or writing past an array.
 """
 
 from cpython.buffer cimport (
-    PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBUF_RECORDS_RO, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer,
+    PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBUF_RECORDS_RO, PyBUF_STRIDES, PyBUF_WRITABLE, PyBuffer_Release,
+    PyObject_GetBuffer,
 )
 from cpython.bytearray cimport PyByteArray_FromStringAndSize
 
@@ -22,7 +23,7 @@ cdef enum:
     SMALLEST_ARRAY = 1 << 22
 
 cdef object BYTE = np.dtype(np.uint8), ndarray = np.ndarray, numpy_empty = np.empty
-cdef tuple BLAS_TYPES = tuple([np.dtype(code) for code in "dDfF"])
+cdef tuple BLAS_TYPES = tuple([np.dtype(code) for code in "fdFD"])  # in the order of Kind
 
 
 def are_ready(arrays, int least_axes=0):
@@ -52,28 +53,32 @@ cdef int kind_in(const Py_buffer *buffer) noexcept:
     return -1
 
 
-cdef int read_stack(object array, Stack *stack) except -1:
-    """Describe an aligned array of a BLAS type. A vector counts as one column, and None as the identity."""
-    cdef Py_buffer buffer
+cdef void describe(const Py_buffer *buffer, Kind kind, Stack *stack) noexcept:
     cdef View *first = &stack.first
     cdef int axis
-    if array is None:
-        stack.axes, stack.first = 0, identity_view(FLOAT64, 0)
-        return 0
-    PyObject_GetBuffer(array, &buffer, PyBUF_RECORDS_RO)
-    cdef int kind = kind_in(&buffer)
-    if kind < 0 or buffer.ndim == 0:
-        PyBuffer_Release(&buffer)
-        raise TypeError(f"a kernel needs an aligned array of a BLAS type, but got {array.dtype} {array.shape}")
     stack.axes = max(buffer.ndim - 2, 0)
     for axis in range(stack.axes):
         stack.shape[axis], stack.strides[axis] = buffer.shape[axis], buffer.strides[axis]
-    first.data, first.kind, first.conjugate = <char *>buffer.buf, <Kind>kind, False
+    first.data, first.kind, first.conjugate = <char *>buffer.buf, kind, False
     first.rows, first.row_stride = buffer.shape[stack.axes], buffer.strides[stack.axes]
     first.cols, first.col_stride = 1, buffer.itemsize
     if buffer.ndim > 1:
         first.cols, first.col_stride = buffer.shape[stack.axes + 1], buffer.strides[stack.axes + 1]
+
+
+cdef int read_stack(object array, Stack *stack) except -1:
+    """Describe an aligned array of a BLAS type. A vector counts as one column, and None as the identity."""
+    cdef Py_buffer buffer
+    if array is None:
+        stack.axes, stack.first = 0, identity_view(FLOAT64, 0)
+        return 0
+    PyObject_GetBuffer(array, &buffer, PyBUF_RECORDS_RO)
+    cdef int kind = kind_in(&buffer) if buffer.ndim else -1
+    if kind >= 0:
+        describe(&buffer, <Kind>kind, stack)
     PyBuffer_Release(&buffer)
+    if kind < 0:
+        raise TypeError(f"a kernel needs an aligned array of a BLAS type, but got {array.dtype} {array.shape}")
     return 0
 
 
@@ -119,11 +124,17 @@ cdef void widen_stack(Stack *stack, const Stack *other) noexcept nogil:
     stack.axes = axes
 
 
-cdef object new_stack(const Stack *leading, Py_ssize_t rows, Py_ssize_t cols, object dtype):
-    """A C-contiguous array of matrices with the leading axes of a stack."""
-    if leading.axes == 0 and <double>rows * cols * sizeof(complex128) < SMALLEST_ARRAY:
-        return numpy_empty((rows, cols), dtype)
-    return empty((*[leading.shape[axis] for axis in range(leading.axes)], rows, cols), dtype)
+cdef object new_stack(Stack *stack, Py_ssize_t rows, Py_ssize_t cols, Kind kind):
+    """A C-contiguous array of matrices with the leading axes of the stack, which then describes it."""
+    cdef Py_buffer buffer
+    if stack.axes == 0 and <double>rows * cols * sizeof(complex128) < SMALLEST_ARRAY:
+        array = numpy_empty((rows, cols), BLAS_TYPES[<int>kind])
+    else:
+        array = empty((*[stack.shape[axis] for axis in range(stack.axes)], rows, cols), BLAS_TYPES[<int>kind])
+    PyObject_GetBuffer(array, &buffer, PyBUF_STRIDES)  # spelling out the format would take as long again
+    describe(&buffer, kind, stack)
+    PyBuffer_Release(&buffer)
+    return array
 
 
 cdef int broadcast_stack(Stack *stack, const Stack *like) except -1:

@@ -170,8 +170,10 @@ cdef class EquationBatch(Batch):
         cdef Py_ssize_t order = larger_order(problem), columns = self.q.first.cols
         if order > LARGEST_UNCHECKED_ORDER and problem.m and problem.n:
             require_memory((8, order, order), a.dtype, "that is the solver's workspace")
-        self.solution = self.new_solution(q.dtype) if x is None else x
-        self.measure(self.solution, <double>order * max(order, columns), flops_of(problem, columns))
+        if x is not None:
+            read_stack(x, &self.x)
+        self.solution = self.new_solution() if x is None else x
+        self.measure(<double>order * max(order, columns), flops_of(problem, columns))
         problem.require_stable, problem.root = require_stable or root, root
         problem.reused = self.count > 1 and self.shares_a_side()
         self.require_fit()
@@ -186,12 +188,12 @@ cdef class EquationBatch(Batch):
         if plan.in_lanes:
             self.grain, self.least_flops_each = plan.width, self.flops_each / LANES_GAIN
 
-    cdef object new_solution(self, dtype):
+    cdef object new_solution(self):
         cdef int k
         widen_stack(&self.x, &self.q)
         for k in range(4):
             widen_stack(&self.x, &self.coefficients[k // 2][k % 2])
-        return new_stack(&self.x, self.plan.problem.m, self.plan.problem.n, dtype)
+        return new_stack(&self.x, self.plan.problem.m, self.plan.problem.n, self.q.first.kind)
 
     cdef Py_ssize_t most_distinct(self) noexcept:
         """How many different coefficients the side has that varies most, and at least one."""

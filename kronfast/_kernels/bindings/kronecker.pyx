@@ -281,7 +281,8 @@ cdef class AxbBatch(Batch):
         read_stack(b, &self.b)
         read_stack(c, &self.c)
         cdef double orders = self.a.first.rows + self.b.first.rows, longest = max(self.a.first.rows, self.b.first.rows)
-        self.measure(x, longest * longest, 4e4 + 80 * orders * orders + 0.8 * orders * orders * orders)
+        read_stack(x, &self.x)
+        self.measure(longest * longest, 4e4 + 80 * orders * orders + 0.8 * orders * orders * orders)
         cdef View result = self.x.first
         require_matrix(self.a.first, result.kind, result.rows, result.rows)
         require_matrix(self.b.first, result.kind, result.cols, result.cols)

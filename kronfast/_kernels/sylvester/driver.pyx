@@ -35,7 +35,7 @@ from kronfast._kernels.sylvester.paths cimport (
 )
 from kronfast._kernels.sylvester.small_alone cimport alone_bytes, solve_alone
 from kronfast._kernels.sylvester.solution cimport RightSide, enter, is_acceptable, leave, solution_bytes, solve_factored
-from kronfast._kernels.sylvester.structure cimport is_chained, keeps_hermitian_parts, make_skew, sides_match
+from kronfast._kernels.sylvester.structure cimport has_large_block, keeps_hermitian_parts, make_skew, sides_match
 
 cdef enum:
     # A negligible term keeps a trace of weight, which shows the leaves where its 2×2 blocks are. These powers of two
@@ -261,7 +261,7 @@ cdef bint is_cheap_to_reduce(Solver *solver) noexcept nogil:
     """Whether the larger side falls into blocks."""
     cdef int large = solver.own.problem.n > solver.own.problem.m
     cdef Pencil *side = &solver.own.sides[large]
-    if is_chained(solver.own.problem.pencils[large][0]):
+    if has_large_block(solver.own.problem.pencils[large][0]):
         return False
     side.source[0] = NULL
     return (prepare_pencil(side, solver.own.problem.pencils[large], UNSCALED, solver.work) == OK
@@ -306,7 +306,7 @@ cdef Status solve_as(Solver *solver, bint adjoint, bint known_hermitian, View q,
     cdef int large = own.problem.n > own.problem.m
     cdef bint small = solver.tries_small and not is_cheap_to_diagonalize(&own.problem), prepared = factors != own
     # The small path reads the caller's coefficients, so they are prepared first only to see if they fall into blocks.
-    if small and own.problem.path == CHOOSE and not is_chained(own.problem.pencils[large][0]):
+    if small and own.problem.path == CHOOSE and not has_large_block(own.problem.pencils[large][0]):
         prepared = prepare(own, BALANCED, like, work) == OK
         small = prepared and not falls_into_blocks(&own.sides[large])
     solver.path = SMALL_DOUBLING

@@ -40,6 +40,10 @@ cdef enum Doubt:
 cdef enum:
     NOT_ASSESSED = -1
 
+# A macro, since a .pxd can define no floating-point constant. See direct_limit.
+cdef extern from * nogil:
+    const double EIGENVALUE_SHARE "0.125"
+
 cdef struct Problem:
     Kind kind
     Form form
@@ -100,9 +104,10 @@ cdef inline scalar *take_coefficient(Arena *work, const Factors *factors, const 
 
 
 cdef inline double direct_limit(Kind kind) noexcept nogil:
-    """The largest condition at which an equation is solved as one linear system.
+    """The largest condition at which any equation is solved as one linear system.
 
     That loses as many digits as the condition has, where a Schur form loses half as many to a coefficient that is far
-    from normal. At this limit the difference is a factor of about ten.
+    from normal. At this limit the difference is a factor of about ten. Both lose alike to an eigenvalue λ of the
+    operator near zero, so for data of size one the limit may be raised by the factor EIGENVALUE_SHARE/|λ|.
     """
     return 2000 if is_single(kind) else 10000

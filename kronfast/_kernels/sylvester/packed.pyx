@@ -2,10 +2,12 @@
 
 from libc.math cimport fabs
 
-from kronfast._kernels.base.dense cimport set_probe
+from kronfast._kernels.base.dense cimport set_probe, sum_of_moduli
 from kronfast._kernels.base.scalars cimport condition_limit, kind_of, real_part, scalar
 from kronfast._kernels.sylvester.conditioning cimport PROBE_MARGIN, operator_norm
-from kronfast._kernels.sylvester.equation cimport CONTINUOUS, GAVE_UP, SOLVED, Factors, Outcome, direct_limit
+from kronfast._kernels.sylvester.equation cimport (
+    CONTINUOUS, EIGENVALUE_SHARE, GAVE_UP, SOLVED, Factors, Outcome, direct_limit,
+)
 
 cdef enum:
     UNKNOWNS = 10
@@ -43,15 +45,14 @@ cdef inline void assemble(Py_ssize_t n, const Factors *factors, const scalar *y,
                                                    * real_part(a[j + other * n]))
 
 
-cdef inline Outcome solve_order(Py_ssize_t n, const Factors *factors, scalar *y) noexcept nogil:
-    cdef Row rows[UNKNOWNS]
+cdef inline double eliminate(Py_ssize_t n, const Factors *factors, const scalar *y, double *probe,
+                             Row *rows) noexcept nogil:
+    """Solve for the right side, in `rows`, and for the probe in place. Return the sum of the reciprocal pivots."""
     cdef Row pivot_row
-    cdef double probe[UNKNOWNS]
     cdef double inverses[UNKNOWNS]
     cdef Py_ssize_t size = n * (n + 1) // 2, i, j, k, best
-    cdef double factor, top, growth = 0
+    cdef double factor, top, total = 0
     assemble(n, factors, y, rows)
-    set_probe(size, &probe[0])
     for i in range(size):
         rows[i][PROBE] = probe[i]
     for k in range(size):
@@ -75,11 +76,26 @@ cdef inline Outcome solve_order(Py_ssize_t n, const Factors *factors, scalar *y)
         for i in range(k):
             for j in range(RIGHT_SIDE, WIDTH):
                 rows[i][j] -= rows[i][k] * rows[k][j]
-        growth += fabs(rows[k][PROBE]) + fabs(inverses[k])
+        probe[k], total = rows[k][PROBE], total + fabs(inverses[k])
+    return total
+
+
+cdef inline Outcome solve_order(Py_ssize_t n, const Factors *factors, scalar *y) noexcept nogil:
+    cdef Row rows[UNKNOWNS]
+    cdef double probe[UNKNOWNS]
+    cdef Py_ssize_t size = n * (n + 1) // 2, i, j
+    cdef double limit = direct_limit(kind_of(y)), norm = operator_norm(factors), unit
+    set_probe(size, &probe[0])
+    cdef double pivots = eliminate(n, factors, y, probe, rows), growth = sum_of_moduli(size, &probe[0])
+    cdef double condition = norm * (growth + pivots)
     # Both the probe and the pivots must be far from any doubt. Whatever is not goes to the Schur form.
-    if not growth * operator_norm(factors) < min(condition_limit(kind_of(y)) / (4 * PROBE_MARGIN),
-                                                 direct_limit(kind_of(y))):
+    if not 4 * PROBE_MARGIN * condition < condition_limit(kind_of(y)):
         return GAVE_UP
+    if condition > limit:  # a second step of inverse iteration grows by 1/|λ|
+        eliminate(n, factors, y, probe, rows)
+        unit = norm / 2 if factors.problem.form == CONTINUOUS else factors.weight[1]
+        if not condition <= EIGENVALUE_SHARE * limit * unit * sum_of_moduli(size, &probe[0]) / growth:
+            return GAVE_UP
     for j in range(n):
         for i in range(n):
             y[i + j * n] = <scalar>rows[unknown(i, j)][RIGHT_SIDE]

@@ -13,7 +13,9 @@ from kronfast._kernels.base.small_matrices cimport (
     Small, column_of, copy_small, entry_at, fill_small, room_for_small, scale_small, shaped_like, symmetrize,
     take_small,
 )
-from kronfast._kernels.base.small_products cimport ADD, REPLACE, SUBTRACT, multiply_hermitian, multiply_small
+from kronfast._kernels.base.small_products cimport (
+    ADD, REPLACE, SUBTRACT, is_mirrored, multiply_hermitian, multiply_small,
+)
 from kronfast._kernels.base.views cimport View
 from kronfast._kernels.sylvester.equation cimport CONTINUOUS, Problem
 from kronfast._kernels.sylvester.paths cimport most_stages
@@ -72,7 +74,8 @@ cdef LaneSet accurate_factors(const SmallEquation *equation, Small b, Small low,
     cdef LaneSet accurate = all_lanes(like)
     cdef Py_ssize_t i
     multiply_hermitian(low, low, REPLACE, x, like)
-    symmetrize(x, like)
+    if not is_mirrored(x):
+        symmetrize(x, like)
     for i in range(x.rows):
         accurate &= moderate_lanes(root_of(entry_at(x, i, i, 0, like)))
     fill_small(residual, filled(0, like))

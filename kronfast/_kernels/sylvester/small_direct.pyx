@@ -4,15 +4,22 @@ A real symmetric X is *packed*: only its upper triangle is unknown.
 """
 
 from kronfast._kernels.base.arenas cimport Arena
-from kronfast._kernels.base.lanes cimport LaneSet, filled, lanes, precision_of, recall, up_to
+from kronfast._kernels.base.lanes cimport (
+    LaneSet, absolute, all_lanes, at_most, filled, lanes, precision_of, recall, root_of, up_to,
+)
 from kronfast._kernels.base.small_factorizations cimport inversion_bytes, invert_small
 from kronfast._kernels.base.small_matrices cimport (
-    Small, entry_at, fill_small, frobenius_norm, is_real_and_interleaved, real_and_interleaved, room_for_small,
-    set_entry, shaped_like, take_small,
+    Small, entry_at, fill_small, frobenius_norm, is_real_and_interleaved, real_and_interleaved, real_trace_of_square,
+    room_for_small, set_entry, shaped_like, take_small,
 )
 from kronfast._kernels.base.small_products cimport REPLACE, multiply_small
-from kronfast._kernels.sylvester.equation cimport CONTINUOUS, Form, direct_limit
-from kronfast._kernels.sylvester.small_equation cimport SmallEquation, solution_shape
+from kronfast._kernels.sylvester.equation cimport CONTINUOUS, EIGENVALUE_SHARE, Form, direct_limit
+from kronfast._kernels.sylvester.small_equation cimport SmallEquation, solution_shape, well_conditioned
+
+cdef enum:
+    # An entry above the diagonal stands for two, and the skew matrices, which a packed system leaves out, can be
+    # somewhat worse conditioned.
+    PACKED_MARGIN = 4
 
 
 cdef inline Py_ssize_t unknown(Py_ssize_t i, Py_ssize_t j, Py_ssize_t m, bint packed) noexcept nogil:
@@ -98,7 +105,15 @@ cdef LaneSet invert_operator(const SmallEquation *equation, bint packed, Small *
         assemble(equation.form, a, b, packed, system, like)
     invert_small(system, like, arena[0])
     inverse[0] = system
-    return up_to(recall(&equation.norm, like) * frobenius_norm(system, like), direct_limit(precision_of(like)))
+    cdef lanes inverse_norm = frobenius_norm(system, like), condition = recall(&equation.norm, like) * inverse_norm
+    cdef double limit = direct_limit(precision_of(like))
+    cdef LaneSet trusted = up_to(condition, limit)
+    if trusted == all_lanes(like):
+        return trusted
+    # The trace of the squared inverse is Σ 1/λ², in which an eigenvalue near zero stands out.
+    cdef lanes nearness = root_of(absolute(real_trace_of_square(system, like)))
+    return trusted | (at_most(condition, filled(EIGENVALUE_SHARE * limit, like) * nearness)
+                      & well_conditioned(equation, filled(PACKED_MARGIN if packed else 1, like) * inverse_norm))
 
 
 cdef void apply_inverse(Small inverse, bint packed, Small x, const lanes *like, Arena work) noexcept nogil:

@@ -13,9 +13,9 @@ from kronfast._kernels.base.lanes cimport (
 from kronfast._kernels.base.small_factorizations cimport inversion_bytes, invert_small
 from kronfast._kernels.base.small_matrices cimport (
     Small, add_to_diagonal, copy_small, frobenius_norm, keep_lanes, real_trace, real_trace_of_square, room_for_small,
-    scale_small, squared_norm, take_small,
+    scale_small, squared_norm, symmetrize, take_small,
 )
-from kronfast._kernels.base.small_products cimport ADD, REPLACE, multiply_hermitian, multiply_small
+from kronfast._kernels.base.small_products cimport ADD, REPLACE, is_mirrored, multiply_hermitian, multiply_small
 from kronfast._kernels.sylvester.equation cimport CONTINUOUS
 from kronfast._kernels.sylvester.paths cimport MOST_STAGES
 from kronfast._kernels.sylvester.small_equation cimport (
@@ -220,3 +220,5 @@ cdef void apply_stages(const SmallEquation *equation, const Stages *stages, bint
         scale_small(x, recall(&stages.gain, like), x)
     for stage in range(stages.count):
         update_by_sandwich(stages.powers[stage][0], x, stages.powers[stage][1], hermitian, ADD, x, like, work)
+    if hermitian and not is_mirrored(x):
+        symmetrize(x, like)

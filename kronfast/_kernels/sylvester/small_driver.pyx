@@ -11,7 +11,7 @@ from kronfast._kernels.base.lanes cimport (
 )
 from kronfast._kernels.base.scalars cimport Kind, epsilon, is_single
 from kronfast._kernels.base.small_matrices cimport Small, add_small, copy_small, frobenius_norm, symmetrize, take_small
-from kronfast._kernels.base.small_units cimport equal_lanes, hermitian_lanes
+from kronfast._kernels.base.small_units cimport equal_lanes, hermitian_lanes, is_exactly_hermitian
 from kronfast._kernels.base.views cimport View
 from kronfast._kernels.sylvester.equation cimport CONTINUOUS, Problem
 from kronfast._kernels.sylvester.paths cimport can_pack, may_solve_directly, most_stages, solves_directly_first
@@ -100,9 +100,9 @@ cdef void solve_in_place(const SmallSolver *solver, Inverse inverse, bint hermit
                          Arena work) noexcept nogil:
     if inverse == BY_STAGES:
         apply_stages(&solver.equation, &solver.stages, hermitian, x, like, work)
-    else:
-        apply_inverse(solver.matrices[<int>inverse], inverse == PACKED_MATRIX, x, like, work)
-    if hermitian and inverse != PACKED_MATRIX:
+        return
+    apply_inverse(solver.matrices[<int>inverse], inverse == PACKED_MATRIX, x, like, work)
+    if hermitian and inverse == WHOLE_MATRIX:
         symmetrize(x, like)
 
 
@@ -187,12 +187,14 @@ cdef LaneSet solve_as(SmallSolver *solver, const Members *members, LaneSet known
     rhs.members, rhs.x = members, x
     remember(&rhs.scale, scale / recall(&solver.equation.scale, like))
     remember(&rhs.norm, frobenius_norm(c, like))
-    cdef LaneSet hermitian = symmetric_lanes(solver, wanted, known_hermitian, like)
+    cdef bint exact = c.rows == c.cols and is_exactly_hermitian(c, like)
+    cdef LaneSet hermitian = symmetric_lanes(solver, wanted, wanted if exact else known_hermitian, like)
     enter_units(&solver.equation, True, c, like, solver.work)
     if wanted & ~hermitian:
         written = solve_lanes(solver, &rhs, wanted & ~hermitian, False, like)
-    if hermitian:
+    if hermitian and not exact:
         symmetrize(c, like)
+    if hermitian:
         written |= solve_lanes(solver, &rhs, hermitian, True, like)
     check_fences(solver.work)
     return written

@@ -14,6 +14,8 @@ from kronfast._kernels.sylvester.small_equation cimport SmallEquation, room_for_
 cdef enum:
     # The accepted entry of a residual, in eps of its own terms. It is the least that `entrywise` tolerates.
     ACCEPTED_ENTRY_ULPS = 32
+    # From this order, three products with a vector cost less than one with a matrix.
+    SMALLEST_SCREENED = 10
 
 
 cdef size_t residual_bytes(const SmallEquation *equation) noexcept nogil:
@@ -59,11 +61,25 @@ cdef Small take_moduli(Small x, const lanes *like, Arena *arena) noexcept nogil:
     return moduli
 
 
+cdef LaneSet accurate_in_envelope(const SmallEquation *equation, Small x, Small residual, const lanes *like,
+                                  Arena work) noexcept nogil:
+    """The test below for a Hermitian X, with only d dᵀ for X̂, which takes no product of two matrices."""
+    cdef Small roots = take_small(&work, real_column(x)), image = take_small(&work, roots)
+    cdef Small sizes = take_small(&work, plane_of(x, 0))
+    cdef bint discrete = equation.form == DISCRETE
+    write_diagonal_roots(x, roots, like)
+    multiply_small(take_moduli(equation.coefficients[0], like, &work), roots, c'N', REPLACE, image, like)
+    multiply_small(image, image if discrete else roots, c'C', REPLACE, sizes, like)
+    multiply_small(roots, roots if discrete else image, c'C', ADD, sizes, like)
+    return lanes_within(residual, sizes, ACCEPTED_ENTRY_ULPS * epsilon(precision_of(like)), like)
+
+
 cdef LaneSet accurate_in_entries(const SmallEquation *equation, bint hermitian, bint strict, Small x, Small residual,
                                  const lanes *like, Arena work) noexcept nogil:
     """Hold each entry of the residual against that of |A| X̂ + X̂ |B|ᵀ or X̂ + |A| X̂ |B|ᵀ, which no units change.
 
-    X̂ is |X|. Unless `strict`, in a Hermitian X it has √|xᵢᵢ xⱼⱼ| more, so that an entry which cancels can pass.
+    X̂ is |X|. Unless `strict`, in a Hermitian X it has d dᵀ more, with dᵢ = √|xᵢᵢ|, so that an entry which
+    cancels can pass.
     """
     cdef Small envelope = take_moduli(x, like, &work), sizes = take_small(&work, envelope), roots
     cdef Arena briefly = work
@@ -95,6 +111,9 @@ cdef LaneSet accurate_lanes(const SmallEquation *equation, bint hermitian, Small
     cdef lanes error = callers_norm(equation, residual, &q_norm, work)
     cdef LaneSet accurate = finite_lanes(size) & at_most(
         error, filled(demand.ulps * epsilon(precision_of(&q_norm)), &q_norm) * size)
+    if accurate and hermitian and not demand.strict and x.rows >= SMALLEST_SCREENED:
+        if not accurate & ~accurate_in_envelope(equation, x, residual, &q_norm, work):
+            return accurate
     if accurate:
         accurate &= accurate_in_entries(equation, hermitian, demand.strict, x, residual, &q_norm, work)
     return accurate

@@ -1,4 +1,4 @@
-"""What the caller's matrices show as they are: a chain of couplings, two sides that are one, and symmetry."""
+"""What the caller's matrices show as they are: a large block, two sides that are one, and symmetry."""
 
 from libc.math cimport fabs, sqrt
 
@@ -7,8 +7,9 @@ from kronfast._kernels.base.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, conj, epsilon, is_complex, is_single, real_scalar, scalar,
 )
 from kronfast._kernels.base.units cimport ROUNDING_ULPS, is_hermitian
-from kronfast._kernels.base.views cimport View, is_identity, part_of
+from kronfast._kernels.base.views cimport View, is_identity, part_of, transposed
 from kronfast._kernels.sylvester.equation cimport Problem
+from kronfast._kernels.sylvester.paths cimport LARGEST_SMALL
 
 
 cdef inline bint is_zero(const void *entry, Kind kind) noexcept nogil:
@@ -17,15 +18,31 @@ cdef inline bint is_zero(const void *entry, Kind kind) noexcept nogil:
     return (<const double *>entry)[0] == 0 and (<const double *>entry)[is_complex(kind)] == 0
 
 
-cdef bint is_chained(View a) noexcept nogil:
-    """Whether each index is coupled to the next in both directions, so that A cannot fall into blocks."""
+cdef Py_ssize_t keep_reachable(View a, Py_ssize_t count, int *nodes) noexcept nogil:
+    """Bring those of the nodes that the first reaches along the rows of A to the front, and return their number."""
+    cdef Py_ssize_t head = 0, found = 1, i
+    cdef const char *row
+    while head < found < count:
+        row = a.data + nodes[head] * a.row_stride
+        for i in range(found, count):
+            if not is_zero(row + nodes[i] * a.col_stride, a.kind):
+                nodes[found], nodes[i] = nodes[i], nodes[found]
+                found += 1
+        head += 1
+    return found
+
+
+cdef bint has_large_block(View a) noexcept nogil:
+    """Whether the middle index lies in an irreducible block of more than half the order, up to LARGEST_SMALL.
+
+    That is a cheap way to see that a matrix does not fall into blocks.
+    """
+    cdef int nodes[LARGEST_SMALL]
     cdef Py_ssize_t i
-    cdef const char *corner
-    for i in range(a.rows - 1):
-        corner = a.data + i * (a.row_stride + a.col_stride)
-        if is_zero(corner + a.row_stride, a.kind) or is_zero(corner + a.col_stride, a.kind):
-            return False
-    return True
+    for i in range(a.rows):
+        nodes[i] = <int>i
+    nodes[0], nodes[a.rows // 2] = nodes[a.rows // 2], 0
+    return 2 * keep_reachable(transposed(a), keep_reachable(a, a.rows, nodes), nodes) > a.rows
 
 
 cdef bint have_equal_entries(View a, View b, bint conjugate, scalar *like) noexcept nogil:
