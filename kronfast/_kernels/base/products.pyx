@@ -6,6 +6,9 @@ from kronfast._kernels.base.blas cimport gemm, gemv
 from kronfast._kernels.base.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, kind_of, real_scalar, scalar,
 )
+from kronfast._kernels.base.simd cimport (
+    Vector, load_vector, plus_scaled, scaled, store_vector, vector_width, zero_vector,
+)
 from kronfast._kernels.base.team cimport FLOPS_PER_READ, GRAIN, run_team, seats_for, tile_start
 from kronfast._kernels.base.views cimport fits_blas
 
@@ -54,12 +57,42 @@ cdef inline void multiply_block(Py_ssize_t rows, Py_ssize_t cols, Py_ssize_t k, 
                 c[i + j * ldc] = alpha * total[j][i] + beta * c[i + j * ldc]
 
 
+cdef inline void multiply_vectors(Py_ssize_t count, Py_ssize_t cols, Py_ssize_t k, real_scalar alpha,
+                                  const real_scalar *a, Py_ssize_t lda, const real_scalar *b, Py_ssize_t b_down,
+                                  Py_ssize_t b_across, real_scalar beta, real_scalar *c,
+                                  Py_ssize_t ldc) noexcept nogil:
+    """The same for one or two whole vectors of rows, which a compiler does not keep in registers unaided."""
+    cdef Vector total[4][2]
+    cdef Vector result
+    cdef Py_ssize_t width = vector_width(a), i, j, inner
+    for j in range(cols):
+        for i in range(count):
+            total[j][i] = zero_vector()
+    for inner in range(k):
+        for j in range(cols):
+            for i in range(count):
+                total[j][i] = plus_scaled(total[j][i], b[inner * b_down + j * b_across],
+                                          load_vector(a + i * width + inner * lda))
+    for j in range(cols):
+        for i in range(count):
+            result = scaled(alpha, total[j][i])
+            if beta != 0:
+                result = plus_scaled(result, beta, load_vector(c + i * width + j * ldc))
+            store_vector(c + i * width + j * ldc, result)
+
+
 cdef inline void multiply_columns(Py_ssize_t m, Py_ssize_t cols, Py_ssize_t k, real_scalar alpha,
                                   const real_scalar *a, Py_ssize_t lda, const real_scalar *b, Py_ssize_t b_down,
                                   Py_ssize_t b_across, real_scalar beta, real_scalar *c,
                                   Py_ssize_t ldc) noexcept nogil:
-    cdef Py_ssize_t i = 0
-    while i + 4 <= m:
+    cdef Py_ssize_t width = vector_width(a), i = 0
+    while i + 2 * width <= m:
+        multiply_vectors(2, cols, k, alpha, a + i, lda, b, b_down, b_across, beta, c + i, ldc)
+        i += 2 * width
+    if i + width <= m:
+        multiply_vectors(1, cols, k, alpha, a + i, lda, b, b_down, b_across, beta, c + i, ldc)
+        i += width
+    while width > 4 and i + 4 <= m:
         multiply_block(4, cols, k, alpha, a + i, lda, b, b_down, b_across, beta, c + i, ldc)
         i += 4
     if i + 2 <= m:

@@ -18,6 +18,7 @@ cdef extern from * nogil:
     typedef float kf_floats __attribute__((vector_size(KF_VECTOR_BYTES)));
     static inline kf_doubles kf_load(const void *p) { kf_doubles x; memcpy(&x, p, sizeof x); return x; }
     static inline void kf_store(void *p, kf_doubles x) { memcpy(p, &x, sizeof x); }
+    static inline kf_doubles kf_zero(void) { return (kf_doubles){0}; }
     #define kf_lane_d(x, i) ((x)[i])
     #define kf_lane_s(x, i) (((kf_floats)(x))[i])
     #define kf_times_d(w, x) ((w) * (x))
@@ -51,6 +52,7 @@ cdef extern from * nogil:
         pass
     Vector load_vector "kf_load"(const void *source)
     void store_vector "kf_store"(void *target, Vector x)
+    Vector zero_vector "kf_zero"()
     Vector kf_gather_d(const double *source, Py_ssize_t stride)
     Vector kf_gather_s(const float *source, Py_ssize_t stride)
     double kf_lane_d(Vector x, Py_ssize_t i)

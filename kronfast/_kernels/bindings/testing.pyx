@@ -51,7 +51,7 @@ cdef int call_as(Call *call, scalar *a) noexcept nogil:
         products.multiply_vector(<char>(c'C' if call.flag else c'N'), call.m, call.n, 1, a, call.m,
                                  <scalar *>call.second, 0, <scalar *>call.third)
     else:
-        leaves.solve_leaf(<Terms *>call.second, Span(0, call.m), Span(0, call.n), a)
+        leaves.solve_leaf(<Terms *>call.second, Span(0, call.m), Span(0, call.n), False, a)
     return 0
 
 

@@ -138,30 +138,55 @@ cdef inline double make_reflector(double x, double y, double z, real_scalar *ref
     return shifted(beta, exponent) if exponent else beta
 
 
+cdef inline void reflect_corner(real_scalar *corner, Py_ssize_t ld, bint has_row_below, const real_scalar *reflector,
+                                double *bulge) noexcept nogil:
+    """Reflect a 3×3 diagonal block from both sides, and the row below it from the right. Return the next bulge.
+
+    The next reflector waits for this alone, so it is done in registers.
+    """
+    cdef double block[3][4]
+    cdef double own[3]
+    cdef Py_ssize_t i, j
+    for j in range(3):
+        own[j] = reflector[j]
+        for i in range(3):
+            block[j][i] = corner[i + j * ld]
+        block[j][3] = corner[3 + j * ld] if has_row_below and j == 2 else 0
+    reflect_three(3, &block[0][0], 1, 4, own)
+    reflect_three(4, &block[0][0], 4, 1, own)
+    for j in range(3):
+        bulge[j] = block[0][j + 1]
+        for i in range(3):
+            corner[i + j * ld] = <real_scalar>block[j][i]
+        if has_row_below:
+            corner[3 + j * ld] = <real_scalar>block[j][3]
+
+
 cdef void chase(Py_ssize_t n, real_scalar *h, Py_ssize_t ld, Py_ssize_t first, Py_ssize_t last, Shifts shifts,
                 Py_ssize_t start, Py_ssize_t stop, real_scalar *reflectors) noexcept nogil:
     """Move one bulge from `start` to `stop`. Only the neighbourhood of the diagonal is kept current on the way."""
     cdef real_scalar *reflector
-    cdef real_scalar *bulge
-    cdef double v[3]
-    cdef Py_ssize_t reach, k
-    reach = min(stop + 2, last + 1)
+    cdef real_scalar *corner = h + start + start * ld
+    cdef double bulge[3]
+    cdef double beta
+    cdef Py_ssize_t reach = min(stop + 2, last + 1), k
+    if start == first:
+        first_column(corner, ld, shifts, bulge)
+    else:
+        bulge[0], bulge[1], bulge[2] = corner[-ld], corner[1 - ld], corner[2 - ld] if start + 1 < last else 0
     for k in range(start, stop):
-        reflector = reflectors + 3 * (k - start)
-        if k == first:
-            first_column(h + first + first * ld, ld, shifts, v)
-            make_reflector(v[0], v[1], v[2], reflector)
-        else:
-            bulge = h + k + (k - 1) * ld
-            bulge[0] = make_reflector(bulge[0], bulge[1], bulge[2] if k + 1 < last else 0, reflector)
-            bulge[1] = 0
+        reflector, corner = reflectors + 3 * (k - start), h + k + k * ld
+        beta = make_reflector(bulge[0], bulge[1], bulge[2], reflector)
+        if k > first:
+            corner[-ld], corner[1 - ld] = beta, 0
             if k + 1 < last:
-                bulge[2] = 0
+                corner[2 - ld] = 0
         if k + 1 < last:
-            reflect_three(reach - k, h + k + k * ld, 1, ld, reflector)
-            reflect_three(min(k + 4, last + 1) - start, h + start + k * ld, ld, 1, reflector)
+            reflect_corner(corner, ld, k + 2 < last, reflector, bulge)
+            reflect_three(reach - k - 3, corner + 3 * ld, 1, ld, reflector)
+            reflect_three(k - start, h + start + k * ld, ld, 1, reflector)
         else:
-            reflect_two(reach - k, h + k + k * ld, 1, ld, reflector)
+            reflect_two(reach - k, corner, 1, ld, reflector)
             reflect_two(last + 1 - start, h + start + k * ld, ld, 1, reflector)
     reflect_all(stop - start, stop == last, reflectors, n - reach, h + start + reach * ld, 1, ld)
     reflect_all(stop - start, stop == last, reflectors, start, h + start * ld, ld, 1)

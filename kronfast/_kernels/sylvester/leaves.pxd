@@ -18,4 +18,4 @@ cdef struct Terms:
 cdef struct Span:
     Py_ssize_t start, size
 
-cdef void solve_leaf(Terms *terms, Span rows, Span cols, scalar *y) noexcept nogil
+cdef void solve_leaf(Terms *terms, Span rows, Span cols, bint hermitian, scalar *y) noexcept nogil

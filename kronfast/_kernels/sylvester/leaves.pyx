@@ -2,7 +2,7 @@
 
 from libc.string cimport memset
 
-from kronfast._kernels.base.scalars cimport abs1, complex_scalar, conj, scalar, times
+from kronfast._kernels.base.scalars cimport abs1, complex_scalar, conj, real_part, scalar, times
 from kronfast._kernels.base.simd cimport (
     VECTOR_BYTES, Vector, load_vector, minus_scaled, plus_scaled, scaled, store_vector, vector_width,
 )
@@ -14,6 +14,7 @@ cdef struct Packed:
     void *right[2]
     double weight[2]  # of a term that has no matrix to carry it
     Py_ssize_t m, n
+    bint hermitian    # Y is, so what lies below its diagonal blocks is copied and not solved for
     double dropped
 
 
@@ -71,11 +72,9 @@ cdef inline void subtract_columns(Py_ssize_t rows, Py_ssize_t count, const scala
         i += vector_width(c)
 
 
-cdef inline void solve_block(Packed *leaf, bint plain, Py_ssize_t p, Py_ssize_t q, Py_ssize_t i, Py_ssize_t j,
-                             scalar *c, scalar *y) noexcept nogil:
-    """Solve for the p×q block of Y at (i, j), and take it out of the rows above. `plain` is L₀ Y + Y R₁ᴴ."""
-    cdef scalar m[4][5]
-    cdef scalar w[2]
+cdef inline void assemble_block(const Packed *leaf, bint plain, Py_ssize_t p, Py_ssize_t q, Py_ssize_t i, Py_ssize_t j,
+                                const scalar *c, scalar (*m)[5]) noexcept nogil:
+    """The equations for the p×q block of Y at (i, j). `plain` is L₀ Y + Y R₁ᴴ."""
     cdef const scalar *left
     cdef const scalar *right
     cdef Py_ssize_t row, col, k, a, b
@@ -102,7 +101,27 @@ cdef inline void solve_block(Packed *leaf, bint plain, Py_ssize_t p, Py_ssize_t 
                 for col in range(p * q):
                     m[row][col] += (left[i + row % p + (i + col % p) * LEAF]
                                     * conj(right[j + row // p + (j + col // p) * LEAF]))
-    solve_block_system(p * q, m, &leaf.dropped)
+
+
+cdef inline void solve_block(Packed *leaf, bint plain, Py_ssize_t p, Py_ssize_t q, Py_ssize_t i, Py_ssize_t j,
+                             scalar *c, scalar *y) noexcept nogil:
+    """Solve for that block, and take it out of the rows above."""
+    cdef scalar m[4][5]
+    cdef scalar w[2]
+    cdef const scalar *left
+    cdef const scalar *right
+    cdef Py_ssize_t row, k, a, b
+    if leaf.hermitian and i > j:
+        for row in range(p * q):
+            m[row][4] = conj(y[j + row // p + (i + row % p) * LEAF])
+    else:
+        assemble_block(leaf, plain, p, q, i, j, c, m)
+        solve_block_system(p * q, m, &leaf.dropped)
+    # A diagonal block must be Hermitian before it is used, or its skew error would not cancel in the residual.
+    if leaf.hermitian and i == j and p * q == 4:
+        m[1][4] = m[2][4] = times(<scalar>(m[1][4] + m[2][4]), 0.5)
+    elif leaf.hermitian and i == j:
+        m[0][4] = <scalar>real_part(m[0][4])
     for row in range(p * q):
         y[i + row % p + (j + row // p) * LEAF] = m[row][4]
     for k in range(1 if plain else 2):
@@ -184,14 +203,14 @@ cdef inline void *pack(const scalar *t, Py_ssize_t ld, Span span, bint adjoint, 
     return packed
 
 
-cdef void solve_leaf(Terms *terms, Span rows, Span cols, scalar *y) noexcept nogil:
+cdef void solve_leaf(Terms *terms, Span rows, Span cols, bint hermitian, scalar *y) noexcept nogil:
     """Replace a block of C by Y. Only the pencils' first matrices have 2×2 blocks, and no span cuts one."""
     cdef scalar buffers[6][LEAF * LEAF]
     cdef scalar *c = buffers[4]
     cdef scalar *solved = buffers[5]
     cdef Packed leaf
     cdef Py_ssize_t step = -1 if terms.adjoint else 1, i, j, k
-    leaf.m, leaf.n, leaf.dropped = rows.size, cols.size, terms.dropped
+    leaf.m, leaf.n, leaf.hermitian, leaf.dropped = rows.size, cols.size, hermitian, terms.dropped
     for k in range(2):
         leaf.weight[k] = terms.weight[k]
         leaf.left[k] = pack(<const scalar *>terms.left[k], terms.m, rows, terms.adjoint, terms.weight[k], buffers[k])

@@ -72,17 +72,25 @@ cdef void take_pair(const SmallEquation *equation, Small *pair, Arena *arena) no
     pair[1] = take_small(arena, equation.coefficients[1]) if equation.sides == 2 else pair[0]
 
 
-cdef void transform(const SmallEquation *equation, lanes shift, Stages *stages, Arena *arena) noexcept nogil:
-    """Cayley's transform, which gives the resolvents and the first powers."""
+cdef LaneSet transform(const SmallEquation *equation, LaneSet hopeful, lanes shift, Stages *stages,
+                       Arena *arena) noexcept nogil:
+    """Cayley's transform, which gives the resolvents and the first powers. Return the lanes that are still hopeful."""
+    cdef Small power
     cdef int k
     take_pair(equation, stages.resolvents, arena)
     remember(&stages.gain, -(2 * shift))
     for k in range(equation.sides):
+        power = stages.powers[0][k]
         copy_small(equation.coefficients[k], stages.resolvents[k])
         add_to_diagonal(stages.resolvents[k], -shift)
         invert_small(stages.resolvents[k], &shift, arena[0])
-        scale_small(stages.resolvents[k], 2 * shift, stages.powers[0][k])
-        add_to_diagonal(stages.powers[0][k], filled(1, &shift))
+        scale_small(stages.resolvents[k], 2 * shift, power)
+        add_to_diagonal(power, filled(1, &shift))
+        # The other side seldom makes up for one whose mean eigenvalue is outside the unit circle.
+        hopeful &= up_to(absolute(real_trace(power, &shift)), power.rows)
+        if not hopeful:
+            break
+    return hopeful
 
 
 cdef lanes joint_norm(const SmallEquation *equation, const Small *pair, const lanes *like) noexcept nogil:
@@ -203,11 +211,12 @@ cdef LaneSet find_stages(const SmallEquation *equation, LaneSet wanted, Goal goa
         return 0
     take_pair(equation, stages.powers[0], arena)
     if equation.form == CONTINUOUS:
-        transform(equation, shift, stages, arena)
+        wanted = transform(equation, wanted, shift, stages, arena)
     else:
         for k in range(equation.sides):
             copy_small(equation.coefficients[k], stages.powers[0][k])
-    wanted = square_until_decayed(equation, wanted, goal, stages, &norms[0], arena)
+    if wanted:
+        wanted = square_until_decayed(equation, wanted, goal, stages, &norms[0], arena)
     return bound_condition(equation, stages, wanted, &norms[0], arena[0]) if wanted else 0
 
 

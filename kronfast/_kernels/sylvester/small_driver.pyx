@@ -180,7 +180,8 @@ cdef LaneSet solve_as(SmallSolver *solver, const Members *members, LaneSet known
     cdef SmallRightSide rhs
     solver.by_stages = 0
     meet_coefficients(solver, members, like)
-    if not solver.in_range:
+    # Doubling is the only way for a lone equation, so its verdict comes before any work on the right side.
+    if not (solver.in_range if c.interleaved else find_inverse(solver, BY_STAGES, like)):
         return 0
     cdef lanes scale = filled(1, like)
     cdef LaneSet wanted = solver.in_range & load_right_side(q, members.q, c, &scale), written = 0

@@ -95,7 +95,7 @@ cdef void solve_general(Recursion *state, Span rows, Span cols, scalar *y) noexc
     cdef Terms *terms = &state.terms
     cdef Span rest, first
     if max(rows.size, cols.size) <= state.leaf:
-        solve_leaf(terms, rows, cols, y)
+        solve_leaf(terms, rows, cols, False, y)
     elif rows.size >= cols.size:
         halve(<const scalar *>terms.left[0], terms.m, rows, terms.adjoint, &rest, &first)
         solve_general(state, first, cols, y)
@@ -137,8 +137,7 @@ cdef void solve_hermitian(Recursion *state, Span span, scalar *y) noexcept nogil
     cdef Terms *terms = &state.terms
     cdef Span rest, first
     if span.size <= state.leaf:
-        solve_leaf(terms, span, span, y)
-        add_adjoint(span.size, block(terms, span, span, y), terms.m, 0.5)
+        solve_leaf(terms, span, span, True, y)
         return
     halve(<const scalar *>terms.left[0], terms.m, span, terms.adjoint, &rest, &first)
     solve_hermitian(state, first, y)
