@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 from equations import FAMILIES, backward_error, paths_taken, problem
-from support import ROOT, assert_close, build_embedding_example, each_type, explicit, h, normal, stable
+from support import ROOT, assert_close, build_embedding_example, each_type, explicit, h, normal, stable, unitary
 
 import kronfast as kf
 from kronfast import cython_api
@@ -189,6 +189,16 @@ def test_small_equations_take_the_path_that_python_takes(rng, dtype, n, offset):
     assert export(dtype, "lyapunov")(*c_arguments([b"N", n, a, None, 0, x, work])) == OK
     assert export(dtype, "lyapunov_cholesky")(*c_arguments([b"N", False, n, 2, a, None, 0, b, low, work])) == OK
     assert np.array_equal((x, low), expected)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_a_factor_that_takes_every_stage_stays_inside_its_workspace(rng, call, discrete):
+    u, b = unitary(rng, 20), padded(normal(rng, (20, 20)))
+    for margin in np.geomspace(0.003, 0.3, 12):
+        poles = np.geomspace(margin, 1, 20)
+        a, low = padded(u * (discrete - poles) @ u.T), padded(0 * u)
+        assert call(float, "lyapunov_cholesky", [b"N", discrete], [20, 20], [a, None, 0, b, low]) == OK
+        assert np.array_equal(low, kf.lyapunov_cholesky(a, b, discrete=discrete))
 
 
 def test_statuses(call):

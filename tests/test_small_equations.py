@@ -480,3 +480,16 @@ def test_a_root_near_the_boundary_alone_does_not_bar_one_linear_system(rng, disc
         x = gramian(np.array([a] * count), np.eye(4), discrete)
     assert taken == [path] * count
     assert_close(x[-1], exact_gramian(a, discrete), 4 / abs(margin))
+
+
+@pytest.mark.parametrize("n", [2, 6, 30])
+@pytest.mark.parametrize("with_e", [False, True])
+def test_a_real_member_of_a_complex_batch_keeps_its_complex_step(rng, n, with_e):
+    a, q, e = stable(rng, n, complex, (9,)), np.eye(n) * (1 + 1e-20j), np.eye(n) if with_e else None
+    a[4] = a[4].real
+    x = kf.solve_continuous_lyapunov(a, q, e=e)
+    assert_close(x[4].imag, 1e-20 * x[4].real, 20)
+    assert_close(x[5], kf.solve_continuous_lyapunov(a[5], q), 50)
+    a[4] = np.diag(np.r_[2, -2 * np.ones(n - 1)])
+    with pytest.raises(kf.SingularEquationError, match=r"member \(4,\).* eigenvalue -?2 of"):
+        kf.solve_continuous_lyapunov(a, np.ones((n, n)), e=e)

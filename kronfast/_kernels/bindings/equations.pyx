@@ -279,7 +279,7 @@ cdef class EquationBatch(Batch):
         return Batch.keep_results(self)
 
     cdef const Solver *last_solver(self) except NULL:
-        return &(<const Seat *>self.last_seat()).solver
+        return (<const Seat *>self.last_seat()).last
 
     cdef const Factors *last_factors(self) except NULL:
         cdef const Solver *solver = self.last_solver()

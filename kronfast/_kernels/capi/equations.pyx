@@ -154,6 +154,7 @@ cdef size_t lyapunov_cholesky_work(Kind kind, Py_ssize_t n, Py_ssize_t p) noexce
         return 0
     cdef Problem problem = problem_of_shape(kind, n, n, True, True)
     problem.require_stable = problem.root = True
+    problem.form = DISCRETE  # which may take more stages
     return covering_bytes(problem, p)
 
 

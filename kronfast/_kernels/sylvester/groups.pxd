@@ -20,12 +20,16 @@ cdef struct Plan:
     Py_ssize_t width         # the members of a group
     bint in_lanes
     bint tries_small         # where it is not in the lanes
+    bint may_narrow          # a member of a complex batch may have real coefficients, and is then solved as real
+    Problem narrowed
     Problem for_lanes        # with the adjoint written out
-    size_t work_bytes, lanes_bytes
+    size_t work_bytes, narrowed_bytes, lanes_bytes
 
 # What one thread keeps for a batch.
 cdef struct Seat:
     Solver solver
+    Solver narrowed  # where the plan may_narrow
+    Solver *last     # the one of those two that was last used
     SmallSolver lanes
     Py_ssize_t tally[PATH_COUNT]  # the members that each path has solved
 

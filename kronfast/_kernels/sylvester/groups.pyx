@@ -10,11 +10,13 @@ from libc.string cimport memset
 from kronfast._kernels.base.arenas cimport Arena, take
 from kronfast._kernels.base.dense cimport largest
 from kronfast._kernels.base.lanes cimport LaneSet
-from kronfast._kernels.base.scalars cimport item_size
+from kronfast._kernels.base.scalars cimport is_complex, item_size
 from kronfast._kernels.base.statuses cimport NONFINITE, NOT_STABLE, OK, Status
 from kronfast._kernels.base.views cimport View, adjoint_of, part_of
 from kronfast._kernels.sylvester.cholesky cimport cholesky_bytes, solve_cholesky
-from kronfast._kernels.sylvester.driver cimport Solver, carve_solver, is_cheap_to_reduce, solve, solve_bytes
+from kronfast._kernels.sylvester.driver cimport (
+    Solver, carve_solver, has_real_coefficients, is_cheap_to_reduce, narrow_to_real, solve, solve_bytes,
+)
 from kronfast._kernels.sylvester.equation cimport CHOOSE, LANES_DIRECT, LANES_DOUBLING, Path, Problem, larger_order
 from kronfast._kernels.sylvester.paths cimport (
     LARGEST_ALWAYS_INTERLEAVED, can_pack, is_small, may_solve_directly, suits_lanes,
@@ -50,6 +52,11 @@ cdef void complete_plan(Plan *plan) noexcept nogil:
     cdef int side
     plan.work_bytes = cholesky_bytes(problem, inputs) if problem.root else solve_bytes(problem)
     plan.tries_small = is_small(problem) and (not problem.root or takes_inputs(inputs))
+    plan.may_narrow = is_complex(problem.kind) and plan.count > 1 and not problem.root and plan.borrowed == NULL
+    if plan.may_narrow:
+        plan.narrowed = problem[0]
+        narrow_to_real(&plan.narrowed)
+        plan.narrowed_bytes = solve_bytes(&plan.narrowed)
     plan.in_lanes, plan.width, plan.lanes_bytes = plan.count > 0 and may_use_lanes(plan), 1, 0
     if not plan.in_lanes:
         return
@@ -64,10 +71,13 @@ cdef Seat *carve_for_plan(const Plan *plan, Arena *arena) noexcept nogil:
     cdef Seat *seat = <Seat *>take(arena, sizeof(Seat))
     cdef Solver counted
     carve_solver(&seat.solver if seat != NULL else &counted, arena, &plan.problem, plan.work_bytes)
+    if plan.may_narrow:
+        carve_solver(&seat.narrowed if seat != NULL else &counted, arena, &plan.narrowed, plan.narrowed_bytes)
     cdef void *for_lanes = take(arena, plan.lanes_bytes)
     if seat == NULL:
         return NULL
     memset(seat.tally, 0, sizeof(seat.tally))
+    seat.last = &seat.solver
     if plan.borrowed != NULL:
         seat.solver.factors = plan.borrowed
     if plan.in_lanes:
@@ -117,9 +127,12 @@ cdef Status solve_singly(const Plan *plan, Seat *seat, const Members *members, P
     cdef View q = plan.q, x = plan.x
     q.data, x.data = members.q[lane], members.x[lane]
     point_at(&seat.solver.own.problem, members, lane)
-    seat.solver.tries_small = plan.tries_small and not plan.in_lanes
+    seat.last, seat.solver.tries_small = &seat.solver, plan.tries_small and not plan.in_lanes
+    if plan.may_narrow and has_real_coefficients(&seat.solver.own.problem):
+        seat.last = &seat.narrowed
+        point_at(&seat.narrowed.own.problem, members, lane)
     if not plan.problem.root:
-        return solve(&seat.solver, plan.adjoint, q, x)
+        return solve(seat.last, plan.adjoint, q, x)
     if plan.is_unstable:
         return NOT_STABLE if isfinite(largest(q)) else NONFINITE
     return solve_cholesky(&seat.solver, plan.adjoint, q, x)
@@ -165,5 +178,5 @@ cdef void solve_group(const Plan *plan, Seat *seat, const Members *members, Py_s
             statuses[lane], path = OK, LANES_DOUBLING if seat.lanes.by_stages >> lane & 1 else LANES_DIRECT
         else:
             statuses[lane] = solve_singly(plan, seat, members, lane)
-            path = seat.solver.path
+            path = seat.last.path
         seat.tally[<int>path] += 1

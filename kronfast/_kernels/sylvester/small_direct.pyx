@@ -64,7 +64,8 @@ cdef inline void add_discrete_row(Small a, Small b, Py_ssize_t i, Py_ssize_t j, 
             if a.parts == 2:
                 a_im, b_im = entry_at(a, i, k, 1, like), entry_at(b, j, other, 1, like)
                 add_entry(system, row, column, 0, -a_im * b_im)
-                add_entry(system, row, column, 1, a_re * b_im - a_im * b_re)
+                add_entry(system, row, column, 1, a_re * b_im)
+                add_entry(system, row, column, 1, -a_im * b_re)
     add_entry(system, row, row, 0, filled(1, like))
 
 

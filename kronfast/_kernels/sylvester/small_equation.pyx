@@ -11,7 +11,8 @@ from kronfast._kernels.base.lanes cimport (
 )
 from kronfast._kernels.base.scalars cimport is_complex, power_of_two
 from kronfast._kernels.base.small_matrices cimport (
-    Small, frobenius_norm, largest_part, load_small, real_column, scale_small, small_shape, store_small, take_small,
+    Small, frobenius_norm, largest_part, load_small, plane_of, real_column, scale_small, small_shape, store_small,
+    take_small,
 )
 from kronfast._kernels.base.small_units cimport balance_small, lanes_without_dust, scale_lines, write_reciprocals
 from kronfast._kernels.base.views cimport View
@@ -73,6 +74,8 @@ cdef LaneSet load_coefficients(SmallEquation *equation, const Problem *problem, 
         if lopsided:
             equation.balanced |= lopsided
             in_range &= moderate_units(equation.units[k], like, work)
+    if sides[0].parts == 2 and not problem.root:  # real coefficients have the parts of Q judged apart
+        in_range &= ~up_to(largest_part(plane_of(sides[0], 1), like) + largest_part(plane_of(sides[last], 1), like), 0)
     if equation.form == CONTINUOUS:
         weight, norm = callers[0] + callers[last], balanced[0] + balanced[last]
         in_range &= moderate_lanes(weight) & moderate_lanes(norm)
