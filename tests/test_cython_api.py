@@ -131,7 +131,7 @@ def test_axb_iterate(rng, call, dtype, method):
 
 
 @each_type
-@pytest.mark.parametrize(("m", "n"), [(4, 3), (90, 83), (40, 2)])
+@pytest.mark.parametrize(("m", "n"), [(4, 3), (90, 83), (140, 133), (40, 2)])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_equation_exports(rng, call, dtype, m, n, name):
     family = FAMILIES[name]

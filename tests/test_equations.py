@@ -128,7 +128,7 @@ def test_sylvester_with_one_matrix_on_both_sides(rng, dtype, mirror):
 
 @pytest.mark.parametrize(
     ("path", "family", "m", "n"),
-    [("doubling", name, 90, 83) for name in ("sylvester", "discrete_sylvester", "lyapunov", "stein")]
+    [("doubling", name, 140, 133) for name in ("sylvester", "discrete_sylvester", "lyapunov", "stein")]
     + [
         ("hessenberg", name, *shape)
         for name in ("sylvester", "discrete_sylvester")
@@ -186,7 +186,7 @@ def test_doubling_is_accurate_wherever_its_series_ends(rng, dtype):
     # Over these radii the sum ends at a squaring, and after one to three further terms, in either precision.
     for radius in np.linspace(0.1, 0.8, 29, dtype=x.real.dtype):
         q = (x - wide(radius * a) @ x @ wide(radius * b)).astype(dtype)
-        with paths_taken() as taken:
+        with forced("doubling"), paths_taken() as taken:
             assert_close(kf.solve_discrete_sylvester(radius * a, radius * b, q), x, 5)
         assert taken == ["doubling"]
 

@@ -74,7 +74,7 @@ def test_each_path_agrees_with_the_kronecker_system(rng, path, family, dtype, he
 @each_time
 def test_every_remainder_of_an_order_over_the_blocks_of_the_product(rng, dtype, discrete):
     family = FAMILIES["stein" if discrete else "lyapunov"]
-    for n in range(5, 80):
+    for n in range(5, 80 if dtype is np.complex128 or (dtype is np.float64 and not discrete) else 129):
         a, b, q = (x[0] for x in members(rng, family, 1, n, n, dtype))
         with paths_taken() as taken:
             x = solve(family, a, b, q + h(q))

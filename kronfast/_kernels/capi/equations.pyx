@@ -1,7 +1,7 @@
 """The Sylvester and Lyapunov exports of cython_api, for any type. The public declarations document them."""
 
 from kronfast._kernels.base.arenas cimport Arena, counting_arena
-from kronfast._kernels.base.scalars cimport Kind, is_complex
+from kronfast._kernels.base.scalars cimport Kind, is_complex, real_kind
 from kronfast._kernels.base.statuses cimport BAD_ARGUMENT, NO_MEMORY, OK
 from kronfast._kernels.base.views cimport View, adjoint_of, column_major, identity_view
 from kronfast._kernels.capi.arguments cimport close_workspace, is_addressable, is_matrix, is_size, open_workspace
@@ -11,7 +11,7 @@ from kronfast._kernels.sylvester.driver cimport (
     sylvester_problem,
 )
 from kronfast._kernels.sylvester.equation cimport CONTINUOUS, DISCRETE, GENERALIZED, Form, Problem
-from kronfast._kernels.sylvester.paths cimport SMALLEST_DOUBLING
+from kronfast._kernels.sylvester.paths cimport LARGEST_SMALL
 from kronfast._kernels.sylvester.small_cholesky cimport MOST_SMALL_INPUTS
 
 
@@ -26,9 +26,9 @@ cdef inline View coefficient(const void *a, Kind kind, Py_ssize_t n, Py_ssize_t 
 
 
 cdef Problem problem_of_shape(Kind kind, Py_ssize_t m, Py_ssize_t n, bint lyapunov, bint generalized) noexcept nogil:
-    """One without entries, whose workspace is that of any other of its kind."""
+    """One without entries, whose workspace is enough for any other of its kind. Discrete time needs the most."""
     cdef View left = identity_view(kind, m), right = identity_view(kind, n)
-    cdef Problem problem = sylvester_problem(CONTINUOUS, left, left, right, right)
+    cdef Problem problem = sylvester_problem(DISCRETE, left, left, right, right)
     problem.lyapunov, problem.generalized = lyapunov, generalized
     return problem
 
@@ -51,7 +51,7 @@ cdef size_t covering_bytes(Problem problem, Py_ssize_t inputs) noexcept nogil:
     if problem.generalized and not problem.lyapunov:
         return most
     problem.generalized, inputs = False, min(inputs, MOST_SMALL_INPUTS)
-    for order in range(1, min(max(m, n) + 1, SMALLEST_DOUBLING)):
+    for order in range(1, min(max(m, n), LARGEST_SMALL) + 1):
         problem.m = problem.pencils[0][0].rows = min(m, order)
         problem.n = problem.pencils[1][0].rows = min(n, order)
         most = max(most, needed_bytes(&problem, inputs))
@@ -59,7 +59,11 @@ cdef size_t covering_bytes(Problem problem, Py_ssize_t inputs) noexcept nogil:
 
 
 cdef size_t equation_work(Kind kind, Py_ssize_t m, Py_ssize_t n, bint lyapunov, bint generalized) noexcept nogil:
-    return covering_bytes(problem_of_shape(kind, m, n, lyapunov, generalized), 0) if are_sizes(m, n, 0) else 0
+    if not are_sizes(m, n, 0):
+        return 0
+    cdef size_t size = covering_bytes(problem_of_shape(kind, m, n, lyapunov, generalized), 0)
+    # Complex coefficients may turn out to be real, and then take another path.
+    return max(size, equation_work(real_kind(kind), m, n, lyapunov, generalized)) if is_complex(kind) else size
 
 
 cdef int solve_in_place(Problem *problem, View q, void *work) noexcept nogil:
@@ -154,7 +158,6 @@ cdef size_t lyapunov_cholesky_work(Kind kind, Py_ssize_t n, Py_ssize_t p) noexce
         return 0
     cdef Problem problem = problem_of_shape(kind, n, n, True, True)
     problem.require_stable = problem.root = True
-    problem.form = DISCRETE  # which may take more stages
     return covering_bytes(problem, p)
 
 

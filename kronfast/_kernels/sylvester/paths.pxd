@@ -6,16 +6,16 @@ from libc.math cimport sqrt
 from kronfast._kernels.base.scalars cimport Kind, is_complex, is_single
 from kronfast._kernels.schur.pencil cimport Pencil
 from kronfast._kernels.sylvester.equation cimport (
-    CHOOSE, CONTINUOUS, DOUBLING, GENERALIZED, HESSENBERG, LANES_DIRECT, LANES_DOUBLING, PACKED, SCHUR, SMALL_DOUBLING,
-    Factors, Path, Problem, larger_order,
+    CHOOSE, CONTINUOUS, DISCRETE, DOUBLING, GENERALIZED, HESSENBERG, LANES_DIRECT, LANES_DOUBLING, PACKED, SCHUR,
+    SMALL_DOUBLING, Factors, Path, Problem, larger_order,
 )
 from kronfast._kernels.sylvester.packed cimport LARGEST_PACKED
 
 cdef enum:
     # From this order, doubling outlines the spectrum first and runs on BLAS. That takes up to 1.3 times as long as
-    # small_doubling at order 80, but its failures cost 2 to 10% of a Schur form, where the other's can cost 35%.
+    # small_doubling at order 80, but its failures cost 2 to 10% of a Schur form, where the other's can cost 25%.
     SMALLEST_DOUBLING = 80
-    # Only small_doubling proves stability, and so serves require_stable while its powers fit the level-2 cache.
+    # Where small_doubling leads by more, it serves while its powers fit the level-2 cache.
     LARGEST_SMALL = 128
     # In the lanes a member takes 0.4 of its time alone at order 4, 0.85 at 24, and as long at 32.
     LARGEST_INTERLEAVED = 24
@@ -120,7 +120,10 @@ cdef inline bint fits_small(const Problem *problem) noexcept nogil:
         return False
     if problem.path != CHOOSE:
         return problem.path == SMALL_DOUBLING
-    return order > 1 and (problem.require_stable or order < SMALLEST_DOUBLING)
+    # Only small_doubling proves stability, and only its bound on the condition is sharp enough for single precision.
+    # A real discrete equation takes it 0.75 of the time, since there is no shift to choose.
+    return order > 1 and (order < SMALLEST_DOUBLING or problem.require_stable or is_single(problem.kind)
+                          or (problem.form == DISCRETE and not is_complex(problem.kind)))
 
 
 cdef inline bint is_small(const Problem *problem) noexcept nogil:
