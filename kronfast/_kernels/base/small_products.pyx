@@ -1,6 +1,6 @@
 """Products of small matrices, in either layout.
 
-Nothing is packed, and there is one kernel: a block of C stays in registers, while vectors of A's columns meet entries
+There is one kernel: a block of C stays in registers, while vectors of A's columns meet entries
 of B. The layouts differ only in whether such an entry is loaded or broadcast.
 """
 
@@ -12,6 +12,11 @@ cdef enum:
     # Twelve sums, three vectors of A and an entry of B fill the sixteen registers of AVX2.
     BLOCK_HEIGHT = 3
     BLOCK_WIDTH = 4
+    # Columns that are a multiple of this many bytes apart share an eighth of the level-1 cache's sets, or less. Where a
+    # strip of a lone matrix would evict itself there, it is packed, which saves up to a fifth at order 128.
+    CONFLICTING_STEP = 512
+    LEVEL_1_BYTES = 32768
+    DEEPEST_PACKED = 128
 
 cdef struct Request:
     int top     # the first vector of each column that is wanted
@@ -24,10 +29,11 @@ cdef struct PlaneProduct:
     Py_ssize_t top, height, cols, depth, b_down, b_across
     Update update
     bint upper
+    bint packs  # each strip of A is copied first
 
 
 cdef inline void multiply_block(Py_ssize_t rows, Py_ssize_t cols, bint interleaved, const PlaneProduct *job,
-                                const lanes *a, const char *b, lanes *c) noexcept nogil:
+                                const lanes *a, Py_ssize_t lda, const char *b, lanes *c) noexcept nogil:
     # The first three arguments are constants at each call, so the sums live in registers.
     cdef lanes total[BLOCK_WIDTH][BLOCK_HEIGHT]
     cdef lanes weight
@@ -40,7 +46,7 @@ cdef inline void multiply_block(Py_ssize_t rows, Py_ssize_t cols, bint interleav
             weight = read_entry(b + j * job.b_across, interleaved, a)
             for i in range(rows):
                 total[j][i] += a[i] * weight
-        a, b = a + height, b + job.b_down
+        a, b = a + lda, b + job.b_down
     if job.update == REPLACE:
         for j in range(cols):
             for i in range(rows):
@@ -74,19 +80,25 @@ cdef void mirror_plane(Small c, bint skew, const lanes *like) noexcept nogil:
 cdef inline void multiply_strip(Py_ssize_t rows, bint interleaved, const PlaneProduct *job, Py_ssize_t top,
                                 const lanes *a, const char *b, lanes *c) noexcept nogil:
     """This many vectors of each column of C, from `top` down. Their strip of A stays in the level-1 cache."""
-    cdef Py_ssize_t j = 0
+    cdef lanes packed[BLOCK_HEIGHT * DEEPEST_PACKED]
+    cdef Py_ssize_t lda = job.height, j = 0, i, k
     if job.upper:
         j = top if interleaved else top * lane_count(a)
     a, c = a + top, c + top
+    if not interleaved and job.packs:
+        for k in range(job.depth):
+            for i in range(rows):
+                packed[i + k * rows] = a[i + k * lda]
+        a, lda = &packed[0], rows
     while j + BLOCK_WIDTH <= job.cols:
-        multiply_block(rows, BLOCK_WIDTH, interleaved, job, a, b + j * job.b_across, c + j * job.height)
+        multiply_block(rows, BLOCK_WIDTH, interleaved, job, a, lda, b + j * job.b_across, c + j * job.height)
         j += BLOCK_WIDTH
     if job.cols - j == 3:
-        multiply_block(rows, 3, interleaved, job, a, b + j * job.b_across, c + j * job.height)
+        multiply_block(rows, 3, interleaved, job, a, lda, b + j * job.b_across, c + j * job.height)
     elif job.cols - j == 2:
-        multiply_block(rows, 2, interleaved, job, a, b + j * job.b_across, c + j * job.height)
+        multiply_block(rows, 2, interleaved, job, a, lda, b + j * job.b_across, c + j * job.height)
     elif job.cols - j == 1:
-        multiply_block(rows, 1, interleaved, job, a, b + j * job.b_across, c + j * job.height)
+        multiply_block(rows, 1, interleaved, job, a, lda, b + j * job.b_across, c + j * job.height)
 
 
 cdef inline void multiply_strips(bint interleaved, PlaneProduct job, const lanes *a, const char *b,
@@ -109,7 +121,9 @@ cdef void multiply_planes(Small a, Small b, Small c, Request request, const lane
     if request.adjoint:
         down, across = across, down
     cdef PlaneProduct job = PlaneProduct(request.top, c.height, c.cols, a.cols, down, across, request.update,
-                                         request.upper)
+                                         request.upper, False)
+    job.packs = (a.height * VECTOR_BYTES % CONFLICTING_STEP == 0 and a.height * VECTOR_BYTES * a.cols >= LEVEL_1_BYTES
+                 and a.cols <= DEEPEST_PACKED and c.cols >= a.cols // 2)
     if c.interleaved:
         multiply_strips(True, job, <const lanes *>a.data, <const char *>b.data, <lanes *>c.data)
     else:
