@@ -23,7 +23,6 @@ cdef enum Path:
     SMALL_DOUBLING
     LANES_DOUBLING
     LANES_DIRECT
-    PATH_COUNT
 
 # What a fast path made of a problem.
 cdef enum Outcome:
@@ -39,6 +38,7 @@ cdef enum Doubt:
 
 cdef enum:
     NOT_ASSESSED = -1
+    PATH_COUNT = LANES_DIRECT + 1
 
 # A macro, since a .pxd can define no floating-point constant. See direct_limit.
 cdef extern from * nogil:

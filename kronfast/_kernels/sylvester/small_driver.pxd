@@ -13,7 +13,9 @@ cdef enum Inverse:
     BY_STAGES
     WHOLE_MATRIX
     PACKED_MATRIX  # for symmetric right sides only
-    INVERSES
+
+cdef enum:
+    INVERSES = PACKED_MATRIX + 1
 
 # What it has loaded and inverted lasts until the coefficients change, so a batch that shares them pays once.
 cdef struct SmallSolver:
