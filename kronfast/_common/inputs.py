@@ -82,7 +82,7 @@ def promote(named: Mapping[str, Any], *, keep_sparse: Iterable[str] = (), advice
 
 
 def cast(x: Matrix, dtype: DType) -> Matrix:
-    if type(x) is not _ndarray and is_sparse(x):
+    if is_sparse(x):
         # SciPy sorts the indices of a sparse matrix in place, so the caller's must not be shared.
         return sys.modules["scipy.sparse"].csr_array(x, dtype=dtype, copy=True)
     if x.dtype == dtype and x.flags.aligned:
