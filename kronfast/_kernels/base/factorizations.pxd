@@ -16,3 +16,5 @@ cdef void apply_reflectors(char side, char trans, Py_ssize_t m, Py_ssize_t n, Py
 cdef void form_reflectors(Py_ssize_t n, Py_ssize_t count, const scalar *v, Py_ssize_t ldv, const scalar *t, scalar *q,
                           Py_ssize_t ldq, Arena work) noexcept nogil
 cdef void factor_qr(Py_ssize_t m, Py_ssize_t n, scalar *a, Py_ssize_t lda, scalar *t, Arena work) noexcept nogil
+cdef size_t spectral_norm_bytes(Kind kind, Py_ssize_t n) noexcept nogil
+cdef double spectral_norm(Py_ssize_t n, const scalar *a, Py_ssize_t lda, int steps, Arena work) noexcept nogil

@@ -5,14 +5,17 @@ or LAPACK does the work on it.
 """
 
 from blas_integer cimport blas_int
+from libc.math cimport isfinite
 from libc.string cimport memcpy
 
 from kronfast._kernels.base.arenas cimport Arena, room_for, room_for_entries, take, take_entries
 from kronfast._kernels.base.blas cimport trmm, trsm
-from kronfast._kernels.base.dense cimport set_identity, set_zero
+from kronfast._kernels.base.dense cimport euclidean_norm, set_identity, set_probe, set_zero
 from kronfast._kernels.base.lapack cimport QR_BLOCK, blocked_work, gemqrt, geqrt, getrf, getri, laswp
-from kronfast._kernels.base.products cimport multiply, product_flops
-from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, kind_of, scalar
+from kronfast._kernels.base.products cimport multiply, multiply_vector, product_flops
+from kronfast._kernels.base.scalars cimport (
+    COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, kind_of, modulus, real_part, scalar,
+)
 from kronfast._kernels.base.team cimport GRAIN, run_team, seats_for, team_size, tile_start
 
 cdef enum:
@@ -202,3 +205,25 @@ cdef void factor_qr(Py_ssize_t m, Py_ssize_t n, scalar *a, Py_ssize_t lda, scala
         apply_reflectors(c'L', c'C', m - j, n - j - width, width, corner, lda, t + QR_BLOCK * j, corner + width * lda,
                          lda, work)
         j += width
+
+
+cdef size_t spectral_norm_bytes(Kind kind, Py_ssize_t n) noexcept nogil:
+    return 2 * room_for_entries(n, kind)
+
+
+cdef double spectral_norm(Py_ssize_t n, const scalar *a, Py_ssize_t lda, int steps, Arena work) noexcept nogil:
+    """A lower estimate of ‖A‖₂ by the power method."""
+    cdef scalar *x = take_entries(&work, n, a)
+    cdef scalar *y = take_entries(&work, n, a)
+    cdef int step
+    if n == 1:
+        return modulus(a[0])
+    set_probe(n, x)
+    cdef double size = euclidean_norm(n, x)
+    for step in range(2 * steps):
+        if not isfinite(real_part(<scalar>(1 / size))):
+            break
+        multiply_vector(<char>(c'C' if step % 2 else c'N'), n, n, 1 / size, a, lda, x, 0, y)
+        x, y = y, x
+        size = euclidean_norm(n, x)
+    return size

@@ -1,5 +1,5 @@
 modules = [
-  'cpu', 'fork_gate', 'blas_limit', 'team', 'dense', 'products', 'factorizations', 'units', 'small_matrices',
+  'cpu', 'fork_gate', 'blas_limit', 'team', 'dense', 'products', 'sparse_products', 'factorizations', 'units', 'small_matrices',
   'small_products', 'small_factorizations', 'small_units',
 ]
 

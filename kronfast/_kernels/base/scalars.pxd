@@ -94,6 +94,14 @@ cdef inline double imag_part(scalar x) noexcept nogil:
         return 0
 
 
+cdef inline scalar narrowed_to(complex128 x, const scalar *like) noexcept nogil:
+    """x in the type of `like`. A real type takes the real part."""
+    if scalar in complex_scalar:
+        return <scalar>x
+    else:
+        return <scalar>x.real
+
+
 cdef inline double modulus(scalar x) noexcept nogil:
     if scalar in complex_scalar:
         return hypot(x.real, x.imag)

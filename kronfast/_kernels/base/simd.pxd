@@ -1,6 +1,6 @@
 # One vector register of any of the four types, for the loops that a compiler does not keep in registers unaided.
 
-from kronfast._kernels.base.scalars cimport complex64, real_scalar, scalar
+from kronfast._kernels.base.scalars cimport complex64, complex128, scalar
 
 cdef extern from * nogil:
     """
@@ -36,15 +36,27 @@ cdef extern from * nogil:
             for (int i = 0; i < (int)(sizeof x / sizeof *p); i++) x[i] = p[i * stride]; \\
             return (kf_doubles)x; \\
         } \\
-        static inline kf_doubles kf_turn_##suffix(kf_doubles x) { \\
+        static inline kf_doubles kf_conjugate_##suffix(kf_doubles x) { \\
+            vector signs = {0}; \\
+            _Pragma("GCC unroll 16") \\
+            for (int i = 0; i < (int)(sizeof x / sizeof(real)); i++) signs[i] = i % 2 ? -1 : 1; \\
+            return (kf_doubles)((vector)x * signs); \\
+        } \\
+        static inline kf_doubles kf_turn_##suffix(real w, kf_doubles x) { \\
             vector swapped = {0}, signs = {0}; \\
             _Pragma("GCC unroll 16") \\
             for (int i = 0; i < (int)(sizeof x / sizeof(real)); i++) \\
                 swapped[i] = ((vector)x)[i ^ 1], signs[i] = i % 2 ? 1 : -1; \\
-            return (kf_doubles)(swapped * signs); \\
+            return (kf_doubles)(swapped * (w * signs)); \\
         }
     KF_LANE_FUNCTIONS(d, double, kf_doubles)
     KF_LANE_FUNCTIONS(s, float, kf_floats)
+    static inline kf_doubles kf_gather_pairs_d(const double *p, ptrdiff_t stride) {
+        kf_doubles x = {0};
+        _Pragma("GCC unroll 8")
+        for (int i = 0; i < (int)(sizeof x / sizeof *p); i++) x[i] = p[i / 2 * 2 * stride + i % 2];
+        return x;
+    }
     """
     enum:
         VECTOR_BYTES "KF_VECTOR_BYTES"
@@ -55,6 +67,7 @@ cdef extern from * nogil:
     Vector zero_vector "kf_zero"()
     Vector kf_gather_d(const double *source, Py_ssize_t stride)
     Vector kf_gather_s(const float *source, Py_ssize_t stride)
+    Vector kf_gather_pairs_d(const double *source, Py_ssize_t stride)
     double kf_lane_d(Vector x, Py_ssize_t i)
     float kf_lane_s(Vector x, Py_ssize_t i)
     Vector kf_times_d(double w, Vector x)
@@ -65,8 +78,10 @@ cdef extern from * nogil:
     Vector kf_plus_s(Vector x, Vector y)
     Vector kf_minus_d(Vector x, Vector y)
     Vector kf_minus_s(Vector x, Vector y)
-    Vector kf_turn_d(Vector x)  # complex entries times i
-    Vector kf_turn_s(Vector x)
+    Vector kf_conjugate_d(Vector x)
+    Vector kf_conjugate_s(Vector x)
+    Vector kf_turn_d(double w, Vector x)  # complex entries times i·w
+    Vector kf_turn_s(float w, Vector x)
 
 cdef enum:
     # Of the widest vector, in single precision.
@@ -77,25 +92,30 @@ cdef inline Py_ssize_t vector_width(const scalar *x) noexcept nogil:
     return VECTOR_BYTES // sizeof(scalar)
 
 
-cdef inline Vector load_strided(const real_scalar *x, Py_ssize_t stride) noexcept nogil:
+cdef inline Vector load_strided(const scalar *x, Py_ssize_t stride) noexcept nogil:
     if stride == 1:
         return load_vector(x)
-    if real_scalar is float:
+    if scalar is float:
         return kf_gather_s(x, stride)
-    else:
-        return kf_gather_d(x, stride)
+    elif scalar is complex128:
+        return kf_gather_pairs_d(<const double *>x, stride)
+    else:  # eight bytes each
+        return kf_gather_d(<const double *>x, stride)
 
 
-cdef inline void store_strided(real_scalar *x, Py_ssize_t stride, Vector value) noexcept nogil:
+cdef inline void store_strided(scalar *x, Py_ssize_t stride, Vector value) noexcept nogil:
     cdef Py_ssize_t i
     if stride == 1:
         store_vector(x, value)
         return
     for i in range(vector_width(x)):
-        if real_scalar is float:
+        if scalar is float:
             x[i * stride] = kf_lane_s(value, i)
+        elif scalar is complex128:
+            (<double *>(x + i * stride))[0] = kf_lane_d(value, 2 * i)
+            (<double *>(x + i * stride))[1] = kf_lane_d(value, 2 * i + 1)
         else:
-            x[i * stride] = kf_lane_d(value, i)
+            (<double *>(x + i * stride))[0] = kf_lane_d(value, i)
 
 
 cdef inline Vector scaled(scalar w, Vector x) noexcept nogil:
@@ -105,9 +125,9 @@ cdef inline Vector scaled(scalar w, Vector x) noexcept nogil:
     elif scalar is double:
         return kf_times_d(w, x)
     elif scalar is complex64:
-        return kf_plus_s(kf_times_s(w.real, x), kf_times_s(w.imag, kf_turn_s(x)))
+        return kf_plus_s(kf_times_s(w.real, x), kf_turn_s(w.imag, x))
     else:
-        return kf_plus_d(kf_times_d(w.real, x), kf_times_d(w.imag, kf_turn_d(x)))
+        return kf_plus_d(kf_times_d(w.real, x), kf_turn_d(w.imag, x))
 
 
 cdef inline Vector plus_scaled(Vector total, scalar w, Vector x) noexcept nogil:
@@ -117,9 +137,9 @@ cdef inline Vector plus_scaled(Vector total, scalar w, Vector x) noexcept nogil:
     elif scalar is double:
         return kf_plus_d(total, kf_times_d(w, x))
     elif scalar is complex64:
-        return kf_plus_s(kf_plus_s(total, kf_times_s(w.real, x)), kf_times_s(w.imag, kf_turn_s(x)))
+        return kf_plus_s(kf_plus_s(total, kf_times_s(w.real, x)), kf_turn_s(w.imag, x))
     else:
-        return kf_plus_d(kf_plus_d(total, kf_times_d(w.real, x)), kf_times_d(w.imag, kf_turn_d(x)))
+        return kf_plus_d(kf_plus_d(total, kf_times_d(w.real, x)), kf_turn_d(w.imag, x))
 
 
 cdef inline Vector minus_scaled(Vector total, scalar w, Vector x) noexcept nogil:
@@ -129,9 +149,9 @@ cdef inline Vector minus_scaled(Vector total, scalar w, Vector x) noexcept nogil
     elif scalar is double:
         return kf_minus_d(total, kf_times_d(w, x))
     elif scalar is complex64:
-        return kf_minus_s(kf_minus_s(total, kf_times_s(w.real, x)), kf_times_s(w.imag, kf_turn_s(x)))
+        return kf_minus_s(kf_minus_s(total, kf_times_s(w.real, x)), kf_turn_s(w.imag, x))
     else:
-        return kf_minus_d(kf_minus_d(total, kf_times_d(w.real, x)), kf_times_d(w.imag, kf_turn_d(x)))
+        return kf_minus_d(kf_minus_d(total, kf_times_d(w.real, x)), kf_turn_d(w.imag, x))
 
 
 cdef inline Vector times_each(Vector x, Vector y, const scalar *like) noexcept nogil:
@@ -148,3 +168,27 @@ cdef inline Vector real_scaled(double w, Vector x, const scalar *like) noexcept 
         return kf_times_s(<float>w, x)
     else:
         return kf_times_d(w, x)
+
+
+cdef inline Vector conjugated(Vector x, const scalar *like) noexcept nogil:
+    if scalar is complex64:
+        return kf_conjugate_s(x)
+    elif scalar is complex128:
+        return kf_conjugate_d(x)
+    else:
+        return x
+
+
+cdef inline Vector plus_products(Vector total, Vector x, Vector y, const scalar *like) noexcept nogil:
+    """total + times_each(x, y)."""
+    if scalar is float or scalar is complex64:
+        return kf_plus_s(total, kf_each_s(x, y))
+    else:
+        return kf_plus_d(total, kf_each_d(x, y))
+
+
+cdef inline Vector times_i(Vector x, const scalar *like) noexcept nogil:
+    if scalar is float or scalar is complex64:
+        return kf_turn_s(1, x)
+    else:
+        return kf_turn_d(1, x)

@@ -11,3 +11,4 @@ cdef LaneSet equal_lanes(Small x, Small y, const lanes *like) noexcept nogil
 cdef LaneSet lanes_without_dust(Small x, lanes least) noexcept nogil
 cdef LaneSet lanes_within(Small errors, Small sizes, double share, const lanes *like) noexcept nogil
 cdef LaneSet balance_small(Small a, Small units, lanes *norm, Arena work) noexcept nogil
+cdef lanes line_norm(Small a, const lanes *like, Arena work) noexcept nogil

@@ -133,6 +133,13 @@ cdef void sum_lines(Small a, Small rows, Small cols, const lanes *like) noexcept
         set_entry(cols, j, 0, 0, summed_over(a, column))
 
 
+cdef lanes line_norm(Small a, const lanes *like, Arena work) noexcept nogil:
+    """max(‖A‖₁, ‖A‖_∞), which is at least the 2-norm."""
+    cdef Small rows = take_small(&work, real_column(a)), cols = take_small(&work, rows)
+    sum_lines(a, rows, cols, like)
+    return larger(largest_part(rows, like), largest_part(cols, like))
+
+
 cdef LaneSet lopsided_lanes(Small rows, Small cols, const lanes *like) noexcept nogil:
     """Those in which some row and its column are not zero, and differ by more than IMBALANCE."""
     cdef LaneSet even = all_lanes(like)
@@ -169,7 +176,7 @@ cdef LaneSet even_out_line(Small a, Small units, Py_ssize_t j, LaneSet wanted, c
 cdef LaneSet balance_small(Small a, Small units, lanes *norm, Arena work) noexcept nogil:
     """Osborne's iteration, as in schur.balancing: A becomes D⁻¹ A D, with the diagonal of D in `units`.
 
-    Return the lanes that were lopsided. `norm` receives max(‖A‖₁, ‖A‖_∞), which is at least the 2-norm.
+    Return the lanes that were lopsided. `norm` receives the line_norm of the result.
     """
     cdef Small rows = take_small(&work, units), cols = take_small(&work, units)
     cdef Py_ssize_t j

@@ -14,6 +14,7 @@ cdef enum Status:
     NOT_POSITIVE = -8  # a factor for Cholesky is not Hermitian positive definite
     DIVERGED = -9      # an iteration's step is too large
     UNBALANCE = -10    # balancing spoiled the residual: solve again without it
+    UNDIVIDE = -11     # a divided pencil leaves a doubt: solve again from its QZ form
 
 
 cdef inline Status worse(Status first, Status second) noexcept nogil:

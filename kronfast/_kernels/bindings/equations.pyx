@@ -23,11 +23,13 @@ from kronfast._kernels.sylvester.driver cimport (
     Solver, carve_factors, factor, factor_bytes, has_real_coefficients, lyapunov_problem, narrow_to_real,
     sylvester_problem,
 )
-from kronfast._kernels.sylvester.equation cimport CHOOSE, PATH_COUNT, Factors, Form, Path, Problem, larger_order
+from kronfast._kernels.sylvester.equation cimport (
+    CHOOSE, PATH_COUNT, SCHUR, Factors, Form, Path, Problem, has_quotients, larger_order,
+)
 from kronfast._kernels.sylvester.groups cimport (
     Plan, Seat, carve_for_plan, complete_plan, point_at, revise_plan, solve_group, solve_singly,
 )
-from kronfast._kernels.sylvester.paths cimport FEWEST_SHARERS, NARROW_RATIO
+from kronfast._kernels.sylvester.paths cimport FEWEST_SHARERS, MOST_DIVIDED_SHARERS, NARROW_RATIO
 from kronfast._kernels.sylvester.small_equation cimport Members
 
 from kronfast._common.memory import require_memory
@@ -39,8 +41,8 @@ cdef enum:
     LANES_GAIN = 3
 
 # The names of the values of Path, in their order.
-PATHS = ("choose", "schur", "lapack", "hessenberg", "doubling", "packed", "small_doubling", "lanes_doubling",
-         "lanes_direct")
+PATHS = ("choose", "schur", "lapack", "divided", "hessenberg", "doubling", "packed", "small_doubling",
+         "lanes_doubling", "lanes_direct")
 
 cdef Path forced_path = CHOOSE
 cdef int forced_leaf = 0
@@ -87,14 +89,16 @@ cdef class Factorization:
 
     cdef Factors factors
     cdef object coefficients, owner
+    cdef Factorization undivided  # kept from the first time that a right side needs the QZ forms
     cdef readonly bint stable
 
-    def __init__(self, int form, coefficients, *, bint levelled=False):
+    def __init__(self, int form, coefficients, *, bint levelled=False, bint divides=True):
         a, e, b, f = self.coefficients = coefficients
         cdef Scaling scaling = LEVELLED if levelled else BALANCED
         cdef Problem problem = problem_of(form, view_of(a), view_of(e), view_of(b), view_of(f), b is None)
         cdef Arena arena = counting_arena(), work
         cdef bint opened
+        problem.divides = divides
         carve_factors(&self.factors, &arena, &problem)
         self.owner = allocate(&arena, arena.used)
         carve_factors(&self.factors, &arena, &problem)
@@ -152,6 +156,7 @@ cdef class EquationBatch(Batch):
     cdef Plan plan
     cdef Py_ssize_t tally[PATH_COUNT]
     cdef object arrays
+    cdef Factorization factored, undivided
     cdef readonly object solution
 
     def __cinit__(self, int form, coefficients, q, x=None, bint require_stable=False, bint root=False,
@@ -159,7 +164,7 @@ cdef class EquationBatch(Batch):
         a, e, b, f = coefficients
         cdef Plan *plan = &self.plan
         cdef Problem *problem = &plan.problem
-        self.arrays = a, e, b, f, q, factored
+        self.arrays = a, e, b, f, q
         read_stack(a, &self.coefficients[0][0])
         read_stack(e, &self.coefficients[0][1])
         read_stack(b, &self.coefficients[1][0])
@@ -180,6 +185,7 @@ cdef class EquationBatch(Batch):
         plan.q, plan.x, plan.adjoint = self.q.first, self.x.first, adjoint
         plan.count, plan.width = self.count, 1
         problem.shared = factored is not None or self.count >= FEWEST_SHARERS * self.most_distinct()
+        problem.divides = self.count < MOST_DIVIDED_SHARERS * self.most_distinct()
         if factored is not None:
             self.borrow(factored)
         elif is_complex(problem.kind) and not root and self.are_all_real():
@@ -230,7 +236,9 @@ cdef class EquationBatch(Batch):
         for side in range(2):
             require_matrix(factored.factors.problem.pencils[side][0], problem.kind, problem.pencils[side][0].rows,
                            problem.pencils[side][0].rows)
+        self.factored, self.undivided = factored, factored.undivided
         self.plan.borrowed = &factored.factors
+        self.plan.undivided = &self.undivided.factors if self.undivided is not None else NULL
         self.plan.is_unstable = problem.root and factored.factors.status >= OK and not factored.stable
         return 0
 
@@ -276,6 +284,9 @@ cdef class EquationBatch(Batch):
             for path in range(PATH_COUNT):
                 self.tally[path] += (<Seat *>self.seats[seat]).tally[path]
                 (<Seat *>self.seats[seat]).tally[path] = 0
+        if (self.tally[<int>SCHUR] and self.factored is not None and has_quotients(&self.factored.factors)
+                and self.factored.undivided is None):
+            self.factored.undivided = Factorization(self.plan.problem.form, self.factored.coefficients, divides=False)
         return Batch.keep_results(self)
 
     cdef const Solver *last_solver(self) except NULL:
@@ -283,7 +294,9 @@ cdef class EquationBatch(Batch):
 
     cdef const Factors *last_factors(self) except NULL:
         cdef const Solver *solver = self.last_solver()
-        return &solver.own if solver.own.sides[0].reduced else solver.factors
+        if solver.own.sides[0].reduced:
+            return &solver.own
+        return solver.factors if solver.undivided == NULL else solver.undivided
 
     @property
     def paths(self):

@@ -90,6 +90,7 @@ def solve_leaf(left, right, weights, int right_first, bint adjoint, y):
     cdef int k
     if max(view.rows, view.cols) > LEAF:
         raise ValueError(f"a leaf has at most {<int>LEAF} rows and columns")
+    terms.left_first = 0
     terms.m, terms.n, terms.right_first, terms.adjoint = view.rows, view.cols, right_first, adjoint
     terms.dropped = NO_ZERO_PIVOT
     for k in range(2):

@@ -48,9 +48,7 @@ cdef size_t covering_bytes(Problem problem, Py_ssize_t inputs) noexcept nogil:
     """A workspace that serves any smaller problem too. The small path keeps more matrices than the others."""
     cdef Py_ssize_t m = problem.m, n = problem.n, order
     cdef size_t most = needed_bytes(&problem, inputs)
-    if problem.generalized and not problem.lyapunov:
-        return most
-    problem.generalized, inputs = False, min(inputs, MOST_SMALL_INPUTS)
+    inputs = min(inputs, MOST_SMALL_INPUTS)
     for order in range(1, min(max(m, n), LARGEST_SMALL) + 1):
         problem.m = problem.pencils[0][0].rows = min(m, order)
         problem.n = problem.pencils[1][0].rows = min(n, order)

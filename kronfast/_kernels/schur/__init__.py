@@ -3,8 +3,10 @@
 ::
 
     reduction ── balancing              scale and permute, then reduce each diagonal block of a `pencil`
+        ├─ division                     a pencil as one matrix, E⁻¹A or a Hermitian one
         ├─ hermitian                    to a diagonal
         └─ schur_form ── hessenberg     A = U H Uᴴ
-               ├─ qr_iteration          sweeps of `reflectors` on H
-               └─ deflation             the same with early deflation, for a large real H
+               ├─ qr_iteration          one bulge at a time
+               └─ deflation             chains of bulges and early deflation, for a large H
+                      └─ sweeps         chase them near the diagonal, and `replay` their `reflectors` elsewhere
 """

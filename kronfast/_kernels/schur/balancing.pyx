@@ -94,7 +94,8 @@ cdef double filled_share(Py_ssize_t n, const scalar *a, Arena work) noexcept nog
     return <double>min(rows, cols) / n
 
 
-cdef bint balance_pencil(Py_ssize_t n, scalar *a, scalar *e, int *rows, int *cols, Arena work) noexcept nogil:
+cdef bint balance_pencil(Py_ssize_t n, scalar *a, scalar *e, bint hermitian, int *rows, int *cols,
+                         Arena work) noexcept nogil:
     """Scale rows and columns until |A|/‖A‖ + |E|/‖E‖ has even sums, which minimizes ‖A‖·‖E‖ (Sinkhorn's iteration).
 
     Each matrix counts by its share of nonzero lines. Otherwise no scaling evens the sums where half of E's rows are
@@ -134,6 +135,8 @@ cdef bint balance_pencil(Py_ssize_t n, scalar *a, scalar *e, int *rows, int *col
         return False
     for i in range(n):
         rows[i], cols[i] = lround(log2(both[i])), lround(log2(both[n + i]))
+        if hermitian:
+            rows[i] = cols[i] = lround((log2(both[i]) + log2(both[n + i])) / 2)
     apply_powers(n, a, rows, cols)
     apply_powers(n, e, rows, cols)
     return True

@@ -12,36 +12,48 @@ from kronfast._kernels.base.factorizations cimport (
 from kronfast._kernels.base.lapack cimport QR_BLOCK, blocked_work, gehrd, larfg, unghr
 from kronfast._kernels.base.products cimport multiply, multiply_vector
 from kronfast._kernels.base.scalars cimport (
-    Kind, abs2, conj, epsilon, is_complex, kind_of, modulus, scalar, smallest_normal, times,
+    Kind, abs2, complex_scalar, conj, epsilon, is_complex, kind_of, modulus, scalar, smallest_normal, times,
 )
 from kronfast._kernels.base.simd cimport (
-    MOST_LANES, Vector, load_vector, minus_scaled, plus_scaled, scaled, store_vector, times_each, vector_width,
+    MOST_LANES, Vector, load_vector, minus_scaled, plus_products, plus_scaled, scaled, store_vector, times_i,
+    vector_width, zero_vector,
 )
 from kronfast._kernels.base.views cimport column_major
 
 cdef enum:
-    # Up to these orders, calls to BLAS are too short to pay. Complex sums are not vectorized.
+    # Up to these orders, calls to BLAS are too short to pay.
     LARGEST_UNBLOCKED_REAL = 96
-    LARGEST_UNBLOCKED_COMPLEX = 24
+    LARGEST_UNBLOCKED_COMPLEX = 64
+
+
+cdef inline scalar inner_product(Py_ssize_t vectors, const scalar *v, const scalar *x) noexcept nogil:
+    """vᴴ x over whole vectors. Read as real, its real part is v·x, and its imaginary part is (iv)·x."""
+    cdef Py_ssize_t width = vector_width(x), i
+    cdef scalar parts[2][MOST_LANES]
+    cdef scalar total = 0, imaginary = 0
+    cdef Vector real_sums = zero_vector(), imaginary_sums = zero_vector()
+    for i in range(vectors):
+        real_sums = plus_products(real_sums, load_vector(v + i * width), load_vector(x + i * width), x)
+        imaginary_sums = plus_products(imaginary_sums, times_i(load_vector(v + i * width), x),
+                                       load_vector(x + i * width), x)
+    store_vector(parts[0], real_sums)
+    store_vector(parts[1], imaginary_sums)
+    for i in range(width):
+        total, imaginary = total + parts[0][i], imaginary + parts[1][i]
+    if scalar in complex_scalar:
+        total.real, total.imag = total.real + total.imag, imaginary.real + imaginary.imag
+    return total
 
 
 cdef inline void reflect_trailing(Py_ssize_t size, Py_ssize_t cols, const scalar *v, double tau, scalar *a,
                                   Py_ssize_t ld) noexcept nogil:
     """A = (I − τ v vᴴ) A."""
     cdef Py_ssize_t width = vector_width(a), whole = size // width * width, i
-    cdef scalar lanes[MOST_LANES]
-    cdef scalar total, one = 1
-    cdef Vector totals
+    cdef scalar total
     for _ in range(cols):
-        total, i = 0, 0
-        if whole and not is_complex(kind_of(a)):
-            totals = times_each(load_vector(v), load_vector(a), a)
-            for i in range(1, size // width):
-                totals = plus_scaled(totals, one, times_each(load_vector(v + i * width), load_vector(a + i * width), a))
-            store_vector(lanes, totals)
-            for i in range(width // 2):
-                total += lanes[i] + lanes[i + width // 2]
-            i = whole
+        total, i = 0, whole
+        if whole:
+            total = inner_product(size // width, v, a)
         for i in range(i, size):
             total = total + conj(v[i]) * a[i]
         total = times(total, tau)

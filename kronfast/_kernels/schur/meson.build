@@ -1,4 +1,7 @@
-modules = ['balancing', 'hessenberg', 'qr_iteration', 'deflation', 'schur_form', 'hermitian', 'reduction']
+modules = [
+  'balancing', 'hessenberg', 'replay', 'sweeps', 'qr_iteration', 'deflation', 'schur_form', 'hermitian', 'division',
+  'reduction',
+]
 
 py.install_sources('__init__.py', subdir: 'kronfast/_kernels/schur')
 foreach name : modules

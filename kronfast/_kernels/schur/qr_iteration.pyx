@@ -6,17 +6,15 @@ diagonals. It is faster because it inlines its reflectors and applies a run of t
 
 from libc.math cimport copysign, fabs, hypot, sqrt
 
-from kronfast._kernels.base.arenas cimport Arena, room_for, take_entries
-from kronfast._kernels.base.dense cimport copy, load, set_zero
 from kronfast._kernels.base.scalars cimport (
     abs1, abs2, complex_scalar, complex128, conj, epsilon, exponent_of, kind_of, real_scalar, scalar, shifted,
     smallest_normal, times,
 )
 from kronfast._kernels.base.simd cimport (
-    VECTOR_BYTES, Vector, load_vector, minus_scaled, plus_scaled, real_scaled, store_vector, vector_width,
+    Vector, load_strided, load_vector, minus_scaled, plus_scaled, real_scaled, store_strided, store_vector,
+    vector_width,
 )
-from kronfast._kernels.base.views cimport View, column_major
-from kronfast._kernels.schur.reflectors cimport CHAINS, reflect_all, reflect_strip, reflect_three, reflect_two
+from kronfast._kernels.schur.sweeps cimport Shifts, double_shift_sweep
 
 cdef extern from "<complex.h>" nogil:
     complex128 csqrt(complex128 x)
@@ -25,10 +23,6 @@ cdef enum:
     # Sweeps without a deflation before an exceptional shift, and before LAPACK takes over.
     EXCEPTIONAL_PERIOD = 10
     MOST_SWEEPS = 60
-    # Reflectors that are gathered before they are applied away from the diagonal.
-    CHUNK = 20
-    # The least distance at which two bulges do not meet.
-    BULGE_SPACING = 4
 
 
 cdef Py_ssize_t window_start(scalar *h, Py_ssize_t ld, Py_ssize_t last) noexcept nogil:
@@ -93,151 +87,6 @@ cdef void standardize(Py_ssize_t n, real_scalar *h, Py_ssize_t ld, real_scalar *
             block[0] = block[ld + 1] = 0.5 * (block[0] + block[ld + 1])
 
 
-cdef inline Shifts corner_shifts(const real_scalar *h, Py_ssize_t ld, Py_ssize_t first, Py_ssize_t last,
-                                 int sweeps) noexcept nogil:
-    """The eigenvalues of the window's last 2×2 block, or now and then a pair that breaks a cycle."""
-    cdef const real_scalar *top = h + first + first * ld
-    cdef const real_scalar *end = h + last + last * ld
-    cdef double a = end[-ld - 1], d = end[0], product = <double>(end - 1)[0] * end[-ld], size, p, squared_imag
-    if sweeps % EXCEPTIONAL_PERIOD == 0:
-        if sweeps % (2 * EXCEPTIONAL_PERIOD):
-            size, a = fabs(top[1]) + fabs(top[ld + 2]), top[0]
-        else:
-            size, a = fabs(end[-ld]) + fabs(end[-2 * ld - 1]), end[0]
-        a = d = a + 0.75 * size
-        product = -0.4375 * size * size
-    p = 0.5 * (a - d)
-    squared_imag = -(p * p + product)
-    if squared_imag < 0:  # two real shifts: take the one nearer the corner twice
-        p, squared_imag = p - copysign(sqrt(-squared_imag), p), 0
-    return Shifts(d + p, d + p, squared_imag)
-
-
-cdef inline void first_column(const real_scalar *top, Py_ssize_t ld, Shifts shifts, double *v) noexcept nogil:
-    """A multiple of (H − σ₁)(H − σ₂) e₁."""
-    cdef double a = top[0] - shifts.first, b = top[0] - shifts.second
-    cdef double size = 1 / (fabs(a) + fabs(top[1]) + sqrt(shifts.squared_imag) + 1e-300)
-    v[0] = top[1] * size * top[ld] + a * size * b + shifts.squared_imag * size
-    v[1] = top[1] * size * (a + (top[ld + 1] - shifts.second))
-    v[2] = top[1] * size * top[ld + 2]
-
-
-cdef inline double make_reflector(double x, double y, double z, real_scalar *reflector) noexcept nogil:
-    """(τ, v₁, v₂) with (I − τ v vᵀ)(x, y, z) = (β, 0, 0) and v = (1, v₁, v₂). Return β."""
-    cdef double squares = x * x + y * y + z * z, beta
-    cdef int exponent = 0
-    if y == 0 and z == 0:
-        reflector[0] = reflector[1] = reflector[2] = 0
-        return x
-    if squares < 1e-280:
-        exponent = exponent_of(fabs(x) + fabs(y) + fabs(z))
-        x, y, z = shifted(x, -exponent), shifted(y, -exponent), shifted(z, -exponent)
-        squares = x * x + y * y + z * z
-    beta = -copysign(sqrt(squares), x)
-    reflector[0], reflector[1], reflector[2] = 1 - x / beta, y / (x - beta), z / (x - beta)
-    return shifted(beta, exponent) if exponent else beta
-
-
-cdef inline void reflect_corner(real_scalar *corner, Py_ssize_t ld, bint has_row_below, const real_scalar *reflector,
-                                double *bulge) noexcept nogil:
-    """Reflect a 3×3 diagonal block from both sides, and the row below it from the right. Return the next bulge.
-
-    The next reflector waits for this alone, so it is done in registers.
-    """
-    cdef double block[3][4]
-    cdef double own[3]
-    cdef Py_ssize_t i, j
-    for j in range(3):
-        own[j] = reflector[j]
-        for i in range(3):
-            block[j][i] = corner[i + j * ld]
-        block[j][3] = corner[3 + j * ld] if has_row_below and j == 2 else 0
-    reflect_three(3, &block[0][0], 1, 4, own)
-    reflect_three(4, &block[0][0], 4, 1, own)
-    for j in range(3):
-        bulge[j] = block[0][j + 1]
-        for i in range(3):
-            corner[i + j * ld] = <real_scalar>block[j][i]
-        if has_row_below:
-            corner[3 + j * ld] = <real_scalar>block[j][3]
-
-
-cdef void chase(Py_ssize_t n, real_scalar *h, Py_ssize_t ld, Py_ssize_t first, Py_ssize_t last, Shifts shifts,
-                Py_ssize_t start, Py_ssize_t stop, real_scalar *reflectors) noexcept nogil:
-    """Move one bulge from `start` to `stop`. Only the neighbourhood of the diagonal is kept current on the way."""
-    cdef real_scalar *reflector
-    cdef real_scalar *corner = h + start + start * ld
-    cdef double bulge[3]
-    cdef double beta
-    cdef Py_ssize_t reach = min(stop + 2, last + 1), k
-    if start == first:
-        first_column(corner, ld, shifts, bulge)
-    else:
-        bulge[0], bulge[1], bulge[2] = corner[-ld], corner[1 - ld], corner[2 - ld] if start + 1 < last else 0
-    for k in range(start, stop):
-        reflector, corner = reflectors + 3 * (k - start), h + k + k * ld
-        beta = make_reflector(bulge[0], bulge[1], bulge[2], reflector)
-        if k > first:
-            corner[-ld], corner[1 - ld] = beta, 0
-            if k + 1 < last:
-                corner[2 - ld] = 0
-        if k + 1 < last:
-            reflect_corner(corner, ld, k + 2 < last, reflector, bulge)
-            reflect_three(reach - k - 3, corner + 3 * ld, 1, ld, reflector)
-            reflect_three(k - start, h + start + k * ld, ld, 1, reflector)
-        else:
-            reflect_two(reach - k, corner, 1, ld, reflector)
-            reflect_two(last + 1 - start, h + start + k * ld, ld, 1, reflector)
-    reflect_all(stop - start, stop == last, reflectors, n - reach, h + start + reach * ld, 1, ld)
-    reflect_all(stop - start, stop == last, reflectors, start, h + start * ld, ld, 1)
-
-
-cdef void double_shift_sweep(Py_ssize_t n, real_scalar *h, Py_ssize_t ld, real_scalar *z, Py_ssize_t ldz,
-                             Py_ssize_t first, Py_ssize_t last, Shifts shifts) noexcept nogil:
-    cdef real_scalar reflectors[3 * CHUNK]
-    cdef Py_ssize_t start = first, stop
-    while start < last:
-        stop = min(start + CHUNK, last)
-        chase(n, h, ld, first, last, shifts, start, stop, reflectors)
-        reflect_all(stop - start, stop == last, reflectors, n, z + start * ldz, ldz, 1)
-        start = stop
-
-
-cdef void record_sweep(real_scalar *h, Py_ssize_t ld, Py_ssize_t first, Py_ssize_t last, Py_ssize_t count,
-                       const Shifts *shifts, real_scalar *record) noexcept nogil:
-    """Chase `count` bulges through H up to column `last`, and keep the last − first reflectors of each in turn.
-
-    Each bulge follows the one before closely, and finds its columns still in cache.
-    """
-    cdef Py_ssize_t lead = first, start, stop, i
-    while lead - BULGE_SPACING * (count - 1) < last:
-        for i in range(count):
-            start, stop = max(lead - BULGE_SPACING * i, first), min(lead - BULGE_SPACING * i + CHUNK, last)
-            if start < stop:
-                chase(last + 1, h, ld, first, last, shifts[i], start, stop,
-                      record + 3 * (i * (last - first) + start - first))
-        lead += CHUNK
-
-
-cdef size_t replay_bytes(Py_ssize_t cols) noexcept nogil:
-    return room_for(CHAINS * VECTOR_BYTES * cols)
-
-
-cdef void replay_sweep(View x, Py_ssize_t count, const real_scalar *record, Arena work) noexcept nogil:
-    """Apply recorded reflectors to the columns of X, in strips of rows that stay in cache for all of them."""
-    cdef Py_ssize_t height = CHAINS * vector_width(record), left = x.rows, i
-    cdef real_scalar *strip = take_entries(&work, height * x.cols, record)
-    while left > 0:
-        x.rows = min(height, left)
-        if x.rows < height:
-            set_zero(height, x.cols, strip, height)
-        load(x, strip, height, 0)
-        for i in range(count):
-            reflect_strip(CHAINS, x.cols - 1, True, record + 3 * i * (x.cols - 1), strip, height, 1)
-        copy(column_major(strip, x.kind, x.rows, x.cols, height), x, 0)
-        x.data, left = x.data + x.rows * x.row_stride, left - x.rows
-
-
 cdef inline void rotate_columns(Py_ssize_t rows, complex_scalar *x, complex_scalar *y, double cosine,
                                 complex_scalar sine) noexcept nogil:
     cdef Py_ssize_t width = vector_width(x), i = 0
@@ -248,6 +97,19 @@ cdef inline void rotate_columns(Py_ssize_t rows, complex_scalar *x, complex_scal
         store_vector(y + i, minus_scaled(real_scaled(cosine, right, x), conj(sine), left))
         i += width
     rotate(rows - i, x + i, y + i, 1, cosine, sine)
+
+
+cdef inline void rotate_rows(Py_ssize_t cols, complex_scalar *x, Py_ssize_t ld, double cosine,
+                             complex_scalar sine) noexcept nogil:
+    """The same for a row and the one below it."""
+    cdef Py_ssize_t width = vector_width(x)
+    cdef Vector upper, lower
+    while cols >= width:
+        upper, lower = load_strided(x, ld), load_strided(x + 1, ld)
+        store_strided(x, ld, plus_scaled(real_scaled(cosine, upper, x), sine, lower))
+        store_strided(x + 1, ld, minus_scaled(real_scaled(cosine, lower, x), conj(sine), upper))
+        x, cols = x + width * ld, cols - width
+    rotate(cols, x, x + 1, ld, cosine, sine)
 
 
 cdef void single_shift_sweep(Py_ssize_t n, complex_scalar *h, Py_ssize_t ld, complex_scalar *z, Py_ssize_t ldz,
@@ -282,9 +144,31 @@ cdef void single_shift_sweep(Py_ssize_t n, complex_scalar *h, Py_ssize_t ld, com
         if k > first:
             rotate(1, h + k + (k - 1) * ld, h + k + 1 + (k - 1) * ld, ld, cosine, sine)
             h[k + 1 + (k - 1) * ld] = 0
-        rotate(n - k, h + k + k * ld, h + k + 1 + k * ld, ld, cosine, sine)
+        rotate_rows(n - k, h + k + k * ld, ld, cosine, sine)
         rotate_columns(min(k + 3, last + 1), h + k * ld, h + (k + 1) * ld, cosine, conj(sine))
         rotate_columns(n, z + k * ldz, z + (k + 1) * ldz, cosine, conj(sine))
+
+
+cdef inline Shifts corner_shifts(const real_scalar *h, Py_ssize_t ld, Py_ssize_t first, Py_ssize_t last,
+                                 int sweeps) noexcept nogil:
+    """The eigenvalues of the window's last 2×2 block, or now and then a pair that breaks a cycle."""
+    cdef const real_scalar *top = h + first + first * ld
+    cdef const real_scalar *end = h + last + last * ld
+    cdef double a = end[-ld - 1], d = end[0], product = <double>(end - 1)[0] * end[-ld], size, p, squared_imag
+    if sweeps % EXCEPTIONAL_PERIOD == 0:
+        if sweeps % (2 * EXCEPTIONAL_PERIOD):
+            size, a = fabs(top[1]) + fabs(top[ld + 2]), top[0]
+        else:
+            size, a = fabs(end[-ld]) + fabs(end[-2 * ld - 1]), end[0]
+        a = d = a + 0.75 * size
+        product = -0.4375 * size * size
+    p = 0.5 * (a - d)
+    squared_imag = -(p * p + product)
+    if squared_imag < 0:  # two real shifts: take the one nearer the corner twice
+        p, squared_imag = p - copysign(sqrt(-squared_imag), p), 0
+    cdef complex128 shift = d + p
+    shift.imag = sqrt(squared_imag)
+    return Shifts(shift, conj(shift))
 
 
 cdef bint hessenberg_qr(Py_ssize_t n, scalar *h, Py_ssize_t ldh, scalar *z, Py_ssize_t ldz, Py_ssize_t top,

@@ -20,9 +20,11 @@ from kronfast._kernels.base.views cimport IDENTITY, View, column_major, is_ident
 from kronfast._kernels.schur.balancing cimport (
     balance_matrix, balance_pencil, balancing_bytes, impose_units, level_bands, order_blocks,
 )
-from kronfast._kernels.schur.hermitian cimport diagonalize_if_hermitian, hermitian_bytes
+from kronfast._kernels.schur.division cimport complete_bases, division_bytes
+from kronfast._kernels.schur.hermitian cimport diagonalize_if_hermitian, hermitian_bytes, is_hermitian_coefficient
 from kronfast._kernels.schur.pencil cimport (
-    BY_COLUMNS, BY_DIAGONALIZING, BY_GGES, BY_ROWS, FAILED, LEVELLED, UNSCALED, Method, Pencil, Scaling,
+    BY_COLUMNS, BY_DIAGONALIZING, BY_GGES, BY_ROWS, FAILED, LEVELLED, UNDIVIDED, UNSCALED, Method, Pencil, Scaling,
+    first_matrix, is_divided,
 )
 from kronfast._kernels.schur.qr_iteration cimport read_eigenvalues
 from kronfast._kernels.schur.schur_form cimport schur_bytes, schur_form
@@ -49,10 +51,11 @@ cdef void carve_pencil(Pencil *pencil, Arena *arena, Kind kind, Py_ssize_t n, bi
 
 
 cdef size_t reduction_bytes(Kind kind, Py_ssize_t n) noexcept nogil:
-    """For prepare_pencil and reduce_pencil. Two squares are enough to permute, rotate or polish."""
+    """For preparing, dividing and reducing. Two squares are enough to permute, rotate or polish."""
     cdef size_t hermitian = hermitian_bytes(kind, n) if n >= SMALLEST_DIAGONALIZED else 0
     cdef size_t qz = room_for_entries(3 * n, kind) + room_for_doubles(8 * n) + room_for_entries(blocked_work(n), kind)
-    return max(balancing_bytes(n), 2 * room_for_entries(n * n, kind), hermitian, qz, schur_bytes(kind, n))
+    return max(balancing_bytes(n), 2 * room_for_entries(n * n, kind), hermitian, qz, schur_bytes(kind, n),
+               division_bytes(kind, n))
 
 
 cdef void rescale(Pencil *pencil, int k, scalar *a, double top, bint fully) noexcept nogil:
@@ -95,6 +98,7 @@ cdef Status prepare_as(Pencil *pencil, const View *matrices, Scaling scaling, sc
     cdef int k, count = 1 if is_identity(e) else 2
     pencil.reduced = pencil.has_basis = pencil.balanced = pencil.permuted = False
     pencil.exponent[0], pencil.exponent[1], pencil.norm[1], pencil.methods = 0, 0, 1, 0
+    pencil.divisor, pencil.congruence, pencil.growth, pencil.hermitian = UNDIVIDED, 0, 1, False
     for k in range(count):
         load(matrices[k], <scalar *>pencil.t[k], n, 0)
         top = largest_of(n * n, <scalar *>pencil.t[k])
@@ -112,9 +116,10 @@ cdef Status prepare_as(Pencil *pencil, const View *matrices, Scaling scaling, sc
     elif is_identity(e):
         pencil.balanced = balance_matrix(n, a, pencil.rows, pencil.cols, work)
     else:
-        pencil.balanced = balance_pencil(n, a, e, pencil.rows, pencil.cols, work)
+        pencil.hermitian = is_hermitian_coefficient(n, a) and is_hermitian_coefficient(n, e)
+        pencil.balanced = balance_pencil(n, a, e, pencil.hermitian, pencil.rows, pencil.cols, work)
     pencil.levelled = scaling == LEVELLED and level_bands(n, a, e, pencil.rows, pencil.cols, work)
-    pencil.balanced |= pencil.levelled
+    pencil.balanced, pencil.hermitian = pencil.balanced or pencil.levelled, pencil.hermitian and not pencil.levelled
     for k in range(count):
         if out_of_range or pencil.balanced:
             rescale(pencil, k, <scalar *>pencil.t[k], largest_of(n * n, <scalar *>pencil.t[k]), True)
@@ -141,7 +146,7 @@ cdef Status prepare_pencil(Pencil *pencil, const View *matrices, Scaling scaling
     return prepare_as(pencil, matrices, scaling, <complex128 *>pencil.t[0], work)
 
 
-cdef void rotate_coupling(const Pencil *pencil, Py_ssize_t start, Py_ssize_t stop, scalar *t,
+cdef void rotate_coupling(const Pencil *pencil, Py_ssize_t start, Py_ssize_t stop, const scalar *z, scalar *t,
                           Arena work) noexcept nogil:
     """Apply a diagonal block's bases to what lies above it and to its right."""
     cdef Py_ssize_t n = pencil.n, size = stop - start, after = n - stop, corner = start * (n + 1)
@@ -149,7 +154,7 @@ cdef void rotate_coupling(const Pencil *pencil, Py_ssize_t start, Py_ssize_t sto
     t += corner
     if start:
         load(column_major(t - start, kind_of(t), start, size, n), old, start, 0)
-        multiply(c'N', c'N', start, size, size, 1, old, start, <scalar *>pencil.z + corner, n, 0, t - start, n)
+        multiply(c'N', c'N', start, size, size, 1, old, start, z + corner, n, 0, t - start, n)
     if after:
         load(column_major(t + size * n, kind_of(t), size, after, n), old, size, 0)
         multiply(c'C', c'N', size, after, size, 1, <scalar *>pencil.u + corner, n, old, size, 0, t + size * n, n)
@@ -234,10 +239,10 @@ cdef void polish_basis(Py_ssize_t n, scalar *u, Arena work) noexcept nogil:
 
 cdef Status reduce_as(Pencil *pencil, bint lapack_only, bint polish, scalar *t, Arena work) noexcept nogil:
     cdef Py_ssize_t n = pencil.n, start = 0, stop, i
-    cdef bint generalized = not is_identity(pencil.t[1]), coupled = False
-    cdef int k
-    pencil.has_basis = pencil.blocks < n
-    if pencil.has_basis and pencil.blocks > 1:
+    cdef bint generalized = not (is_identity(pencil.t[1]) or is_divided(pencil)), coupled = False
+    cdef int first = first_matrix(pencil)
+    pencil.has_basis = pencil.blocks < n or is_divided(pencil)
+    if pencil.has_basis and (pencil.blocks > 1 or n == 1):
         set_identity(n, <scalar *>pencil.u, n)
         if generalized:
             set_identity(n, <scalar *>pencil.z, n)
@@ -250,8 +255,9 @@ cdef Status reduce_as(Pencil *pencil, bint lapack_only, bint polish, scalar *t, 
         if pencil.methods & FAILED:
             return NO_CONVERGENCE
         if 1 < stop - start < n:
-            for k in range(1 + generalized):
-                rotate_coupling(pencil, start, stop, <scalar *>pencil.t[k], work)
+            rotate_coupling(pencil, start, stop, <scalar *>(pencil.z if generalized else pencil.u), t, work)
+            if generalized:
+                rotate_coupling(pencil, start, stop, <scalar *>pencil.z, <scalar *>pencil.t[1], work)
         start = stop
     if generalized:
         above_blocks(n, t, t, &coupled)
@@ -260,21 +266,24 @@ cdef Status reduce_as(Pencil *pencil, bint lapack_only, bint polish, scalar *t, 
         if pencil.has_basis and (polish or n <= LARGEST_POLISHED):
             polish_basis(n, <scalar *>pencil.u, work)
         for i in range(n):
-            pencil.eigenvalues[2 * i + 1] = 1
-        pencil.departure = sqrt(read_eigenvalues(n, t, pencil.eigenvalues, 2) + above_blocks(n, t, t, &coupled))
+            pencil.eigenvalues[2 * i + 1 - first] = 1
+        pencil.departure = sqrt(read_eigenvalues(n, t, pencil.eigenvalues + first, 2) + above_blocks(n, t, t, &coupled))
+    if is_divided(pencil):
+        complete_bases(pencil, t)
     pencil.decoupled, pencil.reduced = not coupled, True
     return OK
 
 
 cdef Status reduce_pencil(Pencil *pencil, bint lapack_only, bint polish, Arena work) noexcept nogil:
     """Make a prepared pencil triangular, each diagonal block by itself. `polish` is for a single matrix's basis."""
+    cdef void *t = pencil.t[first_matrix(pencil)]
     if pencil.kind == FLOAT32:
-        return reduce_as(pencil, lapack_only, polish, <float *>pencil.t[0], work)
+        return reduce_as(pencil, lapack_only, polish, <float *>t, work)
     elif pencil.kind == FLOAT64:
-        return reduce_as(pencil, lapack_only, polish, <double *>pencil.t[0], work)
+        return reduce_as(pencil, lapack_only, polish, <double *>t, work)
     elif pencil.kind == COMPLEX64:
-        return reduce_as(pencil, lapack_only, polish, <complex64 *>pencil.t[0], work)
-    return reduce_as(pencil, lapack_only, polish, <complex128 *>pencil.t[0], work)
+        return reduce_as(pencil, lapack_only, polish, <complex64 *>t, work)
+    return reduce_as(pencil, lapack_only, polish, <complex128 *>t, work)
 
 
 cdef void conjugate_pencil(const Pencil *source, Pencil *target, scalar *like) noexcept nogil:

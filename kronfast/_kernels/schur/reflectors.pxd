@@ -1,87 +1,128 @@
-# The reflectors of a double-shift sweep: I − τ v vᵀ with v = (1, v₁, v₂), stored as (τ, v₁, v₂), each one place on
-# from the last. `ends` says that the last of them has only two entries.
+# The reflectors of a double-shift sweep: I − τ v vᴴ with a real τ and v = (1, v₁, v₂). They are stored as
+# (τ, v₁, v₂, τ v̄₁, τ v̄₂), and each acts one place on from the last. `ends` says that the last of them has no v₂.
+# They act on rows, from the right, and their conjugates act on columns as they do from the left.
 
-from kronfast._kernels.base.scalars cimport real_scalar
-from kronfast._kernels.base.simd cimport Vector, load_strided, minus_scaled, plus_scaled, store_strided, vector_width
+from kronfast._kernels.base.scalars cimport complex64, is_complex, kind_of, real_part, scalar, times
+from kronfast._kernels.base.simd cimport (
+    Vector, load_strided, load_vector, minus_scaled, plus_scaled, store_strided, store_vector, vector_width,
+)
 
 cdef enum:
     # Independent chains of updates, which hide the latency of each. Three vectors for each fill the registers.
     CHAINS = 4
+    REFLECTOR_SIZE = 5
 
 
-cdef inline void reflect_three(Py_ssize_t count, real_scalar *x, Py_ssize_t within, Py_ssize_t between,
-                               const real_scalar *reflector) noexcept nogil:
+cdef inline Vector minus_tau(Vector x, const scalar *reflector, Vector total) noexcept nogil:
+    """x − τ·total."""
+    if scalar is float or scalar is complex64:
+        return minus_scaled(x, (<const float *>reflector)[0], total)
+    else:
+        return minus_scaled(x, (<const double *>reflector)[0], total)
+
+
+cdef inline void reflect_three(Py_ssize_t count, scalar *x, Py_ssize_t within, Py_ssize_t between,
+                               const scalar *reflector) noexcept nogil:
     """Reflect `count` triples, which start `between` apart and have their entries `within` apart."""
-    cdef real_scalar tau = reflector[0], v1 = reflector[1], v2 = reflector[2], total
+    cdef scalar v1 = reflector[1], v2 = reflector[2], w1 = reflector[3], w2 = reflector[4], total
+    cdef double tau = real_part(reflector[0])
     for _ in range(count):
         total = x[0] + v1 * x[within] + v2 * x[2 * within]
-        x[0], x[within], x[2 * within] = (
-            x[0] - tau * total, x[within] - tau * v1 * total, x[2 * within] - tau * v2 * total)
+        x[0], x[within], x[2 * within] = x[0] - times(total, tau), x[within] - w1 * total, x[2 * within] - w2 * total
         x += between
 
 
-cdef inline void reflect_two(Py_ssize_t count, real_scalar *x, Py_ssize_t within, Py_ssize_t between,
-                             const real_scalar *reflector) noexcept nogil:
-    cdef real_scalar tau = reflector[0], v1 = reflector[1], total
+cdef inline void reflect_rows(Py_ssize_t count, scalar *x, Py_ssize_t ld, const scalar *reflector) noexcept nogil:
+    """The same for rows of a column-major matrix, in vectors."""
+    cdef Py_ssize_t width = vector_width(x)
+    cdef Vector first, second, third, total
+    while count >= width:
+        first, second, third = load_vector(x), load_vector(x + ld), load_vector(x + 2 * ld)
+        total = plus_scaled(plus_scaled(first, reflector[2], third), reflector[1], second)
+        store_vector(x, minus_tau(first, reflector, total))
+        store_vector(x + ld, minus_scaled(second, reflector[3], total))
+        store_vector(x + 2 * ld, minus_scaled(third, reflector[4], total))
+        x, count = x + width, count - width
+    reflect_three(count, x, ld, 1, reflector)
+
+
+cdef inline void reflect_columns(Py_ssize_t count, scalar *x, Py_ssize_t ld, const scalar *reflector) noexcept nogil:
+    """And for its columns. Only complex entries are wide enough to be worth gathering."""
+    cdef Py_ssize_t width = vector_width(x)
+    cdef Vector first, second, third, total
+    while is_complex(kind_of(x)) and count >= width:
+        first, second, third = load_strided(x, ld), load_strided(x + 1, ld), load_strided(x + 2, ld)
+        total = plus_scaled(plus_scaled(first, reflector[2], third), reflector[1], second)
+        store_strided(x, ld, minus_tau(first, reflector, total))
+        store_strided(x + 1, ld, minus_scaled(second, reflector[3], total))
+        store_strided(x + 2, ld, minus_scaled(third, reflector[4], total))
+        x, count = x + width * ld, count - width
+    reflect_three(count, x, 1, ld, reflector)
+
+
+cdef inline void reflect_two(Py_ssize_t count, scalar *x, Py_ssize_t within, Py_ssize_t between,
+                             const scalar *reflector) noexcept nogil:
+    cdef scalar v1 = reflector[1], w1 = reflector[3], total
+    cdef double tau = real_part(reflector[0])
     for _ in range(count):
         total = x[0] + v1 * x[within]
-        x[0], x[within] = x[0] - tau * total, x[within] - tau * v1 * total
+        x[0], x[within] = x[0] - times(total, tau), x[within] - w1 * total
         x += between
 
 
-cdef inline void reflect_strip(Py_ssize_t chains, Py_ssize_t count, bint ends, const real_scalar *reflector,
-                               real_scalar *x, Py_ssize_t within, Py_ssize_t between) noexcept nogil:
+cdef inline void reflect_strip(Py_ssize_t chains, Py_ssize_t count, bint ends, const scalar *reflector,
+                               scalar *x, Py_ssize_t within, Py_ssize_t between) noexcept nogil:
     """Apply all to `chains` vectors of lines. Two entries of each stay in registers, so each is loaded once."""
     cdef Vector first[CHAINS]
     cdef Vector second[CHAINS]
     cdef Vector third, total
     cdef Py_ssize_t step = vector_width(x) * between, c
-    cdef real_scalar tau, v1, v2
+    cdef scalar v1, v2, w1, w2
     for c in range(chains):
         first[c], second[c] = load_strided(x + c * step, between), load_strided(x + within + c * step, between)
     for _ in range(count - ends):
-        tau, v1, v2 = reflector[0], reflector[1], reflector[2]
+        v1, v2, w1, w2 = reflector[1], reflector[2], reflector[3], reflector[4]
         for c in range(chains):
             third = load_strided(x + 2 * within + c * step, between)
             total = plus_scaled(plus_scaled(first[c], v2, third), v1, second[c])
-            store_strided(x + c * step, between, minus_scaled(first[c], tau, total))
-            first[c], second[c] = minus_scaled(second[c], tau * v1, total), minus_scaled(third, tau * v2, total)
-        x, reflector = x + within, reflector + 3
+            store_strided(x + c * step, between, minus_tau(first[c], reflector, total))
+            first[c], second[c] = minus_scaled(second[c], w1, total), minus_scaled(third, w2, total)
+        x, reflector = x + within, reflector + REFLECTOR_SIZE
     if ends:
         for c in range(chains):
             total = plus_scaled(first[c], reflector[1], second[c])
-            first[c] = minus_scaled(first[c], reflector[0], total)
-            second[c] = minus_scaled(second[c], reflector[0] * reflector[1], total)
+            first[c] = minus_tau(first[c], reflector, total)
+            second[c] = minus_scaled(second[c], reflector[3], total)
     for c in range(chains):
         store_strided(x + c * step, between, first[c])
         store_strided(x + within + c * step, between, second[c])
 
 
-cdef inline void reflect_lines(Py_ssize_t lines, Py_ssize_t count, bint ends, const real_scalar *reflector,
-                               real_scalar *x, Py_ssize_t within, Py_ssize_t between) noexcept nogil:
+cdef inline void reflect_lines(Py_ssize_t lines, Py_ssize_t count, bint ends, const scalar *reflector,
+                               scalar *x, Py_ssize_t within, Py_ssize_t between) noexcept nogil:
     """The same as reflect_strip, one number at a time."""
-    cdef real_scalar first[CHAINS]
-    cdef real_scalar second[CHAINS]
-    cdef real_scalar third, total, tau, v1, v2
+    cdef scalar first[CHAINS]
+    cdef scalar second[CHAINS]
+    cdef scalar third, total, v1, v2, w1, w2
     cdef Py_ssize_t c
     for c in range(lines):
         first[c], second[c] = x[c * between], x[within + c * between]
     for _ in range(count - ends):
-        tau, v1, v2 = reflector[0], reflector[1], reflector[2]
+        v1, v2, w1, w2 = reflector[1], reflector[2], reflector[3], reflector[4]
         for c in range(lines):
             third = x[2 * within + c * between]
             total = first[c] + v2 * third + v1 * second[c]
-            x[c * between] = first[c] - tau * total
-            first[c], second[c] = second[c] - tau * v1 * total, third - tau * v2 * total
-        x, reflector = x + within, reflector + 3
+            x[c * between] = first[c] - times(total, real_part(reflector[0]))
+            first[c], second[c] = second[c] - w1 * total, third - w2 * total
+        x, reflector = x + within, reflector + REFLECTOR_SIZE
     for c in range(lines):
         x[c * between], x[within + c * between] = first[c], second[c]
     if ends:
         reflect_two(lines, x, within, between, reflector)
 
 
-cdef inline void reflect_all(Py_ssize_t count, bint ends, const real_scalar *reflectors, Py_ssize_t lines,
-                             real_scalar *x, Py_ssize_t within, Py_ssize_t between) noexcept nogil:
+cdef inline void reflect_all(Py_ssize_t count, bint ends, const scalar *reflectors, Py_ssize_t lines,
+                             scalar *x, Py_ssize_t within, Py_ssize_t between) noexcept nogil:
     """Apply all to rows or columns that start `between` apart, and have their entries `within` apart."""
     cdef Py_ssize_t width = vector_width(x), i = 0
     while between == 1 and i + CHAINS * width <= lines:

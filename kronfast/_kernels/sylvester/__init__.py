@@ -10,6 +10,8 @@
         │      ├─ small_doubling, small_direct  the inverse, with a bound on the condition
         │      └─ small_residual                is the solution right, in norm and in each entry?
         ├─ packed, doubling, hessenberg_schur   the fast paths on prepared sides, each of which may give up
+        │      ├─ spectra                       what does doubling promise, and with which shift?
+        │      └─ series ── low_rank            its stages, on a factor or in a subspace where they can
         ├─ conditioning                         is the reduced equation singular? is its pencil stable?
         └─ solution                             one right side, through the Schur forms
                ├─ coordinates                   into their bases and back, and the caller's residual

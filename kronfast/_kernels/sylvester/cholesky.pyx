@@ -21,14 +21,14 @@ from kronfast._kernels.schur.pencil cimport BALANCED, BY_COLUMNS, BY_ROWS, LEVEL
 from kronfast._kernels.sylvester.conditioning cimport assess_stability
 from kronfast._kernels.sylvester.coordinates cimport ATTEMPTS, Indexing, bound_bytes, gather, indexing_of, meets_bound
 from kronfast._kernels.sylvester.driver cimport (
-    Solver, deserves_second_opinion, factor, factor_again, factor_bytes, is_cheap_to_reduce,
+    Solver, deserves_second_opinion, factor, factor_again, factor_bytes, is_cheap_to_reduce, undivided_factors,
 )
 from kronfast._kernels.sylvester.entrywise cimport (
     block_spread, entrywise_bytes, find_depth, measure_entries, tolerated_error,
 )
 from kronfast._kernels.sylvester.equation cimport (
-    CHOOSE, CONDITION, CONTINUOUS, SCHUR, SMALL_DOUBLING, SMALL_ENTRIES, Factors, Problem, room_for_solution,
-    take_solution,
+    CHOOSE, CONDITION, CONTINUOUS, DIVIDED, SCHUR, SMALL_DOUBLING, SMALL_ENTRIES, Factors, Problem, has_quotients,
+    room_for_solution, take_solution,
 )
 from kronfast._kernels.sylvester.hammarling cimport hammarling_bytes, square_root
 from kronfast._kernels.sylvester.small_alone cimport alone_bytes, solve_alone
@@ -212,6 +212,14 @@ cdef bint resolve_small_rows(Factors *own, const Factors *factors, Root *root, c
 cdef Status solve_as(Solver *solver, const Factors *factors, Root *root, const scalar *like) noexcept nogil:
     cdef Factors *own = &solver.own
     cdef Arena work = solver.work
+    if has_quotients(factors):
+        if (find_factor(factors, root, like, work) and meets_callers_bound(factors, root, like, work)
+                and has_accurate_rows(factors, root, like, work)):
+            solver.path = DIVIDED
+            return OK
+        factors = undivided_factors(solver, work)
+        if factors.status < OK:
+            return factors.status
     cdef Status status = factors.status
     cdef const Pencil *side = &factors.sides[0]
     cdef Scaling scaling = LEVELLED if side.levelled else BALANCED if side.balanced else UNSCALED
@@ -271,7 +279,8 @@ cdef Status solve_cholesky(Solver *solver, bint adjoint, View b, View low) noexc
     cdef Status status = OK
     solver.doubt, solver.path = CONDITION, SMALL_DOUBLING
     if not (small and solve_alone(problem, adjoint, False, b, low, solver.work)):
-        status, solver.path = solve_from_schur_form(solver, adjoint, b, low), SCHUR
+        solver.path = SCHUR
+        status = solve_from_schur_form(solver, adjoint, b, low)
     if (not small and deserves_second_opinion(solver.factors, status)
             and solve_alone(problem, adjoint, False, b, low, solver.work)):
         status, solver.path = OK, SMALL_DOUBLING

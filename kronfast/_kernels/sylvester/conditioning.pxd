@@ -8,8 +8,8 @@ cdef enum:
     PROBE_MARGIN = 256
 
 cdef double operator_norm(const Factors *factors) noexcept nogil
-cdef size_t spectral_norm_bytes(const Problem *problem) noexcept nogil
-cdef double spectral_norm(Py_ssize_t n, const scalar *a, Py_ssize_t lda, int steps, Arena work) noexcept nogil
 cdef size_t condition_bytes(const Problem *problem) noexcept nogil
 cdef Status assess_condition(Factors *factors, const scalar *like, Arena work) noexcept nogil
 cdef Status assess_stability(Factors *factors, Arena work) noexcept nogil
+cdef double trusted_condition(const Factors *factors, double margin) noexcept nogil
+cdef Status assess_quotients(Factors *factors, const scalar *like, Arena work) noexcept nogil

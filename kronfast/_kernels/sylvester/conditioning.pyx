@@ -2,17 +2,18 @@
 
 from libc.math cimport INFINITY, fabs, isfinite, sqrt
 
-from kronfast._kernels.base.arenas cimport Arena, room_for_doubles, room_for_entries, take_doubles, take_entries
+from kronfast._kernels.base.arenas cimport Arena, room_for_doubles, take_doubles
 from kronfast._kernels.base.dense cimport combine, euclidean_norm, one_norm, set_probe
-from kronfast._kernels.base.products cimport multiply_vector
+from kronfast._kernels.base.factorizations cimport spectral_norm
 from kronfast._kernels.base.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, abs1, abs2, complex64, complex128, condition_limit, conj, epsilon, is_single, modulus,
-    real_part, scalar, shifted, times,
+    scalar, shifted, times,
 )
-from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, NOT_STABLE, OK, Status
+from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, NOT_STABLE, OK, UNDIVIDE, Status
 from kronfast._kernels.base.units cimport ROUNDING_ULPS
 from kronfast._kernels.base.views cimport is_identity
-from kronfast._kernels.schur.pencil cimport Pencil
+from kronfast._kernels.schur.pencil cimport Pencil, reduced_matrix
+from kronfast._kernels.sylvester.coordinates cimport change_basis
 from kronfast._kernels.sylvester.equation cimport (
     CONTINUOUS, Factors, Problem, larger_order, right_index, room_for_solution, take_solution,
 )
@@ -22,6 +23,8 @@ from kronfast._kernels.sylvester.triangular cimport solve_triangular, triangular
 cdef enum:
     # Solves after the probe, alternately with the adjoint. Near singularity the first already settles the estimate.
     POWER_STEPS = 3
+    # Two such estimates, from different reductions, agree within this factor.
+    POWER_MARGIN = 2
     # Power steps for a 2-norm that decides on stability.
     STABILITY_STEPS = 30
 
@@ -41,27 +44,13 @@ cdef double operator_norm(const Factors *factors) noexcept nogil:
     return total
 
 
-cdef size_t spectral_norm_bytes(const Problem *problem) noexcept nogil:
-    """For a matrix of either side, and so for assess_stability too."""
-    return 2 * room_for_entries(larger_order(problem), problem.kind)
+cdef double trusted_condition(const Factors *factors, double margin) noexcept nogil:
+    """Below this, an estimate that is good to the margin clears an equation of all doubt, divided or not.
 
-
-cdef double spectral_norm(Py_ssize_t n, const scalar *a, Py_ssize_t lda, int steps, Arena work) noexcept nogil:
-    """A lower estimate of ‖A‖₂ by the power method."""
-    cdef scalar *x = take_entries(&work, n, a)
-    cdef scalar *y = take_entries(&work, n, a)
-    cdef int step
-    if n == 1:
-        return modulus(a[0])
-    set_probe(n, x)
-    cdef double size = euclidean_norm(n, x)
-    for step in range(2 * steps):
-        if not isfinite(real_part(<scalar>(1 / size))):
-            break
-        multiply_vector(<char>(c'C' if step % 2 else c'N'), n, n, 1 / size, a, lda, x, 0, y)
-        x, y = y, x
-        size = euclidean_norm(n, x)
-    return size
+    Division solves an equation that is growth·eps away, and that must be well within the distance to a singular one.
+    """
+    cdef double growth = max(factors.sides[0].growth, factors.sides[factors.right].growth)
+    return min(condition_limit(factors.problem.kind) / margin, 1 / (4 * epsilon(factors.problem.kind) * growth))
 
 
 cdef double smallest_pivot(Factors *factors) noexcept nogil:
@@ -201,6 +190,41 @@ cdef Status estimate_condition(Factors *factors, const EquationSizes *sizes, sca
     return OK if factors.condition < limit else ILL_CONDITIONED
 
 
+cdef double probe_growth(const Factors *factors, bint adjoint, scalar *y, Arena work) noexcept nogil:
+    """Solve for y with the bases too, which in a divided pencil are not unitary. Return the norm of the solution."""
+    change_basis(factors, adjoint, True, False, y, work)
+    if solve_triangular(factors, adjoint, False, y, work) != NO_ZERO_PIVOT:
+        return INFINITY
+    change_basis(factors, adjoint, False, False, y, work)
+    return euclidean_norm(factors.problem.m * factors.problem.n, y)
+
+
+cdef Status assess_quotients(Factors *factors, const scalar *like, Arena work) noexcept nogil:
+    """Return OK if the divided pencils show the caller's equation to be far from singular, and else UNDIVIDE."""
+    cdef double limit = trusted_condition(factors, POWER_MARGIN), norm = operator_norm(factors)
+    cdef double pivot = smallest_pivot(factors)
+    cdef Py_ssize_t size = factors.problem.m * factors.problem.n
+    cdef const Pencil *left = &factors.sides[0]
+    cdef const Pencil *right = &factors.sides[factors.right]
+    cdef double growth
+    cdef int step
+    if left.departure == 0 and right.departure == 0:  # the reduced operator is normal
+        factors.condition = norm * left.inverse_norm * right.inverse_norm / pivot
+        if factors.condition < limit:
+            return OK
+    cdef scalar *y = take_solution(&work, factors, like)
+    set_probe(size, y)
+    for step in range(POWER_STEPS + 1):
+        growth = probe_growth(factors, step % 2, y, work)
+        factors.condition = norm * growth
+        if step == 0 and factors.condition * PROBE_MARGIN < limit:
+            return OK
+        if not isfinite(growth) or (step and factors.condition >= limit):
+            return UNDIVIDE
+        combine(size, 1 / growth, y, 0, y, y)
+    return OK
+
+
 cdef size_t condition_bytes(const Problem *problem) noexcept nogil:
     return room_for_solution(problem) + 4 * room_for_doubles(larger_order(problem)) + triangular_bytes(problem)
 
@@ -231,7 +255,7 @@ cdef bint is_stable_block(Factors *factors, Py_ssize_t start, Py_ssize_t stop, c
     cdef int exponent = side.exponent[0] - side.exponent[1]
     cdef double rounding = 100 * epsilon(factors.problem.kind), worst = -INFINITY, value, margin, e_norm = 1
     cdef complex128 eigenvalue
-    if not is_identity(side.t[1]):
+    if not is_identity(reduced_matrix(side, 1)):
         e_norm = spectral_norm(size, <const scalar *>side.t[1] + start * (n + 1), n, STABILITY_STEPS, work)
     for i in range(start, stop):
         value = INFINITY  # where β is at rounding level

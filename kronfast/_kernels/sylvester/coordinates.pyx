@@ -1,23 +1,39 @@
 """Between the caller's coordinates and those of the reduced equation, and the residual in the caller's."""
 
 from libc.limits cimport INT_MAX, INT_MIN
-from libc.math cimport sqrt
+from libc.math cimport fabs, sqrt
 from libc.string cimport memcpy
 
-from kronfast._kernels.base.arenas cimport Arena
-from kronfast._kernels.base.dense cimport combine, copy, euclidean_norm, largest, load, mirror_upper
+from kronfast._kernels.base.arenas cimport Arena, room_for_entries, take_entries
+from kronfast._kernels.base.dense cimport (
+    combine, copy, euclidean_norm, largest, largest_of, load, mirror_upper, set_probe,
+)
 from kronfast._kernels.base.products cimport multiply, multiply_upper
 from kronfast._kernels.base.scalars cimport (
     Kind, conj, epsilon, excess_exponent, exponent_of, is_single, kind_of, magnitude, scalar, shifted,
 )
-from kronfast._kernels.base.views cimport View, column_major, is_identity
-from kronfast._kernels.schur.pencil cimport Pencil
+from kronfast._kernels.base.sparse_products cimport are_few, multiply_banded, multiply_coefficient
+from kronfast._kernels.base.views cimport IDENTITY, View, column_major, is_identity
+from kronfast._kernels.schur.pencil cimport Pencil, is_divided, largest_block
 from kronfast._kernels.sylvester.equation cimport (
-    Factors, Problem, right_index, room_for_coefficient, room_for_solution, take_coefficient, take_solution, term_sign,
+    PROBES, Factors, Problem, larger_order, right_index, room_for_coefficient, room_for_solution, take_solution,
+    term_sign,
 )
 
 # The share of the promised residual that a checked solution may have. The rest is for the rounding of the check.
 cdef double ACCEPTED_SHARE = 0.5
+# The odds that the probes show no more than this of a residual that breaks the promise are under 1e-15.
+cdef double PROBED_SHARE = 1.0 / 13
+
+cdef enum:
+    # From this order, they save more than a second look costs.
+    SMALLEST_PROBED = 80
+
+# weight·L X Rᴴ, where L and R are the caller's matrices over their powers of two. A zero weight leaves it out.
+cdef struct Term:
+    View matrices[2]
+    int exponents[2]
+    double weight
 
 
 cdef Indexing indexing_of(const Pencil *side, bint equations) noexcept nogil:
@@ -71,14 +87,18 @@ cdef inline int placement(Kind kind, int span, int attempt) noexcept nogil:
 
 cdef void reorder(View source, Indexing rows, Indexing cols, scalar *y) noexcept nogil:
     cdef Py_ssize_t m = source.rows, i, j
-    cdef scalar x
+    cdef const char *column
     if rows.order == NULL and cols.order == NULL:
         load(source, y, m, 0)
         return
     for j in range(source.cols):
+        column = source.data + place(cols, j) * source.col_stride
         for i in range(m):
-            x = (<scalar *>(source.data + place(rows, i) * source.row_stride + place(cols, j) * source.col_stride))[0]
-            y[i + j * m] = conj(x) if source.conjugate else x
+            y[i] = (<const scalar *>(column + place(rows, i) * source.row_stride))[0]
+        if source.conjugate:
+            for i in range(m):
+                y[i] = conj(y[i])
+        y += m
 
 
 cdef void rescale(Py_ssize_t m, Py_ssize_t n, Indexing rows, Indexing cols, int exponent, scalar *y) noexcept nogil:
@@ -108,13 +128,35 @@ cdef void load_coefficient(const Pencil *side, View source, int k, scalar *a) no
 cdef void scatter(const scalar *y, Indexing rows, Indexing cols, int exponent, View target) noexcept nogil:
     """Write y·2^exponent in the caller's coordinates."""
     cdef Py_ssize_t m = target.rows, i, j
+    cdef char *column
+    cdef scalar x
+    cdef int common
     if is_plain(rows, cols):
         copy(column_major(y, target.kind, m, target.cols, m), target, exponent)
         return
     for j in range(target.cols):
-        for i in range(m):
-            (<scalar *>(target.data + place(rows, i) * target.row_stride + place(cols, j) * target.col_stride))[0] = (
-                shifted(y[i + j * m], power(rows, i) + power(cols, j) + exponent))
+        column, common = target.data + place(cols, j) * target.col_stride, power(cols, j) + exponent
+        if common or rows.exponents != NULL or target.conjugate:
+            for i in range(m):
+                x = shifted(y[i], power(rows, i) + common)
+                (<scalar *>(column + place(rows, i) * target.row_stride))[0] = conj(x) if target.conjugate else x
+        else:
+            for i in range(m):
+                (<scalar *>(column + place(rows, i) * target.row_stride))[0] = y[i]
+        y += m
+
+
+cdef inline bint has_sparse_basis(const Pencil *side) noexcept nogil:
+    """A unitary basis has the diagonal blocks of its pencil, and nothing else."""
+    return not is_divided(side) and are_few(largest_block(side), 1, side.n)
+
+
+cdef void multiply_by_basis(const Pencil *side, char where, char trans, Py_ssize_t m, Py_ssize_t n, const scalar *basis,
+                            const scalar *y, scalar *out) noexcept nogil:
+    if has_sparse_basis(side):
+        multiply_banded(where, trans, m, n, basis, largest_block(side) - 1, y, out)
+    else:
+        multiply_coefficient(where, trans, m, n, 1, basis, y, 0, out)
 
 
 cdef void change_basis(const Factors *factors, bint adjoint, bint entering, bint hermitian, scalar *y,
@@ -131,63 +173,97 @@ cdef void change_basis(const Factors *factors, bint adjoint, bint entering, bint
     cdef char first = c'C' if entering else c'N', second = c'N' if entering else c'C'
     cdef Py_ssize_t m = left.n, n = right.n
     if left.has_basis:
-        multiply(first, c'N', m, n, m, 1, before, m, y, m, 0, half_changed, m)
+        multiply_by_basis(left, c'L', first, m, n, before, y, half_changed)
     elif right.has_basis:
         memcpy(half_changed, y, m * n * sizeof(scalar))
-    if right.has_basis and hermitian:
+    if right.has_basis and hermitian and not has_sparse_basis(right):
         multiply_upper(c'N', second, n, n, 1, half_changed, n, after, n, 0, y, n)
-        mirror_upper(n, y, n)
     elif right.has_basis:
-        multiply(c'N', second, m, n, n, 1, half_changed, m, after, n, 0, y, m)
+        multiply_by_basis(right, c'R', second, m, n, after, half_changed, y)
     elif left.has_basis:
         memcpy(y, half_changed, m * n * sizeof(scalar))
+    if right.has_basis and hermitian:
+        mirror_upper(n, y, n)
 
 
 cdef size_t bound_bytes(const Problem *problem) noexcept nogil:
-    return 2 * room_for_solution(problem) + room_for_coefficient(problem)
+    cdef size_t probes = room_for_entries(PROBES * larger_order(problem), problem.kind)
+    return 2 * room_for_solution(problem) + room_for_coefficient(problem) + 3 * probes
+
+
+cdef void subtract_term(const Term *term, bint adjoint, Py_ssize_t m, Py_ssize_t n, Py_ssize_t width, const scalar *x,
+                        const scalar *v, scalar *residual, double *size, Arena work) noexcept nogil:
+    """Take L X Rᴴ V from the residual, for a V of this width or the identity. Multiply `size` by the norms."""
+    cdef scalar *coefficient = take_entries(&work, max(m, n) * max(m, n), x)
+    cdef scalar *product = take_entries(&work, m * width, x)
+    cdef scalar *turned
+    cdef const scalar *partial = x
+    cdef char left = c'C' if adjoint else c'N', right = c'N' if adjoint else c'C'
+    if not is_identity(term.matrices[1].data):
+        load(term.matrices[1], coefficient, n, -term.exponents[1])
+        size[0] *= euclidean_norm(n * n, coefficient)
+        if is_identity(v):
+            multiply_coefficient(c'R', right, m, n, 1, coefficient, x, 0, product)
+            partial = product
+        else:
+            turned = take_entries(&work, n * width, x)
+            multiply(right, c'N', n, width, n, 1, coefficient, n, v, n, 0, turned, n)
+            v = turned
+    if not is_identity(v):
+        multiply(c'N', c'N', m, width, n, 1, x, m, v, n, 0, product, m)
+        partial = product
+    if is_identity(term.matrices[0].data):
+        combine(m * width, 1, residual, -term.weight, partial, residual)
+    else:
+        load(term.matrices[0], coefficient, m, -term.exponents[0])
+        size[0] *= euclidean_norm(m * m, coefficient)
+        multiply_coefficient(c'L', left, m, width, -term.weight, coefficient, partial, 1, residual)
+
+
+cdef double share_of_bound(const Term *terms, bint adjoint, bint probed, const scalar *x, View q, int q_exponent,
+                           Arena work) noexcept nogil:
+    """The residual's norm over what is promised for it, or an estimate of that from PROBES vectors."""
+    cdef Py_ssize_t m = q.rows, n = q.cols, width = PROBES if probed else n
+    cdef scalar *whole = take_entries(&work, m * n, x)
+    cdef scalar *residual = whole
+    cdef scalar *v = <scalar *>IDENTITY
+    cdef int k
+    load(q, whole, m, q_exponent)
+    cdef double size = euclidean_norm(m * n, whole), x_norm = euclidean_norm(m * n, x), term_size
+    if probed:
+        v, residual = take_entries(&work, n * width, x), take_entries(&work, m * width, x)
+        set_probe(n * width, v)
+        multiply(c'N', c'N', m, width, n, 1, whole, m, v, n, 0, residual, m)
+    for k in range(2):
+        if terms[k].weight:
+            term_size = fabs(terms[k].weight) * x_norm
+            subtract_term(&terms[k], adjoint, m, n, width, x, v, residual, &term_size, work)
+            size += term_size
+    size *= max(10, 3 * sqrt(<double>max(m, n))) * epsilon(kind_of(x)) * (sqrt(<double>PROBES) if probed else 1)
+    return euclidean_norm(m * width, residual) / size if size else 0
 
 
 cdef bint meets_bound(const Factors *factors, bint adjoint, const scalar *x, int x_exponent, View q, int q_exponent,
                       Arena work) noexcept nogil:
     """Whether the residual of X = x·2^x_exponent has the norm that is promised for it. Q is q·2^q_exponent."""
-    cdef Py_ssize_t m = q.rows, n = q.cols
-    cdef scalar *residual = take_solution(&work, factors, x)
-    cdef scalar *left_product = take_solution(&work, factors, x)
-    cdef scalar *coefficient = take_coefficient(&work, factors, x)
-    cdef const scalar *partial
-    cdef View matrices[2][2]
-    cdef int exponents[2][2]
+    cdef Term terms[2]
+    cdef int exponents[2]
     cdef int k, side, common = exponent_of(largest(q)) + q_exponent
-    cdef double weight, term_norm, x_norm = euclidean_norm(m * n, x), top
-    cdef bint vanishes[2]
+    cdef double top
+    cdef bint is_zero = largest_of(q.rows * q.cols, x) == 0
     for k in range(2):
-        matrices[k][0] = factors.problem.pencils[0][k]
-        matrices[k][1] = factors.problem.pencils[1][right_index(factors.problem.form, k)]
-        vanishes[k] = x_norm == 0
+        terms[k].matrices[0] = factors.problem.pencils[0][k]
+        terms[k].matrices[1] = factors.problem.pencils[1][right_index(factors.problem.form, k)]
+        terms[k].weight, exponents[k] = 0 if is_zero else term_sign(factors.problem.form, k), x_exponent
         for side in range(2):
-            top = 1 if is_identity(matrices[k][side].data) else largest(matrices[k][side])
-            exponents[k][side], vanishes[k] = exponent_of(top), vanishes[k] or top == 0
-        if not vanishes[k]:
-            common = max(common, exponents[k][0] + exponents[k][1] + x_exponent)
-    load(q, residual, m, q_exponent - common)
-    cdef double size = euclidean_norm(m * n, residual)
+            top = 1 if is_identity(terms[k].matrices[side].data) else largest(terms[k].matrices[side])
+            terms[k].exponents[side], terms[k].weight = exponent_of(top), terms[k].weight if top else 0
+            exponents[k] += exponent_of(top)
+        if terms[k].weight:
+            common = max(common, exponents[k])
     for k in range(2):
-        if vanishes[k]:
-            continue
-        weight = shifted(term_sign(factors.problem.form, k), exponents[k][0] + exponents[k][1] + x_exponent - common)
-        partial, term_norm = x, abs(weight) * x_norm
-        if not is_identity(matrices[k][0].data):
-            load(matrices[k][0], coefficient, m, -exponents[k][0])
-            multiply(<char>(c'C' if adjoint else c'N'), c'N', m, n, m, 1, coefficient, m, x, m, 0,
-                     left_product, m)
-            partial, term_norm = left_product, term_norm * euclidean_norm(m * m, coefficient)
-        if not is_identity(matrices[k][1].data):
-            load(matrices[k][1], coefficient, n, -exponents[k][1])
-            multiply(c'N', <char>(c'N' if adjoint else c'C'), m, n, n, -weight, partial, m, coefficient, n, 1,
-                     residual, m)
-            term_norm *= euclidean_norm(n * n, coefficient)
-        else:
-            combine(m * n, 1, residual, -weight, partial, residual)
-        size += term_norm
-    size *= max(10, 3 * sqrt(<double>max(m, n))) * epsilon(kind_of(x))
-    return euclidean_norm(m * n, residual) <= ACCEPTED_SHARE * size
+        terms[k].weight = shifted(terms[k].weight, exponents[k] - common)
+    if (min(q.rows, q.cols) >= SMALLEST_PROBED
+            and share_of_bound(terms, adjoint, True, x, q, q_exponent - common, work) <= PROBED_SHARE):
+        return True
+    return share_of_bound(terms, adjoint, False, x, q, q_exponent - common, work) <= ACCEPTED_SHARE

@@ -8,6 +8,7 @@ from kronfast._kernels.sylvester.equation cimport Doubt, Factors, Form, Path, Pr
 cdef struct Solver:
     Factors own
     const Factors *factors
+    const Factors *undivided  # the QZ forms that go with such a factorization, where it has them, or null
     Arena work
     bint tries_small  # before anything else. It starts as is_small
     Path path     # that gave the last solution
@@ -22,6 +23,7 @@ cdef void carve_solver(Solver *solver, Arena *arena, const Problem *problem, siz
 cdef size_t factor_bytes(const Problem *problem) noexcept nogil
 cdef Status factor(Factors *factors, Scaling scaling, Arena work) noexcept nogil
 cdef void factor_again(Factors *factors, Scaling scaling, Arena work) noexcept nogil
+cdef const Factors *undivided_factors(Solver *solver, Arena work) noexcept nogil
 cdef size_t solve_bytes(const Problem *problem) noexcept nogil
 cdef Status solve(Solver *solver, bint adjoint, View q, View x) noexcept nogil
 cdef bint is_cheap_to_reduce(Solver *solver) noexcept nogil

@@ -5,36 +5,42 @@ from libc.math cimport isfinite
 
 from kronfast._kernels.base.arenas cimport Arena, check_fences, room_for, take_arena
 from kronfast._kernels.base.dense cimport copy, largest
+from kronfast._kernels.base.factorizations cimport spectral_norm_bytes
 from kronfast._kernels.base.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, is_complex, is_single, real_kind, real_scalar, scalar,
     shifted,
 )
-from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, NONFINITE, NOT_STABLE, OK, UNBALANCE, Status, worse
+from kronfast._kernels.base.statuses cimport (
+    ILL_CONDITIONED, NONFINITE, NOT_STABLE, OK, UNBALANCE, UNDIVIDE, Status, worse,
+)
 from kronfast._kernels.base.team cimport run_uneven
 from kronfast._kernels.base.units cimport ROUNDING_ULPS, is_hermitian
 from kronfast._kernels.base.views cimport View, is_identity, part_of
+from kronfast._kernels.schur.division cimport divide_pencil
 from kronfast._kernels.schur.hermitian cimport is_hermitian_coefficient
-from kronfast._kernels.schur.pencil cimport BALANCED, LEVELLED, UNSCALED, Pencil, Scaling
+from kronfast._kernels.schur.pencil cimport BALANCED, LEVELLED, UNSCALED, Pencil, Scaling, is_divided, largest_block
 from kronfast._kernels.schur.reduction cimport (
     carve_pencil, conjugate_pencil, prepare_pencil, reduce_pencil, reduction_bytes,
 )
 from kronfast._kernels.sylvester.conditioning cimport (
-    assess_condition, assess_stability, condition_bytes, spectral_norm_bytes,
+    assess_condition, assess_quotients, assess_stability, condition_bytes,
 )
-from kronfast._kernels.sylvester.doubling cimport doubling_bytes, solve_by_doubling
+from kronfast._kernels.sylvester.doubling cimport doubling_bytes
 from kronfast._kernels.sylvester.equation cimport (
-    CHOOSE, CONDITION, DISCRETE, DOUBLING, GAVE_UP, HESSENBERG, LAPACK_SCHUR, NOT_ASSESSED, PACKED, SCHUR,
-    SMALL_DOUBLING, UNCHECKED, Factors, Form, Outcome, Path, Problem, right_index, room_for_solution, take_solution,
-    term_sign,
+    CHOOSE, CONDITION, DISCRETE, DIVIDED, DOUBLING, GAVE_UP, GENERALIZED, HESSENBERG, LAPACK_SCHUR, NOT_ASSESSED,
+    PACKED, SCHUR, SMALL_DOUBLING, UNCHECKED, Factors, Form, Outcome, Path, Problem, has_quotients, larger_order,
+    right_index, room_for_solution, take_solution, term_sign,
 )
 from kronfast._kernels.sylvester.hessenberg_schur cimport hessenberg_schur_bytes, solve_by_hessenberg
 from kronfast._kernels.sylvester.packed cimport solve_packed
 from kronfast._kernels.sylvester.paths cimport (
     SMALLEST_DIAGONALIZED_FIRST, SMALLEST_DOUBLING, SMALLEST_THREADED_SCHUR, choose_path, falls_into_blocks, is_small,
-    largest_block, may_take,
+    may_divide, may_take, most_growth,
 )
 from kronfast._kernels.sylvester.small_alone cimport alone_bytes, solve_alone
-from kronfast._kernels.sylvester.solution cimport RightSide, enter, is_acceptable, leave, solution_bytes, solve_factored
+from kronfast._kernels.sylvester.solution cimport (
+    RightSide, enter, is_acceptable, leave, solution_bytes, solve_by_series, solve_factored,
+)
 from kronfast._kernels.sylvester.structure cimport has_large_block, keeps_hermitian_parts, make_skew, sides_match
 
 cdef enum:
@@ -56,7 +62,7 @@ cdef Problem sylvester_problem(Form form, View a, View e, View b, View f) noexce
     problem.pencils[0][0], problem.pencils[0][1], problem.pencils[1][0], problem.pencils[1][1] = a, e, b, f
     problem.generalized, problem.lyapunov = not is_identity(e.data), False
     problem.require_stable = problem.root = problem.reused = problem.shared = False
-    problem.path, problem.leaf = CHOOSE, 0
+    problem.divides, problem.path, problem.leaf = True, CHOOSE, 0
     return problem
 
 
@@ -96,7 +102,7 @@ cdef void carve_solver(Solver *solver, Arena *arena, const Problem *problem, siz
     """Lay out a solver, with the solve_bytes or cholesky_bytes of what it is to do."""
     carve_factors(&solver.own, arena, problem)
     solver.factors, solver.work, solver.path = &solver.own, take_arena(arena, work_bytes), SCHUR
-    solver.tries_small = is_small(problem)
+    solver.undivided, solver.tries_small = NULL, is_small(problem)
 
 
 cdef inline bint is_current(const Factors *factors, int k) noexcept nogil:
@@ -106,23 +112,13 @@ cdef inline bint is_current(const Factors *factors, int k) noexcept nogil:
             and factors.sides[k].source[1] == factors.problem.pencils[k][1].data)
 
 
-cdef Status prepare(Factors *factors, Scaling scaling, scalar *like, Arena work) noexcept nogil:
-    """Prepare the sides that have changed, and weigh the two terms so that the larger has weight one."""
+cdef void weigh_terms(Factors *factors) noexcept nogil:
+    """So that the larger has weight one."""
     cdef const Problem *problem = &factors.problem
-    cdef Pencil *side
+    cdef const Pencil *side = &factors.sides[factors.right]
     cdef int exponents[2]
     cdef int faintest = FAINTEST_SINGLE_WEIGHT if is_single(problem.kind) else FAINTEST_DOUBLE_WEIGHT, k
-    factors.right = not (problem.lyapunov or sides_match(problem, False))
-    for k in range(factors.right + 1):
-        side = &factors.sides[k]
-        if not (scaling == BALANCED and is_current(factors, k)):
-            # Any other scaling is a stopgap for one right side, and is not kept for the next.
-            side.source[0] = problem.pencils[k][0].data if scaling == BALANCED else <char *>NULL
-            side.source[1] = problem.pencils[k][1].data
-            factors.assessed = NOT_ASSESSED
-            if prepare_pencil(side, problem.pencils[k], scaling, work) != OK:
-                return NONFINITE
-    side, factors.exponent = &factors.sides[factors.right], INT_MIN
+    factors.exponent = INT_MIN
     for k in range(2):
         exponents[k] = factors.sides[0].exponent[k] + side.exponent[right_index(problem.form, k)]
         if factors.sides[0].norm[k] != 0 and side.norm[right_index(problem.form, k)] != 0:
@@ -130,6 +126,42 @@ cdef Status prepare(Factors *factors, Scaling scaling, scalar *like, Arena work)
     factors.exponent = 0 if factors.exponent == INT_MIN else factors.exponent
     for k in range(2):
         factors.weight[k] = shifted(term_sign(problem.form, k), min(max(exponents[k] - factors.exponent, faintest), 0))
+
+
+cdef Status prepare_side(Factors *factors, int k, Scaling scaling, Arena work) noexcept nogil:
+    cdef const View *matrices = factors.problem.pencils[k]
+    # Any other scaling is a stopgap for one right side, and is not kept for the next.
+    factors.sides[k].source[0] = matrices[0].data if scaling == BALANCED else <char *>NULL
+    factors.sides[k].source[1] = matrices[1].data
+    factors.assessed = NOT_ASSESSED
+    return prepare_pencil(&factors.sides[k], matrices, scaling, work)
+
+
+cdef bint divide_side(Factors *factors, int k, Arena work) noexcept nogil:
+    """By the matrix that leaves a continuous equation, or in a generalized Sylvester equation by either."""
+    cdef Pencil *side = &factors.sides[k]
+    cdef bint either = factors.problem.form == GENERALIZED
+    cdef int divisor = 0 if either and k else 1
+    cdef double most = most_growth(&factors.problem)
+    if side.reduced:
+        return is_divided(side)
+    return divide_pencil(side, divisor, most, work) or (either and divide_pencil(side, 1 - divisor, most, work))
+
+
+cdef Status prepare(Factors *factors, Scaling scaling, bint dividing, Arena work) noexcept nogil:
+    """Prepare the sides that have changed. With `dividing`, divide both pencils where that suits them."""
+    cdef const Problem *problem = &factors.problem
+    cdef int k
+    factors.right = not (problem.lyapunov or sides_match(problem, False))
+    for k in range(factors.right + 1):
+        if not (scaling == BALANCED and is_current(factors, k)) and prepare_side(factors, k, scaling, work) != OK:
+            return NONFINITE
+    if not (dividing and may_divide(factors) and divide_side(factors, 0, work)
+            and (not factors.right or divide_side(factors, 1, work))):
+        for k in range(factors.right + 1):
+            if is_divided(&factors.sides[k]):
+                prepare_side(factors, k, scaling, work)
+    weigh_terms(factors)
     return OK
 
 
@@ -173,6 +205,17 @@ cdef void reduce_sides(Factors *factors, scalar *like, Arena work) noexcept nogi
         reduce_side(factors, 1, work)
 
 
+cdef Status judge_quotients(Factors *factors, scalar *like, Arena work) noexcept nogil:
+    """A verdict that the QZ form would give too, or UNDIVIDE. Far from singular, the margin has its true sign."""
+    if assess_quotients(factors, like, work) != OK:
+        return UNDIVIDE
+    if not factors.problem.lyapunov or assess_stability(factors, work) == OK:
+        return OK
+    if factors.margin >= 0:
+        return UNDIVIDE
+    return NOT_STABLE if factors.problem.require_stable else OK
+
+
 cdef Status reduce_and_assess(Factors *factors, scalar *like, Arena work) noexcept nogil:
     cdef Pencil *left = &factors.sides[0]
     cdef Pencil *right = &factors.sides[factors.right]
@@ -181,33 +224,39 @@ cdef Status reduce_and_assess(Factors *factors, scalar *like, Arena work) noexce
     factors.assessed = NOT_ASSESSED
     reduce_sides(factors, like, work)
     if not (left.reduced and right.reduced):
-        return right.status if left.reduced else left.status
-    factors.status = assess_stability(factors, work) if factors.problem.require_stable else OK
-    if factors.status == OK:
-        factors.status = assess_condition(factors, like, work)
+        return UNDIVIDE if has_quotients(factors) else right.status if left.reduced else left.status
+    if has_quotients(factors):
+        factors.status = judge_quotients(factors, like, work)
+    else:
+        factors.status = assess_stability(factors, work) if factors.problem.require_stable else OK
+        if factors.status == OK:
+            factors.status = assess_condition(factors, like, work)
     factors.assessed = factors.right
     return factors.status
 
 
-cdef Status reduce_and_judge(Factors *factors, scalar *like, Arena work) noexcept nogil:
-    """The same, but a side that seems not to be stable gets a second trial if its band has a slope."""
+cdef Status reduce_and_judge(Factors *factors, Scaling scaling, scalar *like, Arena work) noexcept nogil:
+    """The same, with a second trial for divided pencils in doubt, and for an unstable side whose band has a slope."""
     cdef Status status = reduce_and_assess(factors, like, work)
-    if status == NOT_STABLE and prepare(factors, LEVELLED, like, work) == OK and factors.sides[0].levelled:
+    if status == UNDIVIDE:
+        prepare(factors, scaling, False, work)
+        status = reduce_and_assess(factors, like, work)
+    if status == NOT_STABLE and prepare(factors, LEVELLED, False, work) == OK and factors.sides[0].levelled:
         return reduce_and_assess(factors, like, work)
     return status
 
 
 cdef Status factor_as(Factors *factors, Scaling scaling, scalar *like, Arena work) noexcept nogil:
-    if prepare(factors, scaling, like, work) != OK:
+    if prepare(factors, scaling, scaling == BALANCED, work) != OK:
         return NONFINITE
-    return reduce_and_judge(factors, like, work)
+    return reduce_and_judge(factors, scaling, like, work)
 
 
 cdef size_t factor_bytes(const Problem *problem) noexcept nogil:
     cdef size_t reductions = room_for(reduction_bytes(problem.kind, problem.m))
     if not problem.lyapunov:
         reductions += room_for(reduction_bytes(problem.kind, problem.n))
-    return max(reductions, condition_bytes(problem), spectral_norm_bytes(problem))
+    return max(reductions, condition_bytes(problem), spectral_norm_bytes(problem.kind, larger_order(problem)))
 
 
 cdef Status factor(Factors *factors, Scaling scaling, Arena work) noexcept nogil:
@@ -225,29 +274,38 @@ cdef Status factor(Factors *factors, Scaling scaling, Arena work) noexcept nogil
 
 
 cdef void factor_again(Factors *factors, Scaling scaling, Arena work) noexcept nogil:
-    """The same in other units. Stability is defined after balancing, and is not judged."""
-    cdef bint require_stable = factors.problem.require_stable
-    factors.problem.require_stable = False
+    """The same in other units, or just without dividing. Stability is defined after balancing, and is not judged."""
+    cdef Problem problem = factors.problem
+    factors.problem.require_stable = factors.problem.divides = False
     factor(factors, scaling, work)
-    factors.problem.require_stable = require_stable
+    factors.problem = problem
 
 
-cdef Path try_fast_path(Factors *factors, RightSide *rhs, scalar *y, Arena work) noexcept nogil:
+cdef const Factors *undivided_factors(Solver *solver, Arena work) noexcept nogil:
+    """The QZ forms, for a right side that the divided pencils did not serve."""
+    if solver.undivided != NULL:
+        return solver.undivided
+    factor_again(&solver.own, BALANCED, work)
+    return &solver.own
+
+
+cdef Path try_fast_path(Factors *factors, RightSide *rhs, bint has_doubled, scalar *y, Arena work) noexcept nogil:
     """Return the fast path that left the solution in y, or else SCHUR. Then the sides are prepared or reduced."""
     cdef int large = factors.sides[factors.right].n > factors.sides[0].n
     cdef Pencil *side = &factors.sides[large]
     cdef Outcome outcome = GAVE_UP
     cdef Path path = choose_path(factors, rhs.hermitian,
-                                 side.n >= SMALLEST_DOUBLING and is_hermitian_coefficient(side.n, <scalar *>side.t[0]))
-    if path == SCHUR:
+                                 side.n >= SMALLEST_DOUBLING and not factors.problem.generalized
+                                 and is_hermitian_coefficient(side.n, <scalar *>side.t[0]))
+    if path == SCHUR or (path == DOUBLING and has_doubled):
         return SCHUR
     if path == HESSENBERG:
         reduce_side(factors, 1 - large, work)
     enter(factors, rhs, y)
+    if path == DOUBLING:
+        return DOUBLING if solve_by_series(factors, rhs, y, work) else SCHUR
     if path == PACKED:
         outcome = solve_packed(factors, y)
-    elif path == DOUBLING:
-        outcome = solve_by_doubling(factors, rhs.hermitian, y, work)
     elif factors.sides[1 - large].reduced:
         outcome = solve_by_hessenberg(factors, y, work)
     if outcome != GAVE_UP and is_acceptable(factors, rhs, outcome == UNCHECKED, y, work):
@@ -268,26 +326,27 @@ cdef bint is_cheap_to_reduce(Solver *solver) noexcept nogil:
             and falls_into_blocks(side))
 
 
-cdef Status solve_generally(Solver *solver, bint prepared, RightSide *rhs, bint known_hermitian, scalar *y,
-                            Arena work) noexcept nogil:
+cdef Status solve_generally(Solver *solver, bint prepared, bint has_doubled, RightSide *rhs, bint known_hermitian,
+                            scalar *y, Arena work) noexcept nogil:
     """Leave the solution in y, by a fast path on the prepared sides or from their Schur forms."""
     cdef Factors *own = &solver.own
-    if not (isfinite(rhs.top) and (prepared or prepare(own, BALANCED, y, work) == OK)):
+    if not (isfinite(rhs.top) and (prepared or prepare(own, BALANCED, True, work) == OK)):
         return NONFINITE
     # Only an equation whose two sides are one keeps the symmetry of its right side.
     rhs.hermitian = solver.factors.right == 0 and (known_hermitian or is_hermitian(rhs.q, ROUNDING_ULPS))
     if solver.factors == own:
         if not rhs.adjoint:
-            solver.path = try_fast_path(own, rhs, y, work)
+            solver.path = try_fast_path(own, rhs, has_doubled, y, work)
         if solver.path != SCHUR:
             return OK
-        own.status = reduce_and_judge(own, y, work)
+        own.status = reduce_and_judge(own, BALANCED, y, work)
     return solve_factored(solver.factors, rhs, y, work)
 
 
 cdef bint is_cheap_to_diagonalize(const Problem *problem) noexcept nogil:
-    cdef View a = problem.pencils[problem.n > problem.m][0]
-    return problem.path == CHOOSE and a.rows >= SMALLEST_DIAGONALIZED_FIRST and is_hermitian(a, 0)
+    cdef const View *pencil = problem.pencils[problem.n > problem.m]
+    return (problem.path == CHOOSE and pencil[0].rows >= SMALLEST_DIAGONALIZED_FIRST and is_hermitian(pencil[0], 0)
+            and (not problem.generalized or is_hermitian(pencil[1], 0)))
 
 
 cdef bint deserves_second_opinion(const Factors *factors, Status status) noexcept nogil:
@@ -307,15 +366,18 @@ cdef Status solve_as(Solver *solver, bint adjoint, bint known_hermitian, View q,
     cdef bint small = solver.tries_small and not is_cheap_to_diagonalize(&own.problem), prepared = factors != own
     # The small path reads the caller's coefficients, so they are prepared first only to see if they fall into blocks.
     if small and own.problem.path == CHOOSE and not has_large_block(own.problem.pencils[large][0]):
-        prepared = prepare(own, BALANCED, like, work) == OK
-        small = prepared and not falls_into_blocks(&own.sides[large])
+        small = prepare(own, BALANCED, False, work) == OK
+        small, prepared = small and not falls_into_blocks(&own.sides[large]), small and not own.problem.generalized
     solver.path = SMALL_DOUBLING
     if small and solve_alone(&own.problem, adjoint, known_hermitian, q, x, work):
         return OK
     solver.path = SCHUR
     cdef RightSide rhs = RightSide(q, largest(q), adjoint, False, 0, 0, CONDITION)
     cdef scalar *y = take_solution(&work, own, like)
-    cdef Status status = solve_generally(solver, prepared, &rhs, known_hermitian, y, work)
+    cdef Status status = solve_generally(solver, prepared, small, &rhs, known_hermitian, y, work)
+    if status == UNDIVIDE:
+        factors, rhs.doubt = undivided_factors(solver, work), CONDITION
+        status = solve_factored(factors, &rhs, y, work)
     if status == UNBALANCE:
         factor_again(own, UNSCALED, work)
         factors, rhs.doubt = own, CONDITION
@@ -326,6 +388,8 @@ cdef Status solve_as(Solver *solver, bint adjoint, bint known_hermitian, View q,
         return OK
     if status < OK:
         return status
+    if solver.path == SCHUR and has_quotients(factors):
+        solver.path = DIVIDED
     solver.doubt = max(solver.doubt, rhs.doubt)
     return worse(status, leave(factors, &rhs, y, x))
 
@@ -343,7 +407,8 @@ cdef Status solve_parts(Solver *solver, bint adjoint, View q, View x, real_scala
     if largest(part_of(q, True)) == 0:
         copy(part_of(q, True), part_of(x, True), 0)
         return status
-    if solver.path == SCHUR and solver.factors == own and own.sides[0].reduced and own.sides[own.right].reduced:
+    if ((solver.path == SCHUR or solver.path == DIVIDED) and solver.factors == own and own.sides[0].reduced
+            and own.sides[own.right].reduced):
         own.problem.reused = True
     solver.tries_small = solver.path == SMALL_DOUBLING
     status = worse(status, solve_as(solver, adjoint, False, part_of(q, True), part_of(x, True), like))
@@ -357,7 +422,7 @@ cdef size_t solve_bytes(const Problem *problem) noexcept nogil:
     """The solution, and on top of it the most that any path needs."""
     cdef size_t most = max(factor_bytes(problem), solution_bytes(problem))
     if may_take(problem, DOUBLING):
-        most = max(most, doubling_bytes(problem))
+        most = max(most, room_for_solution(problem) + doubling_bytes(problem))
     if may_take(problem, HESSENBERG):
         most = max(most, hessenberg_schur_bytes(problem))
     return room_for_solution(problem) + max(most, alone_bytes(problem, 0))

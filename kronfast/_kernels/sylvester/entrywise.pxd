@@ -7,8 +7,9 @@ from kronfast._kernels.sylvester.equation cimport Factors, Problem
 
 # The largest share that an entry of the residual has of the terms that make it up.
 cdef struct EntryErrors:
-    double enveloped  # with the envelope of Y in those terms
-    double strict     # with Y itself where it is patchy, and else the same
+    double enveloped    # with the envelope of Y in those terms
+    double strict       # with Y itself where it is patchy, and else the same
+    bint right_in_norm  # only a solution from divided pencils can fail to be
 
 
 cdef inline double target_error(const Factors *factors) noexcept nogil:
@@ -29,3 +30,5 @@ cdef double find_depth(Py_ssize_t n, const double *right_side_sizes) noexcept no
 cdef size_t entrywise_bytes(const Problem *problem) noexcept nogil
 cdef EntryErrors measure_entries(const Factors *factors, bint adjoint, bint hermitian, bint strictly, const scalar *y,
                                  scalar *residual, Arena work) noexcept nogil
+cdef void subtract_operator(const Factors *factors, bint hermitian, const scalar *y, scalar *residual,
+                            Arena work) noexcept nogil

@@ -7,9 +7,9 @@ of Σ |Lₖ| Ŷ |Rₖ|ᵀ, where Ŷ is the envelope of Y. With |Y| for Ŷ, an en
 from libc.math cimport INFINITY, fabs
 
 from kronfast._kernels.base.arenas cimport Arena, room_for_doubles, take_doubles
-from kronfast._kernels.base.dense cimport add_adjoint, combine, set_zero
-from kronfast._kernels.base.products cimport multiply
+from kronfast._kernels.base.dense cimport add_adjoint, combine, euclidean_norm, set_zero
 from kronfast._kernels.base.scalars cimport epsilon, kind_of, magnitude, real_part, scalar, smallest_normal
+from kronfast._kernels.base.sparse_products cimport multiply_coefficient
 from kronfast._kernels.base.units cimport (
     PATCHY_FRACTION, SHALLOWEST_DEPTH, envelope_bytes, faint_fraction, faint_share, find_envelope, find_maxima, spread,
     tolerated_grading,
@@ -18,13 +18,19 @@ from kronfast._kernels.base.views cimport IDENTITY, is_identity
 from kronfast._kernels.schur.pencil cimport Pencil
 from kronfast._kernels.sylvester.coordinates cimport load_coefficient
 from kronfast._kernels.sylvester.equation cimport (
-    CONTINUOUS, Factors, Problem, right_index, room_for_coefficient, room_for_solution, take_coefficient, take_solution,
+    CONTINUOUS, Factors, Problem, has_quotients, right_index, room_for_coefficient, room_for_solution, take_coefficient,
+    take_solution,
 )
+
+cdef enum:
+    # The residual that may stand after dividing by E, in units of eps·(c‖X‖ + ‖Q‖). The promise is at least 10.
+    ACCEPTED_ULPS = 4
 
 # Σₖ |Lₖ| r (|Rₖ| c)ᵀ = Σₖ images[k][0] images[k][1]ᵀ, for the envelope r cᵀ = lines[0] lines[1]ᵀ.
 cdef struct Envelope:
     double *lines[2]
     double *images[2][2]
+    double norms[2][2]  # of Lₖ and Rₖ, for divided pencils
 
 
 cdef double block_spread(const Factors *factors, int k, const double *sizes) noexcept nogil:
@@ -99,9 +105,9 @@ cdef void apply_magnitudes(Py_ssize_t n, const scalar *a, bint transposed, const
                 out[i] += magnitude(a[i + j * n]) * x[j]
 
 
-cdef const scalar *load_factor(const Factors *factors, int term, int k, bint adjoint, Envelope *envelope,
-                               scalar *room) noexcept nogil:
-    """The left (k = 0) or right matrix of a term, unless it is the identity. Without an envelope, its magnitudes."""
+cdef const scalar *load_factor(const Factors *factors, int term, int k, bint adjoint, bint magnitudes,
+                               Envelope *envelope, scalar *room) noexcept nogil:
+    """The left (k = 0) or right matrix of a term, unless it is the identity. The envelope may be null."""
     cdef const Pencil *side = &factors.sides[factors.right if k else 0]
     cdef int which = right_index(factors.problem.form, term) if k else term
     if is_identity(side.t[which]):
@@ -110,14 +116,16 @@ cdef const scalar *load_factor(const Factors *factors, int term, int k, bint adj
         load_coefficient(side, factors.problem.pencils[k][which], which, room)
     if envelope != NULL:
         apply_magnitudes(side.n, room, adjoint, envelope.lines[k], envelope.images[term][k])
-    elif not is_identity(room):
+        if has_quotients(factors):
+            envelope.norms[term][k] = euclidean_norm(side.n * side.n, room)
+    if magnitudes and not is_identity(room):
         write_magnitudes(side.n * side.n, room, room)
     return room
 
 
-cdef void add_terms(const Factors *factors, bint adjoint, bint hermitian, const scalar *y, Envelope *envelope,
-                    scalar *out, Arena work) noexcept nogil:
-    """out −= Σ Lₖ Y Rₖᴴ, with the envelope's images on the way. Without an envelope, out += Σ |Lₖ| Y |Rₖ|ᵀ."""
+cdef void add_terms(const Factors *factors, bint adjoint, bint hermitian, bint magnitudes, const scalar *y,
+                    Envelope *envelope, scalar *out, Arena work) noexcept nogil:
+    """out −= Σ Lₖ Y Rₖᴴ, with the images of any envelope on the way. With `magnitudes`, out += Σ |Lₖ| Y |Rₖ|ᵀ."""
     cdef Py_ssize_t m = factors.sides[0].n, n = factors.sides[factors.right].n
     cdef bint mirrored = hermitian and factors.problem.form == CONTINUOUS  # the second term is the first's adjoint
     cdef scalar *left_product = take_solution(&work, factors, y)
@@ -127,29 +135,36 @@ cdef void add_terms(const Factors *factors, bint adjoint, bint hermitian, const 
     cdef double weight
     cdef int term
     for term in range(2 - mirrored):
-        weight = (1 + mirrored) * (-factors.weight[term] if envelope != NULL else fabs(factors.weight[term]))
-        matrix, partial = load_factor(factors, term, 0, adjoint, envelope, coefficient), y
+        weight = (1 + mirrored) * (fabs(factors.weight[term]) if magnitudes else -factors.weight[term])
+        matrix, partial = load_factor(factors, term, 0, adjoint, magnitudes, envelope, coefficient), y
         if not is_identity(matrix):
-            multiply(<char>(c'C' if adjoint else c'N'), c'N', m, n, m, 1, matrix, m, y, m, 0, left_product, m)
+            multiply_coefficient(c'L', <char>(c'C' if adjoint else c'N'), m, n, 1, matrix, y, 0, left_product)
             partial = left_product
-        matrix = load_factor(factors, term, 1, adjoint, envelope, coefficient)
+        matrix = load_factor(factors, term, 1, adjoint, magnitudes, envelope, coefficient)
         if not is_identity(matrix):
-            multiply(c'N', <char>(c'N' if adjoint else c'C'), m, n, n, weight, partial, m, matrix, n, 1, out, m)
+            multiply_coefficient(c'R', <char>(c'N' if adjoint else c'C'), m, n, weight, matrix, partial, 1, out)
         else:
             combine(m * n, 1, out, weight, partial, out)
     if hermitian:
         add_adjoint(n, out, n, 0.5)
     if mirrored and envelope != NULL:
         envelope.images[1][0], envelope.images[1][1] = envelope.images[0][1], envelope.images[0][0]
+        envelope.norms[1] = envelope.norms[0]
+
+
+cdef void subtract_operator(const Factors *factors, bint hermitian, const scalar *y, scalar *residual,
+                            Arena work) noexcept nogil:
+    """Replace C, in `residual`, by the residual of Y."""
+    add_terms(factors, False, hermitian, False, y, NULL, residual, work)
 
 
 cdef EntryErrors compare(const Factors *factors, const Envelope *envelope, const scalar *strict_sizes,
-                         scalar *residual) noexcept nogil:
-    """Hold the residual against its sizes, and clear the entries that are only rounding."""
+                         bint right_in_norm, scalar *residual) noexcept nogil:
+    """Hold the residual against its sizes. Once its norm is small, clear the entries that are only rounding."""
     cdef Py_ssize_t m = factors.sides[0].n, i, j
-    cdef double eps = epsilon(kind_of(residual)), rounding = target_error(factors) / 2
+    cdef double eps = epsilon(kind_of(residual)), rounding = target_error(factors) / 2 if right_in_norm else 0
     cdef double underflow = smallest_normal(kind_of(residual)) / eps, first, second, size, error
-    cdef EntryErrors errors = EntryErrors(0, 0)
+    cdef EntryErrors errors = EntryErrors(0, 0, right_in_norm)
     for j in range(factors.sides[factors.right].n):
         first = fabs(factors.weight[0]) * envelope.images[0][1][j]
         second = fabs(factors.weight[1]) * envelope.images[1][1][j]
@@ -157,7 +172,7 @@ cdef EntryErrors compare(const Factors *factors, const Envelope *envelope, const
             size = envelope.images[0][0][i] * first + envelope.images[1][0][i] * second
             error = magnitude(residual[i + j * m])
             if not error < INFINITY:
-                return EntryErrors(INFINITY, INFINITY)
+                return EntryErrors(INFINITY, INFINITY, False)
             if error > errors.enveloped * (size + underflow):
                 errors.enveloped = error / (size + underflow)
             if strict_sizes != NULL:  # a trace of the envelope ends the pursuit of a zero, and covers any units
@@ -173,7 +188,7 @@ cdef void add_term_sizes(const Factors *factors, bint adjoint, bint hermitian, c
     """sizes += Σ |Lₖ| |Y| |Rₖ|ᵀ."""
     cdef scalar *magnitudes = take_solution(&work, factors, y)
     write_magnitudes(factors.problem.m * factors.problem.n, y, magnitudes)
-    add_terms(factors, adjoint, hermitian, magnitudes, NULL, sizes, work)
+    add_terms(factors, adjoint, hermitian, True, magnitudes, NULL, sizes, work)
 
 
 cdef size_t entrywise_bytes(const Problem *problem) noexcept nogil:
@@ -206,5 +221,11 @@ cdef EntryErrors measure_entries(const Factors *factors, bint adjoint, bint herm
         add_term_sizes(factors, adjoint, hermitian, y, sizes, work)
     raise_to_depth(m, rows, row_depth)
     raise_to_depth(n, cols, col_depth)
-    add_terms(factors, adjoint, hermitian, y, &envelope, residual, work)
-    return compare(factors, &envelope, sizes, residual)
+    cdef double size = euclidean_norm(m * n, residual) if has_quotients(factors) else 0
+    cdef bint right_in_norm = True
+    add_terms(factors, adjoint, hermitian, False, y, &envelope, residual, work)
+    if has_quotients(factors):
+        size += euclidean_norm(m * n, y) * (fabs(factors.weight[0]) * envelope.norms[0][0] * envelope.norms[0][1]
+                                            + fabs(factors.weight[1]) * envelope.norms[1][0] * envelope.norms[1][1])
+        right_in_norm = euclidean_norm(m * n, residual) <= ACCEPTED_ULPS * epsilon(kind_of(y)) * size
+    return compare(factors, &envelope, sizes, right_in_norm, residual)

@@ -4,8 +4,8 @@
 from kronfast._kernels.base.arenas cimport Arena, room_for_entries, take_entries
 from kronfast._kernels.base.scalars cimport Kind, is_single, scalar
 from kronfast._kernels.base.statuses cimport Status
-from kronfast._kernels.base.views cimport View
-from kronfast._kernels.schur.pencil cimport Pencil
+from kronfast._kernels.base.views cimport View, adjoint_of
+from kronfast._kernels.schur.pencil cimport Pencil, is_divided
 
 cdef enum Form:
     CONTINUOUS   # A X Fᴴ + E X Bᴴ
@@ -15,8 +15,9 @@ cdef enum Form:
 # A method, as one is forced or was taken.
 cdef enum Path:
     CHOOSE
-    SCHUR
+    SCHUR         # or for pencils the QZ form
     LAPACK_SCHUR  # the same without our own QR iteration
+    DIVIDED       # the Schur forms of divided pencils
     HESSENBERG
     DOUBLING
     PACKED
@@ -37,6 +38,8 @@ cdef enum Doubt:
     SMALL_ENTRIES  # it is graded, and right in norm only
 
 cdef enum:
+    # The pseudo-random vectors by which a Frobenius norm is estimated.
+    PROBES = 16
     NOT_ASSESSED = -1
     PATH_COUNT = LANES_DIRECT + 1
 
@@ -53,6 +56,7 @@ cdef struct Problem:
     bint lyapunov       # the right pencil is the left one
     bint require_stable
     bint root           # the Cholesky factor of X is wanted, which requires stability
+    bint divides        # pencils may be divided, where that is safe and faster than their QZ form
     bint reused         # more right sides follow, so a Schur form pays whatever the spectrum
     bint shared         # so many share each coefficient that a Schur form is as good as free
     Path path           # tests force a path, and a size for the leaves of the recursion; zero chooses
@@ -79,6 +83,18 @@ cdef inline int right_index(Form form, int term) noexcept nogil:
 
 cdef inline double term_sign(Form form, int term) noexcept nogil:
     return -1 if form == DISCRETE and term == 0 else 1
+
+
+cdef inline void take_adjoint(Problem *problem) noexcept nogil:
+    cdef int side, k
+    for side in range(2):
+        for k in range(2):
+            problem.pencils[side][k] = adjoint_of(problem.pencils[side][k])
+
+
+cdef inline bint has_quotients(const Factors *factors) noexcept nogil:
+    """Whether the pencils are divided. Both are, or neither."""
+    return is_divided(&factors.sides[0])
 
 
 cdef inline size_t room_for_solution(const Problem *problem) noexcept nogil:

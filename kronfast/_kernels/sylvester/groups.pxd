@@ -11,18 +11,19 @@ from kronfast._kernels.sylvester.small_equation cimport Members
 # How a batch is solved. Its members have the shapes and strides of `problem`, `q` and `x`.
 cdef struct Plan:
     Problem problem
-    View q, x                # B and L where the problem is for a root
+    View q, x                 # B and L where the problem is for a root
     bint adjoint
-    const Factors *borrowed  # a finished factorization of the problem, or null
-    bint is_unstable         # the borrowed factors are, which only a root minds
-    Py_ssize_t count         # of the members
+    const Factors *borrowed   # a finished factorization of the problem, or null
+    const Factors *undivided  # its QZ forms, where it is divided and has needed them, or null
+    bint is_unstable          # the borrowed factors are, which only a root minds
+    Py_ssize_t count          # of the members
     # The rest is filled in by complete_plan.
-    Py_ssize_t width         # the members of a group
+    Py_ssize_t width          # the members of a group
     bint in_lanes
-    bint tries_small         # where it is not in the lanes
-    bint may_narrow          # a member of a complex batch may have real coefficients, and is then solved as real
+    bint tries_small          # where it is not in the lanes
+    bint may_narrow           # a member of a complex batch may have real coefficients, and is then solved as real
     Problem narrowed
-    Problem for_lanes        # with the adjoint written out
+    Problem for_lanes         # with the adjoint written out
     size_t work_bytes, narrowed_bytes, lanes_bytes
 
 # What one thread keeps for a batch.

@@ -12,12 +12,14 @@ from kronfast._kernels.base.dense cimport largest
 from kronfast._kernels.base.lanes cimport LaneSet
 from kronfast._kernels.base.scalars cimport is_complex, item_size
 from kronfast._kernels.base.statuses cimport NONFINITE, NOT_STABLE, OK, Status
-from kronfast._kernels.base.views cimport View, adjoint_of, part_of
+from kronfast._kernels.base.views cimport View, part_of
 from kronfast._kernels.sylvester.cholesky cimport cholesky_bytes, solve_cholesky
 from kronfast._kernels.sylvester.driver cimport (
     Solver, carve_solver, has_real_coefficients, is_cheap_to_reduce, narrow_to_real, solve, solve_bytes,
 )
-from kronfast._kernels.sylvester.equation cimport CHOOSE, LANES_DIRECT, LANES_DOUBLING, Path, Problem, larger_order
+from kronfast._kernels.sylvester.equation cimport (
+    CHOOSE, LANES_DIRECT, LANES_DOUBLING, Path, Problem, larger_order, take_adjoint,
+)
 from kronfast._kernels.sylvester.paths cimport (
     LARGEST_ALWAYS_INTERLEAVED, can_pack, is_small, may_solve_directly, suits_lanes,
 )
@@ -49,7 +51,6 @@ cdef bint may_use_lanes(const Plan *plan) noexcept nogil:
 cdef void complete_plan(Plan *plan) noexcept nogil:
     cdef const Problem *problem = &plan.problem
     cdef Py_ssize_t inputs = plan.q.cols
-    cdef int side
     plan.work_bytes = cholesky_bytes(problem, inputs) if problem.root else solve_bytes(problem)
     plan.tries_small = is_small(problem) and (not problem.root or takes_inputs(inputs))
     plan.may_narrow = is_complex(problem.kind) and plan.count > 1 and not problem.root and plan.borrowed == NULL
@@ -62,8 +63,8 @@ cdef void complete_plan(Plan *plan) noexcept nogil:
         return
     plan.width, plan.for_lanes = members_at_once(problem.kind), problem[0]
     plan.lanes_bytes = small_cholesky_bytes(problem, inputs, True) if problem.root else small_bytes(problem, True)
-    for side in range(2 if plan.adjoint else 0):
-        plan.for_lanes.pencils[side][0] = adjoint_of(problem.pencils[side][0])
+    if plan.adjoint:
+        take_adjoint(&plan.for_lanes)
 
 
 cdef Seat *carve_for_plan(const Plan *plan, Arena *arena) noexcept nogil:
@@ -79,7 +80,7 @@ cdef Seat *carve_for_plan(const Plan *plan, Arena *arena) noexcept nogil:
     memset(seat.tally, 0, sizeof(seat.tally))
     seat.last = &seat.solver
     if plan.borrowed != NULL:
-        seat.solver.factors = plan.borrowed
+        seat.solver.factors, seat.solver.undivided = plan.borrowed, plan.undivided
     if plan.in_lanes:
         carve_small(&seat.lanes, for_lanes, plan.lanes_bytes, &plan.for_lanes, True)
     return seat

@@ -20,7 +20,7 @@ from kronfast._kernels.base.scalars cimport (
 )
 from kronfast._kernels.base.simd cimport load_vector, plus_scaled, store_vector, vector_width
 from kronfast._kernels.base.views cimport IDENTITY, is_identity
-from kronfast._kernels.schur.pencil cimport Pencil
+from kronfast._kernels.schur.pencil cimport Pencil, reduced_matrix
 from kronfast._kernels.sylvester.equation cimport CONTINUOUS, Factors
 
 cdef enum:
@@ -197,7 +197,7 @@ cdef void square_root_as(const Factors *factors, bint adjoint, Py_ssize_t p, con
     cdef const scalar *source
     cdef double scales[2]
     for k in range(2):
-        source, target = <const scalar *>side.t[k], <complex_scalar *>buffers.e if k else t
+        source, target = <const scalar *>reduced_matrix(side, k), <complex_scalar *>buffers.e if k else t
         scales[k] = sqrt(abs(factors.weight[k]))
         for j in range(n if not is_identity(source) else 0):
             for i in range(n):
@@ -227,7 +227,7 @@ cdef void square_root(const Factors *factors, bint adjoint, Py_ssize_t p, const 
                       Arena work) noexcept nogil:
     """Write a complex n×n matrix G with Y = GᴴG, for the reduced right side b of shape n×p."""
     cdef Buffers buffers
-    carve(&buffers, &work, kind_of(b), factors.sides[0].n, p, factors.problem.generalized)
+    carve(&buffers, &work, kind_of(b), factors.sides[0].n, p, not is_identity(reduced_matrix(&factors.sides[0], 1)))
     buffers.t = g  # until the last step
     if scalar is float or scalar is complex64:
         square_root_as(factors, adjoint, p, b, &buffers, <complex64 *>g)

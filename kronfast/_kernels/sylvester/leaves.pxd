@@ -10,7 +10,8 @@ cdef struct Terms:
     const void *right[2]
     double weight[2]
     Py_ssize_t m, n  # the orders of the two sides, and the leading dimensions of their matrices
-    int right_first  # the term that has the right pencil's first matrix
+    int left_first   # the term whose left matrix has the 2×2 blocks
+    int right_first
     bint adjoint
     double dropped   # the largest right side that met an exactly zero pivot, or NO_ZERO_PIVOT
 

@@ -1,12 +1,19 @@
 """The leaves of the recursive triangular solver: substitution over the 1×1 and 2×2 diagonal blocks of both sides."""
 
+from libc.math cimport INFINITY, fabs
 from libc.string cimport memset
 
-from kronfast._kernels.base.scalars cimport abs1, complex_scalar, conj, real_part, scalar, times
+from kronfast._kernels.base.scalars cimport (
+    abs1, complex_scalar, conj, epsilon, kind_of, real_part, real_scalar, scalar, times,
+)
 from kronfast._kernels.base.simd cimport (
     VECTOR_BYTES, Vector, load_vector, minus_scaled, plus_scaled, scaled, store_vector, vector_width,
 )
 from kronfast._kernels.base.views cimport IDENTITY, is_identity
+
+cdef enum:
+    # The residual that a closed form may leave in a block, in eps of its terms.
+    ACCEPTED_PAIR_ULPS = 2
 
 # A leaf's matrices on the stack, LEAF apart from column to column, in the form Σₖ Lₖ Y Rₖᴴ with all triangles upper.
 cdef struct Packed:
@@ -59,6 +66,33 @@ cdef inline void solve_block_system(Py_ssize_t size, scalar (*m)[5], double *dro
     substitute(size, 0, m, dropped)
 
 
+cdef inline bint solve_pairs(const real_scalar *left, const real_scalar *right, const real_scalar *c,
+                             real_scalar (*m)[5]) noexcept nogil:
+    """L Y + Y Rᵀ = C for two blocks of a real Schur form, in a fifth of the time that elimination takes.
+
+    The operator is s + J + K, where the parts off the diagonals commute and have scalar squares. So its inverse is
+    (α − 2sJ)(s + J − K)/(α² − 4s²J²), with α = s² + J² − K². That is not backward stable: return whether it was here.
+    """
+    cdef double s = <double>left[0] + right[0], size = 0, error = 0
+    cdef double j[2]
+    cdef double k[2]
+    cdef double z[4]
+    cdef double y[4]
+    cdef int i
+    j[0], j[1], k[0], k[1] = left[LEAF], left[1], right[LEAF], right[1]
+    cdef double alpha = s * s + (j[0] * j[1] - k[0] * k[1]), scale = 1 / (alpha * alpha - 4 * s * s * (j[0] * j[1]))
+    for i in range(4):
+        y[i] = c[i % 2 + i // 2 * LEAF]
+    for i in range(4):
+        z[i] = s * y[i] + j[i % 2] * y[i ^ 1] - k[i // 2] * y[i ^ 2]
+    for i in range(4):
+        m[i][4] = y[i] = (alpha * z[i] - 2 * s * j[i % 2] * z[i ^ 1]) * scale
+    for i in range(4):
+        size += fabs(s * y[i]) + fabs(j[i % 2] * y[i ^ 1]) + fabs(k[i // 2] * y[i ^ 2])
+        error += fabs(s * y[i] + j[i % 2] * y[i ^ 1] + k[i // 2] * y[i ^ 2] - c[i % 2 + i // 2 * LEAF])
+    return error <= ACCEPTED_PAIR_ULPS * epsilon(kind_of(c)) * size < INFINITY
+
+
 cdef inline void subtract_columns(Py_ssize_t rows, Py_ssize_t count, const scalar *a, scalar first, scalar second,
                                   scalar *c) noexcept nogil:
     """c −= a₁·first + a₂·second, for one or two columns of a, in whole vectors."""
@@ -103,6 +137,16 @@ cdef inline void assemble_block(const Packed *leaf, bint plain, Py_ssize_t p, Py
                                     * conj(right[j + row // p + (j + col // p) * LEAF]))
 
 
+cdef inline bint has_closed_form(const Packed *leaf, Py_ssize_t i, Py_ssize_t j, const scalar *c,
+                                 scalar (*m)[5]) noexcept nogil:
+    """Whether solve_pairs has left the solution of a plain 2×2 block in column 4."""
+    if scalar in complex_scalar:
+        return False
+    else:
+        return solve_pairs(<const scalar *>leaf.left[0] + i * (LEAF + 1), <const scalar *>leaf.right[1] + j * (LEAF + 1),
+                           c + i + j * LEAF, m)
+
+
 cdef inline void solve_block(Packed *leaf, bint plain, Py_ssize_t p, Py_ssize_t q, Py_ssize_t i, Py_ssize_t j,
                              scalar *c, scalar *y) noexcept nogil:
     """Solve for that block, and take it out of the rows above."""
@@ -114,7 +158,7 @@ cdef inline void solve_block(Packed *leaf, bint plain, Py_ssize_t p, Py_ssize_t 
     if leaf.hermitian and i > j:
         for row in range(p * q):
             m[row][4] = conj(y[j + row // p + (i + row % p) * LEAF])
-    else:
+    elif not (plain and p * q == 4 and has_closed_form(leaf, i, j, c, m)):
         assemble_block(leaf, plain, p, q, i, j, c, m)
         solve_block_system(p * q, m, &leaf.dropped)
     # A diagonal block must be Hermitian before it is used, or its skew error would not cancel in the residual.
@@ -204,7 +248,7 @@ cdef inline void *pack(const scalar *t, Py_ssize_t ld, Span span, bint adjoint, 
 
 
 cdef void solve_leaf(Terms *terms, Span rows, Span cols, bint hermitian, scalar *y) noexcept nogil:
-    """Replace a block of C by Y. Only the pencils' first matrices have 2×2 blocks, and no span cuts one."""
+    """Replace a block of C by Y. One matrix of each side has 2×2 blocks, and no span cuts one."""
     cdef scalar buffers[6][LEAF * LEAF]
     cdef scalar *c = buffers[4]
     cdef scalar *solved = buffers[5]
@@ -222,7 +266,7 @@ cdef void solve_leaf(Terms *terms, Span rows, Span cols, bint hermitian, scalar 
         pad(rows.size, solved + j * LEAF)
         for i in range(rows.size):
             c[i + j * LEAF] = y[step * (i + j * terms.m)]
-    cdef const scalar *left = <const scalar *>leaf.left[0]
+    cdef const scalar *left = <const scalar *>leaf.left[terms.left_first]
     cdef const scalar *right = <const scalar *>leaf.right[terms.right_first]
     cdef bint plain = is_identity(leaf.left[1]) and is_identity(leaf.right[0])
     j = cols.size

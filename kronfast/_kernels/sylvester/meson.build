@@ -1,6 +1,7 @@
 modules = [
-  'leaves', 'triangular', 'conditioning', 'coordinates', 'entrywise', 'solution', 'structure', 'packed', 'doubling',
-  'hessenberg_schur', 'small_equation', 'small_doubling', 'small_direct', 'small_residual', 'small_driver',
+  'leaves', 'triangular', 'conditioning', 'coordinates', 'entrywise', 'spectra', 'low_rank', 'series',
+  'doubling', 'solution', 'structure', 'packed', 'hessenberg_schur',
+  'small_equation', 'small_doubling', 'small_direct', 'small_residual', 'small_driver',
   'small_cholesky', 'small_alone', 'driver', 'hammarling', 'cholesky', 'groups',
 ]
 

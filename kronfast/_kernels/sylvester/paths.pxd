@@ -3,11 +3,11 @@
 
 from libc.math cimport sqrt
 
-from kronfast._kernels.base.scalars cimport Kind, is_complex, is_single
-from kronfast._kernels.schur.pencil cimport Pencil
+from kronfast._kernels.base.scalars cimport Kind, epsilon, is_complex, is_single
+from kronfast._kernels.schur.pencil cimport Pencil, largest_block
 from kronfast._kernels.sylvester.equation cimport (
-    CHOOSE, CONTINUOUS, DISCRETE, DOUBLING, GENERALIZED, HESSENBERG, LANES_DIRECT, LANES_DOUBLING, PACKED, SCHUR,
-    SMALL_DOUBLING, Factors, Path, Problem, larger_order,
+    CHOOSE, CONTINUOUS, DISCRETE, DIVIDED, DOUBLING, HESSENBERG, LANES_DIRECT, LANES_DOUBLING, PACKED, SCHUR,
+    SMALL_DOUBLING, Factors, Path, Problem, has_quotients, larger_order,
 )
 from kronfast._kernels.sylvester.packed cimport LARGEST_PACKED
 
@@ -54,13 +54,14 @@ cdef enum:
     SMALLEST_LU_ORDER = 100
     # From this order a Schur form takes 0.1 ms, which repays waking a helper for the other side.
     SMALLEST_THREADED_SCHUR = 33
-
-
-cdef inline Py_ssize_t largest_block(const Pencil *side) noexcept nogil:
-    cdef Py_ssize_t size = side.block_ends[0], i
-    for i in range(1, side.blocks):
-        size = max(size, side.block_ends[i] - side.block_ends[i - 1])
-    return size
+    # With its check, dividing a pencil takes 0.9 of the time of the QZ path at order 3, 0.5 at 8 and 0.15 at 200.
+    SMALLEST_DIVIDED = 4
+    # Each right side then costs two or three times as much, which for this many outweighs the reduction.
+    MOST_DIVIDED_SHARERS = 32
+    # The Schur path costs about 7 + 2000/n stages of doubling on BLAS. Rounding grows with each beyond the last number.
+    LARGE_SCHUR_STAGES = 7
+    SCHUR_STAGE_ORDER = 2000
+    MOST_DOUBLINGS = 10
 
 
 cdef inline bint falls_into_blocks(const Pencil *side) noexcept nogil:
@@ -82,8 +83,24 @@ cdef inline bint may_take(const Problem *problem, Path path) noexcept nogil:
     return path == DOUBLING and larger_order(problem) >= SMALLEST_DOUBLING
 
 
-cdef inline bint is_standard(const Problem *problem) noexcept nogil:
-    return not problem.generalized and problem.form != GENERALIZED
+cdef inline double most_doublings(const Problem *problem, double free_stages) noexcept nogil:
+    """The stages that doubling on BLAS may promise."""
+    return min(LARGE_SCHUR_STAGES + <double>SCHUR_STAGE_ORDER / larger_order(problem), MOST_DOUBLINGS) + free_stages
+
+
+cdef inline bint may_divide(const Factors *factors) noexcept nogil:
+    """Whether prepared pencils are worth dividing, or a test forces a path that needs it."""
+    cdef const Problem *problem = &factors.problem
+    if not (problem.generalized and problem.divides):
+        return False
+    if problem.path != CHOOSE:
+        return problem.path == DIVIDED or problem.path == DOUBLING
+    return max(largest_block(&factors.sides[0]), largest_block(&factors.sides[factors.right])) >= SMALLEST_DIVIDED
+
+
+cdef inline double most_growth(const Problem *problem) noexcept nogil:
+    """The largest condition of a divisor. That of the equation is seldom below n/4 times it: see trusted_condition."""
+    return sqrt(1 / (4 * epsilon(problem.kind) * larger_order(problem)))
 
 
 cdef inline bint can_pack(const Problem *problem) noexcept nogil:
@@ -116,12 +133,12 @@ cdef inline Py_ssize_t largest_small(const Problem *problem) noexcept nogil:
 cdef inline bint fits_small(const Problem *problem) noexcept nogil:
     """Whether small_doubling can take the problem, at once or as a second opinion."""
     cdef Py_ssize_t order = larger_order(problem)
-    if not is_standard(problem) or order > largest_small(problem):
+    if order > largest_small(problem):
         return False
     if problem.path != CHOOSE:
         return problem.path == SMALL_DOUBLING
     # Only small_doubling proves stability, and only its bound on the condition is sharp enough for single precision.
-    # A real discrete equation takes it 0.75 of the time, since there is no shift to choose.
+    # A real discrete equation takes it 0.6 of the time, since there is no shift to choose.
     return order > 1 and (order < SMALLEST_DOUBLING or problem.require_stable or is_single(problem.kind)
                           or (problem.form == DISCRETE and not is_complex(problem.kind)))
 
@@ -133,7 +150,7 @@ cdef inline bint is_small(const Problem *problem) noexcept nogil:
     if problem.path != CHOOSE or problem.require_stable:
         return True
     return not (may_take(problem, HESSENBERG)
-                or (problem.lyapunov and can_pack(problem) and problem.n <= LARGEST_PACKED))
+                or (problem.lyapunov and not problem.generalized and can_pack(problem) and problem.n <= LARGEST_PACKED))
 
 
 cdef inline int most_stages(const Problem *problem) noexcept nogil:
@@ -149,7 +166,7 @@ cdef inline int most_stages(const Problem *problem) noexcept nogil:
 cdef inline bint suits_lanes(const Problem *problem, Py_ssize_t members, Py_ssize_t width) noexcept nogil:
     """Whether a batch goes `width` members at a time. Alone, a member takes about 1 + width/order times as long."""
     cdef Py_ssize_t order = larger_order(problem)
-    if not is_standard(problem) or order > LARGEST_INTERLEAVED:
+    if order > LARGEST_INTERLEAVED:
         return False
     if problem.path != CHOOSE:
         return problem.path == LANES_DOUBLING or problem.path == LANES_DIRECT
@@ -164,8 +181,12 @@ cdef inline Path choose_path(const Factors *factors, bint hermitian, bint large_
     cdef const Pencil *large = &factors.sides[problem.n > problem.m]
     cdef Path forced = problem.path
     cdef bint packable = hermitian and not is_complex(problem.kind) and 2 <= problem.n <= LARGEST_PACKED
-    if problem.generalized or problem.require_stable or problem.reused:
+    if problem.require_stable or problem.reused:
         return SCHUR
+    if problem.generalized:
+        if not has_quotients(factors) or factors.sides[0].congruence or factors.sides[factors.right].congruence:
+            return SCHUR
+        return DOUBLING if may_take(problem, DOUBLING) and (forced == DOUBLING or not falls_into_blocks(large)) else SCHUR
     if forced != CHOOSE:
         if forced == DOUBLING or (forced == PACKED and packable) or (forced == HESSENBERG and factors.right):
             return forced

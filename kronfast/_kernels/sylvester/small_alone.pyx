@@ -2,8 +2,8 @@
 
 from kronfast._kernels.base.arenas cimport Arena, room_for, take
 from kronfast._kernels.base.lanes cimport EVERY_LANE
-from kronfast._kernels.base.views cimport View, adjoint_of
-from kronfast._kernels.sylvester.equation cimport Problem
+from kronfast._kernels.base.views cimport View
+from kronfast._kernels.sylvester.equation cimport GENERALIZED, Problem, take_adjoint
 from kronfast._kernels.sylvester.paths cimport fits_small
 from kronfast._kernels.sylvester.small_cholesky cimport small_cholesky_bytes, solve_small_cholesky, takes_inputs
 from kronfast._kernels.sylvester.small_driver cimport (
@@ -28,13 +28,15 @@ cdef size_t alone_bytes(const Problem *problem, Py_ssize_t inputs) noexcept nogi
 
 
 cdef void carve_alone(Alone *alone, const Problem *problem, bint adjoint, Py_ssize_t inputs, Arena work) noexcept nogil:
-    cdef int side
+    cdef int side, k
     alone.problem = problem[0]
-    alone.problem.shared, alone.problem.lyapunov = False, problem.lyapunov or sides_match(problem, False)
+    alone.problem.shared = False
+    alone.problem.lyapunov = problem.lyapunov or (problem.form != GENERALIZED and sides_match(problem, False))
+    if adjoint:
+        take_adjoint(&alone.problem)
     for side in range(2):
-        if adjoint:
-            alone.problem.pencils[side][0] = adjoint_of(problem.pencils[side][0])
-        alone.members.pencils[side][0][0] = problem.pencils[side][0].data
+        for k in range(2):
+            alone.members.pencils[side][k][0] = problem.pencils[side][k].data
     cdef size_t size = (small_cholesky_bytes(&alone.problem, inputs, False) if problem.root
                         else small_bytes(&alone.problem, False))
     carve_small(&alone.solver, take(&work, size), size, &alone.problem, False)

@@ -6,7 +6,7 @@ Z grows until it is square, and from then on P Z is absorbed into a triangle. X 
 from libc.string cimport memcpy
 
 from kronfast._kernels.base.arenas cimport Arena, check_fences, room_for
-from kronfast._kernels.base.lanes cimport Doubles, Floats, LaneSet, all_lanes, filled, lanes, recall, root_of
+from kronfast._kernels.base.lanes cimport Doubles, Floats, LaneSet, absolute, all_lanes, filled, lanes, recall, root_of
 from kronfast._kernels.base.scalars cimport is_single
 from kronfast._kernels.base.small_factorizations cimport absorb_columns, absorption_bytes
 from kronfast._kernels.base.small_matrices cimport (
@@ -24,7 +24,8 @@ from kronfast._kernels.sylvester.small_driver cimport (
     BY_STAGES, SmallSolver, find_inverse, meet_coefficients, small_bytes,
 )
 from kronfast._kernels.sylvester.small_equation cimport (
-    Members, SmallEquation, enter_units, load_right_side, moderate_lanes, shape_equation, write_solutions,
+    Members, SmallEquation, enter_units, has_resolvents, load_right_side, moderate_lanes, shape_equation,
+    write_solutions,
 )
 from kronfast._kernels.sylvester.small_residual cimport Demand, accurate_lanes, callers_norm, subtract_terms
 
@@ -52,9 +53,9 @@ cdef void sum_factor(const SmallEquation *equation, const Stages *stages, Small 
     """Write L."""
     cdef Small z = take_small(&work, b), image = take_small(&work, low)
     cdef int stage = 0
-    if equation.form == CONTINUOUS:
+    if has_resolvents(equation):
         multiply_small(stages.resolvents[0], b, c'N', REPLACE, z, like)
-        scale_small(z, root_of(-recall(&stages.gain, like)), z)
+        scale_small(z, root_of(absolute(recall(&stages.gain, like))), z)
     else:
         copy_small(b, z)
     while stage < stages.count and 2 * z.cols <= z.rows:

@@ -13,7 +13,7 @@ from kronfast._kernels.base.small_matrices cimport (
     room_for_small, set_entry, shaped_like, take_small,
 )
 from kronfast._kernels.base.small_products cimport REPLACE, multiply_small
-from kronfast._kernels.sylvester.equation cimport CONTINUOUS, EIGENVALUE_SHARE, Form, direct_limit
+from kronfast._kernels.sylvester.equation cimport CONTINUOUS, DISCRETE, EIGENVALUE_SHARE, Form, direct_limit
 from kronfast._kernels.sylvester.small_equation cimport SmallEquation, solution_shape, well_conditioned
 
 cdef enum:
@@ -51,22 +51,21 @@ cdef inline void add_continuous_row(Small a, Small b, Py_ssize_t i, Py_ssize_t j
                       filled(-1 if part else 1, like) * entry_at(b, j, k, part, like))
 
 
-cdef inline void add_discrete_row(Small a, Small b, Py_ssize_t i, Py_ssize_t j, bint packed, Small system,
-                                  const lanes *like) noexcept nogil:
-    """xᵢⱼ − Σ aᵢₖ xₖₗ conj(bⱼₗ)."""
+cdef inline void add_product_row(double sign, Small a, Small b, Py_ssize_t i, Py_ssize_t j, bint packed, Small system,
+                                 const lanes *like) noexcept nogil:
+    """sign·Σ aᵢₖ xₖₗ conj(bⱼₗ)."""
     cdef Py_ssize_t m = a.rows, row = unknown(i, j, m, packed), column, k, other
     cdef lanes a_re, a_im, b_re, b_im
     for other in range(b.rows):
         for k in range(m):
             column = unknown(k, other, m, packed)
-            a_re, b_re = entry_at(a, i, k, 0, like), entry_at(b, j, other, 0, like)
-            add_entry(system, row, column, 0, -a_re * b_re)
+            a_re, b_re = entry_at(a, i, k, 0, like), filled(sign, like) * entry_at(b, j, other, 0, like)
+            add_entry(system, row, column, 0, a_re * b_re)
             if a.parts == 2:
-                a_im, b_im = entry_at(a, i, k, 1, like), entry_at(b, j, other, 1, like)
-                add_entry(system, row, column, 0, -a_im * b_im)
-                add_entry(system, row, column, 1, a_re * b_im)
-                add_entry(system, row, column, 1, -a_im * b_re)
-    add_entry(system, row, row, 0, filled(1, like))
+                a_im, b_im = entry_at(a, i, k, 1, like), filled(sign, like) * entry_at(b, j, other, 1, like)
+                add_entry(system, row, column, 0, a_im * b_im)
+                add_entry(system, row, column, 1, -a_re * b_im)
+                add_entry(system, row, column, 1, a_im * b_re)
 
 
 cdef size_t direct_bytes(const SmallEquation *equation, bint packed, const lanes *like) noexcept nogil:
@@ -83,7 +82,18 @@ cdef inline void assemble(Form form, Small a, Small b, bint packed, Small system
             if form == CONTINUOUS:
                 add_continuous_row(a, b, i, j, packed, system, like)
             else:
-                add_discrete_row(a, b, i, j, packed, system, like)
+                add_product_row(-1, a, b, i, j, packed, system, like)
+                add_entry(system, unknown(i, j, a.rows, packed), unknown(i, j, a.rows, packed), 0, filled(1, like))
+
+
+cdef void assemble_pencils(const SmallEquation *equation, bint packed, Small system, const lanes *like) noexcept nogil:
+    cdef Small a = equation.coefficients[0], b = equation.coefficients[1], e = equation.masses[0], f = equation.masses[1]
+    cdef bint discrete = equation.form == DISCRETE
+    cdef Py_ssize_t i, j
+    for j in range(b.rows):
+        for i in range(j + 1 if packed else a.rows):
+            add_product_row(-1 if discrete else 1, a, b if discrete else f, i, j, packed, system, like)
+            add_product_row(1, e, f if discrete else b, i, j, packed, system, like)
 
 
 cdef inline void assemble_packed(short n, Form form, Small a, Small system, const lanes *like) noexcept nogil:
@@ -98,7 +108,9 @@ cdef LaneSet invert_operator(const SmallEquation *equation, bint packed, Small *
     cdef Small a = equation.coefficients[0], b = equation.coefficients[1]
     cdef Small system = take_small(arena, system_shape(equation, packed, like))
     fill_small(system, filled(0, like))
-    if packed and is_real_and_interleaved(a, 4):
+    if equation.generalized:
+        assemble_pencils(equation, packed, system, like)
+    elif packed and is_real_and_interleaved(a, 4):
         assemble_packed(4, equation.form, a, system, like)
     elif packed and is_real_and_interleaved(a, 3):
         assemble_packed(3, equation.form, a, system, like)

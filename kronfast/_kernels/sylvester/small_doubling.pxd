@@ -11,7 +11,7 @@ cdef struct Goal:
 
 # The inverse of a stable equation's operator, as  C ↦ gain·M C M′ᴴ  and then, for each stage,  X ↦ X + P X P′ᴴ.
 cdef struct Stages:
-    Small resolvents[2]           # M and M′. A discrete equation has none
+    Small resolvents[2]           # M and M′. A standard discrete equation has none
     StoredLanes gain
     Small powers[MOST_STAGES][2]  # P and P′, each the square of the last, and zero once a lane's series has ended
     int count

@@ -1,7 +1,8 @@
 """Smith's series for small stable equations:  Σ Pᵏ X₀ P′ᵏᴴ = … (1 + S⁴)(1 + S²)(1 + S) X₀,  where S X = P X P′ᴴ.
 
-As in `doubling`, a continuous equation has P = I + 2p (A − p)⁻¹ and X₀ = −2p (A − p)⁻¹ C (B − p)⁻ᴴ. But here all powers
-are found first, and kept. So an attempt that fails costs only squarings, and a further right side costs none.
+As in `doubling`, a continuous equation has P = I + 2p (A − pE)⁻¹E and X₀ = −2p (A − pE)⁻¹ C (B − pF)⁻ᴴ, and a discrete
+one P = E⁻¹A and X₀ = E⁻¹ C F⁻ᴴ. But here all powers are found first, and kept. So an attempt that fails costs only
+squarings, and a further right side costs none.
 """
 
 from libc.math cimport log, sqrt
@@ -12,14 +13,14 @@ from kronfast._kernels.base.lanes cimport (
 )
 from kronfast._kernels.base.small_factorizations cimport inversion_bytes, invert_small
 from kronfast._kernels.base.small_matrices cimport (
-    Small, add_to_diagonal, copy_small, frobenius_norm, keep_lanes, real_trace, real_trace_of_square, room_for_small,
-    scale_small, squared_norm, symmetrize, take_small,
+    Small, add_small, add_to_diagonal, copy_small, frobenius_norm, keep_lanes, real_trace, real_trace_of_square,
+    room_for_small, scale_small, squared_norm, symmetrize, take_small,
 )
 from kronfast._kernels.base.small_products cimport ADD, REPLACE, is_mirrored, multiply_hermitian, multiply_small
 from kronfast._kernels.sylvester.equation cimport CONTINUOUS
 from kronfast._kernels.sylvester.paths cimport MOST_STAGES
 from kronfast._kernels.sylvester.small_equation cimport (
-    SmallEquation, room_for_either_side, update_by_sandwich, well_conditioned,
+    SmallEquation, has_resolvents, room_for_either_side, update_by_sandwich, well_conditioned,
 )
 
 cdef enum:
@@ -39,14 +40,15 @@ cdef size_t stages_bytes(const SmallEquation *equation, Goal goal) noexcept nogi
     return (goal.most_stages + 1) * pair + max(pair + room_for_either_side(equation), inverting)
 
 
-cdef LaneSet choose_shift(const SmallEquation *equation, Goal goal, lanes *shift) noexcept nogil:
+cdef LaneSet choose_shift(const SmallEquation *equation, const Small *quotients, Goal goal,
+                          lanes *shift) noexcept nogil:
     """Set p from the first two moments of the eigenvalues. Return the lanes in which the series may converge."""
     cdef lanes mean = filled(0, shift), square = filled(0, shift), trace, trace_of_square
     cdef LaneSet hopeful = all_lanes(shift)
     cdef Small a
     cdef int k
     for k in range(equation.sides):
-        a = equation.coefficients[k]
+        a = quotients[k]
         trace, trace_of_square = real_trace(a, shift), real_trace_of_square(a, shift)
         mean += trace * filled(1.0 / (a.rows * equation.sides), shift)
         square += trace_of_square * filled(1.0 / (a.rows * equation.sides), shift)
@@ -72,19 +74,33 @@ cdef void take_pair(const SmallEquation *equation, Small *pair, Arena *arena) no
     pair[1] = take_small(arena, equation.coefficients[1]) if equation.sides == 2 else pair[0]
 
 
+cdef void divide_by_masses(const SmallEquation *equation, Stages *stages, const lanes *like, Arena work) noexcept nogil:
+    """The resolvents and the first powers of a discrete equation. A continuous one only chooses its shift by them."""
+    cdef int k
+    remember(&stages.gain, filled(1, like))
+    for k in range(equation.sides):
+        copy_small(equation.masses[k], stages.resolvents[k])
+        invert_small(stages.resolvents[k], like, work)
+        multiply_small(stages.resolvents[k], equation.coefficients[k], c'N', REPLACE, stages.powers[0][k], like)
+
+
 cdef LaneSet transform(const SmallEquation *equation, LaneSet hopeful, lanes shift, Stages *stages,
-                       Arena *arena) noexcept nogil:
+                       Arena work) noexcept nogil:
     """Cayley's transform, which gives the resolvents and the first powers. Return the lanes that are still hopeful."""
     cdef Small power
     cdef int k
-    take_pair(equation, stages.resolvents, arena)
     remember(&stages.gain, -(2 * shift))
     for k in range(equation.sides):
         power = stages.powers[0][k]
         copy_small(equation.coefficients[k], stages.resolvents[k])
-        add_to_diagonal(stages.resolvents[k], -shift)
-        invert_small(stages.resolvents[k], &shift, arena[0])
-        scale_small(stages.resolvents[k], 2 * shift, power)
+        if equation.generalized:
+            add_small(equation.masses[k], -shift, stages.resolvents[k])
+        else:
+            add_to_diagonal(stages.resolvents[k], -shift)
+        invert_small(stages.resolvents[k], &shift, work)
+        if equation.generalized:
+            multiply_small(stages.resolvents[k], equation.masses[k], c'N', REPLACE, power, &shift)
+        scale_small(power if equation.generalized else stages.resolvents[k], 2 * shift, power)
         add_to_diagonal(power, filled(1, &shift))
         # The other side seldom makes up for one whose mean eigenvalue is outside the unit circle.
         hopeful &= up_to(absolute(real_trace(power, &shift)), power.rows)
@@ -162,7 +178,7 @@ cdef LaneSet bound_condition(const SmallEquation *equation, const Stages *stages
     A stage has at most the norm 1 + ‖P‖‖P′‖. Where the product of those is too large, as it is after many stages or in
     single precision, the stages are summed exactly on the identity, for as long as it takes.
     """
-    cdef bint continuous = equation.form == CONTINUOUS
+    cdef bint resolved = has_resolvents(equation)
     cdef lanes later[MOST_STAGES + 1]  # the bound on all stages from each one on
     cdef lanes gain = filled(1, norms), bound
     cdef Small gramians[2]
@@ -172,25 +188,25 @@ cdef LaneSet bound_condition(const SmallEquation *equation, const Stages *stages
     for stage in range(stages.count - 1, -1, -1):
         later[stage] = later[stage + 1] * (1 + norms[stage])
     bound = later[0]
-    if continuous:
+    if resolved:
         gain = absolute(recall(&stages.gain, norms))
         bound *= gain * joint_norm(equation, stages.resolvents, norms)
     cdef LaneSet proved = wanted & well_conditioned(equation, bound)
     if proved == wanted:
         return proved
     take_pair(equation, gramians, &work)
-    for stage in range(stages.count + 1 if continuous else stages.count):
+    for stage in range(stages.count + 1 if resolved else stages.count):
         for k in range(equation.sides):
             if stage:
-                power = stages.powers[stage - continuous][k]
+                power = stages.powers[stage - resolved][k]
                 update_by_sandwich(power, gramians[k], power, True, ADD, gramians[k], norms, work)
-            elif continuous:
+            elif resolved:
                 multiply_hermitian(stages.resolvents[k], stages.resolvents[k], REPLACE, gramians[k], norms)
             else:
                 multiply_hermitian(stages.powers[0][k], stages.powers[0][k], REPLACE, gramians[k], norms)
                 add_to_diagonal(gramians[k], filled(1, norms))
         bound = gain * gramian_size(equation, gramians, norms)
-        proved |= wanted & well_conditioned(equation, bound * later[stage + 1 - continuous])
+        proved |= wanted & well_conditioned(equation, bound * later[stage + 1 - resolved])
         if not wanted & ~proved & well_conditioned(equation, bound):
             break
     return proved
@@ -204,15 +220,19 @@ cdef LaneSet find_stages(const SmallEquation *equation, LaneSet wanted, Goal goa
     """
     cdef lanes norms[MOST_STAGES]
     cdef lanes shift = filled(0, like)
+    cdef const Small *quotients = &equation.coefficients[0]
     cdef int k
-    if equation.form == CONTINUOUS:
-        wanted &= choose_shift(equation, goal, &shift)
-    if not wanted:
-        return 0
     take_pair(equation, stages.powers[0], arena)
-    if equation.form == CONTINUOUS:
-        wanted = transform(equation, wanted, shift, stages, arena)
-    else:
+    if has_resolvents(equation):
+        take_pair(equation, stages.resolvents, arena)
+    if wanted and equation.generalized:
+        divide_by_masses(equation, stages, like, arena[0])
+        quotients = stages.powers[0]
+    if wanted and equation.form == CONTINUOUS:
+        wanted &= choose_shift(equation, quotients, goal, &shift)
+        if wanted:
+            wanted = transform(equation, wanted, shift, stages, arena[0])
+    elif not equation.generalized:
         for k in range(equation.sides):
             copy_small(equation.coefficients[k], stages.powers[0][k])
     if wanted:
@@ -224,7 +244,7 @@ cdef void apply_stages(const SmallEquation *equation, const Stages *stages, bint
                        const lanes *like, Arena work) noexcept nogil:
     """Replace a right side by its solution. It needs room for a solution."""
     cdef int stage
-    if equation.form == CONTINUOUS:
+    if has_resolvents(equation):
         update_by_sandwich(stages.resolvents[0], x, stages.resolvents[1], hermitian, REPLACE, x, like, work)
         scale_small(x, recall(&stages.gain, like), x)
     for stage in range(stages.count):

@@ -21,15 +21,15 @@ cdef enum:
 cdef struct SmallSolver:
     const Problem *problem
     SmallEquation equation
-    char *sources[2][MOST_LANES]  # of the coefficients that are loaded
-    LaneSet in_range              # the lanes in which those can be worked with
+    char *sources[2][2][MOST_LANES]  # of the matrices that are loaded
+    LaneSet in_range                 # the lanes in which those can be worked with
     bint known[INVERSES]
-    LaneSet solvable[INVERSES]    # the lanes in which a known inverse is trusted
+    LaneSet solvable[INVERSES]       # the lanes in which a known inverse is trusted
     Stages stages
     Small matrices[INVERSES]
     Small right_side
-    LaneSet by_stages             # of the lanes that were last written
-    Arena for_inverses, work      # the second is what the known inverses have left of the first
+    LaneSet by_stages                # of the lanes that were last written
+    Arena for_inverses, work         # the second is what the known inverses have left of the first
 
 cdef Py_ssize_t members_at_once(Kind kind) noexcept nogil
 cdef size_t small_bytes(const Problem *problem, bint interleaved) noexcept nogil

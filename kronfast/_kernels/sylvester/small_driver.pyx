@@ -1,4 +1,4 @@
-"""Small standard equations from the caller's memory and back: a lone one, or one in each lane of a vector.
+"""Small equations from the caller's memory and back: a lone one, or one in each lane of a vector.
 
 A member is written only if it is proved to be well conditioned, and its residual is small in norm and entry by entry.
 The Schur path would report nothing of it either. Any other is left as it was, for the ordinary driver.
@@ -54,7 +54,7 @@ cdef size_t small_bytes_as(const Problem *problem, bint interleaved, const lanes
         if may_solve_directly(problem, packed):
             inverses += direct_bytes(&equation, packed, like)
     # Each side and its units; the right side, the solution and the residual.
-    cdef size_t matrices = (2 * equation.sides + 3) * room_for_either_side(&equation)
+    cdef size_t matrices = ((2 + equation.generalized) * equation.sides + 3) * room_for_either_side(&equation)
     return CACHE_LINE + matrices + inverses + residual_bytes(&equation)
 
 
@@ -62,18 +62,19 @@ cdef void carve_as(SmallSolver *solver, Arena arena, bint interleaved, const lan
     shape_equation(&solver.equation, solver.problem, interleaved, like)
     carve_equation(&solver.equation, &arena)
     solver.right_side = take_small(&arena, solution_shape(&solver.equation, like))
-    solver.for_inverses, solver.sources[0][0] = arena, NULL
+    solver.for_inverses, solver.sources[0][0][0] = arena, NULL
 
 
 cdef void meet_coefficients(SmallSolver *solver, const Members *members, const lanes *like) noexcept nogil:
     """Load those of the members, unless they are the last ones."""
     cdef bint changed = False
     cdef Py_ssize_t lane
-    cdef int k
-    for k in range(solver.equation.sides):
-        for lane in range(lane_count(like) if solver.right_side.interleaved else 1):
-            changed = changed or solver.sources[k][lane] != members.pencils[k][0][lane]
-            solver.sources[k][lane] = members.pencils[k][0][lane]
+    cdef int side, k
+    for side in range(solver.equation.sides):
+        for k in range(1 + solver.equation.generalized):
+            for lane in range(lane_count(like) if solver.right_side.interleaved else 1):
+                changed = changed or solver.sources[side][k][lane] != members.pencils[side][k][lane]
+                solver.sources[side][k][lane] = members.pencils[side][k][lane]
     if changed:
         solver.work = solver.for_inverses
         solver.in_range = load_coefficients(&solver.equation, solver.problem, members, like, solver.work)
@@ -168,6 +169,8 @@ cdef LaneSet symmetric_lanes(const SmallSolver *solver, LaneSet wanted, LaneSet 
             return 0
         wanted &= equal_lanes(sides[0], sides[1], like) & equal_lanes(solver.equation.units[0],
                                                                       solver.equation.units[1], like)
+        if solver.equation.generalized:
+            wanted &= equal_lanes(solver.equation.masses[0], solver.equation.masses[1], like)
     known_hermitian &= wanted
     if known_hermitian == wanted:
         return wanted

@@ -1,4 +1,4 @@
-# A small standard equation as `small_driver` holds it, or one for each lane:  A X + X Bᴴ = C  or  X − A X Bᴴ = C.
+# A small equation as `small_driver` holds it, or one for each lane:  A X Fᴴ + E X Bᴴ = C  or  E X Fᴴ − A X Bᴴ = C.
 
 from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.lanes cimport (
@@ -9,7 +9,7 @@ from kronfast._kernels.base.simd cimport MOST_LANES
 from kronfast._kernels.base.small_matrices cimport Small, room_for_small, shaped_like, take_small
 from kronfast._kernels.base.small_products cimport REPLACE, Update, multiply_hermitian, multiply_small
 from kronfast._kernels.base.views cimport View
-from kronfast._kernels.sylvester.equation cimport Form, Problem
+from kronfast._kernels.sylvester.equation cimport CONTINUOUS, Form, Problem
 
 cdef enum:
     # An upper bound on the condition must be this far below the limit, which covers a different balancing.
@@ -24,14 +24,16 @@ cdef struct Members:
     char *q[MOST_LANES]
     char *x[MOST_LANES]
 
-# The caller's coefficients are scale·D A D⁻¹ and scale·D′ B D′⁻¹.
+# The caller's operator is `scale` times that of the pencils D (A, E) D⁻¹ and D′ (B, F) D′⁻¹.
 cdef struct SmallEquation:
-    Form form
+    Form form              # CONTINUOUS or DISCRETE
+    bint generalized       # E and F are not the identity
     int sides              # 1 where B is A, and then the second of each pair below is the first
     Small coefficients[2]
+    Small masses[2]        # E and F, where they are given
     Small units[2]         # the diagonals of D and D′
     LaneSet balanced       # the lanes in which those may not be all ones
-    StoredLanes scale      # a power of two, and 1 in a discrete equation
+    StoredLanes scale      # a power of two
     StoredLanes norm       # of the operator: no less than what the Schur path takes it to be
     StoredLanes weight     # what the promised residual allows for ‖X‖, in the caller's units and over `scale`
 
@@ -54,6 +56,11 @@ cdef inline LaneSet within_power(lanes x, int exponent) noexcept nogil:
 
 cdef inline LaneSet moderate_lanes(lanes size) noexcept nogil:
     return within_power(size, SINGLE_RANGE if lanes is Floats else DOUBLE_RANGE)
+
+
+cdef inline bint has_resolvents(const SmallEquation *equation) noexcept nogil:
+    """Whether its series starts from another right side than its own."""
+    return equation.form == CONTINUOUS or equation.generalized
 
 
 cdef inline Small solution_shape(const SmallEquation *equation, const lanes *like) noexcept nogil:

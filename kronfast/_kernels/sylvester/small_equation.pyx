@@ -14,9 +14,11 @@ from kronfast._kernels.base.small_matrices cimport (
     Small, frobenius_norm, largest_part, load_small, plane_of, real_column, scale_small, small_shape, store_small,
     take_small,
 )
-from kronfast._kernels.base.small_units cimport balance_small, lanes_without_dust, scale_lines, write_reciprocals
+from kronfast._kernels.base.small_units cimport (
+    balance_small, equal_lanes, lanes_without_dust, line_norm, scale_lines, write_reciprocals,
+)
 from kronfast._kernels.base.views cimport View
-from kronfast._kernels.sylvester.equation cimport CONTINUOUS, Problem
+from kronfast._kernels.sylvester.equation cimport CONTINUOUS, DISCRETE, GENERALIZED, Problem
 
 cdef enum:
     # Units within 2^±this leave a residual that has gained or lost two of them in range to be squared.
@@ -35,19 +37,23 @@ cdef inline lanes scale_of(lanes top) noexcept nogil:
 cdef void shape_equation(SmallEquation *equation, const Problem *problem, bint interleaved,
                          const lanes *like) noexcept nogil:
     cdef int parts = 2 if is_complex(problem.kind) else 1
-    equation.form, equation.sides = problem.form, 1 if problem.lyapunov else 2
+    equation.form = DISCRETE if problem.form == DISCRETE else CONTINUOUS
+    equation.generalized, equation.sides = problem.generalized, 1 if problem.lyapunov else 2
     equation.coefficients[0] = small_shape(problem.m, problem.m, parts, interleaved, like)
     equation.coefficients[1] = small_shape(problem.n, problem.n, parts, interleaved, like)
 
 
 cdef void carve_equation(SmallEquation *equation, Arena *arena) noexcept nogil:
-    """Give one that has its shape the room for two matrices of each side."""
+    """Give one that has its shape the room for the matrices and the units of each side."""
     cdef int k
     for k in range(equation.sides):
         equation.coefficients[k] = take_small(arena, equation.coefficients[k])
+        if equation.generalized:
+            equation.masses[k] = take_small(arena, equation.coefficients[k])
         equation.units[k] = take_small(arena, real_column(equation.coefficients[k]))
     if equation.sides == 1:
         equation.coefficients[1], equation.units[1] = equation.coefficients[0], equation.units[0]
+        equation.masses[1] = equation.masses[0]
 
 
 cdef LaneSet moderate_units(Small units, const lanes *like, Arena work) noexcept nogil:
@@ -57,39 +63,91 @@ cdef LaneSet moderate_units(Small units, const lanes *like, Arena work) noexcept
                         SINGLE_UNITS if lanes is Floats else DOUBLE_UNITS)
 
 
+cdef LaneSet load_matrices(SmallEquation *equation, const Problem *problem, const Members *members,
+                           const lanes *like) noexcept nogil:
+    """Return the lanes that are not for the ordinary driver, which keeps a structure that would be lost here."""
+    cdef Small *sides = equation.coefficients
+    cdef Small *masses = equation.masses
+    cdef lanes imaginary = filled(0, like)
+    cdef LaneSet taken = all_lanes(like)
+    cdef int first, k
+    for k in range(equation.sides):
+        first = problem.form == GENERALIZED and k == 1  # A X Bᴴ + E X Fᴴ is continuous in (A, E) and (F, B)
+        load_small(problem.pencils[k][first], members.pencils[k][first], sides[k], like)
+        if equation.generalized:
+            load_small(problem.pencils[k][1 - first], members.pencils[k][1 - first], masses[k], like)
+        if sides[k].parts == 2:
+            imaginary += largest_part(plane_of(sides[k], 1), like)
+            if equation.generalized:
+                imaginary += largest_part(plane_of(masses[k], 1), like)
+    if sides[0].parts == 2 and not problem.root:  # real coefficients have the parts of Q judged apart
+        taken &= ~up_to(imaginary, 0)
+    if problem.form == GENERALIZED and problem.m == problem.n:  # A X Aᴴ + E X Eᴴ keeps the symmetry of Q
+        taken &= ~(equal_lanes(sides[0], masses[1], like) & equal_lanes(masses[0], sides[1], like))
+    return taken
+
+
+cdef LaneSet level_mass(SmallEquation *equation, int k, lanes *callers, lanes *balanced, lanes *scale,
+                        Arena work) noexcept nogil:
+    """Give E the units of A, and divide both by the `scale` that brings E to size one. Return the lanes in range.
+
+    The norms of A come in the first place of `callers` and `balanced`, and those of E go to the second.
+    """
+    cdef Small mass = equation.masses[k], units = equation.units[k], inverses = take_small(&work, units)
+    cdef int which
+    callers[1] = frobenius_norm(mass, scale)
+    cdef LaneSet in_range = moderate_lanes(callers[0]) & moderate_lanes(callers[1])
+    if equation.balanced:
+        write_reciprocals(units, inverses, scale)
+        scale_lines(mass, inverses, &units, mass, scale)
+    balanced[1] = line_norm(mass, scale, work)
+    scale[0] = scale_of(balanced[1])
+    scale_small(mass, 1 / scale[0], mass)
+    scale_small(equation.coefficients[k], 1 / scale[0], equation.coefficients[k])
+    for which in range(2):
+        callers[which], balanced[which] = callers[which] / scale[0], balanced[which] / scale[0]
+    return in_range
+
+
 cdef LaneSet load_coefficients(SmallEquation *equation, const Problem *problem, const Members *members,
                                const lanes *like, Arena work) noexcept nogil:
     """Load, balance and scale them, and return the lanes in which they are in range."""
     cdef Small *sides = equation.coefficients
-    cdef lanes callers[2]   # the Frobenius norms before balancing
-    cdef lanes balanced[2]  # the norms that balancing leaves
+    cdef lanes callers[2][2]   # the Frobenius norms of each side's two matrices before balancing
+    cdef lanes balanced[2][2]  # the norms that balancing leaves
+    cdef lanes scales[2]       # of the masses
     cdef lanes scale = filled(1, like), weight, norm
-    cdef LaneSet in_range = all_lanes(like), lopsided
+    cdef LaneSet in_range = load_matrices(equation, problem, members, like), lopsided
     cdef int last = equation.sides - 1, k
     equation.balanced = 0
     for k in range(equation.sides):
-        load_small(problem.pencils[k][0], members.pencils[k][0], sides[k], like)
-        callers[k] = frobenius_norm(sides[k], like)
-        lopsided = balance_small(sides[k], equation.units[k], &balanced[k], work)
+        callers[k][0] = frobenius_norm(sides[k], like)
+        callers[k][1] = balanced[k][1] = scales[k] = filled(1, like)
+        lopsided = balance_small(sides[k], equation.units[k], &balanced[k][0], work)
         if lopsided:
             equation.balanced |= lopsided
             in_range &= moderate_units(equation.units[k], like, work)
-    if sides[0].parts == 2 and not problem.root:  # real coefficients have the parts of Q judged apart
-        in_range &= ~up_to(largest_part(plane_of(sides[0], 1), like) + largest_part(plane_of(sides[last], 1), like), 0)
+        if equation.generalized:
+            in_range &= level_mass(equation, k, callers[k], balanced[k], &scales[k], work)
     if equation.form == CONTINUOUS:
-        weight, norm = callers[0] + callers[last], balanced[0] + balanced[last]
+        weight = callers[0][0] * callers[last][1] + callers[0][1] * callers[last][0]
+        norm = balanced[0][0] * balanced[last][1] + balanced[0][1] * balanced[last][0]
         in_range &= moderate_lanes(weight) & moderate_lanes(norm)
         scale = scale_of(norm / 2)
         for k in range(equation.sides):
             scale_small(sides[k], 1 / scale, sides[k])
-    else:  # two Frobenius norms overstate what rounding does by the square root of the order
-        weight = 1 + callers[0] * callers[last] * filled(1 / sqrt(<double>min(sides[0].rows, sides[1].rows)), like)
-        norm = 1 + balanced[0] * balanced[last]
-        in_range &= moderate_lanes(1 + callers[0] + callers[last])
-    remember(&equation.scale, scale)
+    else:
+        weight = callers[0][0] * callers[last][0]
+        if not equation.generalized:  # two Frobenius norms overstate what rounding does by the square root of the order
+            weight *= filled(1 / sqrt(<double>min(sides[0].rows, sides[1].rows)), like)
+        weight += callers[0][1] * callers[last][1]
+        norm = balanced[0][0] * balanced[last][0] + balanced[0][1] * balanced[last][1]
+        in_range &= moderate_lanes(1 + callers[0][0] + callers[last][0])
     remember(&equation.weight, weight / scale)
     remember(&equation.norm, norm / scale)
-    return in_range
+    scale *= scales[0] * scales[last]
+    remember(&equation.scale, scale)
+    return in_range & moderate_lanes(scale) if equation.generalized else in_range
 
 
 cdef LaneSet load_right_side(View first, char *const *members, Small c, lanes *scale) noexcept nogil:

@@ -8,7 +8,7 @@ from kronfast._kernels.base.small_matrices cimport (
 )
 from kronfast._kernels.base.small_products cimport ADD, REPLACE, SUBTRACT, Update, multiply_small
 from kronfast._kernels.base.small_units cimport lanes_within, scale_lines, write_diagonal_roots
-from kronfast._kernels.sylvester.equation cimport DISCRETE, Form
+from kronfast._kernels.sylvester.equation cimport DISCRETE
 from kronfast._kernels.sylvester.small_equation cimport SmallEquation, room_for_either_side, update_by_sandwich
 
 cdef enum:
@@ -19,30 +19,43 @@ cdef enum:
 
 
 cdef size_t residual_bytes(const SmallEquation *equation) noexcept nogil:
-    """For either routine: the sizes, the envelope, two moduli, and half of a sandwich."""
-    return 5 * room_for_either_side(equation)
+    """For either routine: the sizes, the envelope, two moduli for each side, and a term with half of its sandwich."""
+    return (8 if equation.generalized else 5) * room_for_either_side(equation)
 
 
-cdef void update_by_terms(Form form, Small a, Small b, bint hermitian, Small x, Update update, Small out,
-                          const lanes *like, Arena work) noexcept nogil:
-    """Update `out` with A X + X Bᴴ, or with A X Bᴴ."""
-    if form == DISCRETE:
-        update_by_sandwich(a, x, b, hermitian, update, out, like, work)
+cdef void update_by_terms(const SmallEquation *equation, const Small *sides, const Small *masses, bint hermitian,
+                          Small x, Update update, Small out, const lanes *like, Arena work) noexcept nogil:
+    """Update `out` with A X Fᴴ + E X Bᴴ, or with A X Bᴴ, for these matrices in place of the equation's own."""
+    cdef Update further = SUBTRACT if update == SUBTRACT else ADD
+    cdef Small term
+    if equation.form == DISCRETE:
+        update_by_sandwich(sides[0], x, sides[1], hermitian, update, out, like, work)
     elif hermitian:  # the second term is the adjoint of the first
-        add_twice(a, x, update, out, like, work)
+        term = take_small(&work, x)
+        if equation.generalized:
+            update_by_sandwich(sides[0], x, masses[1], False, REPLACE, term, like, work)
+        else:
+            multiply_small(sides[0], x, c'N', REPLACE, term, like)
+        symmetrize(term, like)
+        if update == REPLACE:
+            scale_small(term, filled(2, like), out)
+        else:
+            add_small(term, filled(2 if update == ADD else -2, like), out)
+    elif equation.generalized:
+        update_by_sandwich(sides[0], x, masses[1], False, update, out, like, work)
+        update_by_sandwich(masses[0], x, sides[1], False, further, out, like, work)
     else:
-        multiply_small(a, x, c'N', update, out, like)
-        multiply_small(x, b, c'C', SUBTRACT if update == SUBTRACT else ADD, out, like)
+        multiply_small(sides[0], x, c'N', update, out, like)
+        multiply_small(x, sides[1], c'C', further, out, like)
 
 
-cdef inline void add_twice(Small a, Small x, Update update, Small out, const lanes *like, Arena work) noexcept nogil:
-    cdef Small term = take_small(&work, x)
-    multiply_small(a, x, c'N', REPLACE, term, like)
-    symmetrize(term, like)
-    if update == REPLACE:
-        scale_small(term, filled(2, like), out)
+cdef inline void update_by_masses(const SmallEquation *equation, const Small *masses, bint hermitian, Small x,
+                                  Update update, Small out, const lanes *like, Arena work) noexcept nogil:
+    """Add or subtract the other term of a discrete equation, E X Fᴴ."""
+    if equation.generalized:
+        update_by_sandwich(masses[0], x, masses[1], hermitian, update, out, like, work)
     else:
-        add_small(term, filled(2 if update == ADD else -2, like), out)
+        add_small(x, filled(1 if update == ADD else -1, like), out)
 
 
 cdef void subtract_terms(const SmallEquation *equation, bint hermitian, Small x, Small residual, const lanes *like,
@@ -50,8 +63,8 @@ cdef void subtract_terms(const SmallEquation *equation, bint hermitian, Small x,
     """Replace the right side, in `residual`, by the residual of X."""
     cdef bint discrete = equation.form == DISCRETE
     if discrete:
-        add_small(x, filled(-1, like), residual)
-    update_by_terms(equation.form, equation.coefficients[0], equation.coefficients[1], hermitian, x,
+        update_by_masses(equation, &equation.masses[0], hermitian, x, SUBTRACT, residual, like, work)
+    update_by_terms(equation, &equation.coefficients[0], &equation.masses[0], hermitian, x,
                     ADD if discrete else SUBTRACT, residual, like, work)
 
 
@@ -61,37 +74,49 @@ cdef Small take_moduli(Small x, const lanes *like, Arena *arena) noexcept nogil:
     return moduli
 
 
+cdef inline void take_both_moduli(const SmallEquation *equation, const Small *pair, Small *moduli, const lanes *like,
+                                  Arena *arena) noexcept nogil:
+    moduli[0] = take_moduli(pair[0], like, arena)
+    moduli[1] = take_moduli(pair[1], like, arena) if equation.sides == 2 else moduli[0]
+
+
 cdef LaneSet accurate_in_envelope(const SmallEquation *equation, Small x, Small residual, const lanes *like,
                                   Arena work) noexcept nogil:
     """The test below for a Hermitian X, with only d dᵀ for X̂, which takes no product of two matrices."""
-    cdef Small roots = take_small(&work, real_column(x)), image = take_small(&work, roots)
+    cdef Small roots = take_small(&work, real_column(x)), image = take_small(&work, roots), mass_image = roots
     cdef Small sizes = take_small(&work, plane_of(x, 0))
     cdef bint discrete = equation.form == DISCRETE
     write_diagonal_roots(x, roots, like)
     multiply_small(take_moduli(equation.coefficients[0], like, &work), roots, c'N', REPLACE, image, like)
-    multiply_small(image, image if discrete else roots, c'C', REPLACE, sizes, like)
-    multiply_small(roots, roots if discrete else image, c'C', ADD, sizes, like)
+    if equation.generalized:
+        mass_image = take_small(&work, roots)
+        multiply_small(take_moduli(equation.masses[0], like, &work), roots, c'N', REPLACE, mass_image, like)
+    multiply_small(image, image if discrete else mass_image, c'C', REPLACE, sizes, like)
+    multiply_small(mass_image, mass_image if discrete else image, c'C', ADD, sizes, like)
     return lanes_within(residual, sizes, ACCEPTED_ENTRY_ULPS * epsilon(precision_of(like)), like)
 
 
 cdef LaneSet accurate_in_entries(const SmallEquation *equation, bint hermitian, bint strict, Small x, Small residual,
                                  const lanes *like, Arena work) noexcept nogil:
-    """Hold each entry of the residual against that of |A| X̂ + X̂ |B|ᵀ or X̂ + |A| X̂ |B|ᵀ, which no units change.
+    """Hold each entry of the residual against that of its terms, such as |A| X̂ + X̂ |B|ᵀ, which no units change.
 
     X̂ is |X|. Unless `strict`, in a Hermitian X it has d dᵀ more, with dᵢ = √|xᵢᵢ|, so that an entry which
     cancels can pass.
     """
     cdef Small envelope = take_moduli(x, like, &work), sizes = take_small(&work, envelope), roots
+    cdef Small sides[2]
+    cdef Small masses[2]
     cdef Arena briefly = work
     if hermitian and not strict:
         roots = take_small(&briefly, real_column(x))
         write_diagonal_roots(x, roots, like)
         multiply_small(roots, roots, c'C', ADD, envelope, like)
-    cdef Small a = take_moduli(equation.coefficients[0], like, &work)
-    cdef Small b = take_moduli(equation.coefficients[1], like, &work) if equation.sides == 2 else a
-    update_by_terms(equation.form, a, b, hermitian, envelope, REPLACE, sizes, like, work)
+    take_both_moduli(equation, &equation.coefficients[0], sides, like, &work)
+    if equation.generalized:
+        take_both_moduli(equation, &equation.masses[0], masses, like, &work)
+    update_by_terms(equation, sides, masses, hermitian, envelope, REPLACE, sizes, like, work)
     if equation.form == DISCRETE:
-        add_small(envelope, filled(1, like), sizes)
+        update_by_masses(equation, masses, hermitian, envelope, ADD, sizes, like, work)
     return lanes_within(residual, sizes, ACCEPTED_ENTRY_ULPS * epsilon(precision_of(like)), like)
 
 

@@ -18,3 +18,4 @@ cdef size_t solution_bytes(const Problem *problem) noexcept nogil
 cdef bint is_acceptable(const Factors *factors, RightSide *rhs, bint unchecked, const scalar *y,
                         Arena work) noexcept nogil
 cdef Status solve_factored(const Factors *factors, RightSide *rhs, scalar *y, Arena work) noexcept nogil
+cdef bint solve_by_series(Factors *factors, RightSide *rhs, scalar *y, Arena work) noexcept nogil

@@ -4,19 +4,21 @@ from libc.math cimport INFINITY, isfinite, sqrt
 
 from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.dense cimport add_adjoint, combine, euclidean_norm, largest, largest_of, shift_all
-from kronfast._kernels.base.scalars cimport condition_limit, exponent_of, scalar
-from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, OK, OUT_OF_RANGE, SINGULAR, UNBALANCE, Status
+from kronfast._kernels.base.scalars cimport condition_limit, exponent_of, item_size, scalar
+from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, OK, OUT_OF_RANGE, SINGULAR, UNBALANCE, UNDIVIDE, Status
 from kronfast._kernels.base.units cimport MOST_SETBACKS, tolerated_grading
-from kronfast._kernels.base.views cimport View, column_major
+from kronfast._kernels.base.views cimport View, adjoint_of, column_major
 from kronfast._kernels.sylvester.conditioning cimport operator_norm
 from kronfast._kernels.sylvester.coordinates cimport (
     ATTEMPTS, Indexing, bound_bytes, change_basis, gather, indexing_of, meets_bound, scatter, scattered_exponent,
 )
+from kronfast._kernels.sylvester.doubling cimport solve_by_doubling
 from kronfast._kernels.sylvester.entrywise cimport (
-    EntryErrors, entrywise_bytes, may_hide_errors, measure_entries, target_error, tolerated_error,
+    EntryErrors, entrywise_bytes, may_hide_errors, measure_entries, subtract_operator, target_error, tolerated_error,
 )
 from kronfast._kernels.sylvester.equation cimport (
-    INCONSISTENT, SMALL_ENTRIES, Factors, Problem, room_for_solution, take_solution,
+    GAVE_UP, INCONSISTENT, SMALL_ENTRIES, SOLVED, UNCHECKED, Factors, Outcome, Problem, has_quotients,
+    room_for_solution, take_solution,
 )
 from kronfast._kernels.sylvester.leaves cimport NO_ZERO_PIVOT
 from kronfast._kernels.sylvester.triangular cimport solve_triangular, triangular_bytes
@@ -30,8 +32,14 @@ cdef inline bint is_balanced(const Factors *factors) noexcept nogil:
     return factors.sides[0].balanced or factors.sides[factors.right].balanced
 
 
+cdef inline View along_columns(View x, bint hermitian) noexcept nogil:
+    """A Hermitian matrix is its own adjoint, which saves transposing one that is stored by rows."""
+    return adjoint_of(x) if hermitian and x.col_stride == item_size(x.kind) else x
+
+
 cdef void enter(const Factors *factors, RightSide *rhs, scalar *y) noexcept nogil:
-    rhs.exponent = gather(rhs.q, rhs.top, indexing_of(&factors.sides[0], not rhs.adjoint),
+    rhs.exponent = gather(along_columns(rhs.q, rhs.hermitian), rhs.top,
+                          indexing_of(&factors.sides[0], not rhs.adjoint),
                           indexing_of(&factors.sides[factors.right], not rhs.adjoint), rhs.attempt,
                           y) - factors.exponent
     if rhs.hermitian:
@@ -40,7 +48,7 @@ cdef void enter(const Factors *factors, RightSide *rhs, scalar *y) noexcept nogi
 
 cdef Status leave(const Factors *factors, const RightSide *rhs, const scalar *y, View x) noexcept nogil:
     scatter(y, indexing_of(&factors.sides[0], rhs.adjoint), indexing_of(&factors.sides[factors.right], rhs.adjoint),
-            rhs.exponent, x)
+            rhs.exponent, along_columns(x, rhs.hermitian))
     return OK if (rhs.exponent <= 0 and not is_balanced(factors)) or isfinite(largest(x)) else OUT_OF_RANGE
 
 
@@ -90,9 +98,13 @@ cdef EntryErrors entry_errors(const Factors *factors, RightSide *rhs, bint stric
     return measure_entries(factors, rhs.adjoint, rhs.hermitian, strictly, y, residual, work)
 
 
+cdef inline bint are_within(EntryErrors errors, double limit) noexcept nogil:
+    return errors.right_in_norm and errors.strict <= limit
+
+
 cdef bint has_accurate_entries(const Factors *factors, RightSide *rhs, const scalar *y, Arena work) noexcept nogil:
     cdef scalar *residual = take_solution(&work, factors, y)
-    return entry_errors(factors, rhs, False, y, residual, work).strict <= tolerated_error(factors)
+    return are_within(entry_errors(factors, rhs, False, y, residual, work), tolerated_error(factors))
 
 
 cdef bint refine(const Factors *factors, RightSide *rhs, bint strictly, scalar *y, Arena work) noexcept nogil:
@@ -102,12 +114,12 @@ cdef bint refine(const Factors *factors, RightSide *rhs, bint strictly, scalar *
     cdef EntryErrors errors = entry_errors(factors, rhs, strictly, y, correction, work)
     cdef double top, least = INFINITY
     cdef int setbacks = 0
-    if errors.strict <= tolerated_error(factors) and not strictly:
+    if are_within(errors, tolerated_error(factors)) and not strictly:
         return True
     for _ in range(MOST_REFINEMENTS):
         top = largest_of(size, correction)
         setbacks, least = setbacks + 1 if 2 * top > least else 0, min(least, top)
-        if errors.strict <= target_error(factors) or not isfinite(top) or setbacks > MOST_SETBACKS:
+        if are_within(errors, target_error(factors)) or not isfinite(top) or setbacks > MOST_SETBACKS:
             break
         shift_all(size, correction, correction, -exponent_of(top))
         if rhs.hermitian:
@@ -118,7 +130,7 @@ cdef bint refine(const Factors *factors, RightSide *rhs, bint strictly, scalar *
             break
         combine(size, 1, y, 1, correction, y)
         errors = entry_errors(factors, rhs, strictly, y, correction, work)
-    return errors.enveloped <= tolerated_error(factors)
+    return errors.right_in_norm and errors.enveloped <= tolerated_error(factors)
 
 
 cdef size_t solution_bytes(const Problem *problem) noexcept nogil:
@@ -136,6 +148,42 @@ cdef bint is_acceptable(const Factors *factors, RightSide *rhs, bint unchecked, 
     return not (unchecked or is_balanced(factors)) or meets_callers_bound(factors, rhs, y, work)
 
 
+cdef bint solve_by_series(Factors *factors, RightSide *rhs, scalar *y, Arena work) noexcept nogil:
+    """Leave the solution in y by doubling, with one step of refinement where that is needed. Return whether it stands.
+
+    It needs room for a solution on top of doubling_bytes.
+    """
+    cdef Outcome outcome = solve_by_doubling(factors, rhs.hermitian, y, work)
+    if outcome != UNCHECKED:
+        return outcome == SOLVED and is_acceptable(factors, rhs, False, y, work)
+    cdef Arena briefly = work
+    cdef scalar *correction = take_solution(&briefly, factors, y)
+    if has_quotients(factors):
+        if are_within(entry_errors(factors, rhs, False, y, correction, briefly), tolerated_error(factors)):
+            return not is_balanced(factors) or meets_callers_bound(factors, rhs, y, work)
+    else:
+        enter(factors, rhs, correction)
+        subtract_operator(factors, rhs.hermitian, y, correction, briefly)
+    if solve_by_doubling(factors, rhs.hermitian, correction, briefly) == GAVE_UP:
+        return False
+    combine(rhs.q.rows * rhs.q.cols, 1, y, 1, correction, y)
+    if has_quotients(factors):
+        return has_accurate_entries(factors, rhs, y, work) and (
+            not is_balanced(factors) or meets_callers_bound(factors, rhs, y, work))
+    return is_acceptable(factors, rhs, True, y, work)
+
+
+cdef Status solve_divided(const Factors *factors, RightSide *rhs, scalar *y, Arena work) noexcept nogil:
+    """The solution stands only on the residual of the pencils' own equation. Any trouble is for the QZ form to tell."""
+    if solve_reduced(factors, rhs, y, work) != OK or not refine(factors, rhs, False, y, work):
+        return UNDIVIDE
+    if is_balanced(factors) and not meets_callers_bound(factors, rhs, y, work):
+        refine(factors, rhs, True, y, work)
+        if not meets_callers_bound(factors, rhs, y, work):
+            return UNDIVIDE
+    return OK
+
+
 cdef inline double doubtful_condition(const Factors *factors) noexcept nogil:
     """From this condition on, a solution is checked however even it looks.
 
@@ -150,6 +198,8 @@ cdef Status solve_factored(const Factors *factors, RightSide *rhs, scalar *y, Ar
     """Leave the solution in y, from the Schur or QZ forms."""
     if factors.status < OK:
         return factors.status
+    if has_quotients(factors):
+        return solve_divided(factors, rhs, y, work)
     cdef Status status = solve_reduced(factors, rhs, y, work)
     if status < OK:
         return status

@@ -3,20 +3,32 @@
 In the formulas, index 2 is the half that is solved first: the later one, or for the adjoint the earlier.
 """
 
-from kronfast._kernels.base.arenas cimport Arena, room_for, take_entries
+from kronfast._kernels.base.arenas cimport Arena, arena_of_seat, check_fences, room_for, take_entries
 from kronfast._kernels.base.dense cimport add_adjoint, combine, load, set_zero
 from kronfast._kernels.base.products cimport multiply
-from kronfast._kernels.base.scalars cimport kind_of, scalar
+from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, kind_of, scalar
+from kronfast._kernels.base.team cimport run_team, team_size
 from kronfast._kernels.base.views cimport adjoint_of, column_major, is_identity
-from kronfast._kernels.schur.pencil cimport Pencil
+from kronfast._kernels.schur.pencil cimport Pencil, first_matrix, reduced_matrix
 from kronfast._kernels.sylvester.equation cimport Factors, Problem, right_index, room_for_solution
 from kronfast._kernels.sylvester.leaves cimport LEAF, NO_ZERO_PIVOT, Span, Terms, solve_leaf
+
+cdef enum:
+    # From this many rows and columns, two quarters of Y take long enough to be solved side by side.
+    SMALLEST_QUARTERED = 64
 
 cdef struct Recursion:
     Terms terms
     Py_ssize_t leaf
     bint left_decoupled, right_decoupled
     Arena work
+
+# The two quarters that wait only for the first, each as a tile with a state of its own.
+cdef struct Quarters:
+    Recursion states[2]
+    Span rest_rows, first_rows, rest_cols, first_cols
+    void *y
+    Kind kind
 
 
 cdef inline void halve(const scalar *t, Py_ssize_t ld, Span whole, bint adjoint, Span *rest,
@@ -53,8 +65,9 @@ cdef inline scalar *block(const Terms *terms, Span rows, Span cols, scalar *y) n
     return y + rows.start + cols.start * terms.m
 
 
-cdef void subtract_solved_rows(Recursion *state, Span rest, Span first, Span cols, scalar *y) noexcept nogil:
-    """C₁ −= Σ L₁₂ (Y₂ Rᴴ)."""
+cdef void subtract_solved_rows(Recursion *state, Span rest, Span first, Span cols, Span solved_cols,
+                               scalar *y) noexcept nogil:
+    """C₁ −= Σ L₁₂ (Y₂ Rᴴ), in some of the columns that are solved in Y₂."""
     cdef const Terms *terms = &state.terms
     cdef Arena work = state.work
     cdef scalar *partial = take_entries(&work, first.size * cols.size, y)
@@ -66,7 +79,8 @@ cdef void subtract_solved_rows(Recursion *state, Span rest, Span first, Span col
             continue
         solved, ld = block(terms, first, cols, y), terms.m
         if not is_identity(terms.right[k]):
-            times_right(terms, k, cols, cols, first.size, 1, solved, ld, 0, partial, first.size)
+            times_right(terms, k, cols, solved_cols, first.size, 1, block(terms, first, solved_cols, y), ld, 0, partial,
+                        first.size)
             solved, ld = partial, first.size
         times_left(terms, k, rest, first, cols.size, -terms.weight[k], solved, ld, 1, block(terms, rest, cols, y),
                    terms.m)
@@ -91,15 +105,59 @@ cdef void subtract_solved_columns(Recursion *state, Span rows, Span rest, Span f
                     terms.m)
 
 
+cdef void solve_quarter_as(Quarters *job, Py_ssize_t tile, scalar *y) noexcept nogil:
+    cdef Recursion *state = &job.states[tile]
+    if tile:
+        subtract_solved_rows(state, job.rest_rows, job.first_rows, job.first_cols, job.first_cols, y)
+        solve_general(state, job.rest_rows, job.first_cols, y)
+    else:
+        subtract_solved_columns(state, job.first_rows, job.rest_cols, job.first_cols, y)
+        solve_general(state, job.first_rows, job.rest_cols, y)
+    check_fences(state.work)
+
+
+cdef void solve_quarter(void *argument, Py_ssize_t tile, int seat) noexcept nogil:
+    cdef Quarters *job = <Quarters *>argument
+    if job.kind == FLOAT32:
+        solve_quarter_as(job, tile, <float *>job.y)
+    elif job.kind == FLOAT64:
+        solve_quarter_as(job, tile, <double *>job.y)
+    elif job.kind == COMPLEX64:
+        solve_quarter_as(job, tile, <complex64 *>job.y)
+    else:
+        solve_quarter_as(job, tile, <complex128 *>job.y)
+
+
+cdef void solve_by_quarters(Recursion *state, Span rows, Span cols, scalar *y) noexcept nogil:
+    """Y₂₂, then Y₁₂ beside Y₂₁, and then Y₁₁. So the team shares the leaves too."""
+    cdef Terms *terms = &state.terms
+    cdef Quarters job
+    cdef int k
+    halve(<const scalar *>terms.left[terms.left_first], terms.m, rows, terms.adjoint, &job.rest_rows, &job.first_rows)
+    halve(<const scalar *>terms.right[terms.right_first], terms.n, cols, terms.adjoint, &job.rest_cols, &job.first_cols)
+    solve_general(state, job.first_rows, job.first_cols, y)
+    job.y, job.kind = y, kind_of(y)
+    for k in range(2):
+        job.states[k] = state[0]
+        job.states[k].work = arena_of_seat(state.work, k, 2)
+    run_team(solve_quarter, &job, 2, 2)
+    terms.dropped = max(job.states[0].terms.dropped, job.states[1].terms.dropped)
+    subtract_solved_rows(state, job.rest_rows, job.first_rows, job.rest_cols, cols, y)
+    subtract_solved_columns(state, job.rest_rows, job.rest_cols, job.first_cols, y)
+    solve_general(state, job.rest_rows, job.rest_cols, y)
+
+
 cdef void solve_general(Recursion *state, Span rows, Span cols, scalar *y) noexcept nogil:
     cdef Terms *terms = &state.terms
     cdef Span rest, first
     if max(rows.size, cols.size) <= state.leaf:
         solve_leaf(terms, rows, cols, False, y)
+    elif min(rows.size, cols.size) >= SMALLEST_QUARTERED and team_size() > 1:
+        solve_by_quarters(state, rows, cols, y)
     elif rows.size >= cols.size:
-        halve(<const scalar *>terms.left[0], terms.m, rows, terms.adjoint, &rest, &first)
+        halve(<const scalar *>terms.left[terms.left_first], terms.m, rows, terms.adjoint, &rest, &first)
         solve_general(state, first, cols, y)
-        subtract_solved_rows(state, rest, first, cols, y)
+        subtract_solved_rows(state, rest, first, cols, cols, y)
         solve_general(state, rest, cols, y)
     else:
         halve(<const scalar *>terms.right[terms.right_first], terms.n, cols, terms.adjoint, &rest, &first)
@@ -139,9 +197,9 @@ cdef void solve_hermitian(Recursion *state, Span span, scalar *y) noexcept nogil
     if span.size <= state.leaf:
         solve_leaf(terms, span, span, True, y)
         return
-    halve(<const scalar *>terms.left[0], terms.m, span, terms.adjoint, &rest, &first)
+    halve(<const scalar *>terms.left[terms.left_first], terms.m, span, terms.adjoint, &rest, &first)
     solve_hermitian(state, first, y)
-    subtract_solved_rows(state, rest, first, first, y)
+    subtract_solved_rows(state, rest, first, first, first, y)
     solve_general(state, rest, first, y)
     load(adjoint_of(column_major(block(terms, rest, first, y), kind_of(y), rest.size, first.size, terms.m)),
          block(terms, first, rest, y), terms.m, 0)
@@ -163,10 +221,12 @@ cdef double solve_triangular(const Factors *factors, bint adjoint, bint hermitia
     cdef Recursion state
     cdef int k
     for k in range(2):
-        state.terms.left[k], state.terms.right[k] = left.t[k], right.t[right_index(factors.problem.form, k)]
+        state.terms.left[k] = reduced_matrix(left, k)
+        state.terms.right[k] = reduced_matrix(right, right_index(factors.problem.form, k))
         state.terms.weight[k] = factors.weight[k]
     state.terms.m, state.terms.n, state.terms.adjoint, state.terms.dropped = left.n, right.n, adjoint, NO_ZERO_PIVOT
-    state.terms.right_first = right_index(factors.problem.form, 0)
+    state.terms.left_first = first_matrix(left)
+    state.terms.right_first = right_index(factors.problem.form, first_matrix(right))
     state.leaf = min(max(factors.problem.leaf, 2), LEAF) if factors.problem.leaf else LEAF
     state.left_decoupled, state.right_decoupled, state.work = left.decoupled, right.decoupled, work
     if hermitian:

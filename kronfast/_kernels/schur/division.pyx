@@ -1,0 +1,102 @@
+"""A prepared pencil (A, E) as one matrix, whose Schur form takes a fifth of the time of a QZ form.
+
+That is E⁻¹A, or for a Hermitian pencil with E = ±RᴴR the Hermitian ±R⁻ᴴ A R⁻¹. Either matrix may be the divisor E.
+"""
+
+from libc.string cimport memcpy
+
+from kronfast._kernels.base.arenas cimport Arena
+from kronfast._kernels.base.dense cimport add_adjoint, combine, set_identity, shift_all
+from kronfast._kernels.base.factorizations cimport (
+    invert, invert_bytes, multiply_triangle, solve_triangle, spectral_norm, spectral_norm_bytes,
+)
+from kronfast._kernels.base.lapack cimport potrf
+from kronfast._kernels.base.scalars cimport (
+    COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, exponent_of, real_part, scalar, shifted,
+)
+from kronfast._kernels.base.sparse_products cimport is_sparse, multiply_coefficient
+from kronfast._kernels.schur.pencil cimport Pencil
+
+cdef enum:
+    # Power steps for each of the two norms in a condition number. They come within a third of it.
+    NORM_STEPS = 2
+
+
+cdef size_t division_bytes(Kind kind, Py_ssize_t n) noexcept nogil:
+    return max(invert_bytes(kind, n), spectral_norm_bytes(kind, n))
+
+
+cdef bint invert_root(Py_ssize_t n, double sign, const scalar *e, scalar *root, scalar *inverse) noexcept nogil:
+    """R⁻¹ for sign·E = RᴴR, where there is such an R."""
+    combine(n * n, sign, e, 0, e, root)
+    if potrf(c'U', n, root, n):
+        return False
+    set_identity(n, inverse, n)
+    solve_triangle(c'L', c'N', n, n, root, n, inverse, n)
+    return True
+
+
+cdef void normalize(Pencil *pencil, int k, scalar *a) noexcept nogil:
+    """Bring Mₖ to size one, by an even power, so that the quotient is in the safe range too."""
+    cdef int exponent = exponent_of(pencil.norm[k]) // 2 * 2
+    shift_all(pencil.n * pencil.n, a, a, -exponent)
+    pencil.exponent[k] += exponent
+    pencil.norm[k] = shifted(pencil.norm[k], -exponent)
+
+
+cdef bint divide_as(Pencil *pencil, int divisor, double most_growth, scalar *inverse, Arena work) noexcept nogil:
+    cdef Py_ssize_t n = pencil.n
+    cdef scalar *a = <scalar *>pencil.t[1 - divisor]
+    cdef scalar *e = <scalar *>pencil.t[divisor]
+    cdef scalar *spare = <scalar *>pencil.z
+    normalize(pencil, 1 - divisor, a)
+    normalize(pencil, divisor, e)
+    cdef int sign = -1 if real_part(e[0]) < 0 else 1
+    cdef bint definite = pencil.hermitian and invert_root(n, sign, e, spare, inverse)
+    if not (definite or invert(n, <scalar *>memcpy(inverse, e, n * n * sizeof(scalar)), work)):
+        return False
+    cdef double inverse_norm = spectral_norm(n, inverse, n, NORM_STEPS, work)
+    pencil.inverse_norm = inverse_norm * inverse_norm if definite else inverse_norm
+    cdef double growth = spectral_norm(n, e, n, NORM_STEPS, work) * pencil.inverse_norm
+    if not 0 < growth <= most_growth:
+        return False
+    if definite:
+        multiply_triangle(c'R', c'N', n, n, sign, inverse, n, a, n)
+        multiply_triangle(c'L', c'C', n, n, 1, inverse, n, a, n)
+        add_adjoint(n, a, n, 0.5)
+    else:
+        memcpy(spare, a, n * n * sizeof(scalar))
+        if is_sparse(n, spare):
+            multiply_coefficient(c'R', c'N', n, n, 1, spare, inverse, 0, a)
+        else:
+            multiply_coefficient(c'L', c'N', n, n, 1, inverse, spare, 0, a)
+    memcpy(e, inverse, n * n * sizeof(scalar))
+    pencil.divisor, pencil.congruence, pencil.growth = divisor, sign if definite else 0, max(growth, 1)
+    return True
+
+
+cdef bint divide_pencil(Pencil *pencil, int divisor, double most_growth, Arena work) noexcept nogil:
+    """Return whether that matrix's condition allows it. If not, the pencil is still a prepared one.
+
+    Either way its exponents may have changed.
+    """
+    if pencil.kind == FLOAT32:
+        return divide_as(pencil, divisor, most_growth, <float *>pencil.u, work)
+    elif pencil.kind == FLOAT64:
+        return divide_as(pencil, divisor, most_growth, <double *>pencil.u, work)
+    elif pencil.kind == COMPLEX64:
+        return divide_as(pencil, divisor, most_growth, <complex64 *>pencil.u, work)
+    return divide_as(pencil, divisor, most_growth, <complex128 *>pencil.u, work)
+
+
+cdef void complete_bases(Pencil *pencil, scalar *like) noexcept nogil:
+    """From the quotient's Schur basis V, in `u`, find U = E⁻ᴴV and Z = V, or else ±U = Z = R⁻¹V."""
+    cdef Py_ssize_t n = pencil.n
+    cdef const scalar *inverse = <const scalar *>pencil.t[pencil.divisor]
+    cdef scalar *u = <scalar *>pencil.u
+    cdef scalar *z = <scalar *>memcpy(pencil.z, u, n * n * sizeof(scalar))
+    if pencil.congruence:
+        multiply_triangle(c'L', c'N', n, n, 1, inverse, n, z, n)
+        combine(n * n, pencil.congruence, z, 0, z, u)
+    else:
+        multiply_coefficient(c'L', c'C', n, n, 1, inverse, z, 0, u)

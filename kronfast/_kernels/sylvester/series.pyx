@@ -1,0 +1,448 @@
+"""Smith's series  Σ Pᵏ X P′ᵏᴴ = … (1 + S⁴)(1 + S²)(1 + S) X,  where S X = P X P′ᴴ, on BLAS.
+
+A stage takes a square and a term, which is 2.5 products for a Hermitian X. While X has low rank, it is kept as a factor
+whose columns double, and a term is nearly free. Once the powers have low rank, because only a few slow modes are left,
+the series ends in their subspace.
+"""
+
+from libc.math cimport INFINITY, copysign, fabs, log2, sqrt
+from libc.string cimport memcpy
+
+from kronfast._kernels.base.arenas cimport Arena, room_for, room_for_entries, take_doubles, take_entries
+from kronfast._kernels.base.dense cimport combine, euclidean_norm, largest_of, mirror_upper, set_probe
+from kronfast._kernels.base.factorizations cimport invert_bytes, spectral_norm
+from kronfast._kernels.base.lapack cimport QR_BLOCK
+from kronfast._kernels.base.products cimport multiply, multiply_upper
+from kronfast._kernels.base.scalars cimport (
+    complex_scalar, complex64, complex128, epsilon, exponent_of, is_single, kind_of, real_part, scalar, shifted, times,
+)
+from kronfast._kernels.base.sparse_products cimport is_sparse, multiply_coefficient
+from kronfast._kernels.base.units cimport find_envelope, spread
+from kronfast._kernels.sylvester.equation cimport (
+    GAVE_UP, PROBES, SOLVED, UNCHECKED, Factors, Outcome, Problem, larger_order, room_for_coefficient,
+    room_for_solution, take_coefficient,
+)
+from kronfast._kernels.sylvester.low_rank cimport factor_low_rank, find_range, low_rank_bytes
+from kronfast._kernels.sylvester.spectra cimport power_rate, spectrum_bytes, stages_for
+
+cdef enum:
+    # Powers that first grow beyond this lose too many digits to cancellation.
+    LARGEST_HUMP = 1000
+    # At this stage the power method sees the slowest rate sixteen times as sharply as at the start.
+    SECOND_LOOK = 4
+    # The ratio of two terms is seldom more than this many times that of the two before.
+    SLOWING = 4
+    # A subspace has at most this share of the dimensions, and is not sought below the order.
+    SUBSPACE_RATIO = 4
+    SMALLEST_COMPRESSED = 80
+
+# Single precision rounds a term of this share of X by no more than double precision rounds X.
+cdef double LARGEST_SINGLE_TAIL = 2.0 ** -29
+# Where more singular values count in a power's norm than a conjugate pair and one in this many, so do a quarter of
+# them above rounding.
+cdef double ORDER_PER_STABLE_RANK = 200
+# Below this norm, the series is within two stages of its end.
+cdef double SMALLEST_COMPRESSED_NORM = 1e-3
+# What the term takes of a stage's time.
+cdef double TERM_SHARE = 0.6
+
+ctypedef fused single_scalar:
+    float
+    complex64
+
+
+cdef inline Py_ssize_t widest_factor(const Problem *problem) noexcept nogil:
+    """Doubling w columns and multiplying them out costs 1.5·w/n products, against the 1.5 of a full term.
+
+    Only a standard Lyapunov equation has the memory to spare for more than a square.
+    """
+    return larger_order(problem) + (problem.n // 2 if problem.lyapunov and not problem.generalized else 0)
+
+
+cdef size_t series_bytes(const Problem *problem) noexcept nogil:
+    """What open_series keeps, and on top of it the most that one step needs, or an inversion."""
+    cdef Py_ssize_t n = larger_order(problem)
+    cdef size_t probes = room_for_entries(PROBES * n, problem.kind)
+    cdef size_t kept = room_for_coefficient(problem) + room_for_entries(widest_factor(problem) * n, problem.kind) + 2 * probes
+    # The four matrices of a tail are in single precision, and take the room of two.
+    cdef size_t tail = room_for_solution(problem) + room_for_coefficient(problem) + 2 * room_for(1)
+    # A subspace takes the room of a tail at most, and a little more where the order is low.
+    cdef size_t subspace = tail + 2 * probes + room_for_entries(2 * QR_BLOCK * n // SUBSPACE_RATIO, problem.kind)
+    return kept + max(subspace + 20 * room_for(1), 4 * probes, spectrum_bytes(problem.kind, n),
+                      low_rank_bytes(problem.kind, n), invert_bytes(problem.kind, n))
+
+
+cdef void open_series(Series *series, const Factors *factors, bint hermitian, scalar *y, Arena *arena) noexcept nogil:
+    """Start from the right side y. The powers go where the sides will keep their bases, which no prepared side has."""
+    cdef Py_ssize_t n = larger_order(&factors.problem)
+    cdef int k
+    series.sides, series.hermitian, series.x, series.width = factors.right + 1, hermitian, y, 0
+    series.maps, series.norm_product = 0, 1
+    series.widest = widest_factor(&factors.problem)
+    series.vacant, series.spare = take_coefficient(arena, factors, y), take_entries(arena, series.widest * n, y)
+    series.orders[0], series.orders[1] = factors.problem.m, factors.problem.n
+    for k in range(series.sides):
+        series.powers[k], series.sketches[k] = factors.sides[k].u, take_entries(arena, PROBES * n, y)
+        set_probe(PROBES * series.orders[k], <scalar *>series.sketches[k])
+    if hermitian:
+        series.width = factor_low_rank(n, y, n // 4, <scalar *>series.spare, &series.sign, arena[0])
+
+
+cdef double free_stages(const Series *series) noexcept nogil:
+    """What the factor will save."""
+    return TERM_SHARE * log2(<double>series.orders[0] / series.width / 2) if series.width else 0
+
+
+cdef void sandwich(const Series *series, void *const *matrices, double alpha, const scalar *x, double beta, scalar *out,
+                   Arena work) noexcept nogil:
+    """out = α P X P′ᴴ + β out, where out may be X."""
+    cdef Py_ssize_t m = series.orders[0], n = series.orders[1]
+    cdef const scalar *right = <const scalar *>matrices[series.sides - 1]
+    cdef scalar *px = take_entries(&work, m * n, x)
+    multiply_coefficient(c'L', c'N', m, n, 1, <const scalar *>matrices[0], x, 0, px)
+    if series.hermitian and not is_sparse(n, right):  # as fast as trmm and her2k on a triangle of X, or a tenth faster
+        multiply_upper(c'N', c'C', n, n, alpha, px, n, right, n, beta, out, n)
+    else:
+        multiply_coefficient(c'R', c'C', m, n, alpha, right, px, beta, out)
+    if series.hermitian:
+        mirror_upper(n, out, n)
+
+
+cdef void multiply_out(Series *series, scalar *x) noexcept nogil:
+    cdef Py_ssize_t n = series.orders[0]
+    cdef const scalar *z = <const scalar *>series.spare
+    if series.width:
+        multiply_upper(c'N', c'C', n, series.width, series.sign, z, n, z, n, 0, x, n)
+        mirror_upper(n, x, n)
+        series.width = 0
+
+
+cdef void map_factor(Series *series, double keep, double gain, const scalar *p) noexcept nogil:
+    """Z = [√keep·Z, √gain·P Z], without the first part where it is zero. Only then may the gain be negative."""
+    cdef Py_ssize_t n = series.orders[0], size = n * series.width
+    cdef scalar *z = <scalar *>series.spare
+    multiply_coefficient(c'L', c'N', n, series.width, sqrt(fabs(gain)), p, z, 0, z + size)
+    if keep == 0:
+        memcpy(z, z + size, size * sizeof(scalar))
+        series.sign = copysign(1, series.sign * gain)
+    else:
+        combine(size, sqrt(keep), z, 0, z, z)
+        series.width *= 2
+
+
+cdef void map_sketch(const Series *series, int k, double keep, double gain, const scalar *p, Arena work) noexcept nogil:
+    """The same without more columns: the two parts are added, one of them turned and with pseudo-random signs."""
+    cdef Py_ssize_t n = series.orders[k], j
+    cdef scalar *sketch = <scalar *>series.sketches[k]
+    cdef scalar *image = take_entries(&work, PROBES * n, p)
+    cdef unsigned int signs = 0x9E3779B1U * (series.maps + 1) >> 8
+    multiply(c'N', c'N', n, PROBES, n, sqrt(fabs(gain)), p, n, sketch, n, 0, image, n)
+    for j in range(PROBES):
+        combine(n, 1 if signs >> j & 1 else -1, image + (j + 1 + series.maps % (PROBES - 1)) % PROBES * n, sqrt(keep),
+                sketch + j * n, sketch + j * n)
+
+
+cdef void estimate_norms(Series *series, void *const *matrices, const scalar *like, Arena work) noexcept nogil:
+    cdef int k
+    for k in range(series.sides):
+        series.norms[k] = spectral_norm(series.orders[k], <const scalar *>matrices[k], series.orders[k], 2, work)
+
+
+cdef void measure_map(Series *series, double keep, double gain, void *const *matrices, const scalar *like,
+                      Arena work) noexcept nogil:
+    """Take a map, whose norms have been estimated, into both estimates of the inverse's norm."""
+    cdef const double *norms = series.norms
+    cdef int last = series.sides - 1, k
+    for k in range(series.sides):  # only the product of the two sizes counts, so they are evened out
+        map_sketch(series, k, keep, gain * norms[last - k] / norms[k] if norms[k] else 0, <const scalar *>matrices[k],
+                   work)
+    series.maps += 1
+    series.norm_product *= keep + fabs(gain) * norms[0] * norms[last]
+
+
+cdef double inverse_norm(const Series *series, const scalar *like) noexcept nogil:
+    """An estimate from above of the 2-norm of all maps so far.
+
+    By Cauchy and Schwarz that is at most √(tr H tr H′), where H is what they make of the identity on one side. The
+    product of their norms is the better bound after a few stages, and this one after many.
+    """
+    cdef double traces = 1.0 / PROBES
+    cdef int k
+    for k in range(2):
+        traces *= euclidean_norm(PROBES * series.orders[k], <const scalar *>series.sketches[min(k, series.sides - 1)])
+    return min(series.norm_product, traces)
+
+
+cdef void map_solution(Series *series, double keep, double gain, void *const *matrices, scalar *x,
+                       Arena work) noexcept nogil:
+    if 2 * series.width > series.widest:
+        multiply_out(series, x)
+    if series.width:
+        map_factor(series, keep, gain, <const scalar *>matrices[0])
+    else:
+        sandwich(series, matrices, gain, x, keep, x, work)
+
+
+cdef void apply_map(Series *series, double keep, double gain, void *const *matrices, const scalar *like,
+                    Arena work) noexcept nogil:
+    """X = keep·X + gain·P X P′ᴴ, for these two matrices. Both numbers are positive, or `keep` is zero."""
+    estimate_norms(series, matrices, like, work)
+    measure_map(series, keep, gain, matrices, like, work)
+    map_solution(series, keep, gain, matrices, <scalar *>series.x, work)
+
+
+cdef void add_tail_as(const Series *series, const scalar *term, scalar *y, int count, const single_scalar *like,
+                      Arena work) noexcept nogil:
+    cdef Py_ssize_t size = series.orders[0] * series.orders[1], entries, i
+    cdef single_scalar *tails = take_entries(&work, size, like)
+    cdef single_scalar *power
+    cdef Series single = series[0]
+    cdef double scale = largest_of(size, term)
+    cdef int k
+    for k in range(series.sides):
+        entries = series.orders[k] * series.orders[k]
+        single.powers[k] = power = take_entries(&work, entries, like)
+        for i in range(entries):
+            power[i] = narrowed((<const scalar *>series.powers[k])[i], like)
+    for i in range(size):
+        tails[i] = narrowed(times(term[i], 1 / scale), like)
+    for _ in range(count):
+        sandwich(&single, single.powers, 1, tails, 0, tails, work)
+        for i in range(size):
+            y[i] = y[i] + times(widened(tails[i], y), scale)
+
+
+cdef void add_tail(const Series *series, const scalar *term, scalar *y, int count, Arena work) noexcept nogil:
+    """Add P^j (term) P′^jᴴ for j = 1 … count, which are so small that single precision finds them to within eps·X."""
+    if scalar is double:
+        add_tail_as(series, term, y, count, <const float *>NULL, work)
+    elif scalar is complex128:
+        add_tail_as(series, term, y, count, <const complex64 *>NULL, work)
+
+
+cdef inline single_scalar narrowed(scalar x, const single_scalar *like) noexcept nogil:
+    if single_scalar is float:
+        return <float>real_part(x)
+    else:
+        return <complex64>x
+
+
+cdef inline scalar widened(single_scalar x, const scalar *like) noexcept nogil:
+    if scalar in complex_scalar:
+        return <scalar>x
+    else:
+        return <scalar>real_part(x)
+
+
+cdef double frobenius_norm_of(const Series *series, int k, const scalar *like) noexcept nogil:
+    return euclidean_norm(series.orders[k] * series.orders[k], <const scalar *>series.powers[k])
+
+
+cdef bint have_decayed(const Series *series, const scalar *like) noexcept nogil:
+    """The Frobenius norms prove what the estimates suggest, and so that the solution is unique."""
+    cdef double left = frobenius_norm_of(series, 0, like)
+    return left * (frobenius_norm_of(series, 1, like) if series.sides == 2 else left) < 0.5
+
+
+cdef double probe_sandwich(const Series *series, const scalar *x, Arena work) noexcept nogil:
+    """An estimate of ‖P X P′ᴴ‖."""
+    cdef Py_ssize_t m = series.orders[0], n = series.orders[1]
+    cdef scalar *v = take_entries(&work, PROBES * max(m, n), x)
+    cdef scalar *w = take_entries(&work, PROBES * max(m, n), x)
+    set_probe(PROBES * n, v)
+    multiply(c'C', c'N', n, PROBES, n, 1, <const scalar *>series.powers[series.sides - 1], n, v, n, 0, w, n)
+    multiply(c'N', c'N', m, PROBES, n, 1, x, m, w, n, 0, v, m)
+    multiply(c'N', c'N', m, PROBES, m, 1, <const scalar *>series.powers[0], m, v, m, 0, w, m)
+    return euclidean_norm(PROBES * m, w) / sqrt(<double>PROBES)
+
+
+cdef void square_powers(Series *series, const scalar *like) noexcept nogil:
+    """Size moves between the two, since only the product of their norms need shrink."""
+    cdef double balance = 1
+    cdef Py_ssize_t k, n
+    cdef scalar *power
+    if series.sides == 2:
+        balance = shifted(<double>1, exponent_of(frobenius_norm_of(series, 1, like))
+                          - exponent_of(frobenius_norm_of(series, 0, like)))
+    for k in range(series.sides):
+        n, power = series.orders[k], <scalar *>series.powers[k]
+        multiply_coefficient(c'L', c'N', n, n, 1 / balance if k else balance, power, power, 0, <scalar *>series.vacant)
+        if series.orders[0] == series.orders[1]:
+            series.powers[k], series.vacant = series.vacant, power
+        else:
+            memcpy(power, series.vacant, n * n * sizeof(scalar))
+
+
+cdef bint end_with_factor(Series *series, double contraction, scalar *x) noexcept nogil:
+    """Add the term of this stage, and return whether no more are needed. What is missing is P (that term) P′ᴴ."""
+    cdef Py_ssize_t size = series.orders[0] * series.width
+    cdef const scalar *z = <const scalar *>series.spare
+    map_factor(series, 1, 1, <const scalar *>series.powers[0])
+    cdef double share = euclidean_norm(size, z + size) / euclidean_norm(2 * size, z)
+    if not contraction * share * share * sqrt(<double>series.width) <= epsilon(kind_of(x)):
+        return False
+    multiply_out(series, x)
+    return True
+
+
+cdef bint end_in_full(Series *series, double contraction, scalar *x, Arena work) noexcept nogil:
+    """The same for X itself. A few more terms at this power may cost less than another stage."""
+    cdef Py_ssize_t size = series.orders[0] * series.orders[1]
+    cdef scalar *term = <scalar *>series.spare
+    sandwich(series, series.powers, 1, x, 0, term, work)
+    combine(size, 1, x, 1, term, x)
+    cdef double eps = epsilon(kind_of(x)), x_norm = max(euclidean_norm(size, x), 1e-300)
+    cdef double term_share = euclidean_norm(size, term) / x_norm, missing = contraction * term_share
+    # For a dense non-normal P that bound is ten to a hundred times too large, which near the end costs a step.
+    if eps < missing < 100 * LARGEST_SINGLE_TAIL:
+        missing = min(missing, probe_sandwich(series, term, work) / x_norm)
+    if missing <= eps:
+        return True
+    # The terms shrink at ever more nearly the slowest rate, but by far more than the norm says.
+    contraction = min(contraction, SLOWING * missing / term_share)
+    if not is_single(kind_of(x)) and missing <= LARGEST_SINGLE_TAIL and missing * contraction ** 3 <= eps:
+        add_tail(series, term, x, 1 + (missing * contraction > eps) + (missing * contraction ** 2 > eps), work)
+        return True
+    if missing * contraction <= eps:
+        sandwich(series, series.powers, 1, term, 1, x, work)
+        return True
+    return False
+
+
+cdef bint is_fast_enough(const Series *series, double scale, double diagonal, double stages, const scalar *like,
+                         Arena work) noexcept nogil:
+    """Whether the series on scale·P + diagonal·I promises to end within these stages."""
+    cdef double rates[2]
+    cdef int k
+    for k in range(series.sides):
+        rates[k] = power_rate(series.orders[k], <const scalar *>series.powers[k], scale, diagonal, work)
+    return stages_for(rates[0] * rates[series.sides - 1], kind_of(like)) <= stages
+
+
+cdef bint may_have_low_rank(const Series *series, const scalar *like) noexcept nogil:
+    """Whether the powers may, and a subspace would pay."""
+    cdef int k
+    if (series.width or min(series.orders[0], series.orders[1]) < SMALLEST_COMPRESSED
+            or not SMALLEST_COMPRESSED_NORM < series.norms[0] * series.norms[series.sides - 1] < 1):
+        return False
+    for k in range(series.sides):
+        if not (frobenius_norm_of(series, k, like) / series.norms[k]) ** 2 <= 2 + series.orders[k] / ORDER_PER_STABLE_RANK:
+            return False
+    return True
+
+
+cdef inline void scale_lines(Py_ssize_t m, Py_ssize_t n, const double *rows, const double *cols, const scalar *a,
+                             scalar *out) noexcept nogil:
+    """out = diag(rows) A diag(cols), where null stands for ones."""
+    cdef Py_ssize_t i, j
+    cdef double column
+    for j in range(n):
+        column = cols[j] if cols != NULL else 1
+        for i in range(m):
+            out[i + j * m] = times(a[i + j * m], rows[i] * column if rows != NULL else column)
+
+
+cdef bint find_units(const Series *series, const scalar *x, double **units, Arena work) noexcept nogil:
+    """The envelope of X, with the largest unit of each side at one. Return whether they are in range to divide by."""
+    cdef int k
+    find_envelope(series.orders[0], series.orders[1], x, units[0], units[1], work)
+    for k in range(2):
+        if not (units[k][0] and spread(series.orders[k], units[k], False) * sqrt(epsilon(kind_of(x))) < 1):
+            return False
+        combine(series.orders[k], 1 / largest_of(series.orders[k], units[k]), units[k], 0, units[k], units[k])
+    return True
+
+
+cdef Py_ssize_t factor_power(const Series *series, int k, const double *units, scalar *basis, scalar *rows,
+                             Arena work) noexcept nogil:
+    """Return the inner dimension of P = U W, or 0. It is found in the units of X, so that no small entry is lost."""
+    cdef Py_ssize_t n = series.orders[k], rank, i
+    cdef double *inverses = take_doubles(&work, n)
+    cdef scalar *power = <scalar *>series.vacant
+    for i in range(n):
+        inverses[i] = 1 / units[i]
+    scale_lines(n, n, inverses, units, <const scalar *>series.powers[k], power)
+    rank = find_range(n, power, n // SUBSPACE_RATIO, basis, work)
+    multiply(c'C', c'N', rank, n, n, 1, basis, n, power, n, 0, rows, rank)
+    scale_lines(rank, n, NULL, inverses, rows, rows)
+    scale_lines(n, rank, units, NULL, basis, basis)
+    return rank
+
+
+cdef Outcome end_in_subspace(Series *series, int most_stages, double most_inverse_norm, scalar *x,
+                             Arena work) noexcept nogil:
+    """With P = U W, the rest of the series is U Y U′ᴴ, where Y is the series of W X W′ᴴ on the small W U.
+
+    Return UNCHECKED, with X as it was, where the rank is not low.
+    """
+    cdef Series small = series[0]
+    cdef scalar *bases[2]
+    cdef scalar *rows[2]
+    cdef double *units[2]
+    cdef Py_ssize_t n, rank
+    cdef int last = series.sides - 1, k
+    for k in range(2):
+        units[k] = take_doubles(&work, series.orders[k])
+    if not find_units(series, x, units, work):
+        return UNCHECKED
+    for k in range(series.sides):
+        n = series.orders[k]
+        bases[k] = take_entries(&work, n // SUBSPACE_RATIO * n, x)
+        rows[k] = take_entries(&work, n // SUBSPACE_RATIO * n, x)
+        rank = small.orders[k] = small.orders[1] = factor_power(series, k, units[k], bases[k], rows[k], work)
+        if rank == 0:
+            return UNCHECKED
+        small.powers[k], small.sketches[k] = take_entries(&work, rank * rank, x), take_entries(&work, rank * PROBES, x)
+        multiply(c'N', c'N', rank, rank, n, 1, rows[k], rank, bases[k], n, 0, <scalar *>small.powers[k], rank)
+        multiply(c'N', c'N', rank, PROBES, n, 1, rows[k], rank, <const scalar *>series.sketches[k], n, 0,
+                 <scalar *>small.sketches[k], rank)
+    cdef scalar *y = take_entries(&work, small.orders[0] * small.orders[1], x)
+    small.x, small.norm_product = y, INFINITY  # in other units, only the sketches hold
+    change_size(series.orders, rows[0], rows[last], series.hermitian, x, small.orders, 0, y, <scalar *>series.spare)
+    if not sum_series(&small, most_stages, most_inverse_norm, y, work):
+        return GAVE_UP
+    change_size(small.orders, bases[0], bases[last], series.hermitian, y, series.orders, 1, x, <scalar *>series.spare)
+    return SOLVED
+
+
+cdef void change_size(const Py_ssize_t *shape, const scalar *left, const scalar *right, bint hermitian, const scalar *x,
+                      const Py_ssize_t *new_shape, double beta, scalar *out, scalar *half) noexcept nogil:
+    """out = L X Rᴴ + β out, by way of `half` = L X."""
+    cdef Py_ssize_t m = new_shape[0], n = new_shape[1]
+    multiply(c'N', c'N', m, shape[1], shape[0], 1, left, m, x, shape[0], 0, half, m)
+    if hermitian:
+        multiply_upper(c'N', c'C', n, shape[1], 1, half, n, right, n, beta, out, n)
+        mirror_upper(n, out, n)
+    else:
+        multiply(c'N', c'C', m, n, shape[1], 1, half, m, right, n, beta, out, m)
+
+
+cdef bint sum_series(Series *series, int most_stages, double most_inverse_norm, scalar *x, Arena work) noexcept nogil:
+    """Leave the sum in x, and return whether it ended within both limits."""
+    cdef double contraction
+    cdef Outcome outcome
+    cdef int stage
+    for stage in range(most_stages):
+        estimate_norms(series, series.powers, x, work)
+        if (stage == SECOND_LOOK and series.norms[0] * series.norms[series.sides - 1] > 0.5
+                and not is_fast_enough(series, 1, 0, most_stages - stage, x, work)):
+            return False
+        if stage and may_have_low_rank(series, x):
+            outcome = end_in_subspace(series, most_stages - stage, most_inverse_norm, x, work)
+            if outcome != UNCHECKED:
+                return outcome == SOLVED
+        measure_map(series, 1, 1, series.powers, x, work)
+        contraction = series.norms[0] * series.norms[series.sides - 1]
+        if not (contraction < LARGEST_HUMP and inverse_norm(series, x) < most_inverse_norm):
+            return False
+        if not (contraction < 0.5 and have_decayed(series, x)):
+            map_solution(series, 1, 1, series.powers, x, work)
+        elif 0 < 2 * series.width <= series.widest:
+            if end_with_factor(series, contraction, x):
+                return True
+        else:
+            multiply_out(series, x)
+            if end_in_full(series, contraction, x, work):
+                return True
+        square_powers(series, x)
+    return False

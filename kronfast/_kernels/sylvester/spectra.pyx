@@ -1,0 +1,135 @@
+"""Cheap estimates of a spectrum, and what they promise for doubling."""
+
+from libc.math cimport INFINITY, exp, log, log2, sqrt
+from libc.string cimport memcpy
+
+from kronfast._kernels.base.arenas cimport Arena, room_for_entries, take_entries
+from kronfast._kernels.base.dense cimport combine, euclidean_norm, set_identity, set_probe, set_zero
+from kronfast._kernels.base.products cimport multiply_vector
+from kronfast._kernels.base.scalars cimport Kind, abs2, complex128, conj, epsilon, kind_of, scalar, times
+from kronfast._kernels.schur.qr_iteration cimport hessenberg_qr, read_eigenvalues
+
+cdef extern from "<math.h>" nogil:
+    double cbrt(double x)
+
+cdef enum:
+    # Power steps that check a rate. Each is one gemv.
+    POWER_STEPS = 48
+    # Each narrows the logarithm of the shift by a third, from at most six decades to a few percent.
+    SEARCH_STEPS = 14
+
+# An inverse and a term, against a square and a term. The inverse is the less accurate, so a tie goes to doubling.
+cdef double SIGN_STEP_STAGES = 1.4
+
+
+cdef size_t spectrum_bytes(Kind kind, Py_ssize_t n) noexcept nogil:
+    return 2 * room_for_entries(RITZ_VALUES * n, kind)
+
+
+cdef bint outline_spectrum(Py_ssize_t n, const scalar *a, complex128 *ritz, Arena work) noexcept nogil:
+    """RITZ_VALUES estimates of the outer eigenvalues of A, by Arnoldi's process."""
+    cdef scalar h[RITZ_VALUES * RITZ_VALUES]
+    cdef scalar z[RITZ_VALUES * RITZ_VALUES]
+    cdef scalar *basis = take_entries(&work, (RITZ_VALUES + 1) * n, a)
+    cdef Py_ssize_t steps = 0, i
+    set_probe(n, basis)
+    set_zero(RITZ_VALUES, RITZ_VALUES, &h[0], RITZ_VALUES)
+    cdef double size = euclidean_norm(n, basis), before
+    while steps < RITZ_VALUES:
+        combine(n, 1 / size, basis + steps * n, 0, basis, basis + steps * n)
+        steps += 1
+        multiply_vector(c'N', n, n, 1, a, n, basis + (steps - 1) * n, 0, basis + steps * n)
+        before = euclidean_norm(n, basis + steps * n)
+        multiply_vector(c'C', n, steps, 1, basis, n, basis + steps * n, 0, &h[(steps - 1) * RITZ_VALUES])
+        multiply_vector(c'N', n, steps, -1, basis, n, &h[(steps - 1) * RITZ_VALUES], 1, basis + steps * n)
+        size = euclidean_norm(n, basis + steps * n)
+        if size <= sqrt(epsilon(kind_of(a))) * before or steps == RITZ_VALUES:
+            break
+        h[steps + (steps - 1) * RITZ_VALUES] = <scalar>size
+    set_identity(RITZ_VALUES, &z[0], RITZ_VALUES)
+    if not hessenberg_qr(steps, &h[0], RITZ_VALUES, &z[0], RITZ_VALUES, 0, steps - 1):
+        return False
+    read_eigenvalues(RITZ_VALUES, &h[0], ritz, 1)
+    for i in range(RITZ_VALUES):
+        ritz[i] = ritz[i if i < steps else 0]
+    return True
+
+
+cdef double stages_for(double rate, Kind kind) noexcept nogil:
+    """The doublings after which terms that shrink at this rate are below eps."""
+    if not rate < 1:
+        return INFINITY
+    return log2(max(log(epsilon(kind)) / log(rate), 1)) if rate > 0 else 0
+
+
+cdef double cayley_rate(const Outline *outline, double shift) noexcept nogil:
+    """The product of the two sides' largest |λ + p|/|λ − p|."""
+    cdef double squares[2]
+    cdef int k, i
+    for k in range(outline.sides):
+        squares[k] = 0
+        for i in range(outline.count):
+            squares[k] = max(squares[k], abs2(<complex128>(outline.values[k][i] + shift))
+                             / abs2(<complex128>(outline.values[k][i] - shift)))
+    return sqrt(squares[0] * squares[outline.sides - 1])
+
+
+cdef double best_shift(const Outline *outline, double low, double high) noexcept nogil:
+    """By trisection, between two shifts of one sign. Each eigenvalue's rate has one minimum, at |p| = |λ|."""
+    cdef double third
+    for _ in range(SEARCH_STEPS):
+        third = cbrt(high / low)
+        if cayley_rate(outline, low * third) < cayley_rate(outline, high / third):
+            high /= third
+        else:
+            low *= third
+    return low * sqrt(high / low)
+
+
+cdef Forecast forecast_cost(const Outline *outline, int sign_steps, Kind kind) noexcept nogil:
+    """Weigh Cayley's transform now against up to this many sign steps before it.
+
+    A step λ ↦ (λ/c + c/λ)/2 brings rates that are κ apart to within √κ/2. It does little for light damping.
+    """
+    cdef double least = INFINITY, most = 0, mean = 0
+    cdef complex128 value
+    cdef Outline folded = outline[0]
+    cdef int k, i
+    for k in range(outline.sides):
+        for i in range(outline.count):
+            value = outline.values[k][i]
+            least, most, mean = min(least, abs2(value)), max(most, abs2(value)), mean + value.real
+    if not 0 < most < INFINITY:
+        return Forecast(INFINITY, False, 0)
+    least, most = sqrt(least), sqrt(most)
+    cdef double side = 1 if mean < 0 else -1, scale = sqrt(least * most)
+    cdef double shift = best_shift(outline, side * max(least, 1e-6 * most), side * most)
+    cdef Forecast now = Forecast(stages_for(cayley_rate(outline, shift), kind), False, shift)
+    if not (sign_steps and scale > 0 and now.stages < INFINITY):
+        return now
+    for k in range(outline.sides):
+        for i in range(outline.count):
+            value = times(outline.values[k][i], 1 / scale)
+            folded.values[k][i] = times(<complex128>(value + times(conj(value), 1 / abs2(value))), 0.5)
+    cdef double later = SIGN_STEP_STAGES + forecast_cost(&folded, sign_steps - 1, kind).stages
+    return Forecast(later, True, scale) if later < now.stages else now
+
+
+cdef double power_rate(Py_ssize_t n, const scalar *a, double scale, double diagonal, Arena work) noexcept nogil:
+    """The rate at which the powers of scale·A + diagonal·I shrink a vector, once the faster parts are gone."""
+    cdef scalar *x = take_entries(&work, n, a)
+    cdef scalar *previous = take_entries(&work, n, a)
+    cdef double size, total = 0, later = 0
+    cdef int step
+    set_probe(n, x)
+    combine(n, 1 / euclidean_norm(n, x), x, 0, x, x)
+    for step in range(POWER_STEPS):
+        memcpy(previous, x, n * sizeof(scalar))
+        multiply_vector(c'N', n, n, scale, a, n, previous, diagonal, x)
+        size = euclidean_norm(n, x)
+        total += log(size)
+        if total < log(1e-6):  # a slower part would have shown by now, having started at about 1/√n
+            return exp(total / (step + 1))
+        combine(n, 1 / size, x, 0, x, x)
+        later += log(size) if 3 * step >= 2 * POWER_STEPS else 0
+    return exp(3 * later / POWER_STEPS)
