@@ -29,14 +29,14 @@ def solve_continuous_lyapunov(
     """Solve ``A X Eᴴ + E X Aᴴ = Q``, as `scipy.linalg.solve_continuous_lyapunov` does for E = I.
 
     There is one solution exactly where E is nonsingular and λᵢ + conj(λⱼ) ≠ 0 for all eigenvalues of (A, E), i = j
-    included. It costs at most a Schur form, about 30 n³ operations, or with `e` a QZ form.
+    included. It costs at most a Schur form, about 30 n³ operations, or for an ill-conditioned `e` a QZ form.
 
     Parameters
     ----------
     a, q : (..., n, n) array_like
         Leading axes broadcast. A Q that is Hermitian to rounding, entry by entry, gives an exactly Hermitian X.
     e : (..., n, n) array_like, optional
-        The identity by default. It is never inverted.
+        The identity by default.
     require_stable : bool
         Whether to raise a `LinAlgError` unless the pencil (A, E) is stable by more than rounding.
     check_finite : bool
@@ -76,7 +76,7 @@ def solve_discrete_lyapunov(
     """Solve ``A X Aᴴ − E X Eᴴ + Q = 0``, as `scipy.linalg.solve_discrete_lyapunov` does for E = I.
 
     There is one solution exactly where λᵢ conj(λⱼ) ≠ 1 for all eigenvalues of (A, E), with 0·∞ counting as 1. It
-    costs at most a Schur form, about 30 n³ operations, or with `e` a QZ form.
+    costs at most a Schur form, about 30 n³ operations, or for an ill-conditioned `e` a QZ form.
 
     Parameters
     ----------
@@ -85,7 +85,7 @@ def solve_discrete_lyapunov(
     method : {None, "direct", "bilinear"}
         Accepted for SciPy's sake. All give the same accurate answer.
     e : (..., n, n) array_like, optional
-        The identity by default. It is never inverted.
+        The identity by default.
     require_stable : bool
         Whether to raise a `LinAlgError` unless the pencil (A, E) is stable by more than rounding.
     check_finite : bool
@@ -129,7 +129,7 @@ def lyapunov_cholesky(
     b : (..., n, p) array_like
         Leading axes broadcast. A vector counts as one column.
     e : (..., n, n) array_like, optional
-        The identity by default. It is never inverted.
+        The identity by default.
     discrete : bool
         Whether the equation is ``A X Aᴴ − E X Eᴴ + B Bᴴ = 0`` instead.
     check_finite : bool
@@ -178,7 +178,7 @@ def lyapunov_stability(
     q : (n, n) array_like, optional
         Hermitian positive definite, and the identity by default.
     e : (n, n) array_like, optional
-        The identity by default. It is never inverted.
+        The identity by default.
     discrete : bool
         Whether the system is E x₊ = A x, and the equation ``Aᴴ P A − Eᴴ P E = −Q``.
     check_finite : bool

@@ -102,7 +102,7 @@ def solve_generalized_sylvester(
     """Solve ``A X B + C X D = Q``.
 
     There is one solution exactly where the pencils (A, C) and (D, −B) are regular and share no eigenvalue. Any of the
-    four may be singular, since none is inverted. It costs two QZ forms, about 66 (m³ + n³) operations.
+    four may be singular. It costs two Schur forms, or two QZ forms where both matrices of a side are ill-conditioned.
 
     Parameters
     ----------

@@ -42,16 +42,13 @@ def assert_is_schur_form(a, t, u, slack=1):
 
 @each_type
 @pytest.mark.parametrize("structure", ["mixed", "cyclic", "defective", "light", "companion", "graded"])
-@pytest.mark.parametrize("n", [2, 3, 17, 25, 65, 98, 129, 131, 161])
+@pytest.mark.parametrize("n", [2, 3, 17, 25, 65, 66, 98, 109, 110, 161])
 def test_the_schur_form_is_found_by_the_method_for_its_order(rng, dtype, structure, n):
     a = coefficient(rng, n, dtype, structure)
     t = np.array(a, order="F")
     u, method = testing.schur_form(t)
     assert_is_schur_form(a, t, u)
-    if np.dtype(dtype).kind == "c":
-        assert method == ("qr_iteration" if n <= 150 else "hseqr")
-    else:
-        assert method == ("qr_iteration" if n < 130 else "early_deflation")
+    assert method == ("qr_iteration" if n < (66 if np.dtype(dtype).kind == "c" else 110) else "early_deflation")
 
 
 @each_type
@@ -91,13 +88,14 @@ def test_a_hermitian_matrix_is_diagonalized(rng, dtype, team, n, spectrum):
 
 
 def test_each_block_meets_its_own_method(rng):
-    def methods(a, e=None):
-        bits = Factorization(CONTINUOUS, (a, e, None, None)).methods
+    def methods(a, e=None, **options):
+        bits = Factorization(CONTINUOUS, (a, e, None, None), **options).methods
         return {name for bit, name in testing.METHODS.items() if bits & bit}
 
     a = block_diag(coefficient(rng, 40, float, "hermitian"), stable(rng, 20), stable(rng, 140))
     assert methods(a) == {"diagonalizing", "qr_iteration", "early_deflation"}
-    assert methods(a, np.eye(200)) == {"gges"}
+    assert methods(a, np.eye(200)) == methods(a)
+    assert methods(a, np.eye(200), divides=False) == {"gges"}
     assert methods(np.tril(a)) == set()
 
 

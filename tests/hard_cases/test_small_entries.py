@@ -199,3 +199,15 @@ def test_a_pencil_is_balanced_as_readily_as_a_matrix():
     expected = np.linalg.solve(np.kron(wide(a), np.eye(4)) + np.kron(np.eye(4), wide(a)), wide(q).ravel())
     found = kf.solve_continuous_lyapunov(a, q, e=np.eye(4, dtype=np.float32))
     assert_allclose(found.diagonal(), expected[::5], rtol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_balancing_keeps_the_digits_of_a_link_to_a_subnormal_rate(rng, dtype, n=7):
+    a = (0.0185 * np.eye(n, k=-1) - np.diag(rng.uniform(0.3, 1, n))).astype(dtype)
+    a[0, 0] = np.finfo(dtype).smallest_subnormal
+    b, q = np.array([[2, 1], [-1, 3]], dtype), rng.standard_normal((n, 2)).astype(dtype)
+    expected = np.linalg.solve(np.kron(a, np.eye(2)) + np.kron(np.eye(n), b.T), q.ravel()).reshape(n, 2)
+    d = (2.0 ** np.linspace(-30, 30, n)).astype(dtype)[:, None] if dtype is np.float64 else np.ones((n, 1), dtype)
+    with forced("schur"):
+        x = kf.solve_sylvester(a * (d / d.T), b, q * d)
+    assert np.abs(x / d - expected).max() <= 100 * np.finfo(dtype).eps * np.abs(expected).max()

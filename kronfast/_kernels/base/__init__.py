@@ -9,6 +9,7 @@
     team ── blas_limit        the threads, on `pthreads`, and the guard that keeps BLAS serial meanwhile
     dense                     norms and copies
     products, factorizations  products, LU, QR and triangular solves, in tiles for the team
+    sparse_products           products with a coefficient that is mostly zero
     units                     envelopes, equilibration, and the decisions that must not depend on units
     small_matrices            matrices in whole vectors: a lone one, or one in each lane. The same for them is in
                               small_products, small_factorizations and small_units

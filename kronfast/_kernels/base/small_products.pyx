@@ -4,7 +4,7 @@ There is one kernel: a block of C stays in registers, while vectors of A's colum
 of B. The layouts differ only in whether such an entry is loaded or broadcast.
 """
 
-from kronfast._kernels.base.lanes cimport filled, lane_count, lanes
+from kronfast._kernels.base.lanes cimport absolute, all_lanes, filled, lane_count, lanes, up_to
 from kronfast._kernels.base.simd cimport VECTOR_BYTES
 from kronfast._kernels.base.small_matrices cimport Small, column_of, entry_at, plane_of, read_entry, row_step, set_entry
 
@@ -17,6 +17,8 @@ cdef enum:
     CONFLICTING_STEP = 512
     LEVEL_1_BYTES = 32768
     DEEPEST_PACKED = 128
+    # From this depth, looking for the zeros at both ends of a strip costs a dense product under 1%.
+    SHALLOWEST_TRIMMED = 20
 
 cdef struct Request:
     int top     # the first vector of each column that is wanted
@@ -33,7 +35,8 @@ cdef struct PlaneProduct:
 
 
 cdef inline void multiply_block(Py_ssize_t rows, Py_ssize_t cols, bint interleaved, const PlaneProduct *job,
-                                const lanes *a, Py_ssize_t lda, const char *b, lanes *c) noexcept nogil:
+                                Py_ssize_t depth, const lanes *a, Py_ssize_t lda, const char *b,
+                                lanes *c) noexcept nogil:
     # The first three arguments are constants at each call, so the sums live in registers.
     cdef lanes total[BLOCK_WIDTH][BLOCK_HEIGHT]
     cdef lanes weight
@@ -41,7 +44,7 @@ cdef inline void multiply_block(Py_ssize_t rows, Py_ssize_t cols, bint interleav
     for j in range(cols):
         for i in range(rows):
             total[j][i] = filled(0, a)
-    for _ in range(job.depth):
+    for _ in range(depth):
         for j in range(cols):
             weight = read_entry(b + j * job.b_across, interleaved, a)
             for i in range(rows):
@@ -77,28 +80,41 @@ cdef void mirror_plane(Small c, bint skew, const lanes *like) noexcept nogil:
                 set_entry(c, i, j, 0, entry_at(c, j, i, 0, like))
 
 
+cdef inline bint are_zero(Py_ssize_t count, const lanes *x) noexcept nogil:
+    cdef lanes total = absolute(x[0])
+    cdef Py_ssize_t i
+    for i in range(1, count):
+        total += absolute(x[i])
+    return up_to(total, 0) == all_lanes(x)
+
+
 cdef inline void multiply_strip(Py_ssize_t rows, bint interleaved, const PlaneProduct *job, Py_ssize_t top,
                                 const lanes *a, const char *b, lanes *c) noexcept nogil:
     """This many vectors of each column of C, from `top` down. Their strip of A stays in the level-1 cache."""
     cdef lanes packed[BLOCK_HEIGHT * DEEPEST_PACKED]
-    cdef Py_ssize_t lda = job.height, j = 0, i, k
+    cdef Py_ssize_t lda = job.height, depth = job.depth, j = 0, i, k
     if job.upper:
         j = top if interleaved else top * lane_count(a)
     a, c = a + top, c + top
+    if not interleaved and depth >= SHALLOWEST_TRIMMED:  # a companion matrix and its first powers are mostly zero
+        while depth and are_zero(rows, a + (depth - 1) * lda):
+            depth -= 1
+        while depth and are_zero(rows, a):
+            a, b, depth = a + lda, b + job.b_down, depth - 1
     if not interleaved and job.packs:
-        for k in range(job.depth):
+        for k in range(depth):
             for i in range(rows):
                 packed[i + k * rows] = a[i + k * lda]
         a, lda = &packed[0], rows
     while j + BLOCK_WIDTH <= job.cols:
-        multiply_block(rows, BLOCK_WIDTH, interleaved, job, a, lda, b + j * job.b_across, c + j * job.height)
+        multiply_block(rows, BLOCK_WIDTH, interleaved, job, depth, a, lda, b + j * job.b_across, c + j * job.height)
         j += BLOCK_WIDTH
     if job.cols - j == 3:
-        multiply_block(rows, 3, interleaved, job, a, lda, b + j * job.b_across, c + j * job.height)
+        multiply_block(rows, 3, interleaved, job, depth, a, lda, b + j * job.b_across, c + j * job.height)
     elif job.cols - j == 2:
-        multiply_block(rows, 2, interleaved, job, a, lda, b + j * job.b_across, c + j * job.height)
+        multiply_block(rows, 2, interleaved, job, depth, a, lda, b + j * job.b_across, c + j * job.height)
     elif job.cols - j == 1:
-        multiply_block(rows, 1, interleaved, job, a, lda, b + j * job.b_across, c + j * job.height)
+        multiply_block(rows, 1, interleaved, job, depth, a, lda, b + j * job.b_across, c + j * job.height)
 
 
 cdef inline void multiply_strips(bint interleaved, PlaneProduct job, const lanes *a, const char *b,

@@ -14,7 +14,9 @@ class Factorization:
     methods: int
     status: int
     margin: float
-    def __init__(self, form: int, coefficients: Sequence[Array | None], *, levelled: bool = False, divides: bool = True) -> None: ...
+    def __init__(
+        self, form: int, coefficients: Sequence[Array | None], *, levelled: bool = False, divides: bool = True
+    ) -> None: ...
 
 class EquationBatch(Batch):
     solution: Array

@@ -3,7 +3,7 @@
 from blas_integer cimport blas_int
 from libc.string cimport memset
 
-from kronfast._kernels.base cimport factorizations, products
+from kronfast._kernels.base cimport factorizations, products, sparse_products
 from kronfast._kernels.base.arenas cimport KF_CHECKED, Arena, check_fences, counting_arena, room_for, take
 from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, complex64, complex128, scalar
 from kronfast._kernels.base.team cimport close_team, open_team
@@ -13,7 +13,7 @@ from kronfast._kernels.schur cimport schur_form as schur
 from kronfast._kernels.schur.pencil cimport (
     BY_DIAGONALIZING, BY_EARLY_DEFLATION, BY_GGES, BY_HSEQR, BY_QR_ITERATION, FAILED,
 )
-from kronfast._kernels.sylvester cimport leaves
+from kronfast._kernels.sylvester cimport leaves, low_rank
 from kronfast._kernels.sylvester.leaves cimport LEAF, NO_ZERO_PIVOT, Span, Terms
 
 import numpy as np
@@ -30,6 +30,16 @@ cdef enum Kernel:
     LU
     INVERSE
     VECTOR_PRODUCT
+    SPARSE_PRODUCT
+    LOW_RANK_FACTOR
+    RANGE
+
+# What multiply_coefficient or a routine of low_rank takes besides its matrices.
+cdef struct Options:
+    char side, trans
+    double alpha, beta, sign
+    Py_ssize_t most
+    const void *coefficient
 
 cdef struct Call:
     Kernel kernel
@@ -41,6 +51,11 @@ cdef struct Call:
 
 
 cdef int call_as(Call *call, scalar *a) noexcept nogil:
+    cdef Options *options = <Options *>call.third
+    if call.kernel == LOW_RANK_FACTOR:
+        return <int>low_rank.factor_low_rank(call.n, a, options.most, <scalar *>call.second, &options.sign, call.work)
+    if call.kernel == RANGE:
+        return <int>low_rank.find_range(call.n, a, options.most, <scalar *>call.second, call.work)
     if call.kernel == SCHUR_FORM:
         return schur.schur_form(call.n, a, <scalar *>call.second, call.n, call.flag, call.work)
     if call.kernel == LU:
@@ -50,6 +65,10 @@ cdef int call_as(Call *call, scalar *a) noexcept nogil:
     if call.kernel == VECTOR_PRODUCT:
         products.multiply_vector(<char>(c'C' if call.flag else c'N'), call.m, call.n, 1, a, call.m,
                                  <scalar *>call.second, 0, <scalar *>call.third)
+    elif call.kernel == SPARSE_PRODUCT:
+        sparse_products.multiply_coefficient(options.side, options.trans, call.m, call.n, options.alpha,
+                                             <const scalar *>options.coefficient, <scalar *>call.second, options.beta,
+                                             a)
     else:
         leaves.solve_leaf(<Terms *>call.second, Span(0, call.m), Span(0, call.n), False, a)
     return 0
@@ -90,9 +109,8 @@ def solve_leaf(left, right, weights, int right_first, bint adjoint, y):
     cdef int k
     if max(view.rows, view.cols) > LEAF:
         raise ValueError(f"a leaf has at most {<int>LEAF} rows and columns")
-    terms.left_first = 0
     terms.m, terms.n, terms.right_first, terms.adjoint = view.rows, view.cols, right_first, adjoint
-    terms.dropped = NO_ZERO_PIVOT
+    terms.left_first, terms.dropped = 0, NO_ZERO_PIVOT
     for k in range(2):
         terms.left[k], terms.right[k], terms.weight[k] = view_of(left[k]).data, view_of(right[k]).data, weights[k]
     call_on(y, LEAF_SOLVE, &terms, NULL, False, 0)
@@ -115,6 +133,30 @@ def invert(a):
 
 def multiply_vector(a, bint adjoint, x, y):
     call_on(a, VECTOR_PRODUCT, view_of(x).data, view_of(y).data, adjoint, 0)
+
+
+def multiply_coefficient(str side, str trans, double alpha, a, x, double beta, c):
+    cdef Options options = Options(ord(side), ord(trans), alpha, beta, 0, 0, view_of(a).data)
+    call_on(c, SPARSE_PRODUCT, view_of(x).data, &options, False, 0)
+
+
+cdef object find_columns(a, Kernel kernel, Options *options):
+    columns = np.empty((len(a), options.most), a.dtype, order="F")
+    cdef size_t work_bytes = low_rank.low_rank_bytes(view_of(a).kind, len(a))
+    cdef int count = call_on(a, kernel, view_of(columns).data, options, False, work_bytes)
+    return columns[:, :count] if count else None
+
+
+def factor_low_rank(q, Py_ssize_t most):
+    """Z and the sign of Q = ±ZZᴴ, or None."""
+    cdef Options options = Options(0, 0, 0, 0, 0, most, NULL)
+    z = find_columns(q, LOW_RANK_FACTOR, &options)
+    return None if z is None else (z, options.sign)
+
+
+def find_range(a, Py_ssize_t most):
+    cdef Options options = Options(0, 0, 0, 0, 0, most, NULL)
+    return find_columns(a, RANGE, &options)
 
 
 def overrun_slice(Py_ssize_t excess):

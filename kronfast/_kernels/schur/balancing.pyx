@@ -5,7 +5,9 @@ from libc.math cimport exp2, log2, lround, sqrt
 
 from kronfast._kernels.base.arenas cimport Arena, room_for_doubles, take_doubles, take_ints
 from kronfast._kernels.base.dense cimport largest_of, sum_of_moduli
-from kronfast._kernels.base.scalars cimport abs1, exponent_of, kind_of, magnitude, scalar, shifted
+from kronfast._kernels.base.scalars cimport (
+    abs1, epsilon, exponent_of, kind_of, magnitude, scalar, shifted, smallest_normal,
+)
 from kronfast._kernels.base.units cimport (
     IMBALANCE, MOST_BALANCING_SWEEPS, WORTHWHILE_BALANCE, apply_powers, find_maxima, tolerated_grading,
 )
@@ -31,7 +33,8 @@ cdef bint balance_matrix(Py_ssize_t n, scalar *a, int *rows, int *cols, Arena wo
     """
     cdef double *row_sums = take_doubles(&work, n)
     cdef Py_ssize_t i, j
-    cdef double column, row
+    # A line is never scaled down so far that its entries would lose digits to underflow.
+    cdef double column, row, least = smallest_normal(kind_of(a)) / epsilon(kind_of(a)) ** 2
     cdef bint changed = False
     cdef int step
     for i in range(n):
@@ -50,7 +53,7 @@ cdef bint balance_matrix(Py_ssize_t n, scalar *a, int *rows, int *cols, Arena wo
             column = row = 0
             for i in range(n):
                 column, row = column + abs1(a[i + j * n]), row + abs1(a[j + i * n])
-            step = (exponent_of(row) - exponent_of(column)) // 2
+            step = (exponent_of(max(row, least)) - exponent_of(max(column, least))) // 2
             if (column == 0 or row == 0
                     or shifted(column, step) + shifted(row, -step) >= WORTHWHILE_BALANCE * (column + row)):
                 continue

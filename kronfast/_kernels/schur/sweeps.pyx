@@ -7,7 +7,7 @@ from kronfast._kernels.base.scalars cimport (
     abs1, abs2, complex_scalar, complex128, conj, exponent_of, is_single, kind_of, narrowed_to, real_part, real_scalar,
     scalar, shifted, times,
 )
-from kronfast._kernels.base.views cimport adjoint_of, column_major
+from kronfast._kernels.base.views cimport View, adjoint_of, column_major
 from kronfast._kernels.schur.reflectors cimport (
     REFLECTOR_SIZE, reflect_all, reflect_columns, reflect_rows, reflect_three, reflect_two,
 )
@@ -149,10 +149,12 @@ cdef void record_sweep(scalar *h, Py_ssize_t ld, const Sweep *sweep, const Shift
     chain comes to it, and the rows above do at the end. It needs replay_bytes.
     """
     cdef Py_ssize_t height = strip_height(kind_of(h)), lead = sweep.first, end = lead, top, start, stop, i
+    cdef View columns
     while lead < final_lead(sweep):
         while end < min(lead + CHUNK + 2, sweep.last + 1):
             start, end = end, min(end + height, sweep.last + 1)
-            replay_sweep(sweep, lead, adjoint_of(column_major(h + start * ld, kind_of(h), start, end - start, ld)), work)
+            columns = column_major(h + start * ld, kind_of(h), start, end - start, ld)
+            replay_sweep(sweep, lead, adjoint_of(columns), work)
         top = place_of_tail(sweep, lead) // height * height
         for i in range(sweep.bulges):
             start, stop = place_of_bulge(sweep, lead, i), place_of_bulge(sweep, lead + CHUNK, i)

@@ -11,7 +11,7 @@
         │      └─ small_residual                is the solution right, in norm and in each entry?
         ├─ packed, doubling, hessenberg_schur   the fast paths on prepared sides, each of which may give up
         │      ├─ spectra                       what does doubling promise, and with which shift?
-        │      └─ series ── low_rank            its stages, on a factor or in a subspace where they can
+        │      └─ series                        its stages, on a `low_rank` factor or in a `subspace` where they can
         ├─ conditioning                         is the reduced equation singular? is its pencil stable?
         └─ solution                             one right side, through the Schur forms
                ├─ coordinates                   into their bases and back, and the caller's residual

@@ -6,8 +6,8 @@ from kronfast._kernels.base.arenas cimport Arena, room_for_doubles, take_doubles
 from kronfast._kernels.base.dense cimport combine, euclidean_norm, one_norm, set_probe
 from kronfast._kernels.base.factorizations cimport spectral_norm
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, abs1, abs2, complex64, complex128, condition_limit, conj, epsilon, is_single, modulus,
-    scalar, shifted, times,
+    COMPLEX64, FLOAT32, FLOAT64, Kind, abs1, abs2, complex64, complex128, condition_limit, conj, epsilon, is_single,
+    modulus, scalar, shifted, times,
 )
 from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, NOT_STABLE, OK, UNDIVIDE, Status
 from kronfast._kernels.base.units cimport ROUNDING_ULPS
@@ -15,7 +15,7 @@ from kronfast._kernels.base.views cimport is_identity
 from kronfast._kernels.schur.pencil cimport Pencil, reduced_matrix
 from kronfast._kernels.sylvester.coordinates cimport change_basis
 from kronfast._kernels.sylvester.equation cimport (
-    CONTINUOUS, Factors, Problem, larger_order, right_index, room_for_solution, take_solution,
+    CONTINUOUS, Factors, Problem, growth_of, larger_order, right_index, room_for_solution, take_solution,
 )
 from kronfast._kernels.sylvester.leaves cimport NO_ZERO_PIVOT
 from kronfast._kernels.sylvester.triangular cimport solve_triangular, triangular_bytes
@@ -49,8 +49,8 @@ cdef double trusted_condition(const Factors *factors, double margin) noexcept no
 
     Division solves an equation that is growth·eps away, and that must be well within the distance to a singular one.
     """
-    cdef double growth = max(factors.sides[0].growth, factors.sides[factors.right].growth)
-    return min(condition_limit(factors.problem.kind) / margin, 1 / (4 * epsilon(factors.problem.kind) * growth))
+    cdef Kind kind = factors.problem.kind
+    return min(condition_limit(kind) / margin, 1 / (4 * epsilon(kind) * growth_of(factors)))
 
 
 cdef double smallest_pivot(Factors *factors) noexcept nogil:

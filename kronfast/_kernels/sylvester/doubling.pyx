@@ -140,7 +140,8 @@ cdef bint start_continuous(Series *series, const Factors *factors, const Standar
     cdef double shift = forecast.parameter
     for k in range(series.sides):
         add_identity(series.orders[k], -shift, <scalar *>series.powers[k])
-    if not (invert_sides(series, series.powers, like, work) and is_fast_enough(series, 2 * shift, 1, stages, like, work)):
+    if not (invert_sides(series, series.powers, like, work)
+            and is_fast_enough(series, 2 * shift, 1, stages, like, work)):
         return False
     apply_map(series, 0, -2 * shift, series.powers, like, work)
     for k in range(series.sides):
@@ -220,4 +221,6 @@ cdef Outcome solve_by_doubling(Factors *factors, bint hermitian, scalar *y, Aren
         return GAVE_UP
     if gain != 1:
         combine(m * n, gain, y, 0, y, y)
-    return SOLVED if not has_quotients(factors) and has_small_residual(factors, &form, y, cv, c_norm, work) else UNCHECKED
+    if has_quotients(factors) or not has_small_residual(factors, &form, y, cv, c_norm, work):
+        return UNCHECKED
+    return SOLVED

@@ -22,10 +22,6 @@ from kronfast._kernels.sylvester.equation cimport (
     take_solution,
 )
 
-cdef enum:
-    # The residual that may stand after dividing by E, in units of eps·(c‖X‖ + ‖Q‖). The promise is at least 10.
-    ACCEPTED_ULPS = 4
-
 # Σₖ |Lₖ| r (|Rₖ| c)ᵀ = Σₖ images[k][0] images[k][1]ᵀ, for the envelope r cᵀ = lines[0] lines[1]ᵀ.
 cdef struct Envelope:
     double *lines[2]
@@ -227,5 +223,5 @@ cdef EntryErrors measure_entries(const Factors *factors, bint adjoint, bint herm
     if has_quotients(factors):
         size += euclidean_norm(m * n, y) * (fabs(factors.weight[0]) * envelope.norms[0][0] * envelope.norms[0][1]
                                             + fabs(factors.weight[1]) * envelope.norms[1][0] * envelope.norms[1][1])
-        right_in_norm = euclidean_norm(m * n, residual) <= ACCEPTED_ULPS * epsilon(kind_of(y)) * size
+        right_in_norm = euclidean_norm(m * n, residual) <= target_error(factors) * size
     return compare(factors, &envelope, sizes, right_in_norm, residual)

@@ -40,6 +40,9 @@ cdef enum Doubt:
 cdef enum:
     # The pseudo-random vectors by which a Frobenius norm is estimated.
     PROBES = 16
+    # A residual has rounding errors of its own, which a correction can magnify by the square of E's condition, where a
+    # QZ form loses only its first power. So beyond this condition, a correction may be only this many times that loss.
+    HARMLESS_GROWTH = 32
     NOT_ASSESSED = -1
     PATH_COUNT = LANES_DIRECT + 1
 
@@ -95,6 +98,11 @@ cdef inline void take_adjoint(Problem *problem) noexcept nogil:
 cdef inline bint has_quotients(const Factors *factors) noexcept nogil:
     """Whether the pencils are divided. Both are, or neither."""
     return is_divided(&factors.sides[0])
+
+
+cdef inline double growth_of(const Factors *factors) noexcept nogil:
+    """The larger condition of the two divisors, or 1."""
+    return max(factors.sides[0].growth, factors.sides[factors.right].growth)
 
 
 cdef inline size_t room_for_solution(const Problem *problem) noexcept nogil:

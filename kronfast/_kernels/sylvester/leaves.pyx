@@ -143,8 +143,8 @@ cdef inline bint has_closed_form(const Packed *leaf, Py_ssize_t i, Py_ssize_t j,
     if scalar in complex_scalar:
         return False
     else:
-        return solve_pairs(<const scalar *>leaf.left[0] + i * (LEAF + 1), <const scalar *>leaf.right[1] + j * (LEAF + 1),
-                           c + i + j * LEAF, m)
+        return solve_pairs(<const scalar *>leaf.left[0] + i * (LEAF + 1),
+                           <const scalar *>leaf.right[1] + j * (LEAF + 1), c + i + j * LEAF, m)
 
 
 cdef inline void solve_block(Packed *leaf, bint plain, Py_ssize_t p, Py_ssize_t q, Py_ssize_t i, Py_ssize_t j,

@@ -23,6 +23,7 @@ cdef enum:
 
 
 cdef size_t low_rank_bytes(Kind kind, Py_ssize_t n) noexcept nogil:
+    """For either routine, where `most` is at most n/4 and n at least 80."""
     return 2 * room_for_doubles(n) + room_for_entries(n, kind) + room_for_entries(n * n, kind)
 
 
@@ -88,8 +89,8 @@ cdef Py_ssize_t sample_range(Py_ssize_t n, const scalar *a, Py_ssize_t samples, 
                              Arena work) noexcept nogil:
     """Write a basis from this many pseudo-random images, and return its size if they were enough.
 
-    Otherwise return the size that their decay suggests, which is more than `samples`. What an image adds to those before
-    it has the size of what they leave of A, in the Frobenius norm.
+    Otherwise return the size that their decay suggests, which is more than `samples`. What an image adds to those
+    before it has the size of what they leave of A, in the Frobenius norm.
     """
     cdef scalar *images = take_entries(&work, n * samples, a)
     cdef scalar *t = take_entries(&work, QR_BLOCK * samples, a)

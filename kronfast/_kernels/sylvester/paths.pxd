@@ -186,7 +186,9 @@ cdef inline Path choose_path(const Factors *factors, bint hermitian, bint large_
     if problem.generalized:
         if not has_quotients(factors) or factors.sides[0].congruence or factors.sides[factors.right].congruence:
             return SCHUR
-        return DOUBLING if may_take(problem, DOUBLING) and (forced == DOUBLING or not falls_into_blocks(large)) else SCHUR
+        if forced == CHOOSE and falls_into_blocks(large):
+            return SCHUR
+        return DOUBLING if may_take(problem, DOUBLING) else SCHUR
     if forced != CHOOSE:
         if forced == DOUBLING or (forced == PACKED and packable) or (forced == HESSENBERG and factors.right):
             return forced

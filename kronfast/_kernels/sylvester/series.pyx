@@ -8,7 +8,7 @@ the series ends in their subspace.
 from libc.math cimport INFINITY, copysign, fabs, log2, sqrt
 from libc.string cimport memcpy
 
-from kronfast._kernels.base.arenas cimport Arena, room_for, room_for_entries, take_doubles, take_entries
+from kronfast._kernels.base.arenas cimport Arena, room_for, room_for_entries, take_entries
 from kronfast._kernels.base.dense cimport combine, euclidean_norm, largest_of, mirror_upper, set_probe
 from kronfast._kernels.base.factorizations cimport invert_bytes, spectral_norm
 from kronfast._kernels.base.lapack cimport QR_BLOCK
@@ -17,13 +17,15 @@ from kronfast._kernels.base.scalars cimport (
     complex_scalar, complex64, complex128, epsilon, exponent_of, is_single, kind_of, real_part, scalar, shifted, times,
 )
 from kronfast._kernels.base.sparse_products cimport is_sparse, multiply_coefficient
-from kronfast._kernels.base.units cimport find_envelope, spread
 from kronfast._kernels.sylvester.equation cimport (
     GAVE_UP, PROBES, SOLVED, UNCHECKED, Factors, Outcome, Problem, larger_order, room_for_coefficient,
     room_for_solution, take_coefficient,
 )
-from kronfast._kernels.sylvester.low_rank cimport factor_low_rank, find_range, low_rank_bytes
+from kronfast._kernels.sylvester.low_rank cimport factor_low_rank, low_rank_bytes
 from kronfast._kernels.sylvester.spectra cimport power_rate, spectrum_bytes, stages_for
+from kronfast._kernels.sylvester.subspace cimport (
+    SUBSPACE_RATIO, Subspace, add_expanded, find_subspace, project, project_columns,
+)
 
 cdef enum:
     # Powers that first grow beyond this lose too many digits to cancellation.
@@ -32,8 +34,7 @@ cdef enum:
     SECOND_LOOK = 4
     # The ratio of two terms is seldom more than this many times that of the two before.
     SLOWING = 4
-    # A subspace has at most this share of the dimensions, and is not sought below the order.
-    SUBSPACE_RATIO = 4
+    # Below this order, a subspace saves less than finding it costs.
     SMALLEST_COMPRESSED = 80
 
 # Single precision rounds a term of this share of X by no more than double precision rounds X.
@@ -63,7 +64,8 @@ cdef size_t series_bytes(const Problem *problem) noexcept nogil:
     """What open_series keeps, and on top of it the most that one step needs, or an inversion."""
     cdef Py_ssize_t n = larger_order(problem)
     cdef size_t probes = room_for_entries(PROBES * n, problem.kind)
-    cdef size_t kept = room_for_coefficient(problem) + room_for_entries(widest_factor(problem) * n, problem.kind) + 2 * probes
+    cdef size_t spare = room_for_entries(widest_factor(problem) * n, problem.kind)
+    cdef size_t kept = room_for_coefficient(problem) + spare + 2 * probes
     # The four matrices of a tail are in single precision, and take the room of two.
     cdef size_t tail = room_for_solution(problem) + room_for_coefficient(problem) + 2 * room_for(1)
     # A subspace takes the room of a tail at most, and a little more where the order is low.
@@ -321,100 +323,38 @@ cdef bint is_fast_enough(const Series *series, double scale, double diagonal, do
 
 cdef bint may_have_low_rank(const Series *series, const scalar *like) noexcept nogil:
     """Whether the powers may, and a subspace would pay."""
+    cdef double stable_rank
     cdef int k
     if (series.width or min(series.orders[0], series.orders[1]) < SMALLEST_COMPRESSED
             or not SMALLEST_COMPRESSED_NORM < series.norms[0] * series.norms[series.sides - 1] < 1):
         return False
     for k in range(series.sides):
-        if not (frobenius_norm_of(series, k, like) / series.norms[k]) ** 2 <= 2 + series.orders[k] / ORDER_PER_STABLE_RANK:
+        stable_rank = (frobenius_norm_of(series, k, like) / series.norms[k]) ** 2
+        if not stable_rank <= 2 + series.orders[k] / ORDER_PER_STABLE_RANK:
             return False
     return True
 
 
-cdef inline void scale_lines(Py_ssize_t m, Py_ssize_t n, const double *rows, const double *cols, const scalar *a,
-                             scalar *out) noexcept nogil:
-    """out = diag(rows) A diag(cols), where null stands for ones."""
-    cdef Py_ssize_t i, j
-    cdef double column
-    for j in range(n):
-        column = cols[j] if cols != NULL else 1
-        for i in range(m):
-            out[i + j * m] = times(a[i + j * m], rows[i] * column if rows != NULL else column)
-
-
-cdef bint find_units(const Series *series, const scalar *x, double **units, Arena work) noexcept nogil:
-    """The envelope of X, with the largest unit of each side at one. Return whether they are in range to divide by."""
-    cdef int k
-    find_envelope(series.orders[0], series.orders[1], x, units[0], units[1], work)
-    for k in range(2):
-        if not (units[k][0] and spread(series.orders[k], units[k], False) * sqrt(epsilon(kind_of(x))) < 1):
-            return False
-        combine(series.orders[k], 1 / largest_of(series.orders[k], units[k]), units[k], 0, units[k], units[k])
-    return True
-
-
-cdef Py_ssize_t factor_power(const Series *series, int k, const double *units, scalar *basis, scalar *rows,
+cdef Outcome end_in_subspace(const Series *series, int most_stages, double most_inverse_norm, scalar *x,
                              Arena work) noexcept nogil:
-    """Return the inner dimension of P = U W, or 0. It is found in the units of X, so that no small entry is lost."""
-    cdef Py_ssize_t n = series.orders[k], rank, i
-    cdef double *inverses = take_doubles(&work, n)
-    cdef scalar *power = <scalar *>series.vacant
-    for i in range(n):
-        inverses[i] = 1 / units[i]
-    scale_lines(n, n, inverses, units, <const scalar *>series.powers[k], power)
-    rank = find_range(n, power, n // SUBSPACE_RATIO, basis, work)
-    multiply(c'C', c'N', rank, n, n, 1, basis, n, power, n, 0, rows, rank)
-    scale_lines(rank, n, NULL, inverses, rows, rows)
-    scale_lines(n, rank, units, NULL, basis, basis)
-    return rank
-
-
-cdef Outcome end_in_subspace(Series *series, int most_stages, double most_inverse_norm, scalar *x,
-                             Arena work) noexcept nogil:
-    """With P = U W, the rest of the series is U Y U′ᴴ, where Y is the series of W X W′ᴴ on the small W U.
-
-    Return UNCHECKED, with X as it was, where the rank is not low.
-    """
+    """Return UNCHECKED, with X as it was, where the powers do not have low rank."""
     cdef Series small = series[0]
-    cdef scalar *bases[2]
-    cdef scalar *rows[2]
-    cdef double *units[2]
-    cdef Py_ssize_t n, rank
-    cdef int last = series.sides - 1, k
-    for k in range(2):
-        units[k] = take_doubles(&work, series.orders[k])
-    if not find_units(series, x, units, work):
+    cdef Subspace subspace
+    cdef scalar *vacant = <scalar *>series.vacant
+    cdef int k
+    if not find_subspace(&subspace, series.sides, series.orders, series.powers, x, vacant, &work):
         return UNCHECKED
     for k in range(series.sides):
-        n = series.orders[k]
-        bases[k] = take_entries(&work, n // SUBSPACE_RATIO * n, x)
-        rows[k] = take_entries(&work, n // SUBSPACE_RATIO * n, x)
-        rank = small.orders[k] = small.orders[1] = factor_power(series, k, units[k], bases[k], rows[k], work)
-        if rank == 0:
-            return UNCHECKED
-        small.powers[k], small.sketches[k] = take_entries(&work, rank * rank, x), take_entries(&work, rank * PROBES, x)
-        multiply(c'N', c'N', rank, rank, n, 1, rows[k], rank, bases[k], n, 0, <scalar *>small.powers[k], rank)
-        multiply(c'N', c'N', rank, PROBES, n, 1, rows[k], rank, <const scalar *>series.sketches[k], n, 0,
-                 <scalar *>small.sketches[k], rank)
-    cdef scalar *y = take_entries(&work, small.orders[0] * small.orders[1], x)
-    small.x, small.norm_product = y, INFINITY  # in other units, only the sketches hold
-    change_size(series.orders, rows[0], rows[last], series.hermitian, x, small.orders, 0, y, <scalar *>series.spare)
+        small.powers[k] = project_columns(&subspace, k, subspace.ranks[k], <const scalar *>subspace.bases[k], &work)
+        small.sketches[k] = project_columns(&subspace, k, PROBES, <const scalar *>series.sketches[k], &work)
+    cdef scalar *y = take_entries(&work, subspace.ranks[0] * subspace.ranks[1], x)
+    small.orders, small.x = subspace.ranks, y
+    small.norm_product = INFINITY  # in other units, only the sketches hold
+    project(&subspace, series.hermitian, x, y, vacant)
     if not sum_series(&small, most_stages, most_inverse_norm, y, work):
         return GAVE_UP
-    change_size(small.orders, bases[0], bases[last], series.hermitian, y, series.orders, 1, x, <scalar *>series.spare)
+    add_expanded(&subspace, series.hermitian, y, x, vacant)
     return SOLVED
-
-
-cdef void change_size(const Py_ssize_t *shape, const scalar *left, const scalar *right, bint hermitian, const scalar *x,
-                      const Py_ssize_t *new_shape, double beta, scalar *out, scalar *half) noexcept nogil:
-    """out = L X Rᴴ + β out, by way of `half` = L X."""
-    cdef Py_ssize_t m = new_shape[0], n = new_shape[1]
-    multiply(c'N', c'N', m, shape[1], shape[0], 1, left, m, x, shape[0], 0, half, m)
-    if hermitian:
-        multiply_upper(c'N', c'C', n, shape[1], 1, half, n, right, n, beta, out, n)
-        mirror_upper(n, out, n)
-    else:
-        multiply(c'N', c'C', m, n, shape[1], 1, half, m, right, n, beta, out, m)
 
 
 cdef bint sum_series(Series *series, int most_stages, double most_inverse_norm, scalar *x, Arena work) noexcept nogil:

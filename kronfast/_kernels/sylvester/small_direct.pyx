@@ -20,6 +20,8 @@ cdef enum:
     # An entry above the diagonal stands for two, and the skew matrices, which a packed system leaves out, can be
     # somewhat worse conditioned.
     PACKED_MARGIN = 4
+    # All of a pencil's condition may be the square of E's, of which a QZ form loses only the root.
+    PENCIL_MARGIN = 4
 
 
 cdef inline Py_ssize_t unknown(Py_ssize_t i, Py_ssize_t j, Py_ssize_t m, bint packed) noexcept nogil:
@@ -87,7 +89,8 @@ cdef inline void assemble(Form form, Small a, Small b, bint packed, Small system
 
 
 cdef void assemble_pencils(const SmallEquation *equation, bint packed, Small system, const lanes *like) noexcept nogil:
-    cdef Small a = equation.coefficients[0], b = equation.coefficients[1], e = equation.masses[0], f = equation.masses[1]
+    cdef Small a = equation.coefficients[0], b = equation.coefficients[1]
+    cdef Small e = equation.masses[0], f = equation.masses[1]
     cdef bint discrete = equation.form == DISCRETE
     cdef Py_ssize_t i, j
     for j in range(b.rows):
@@ -120,6 +123,8 @@ cdef LaneSet invert_operator(const SmallEquation *equation, bint packed, Small *
     inverse[0] = system
     cdef lanes inverse_norm = frobenius_norm(system, like), condition = recall(&equation.norm, like) * inverse_norm
     cdef double limit = direct_limit(precision_of(like))
+    if equation.generalized:
+        return up_to(condition, limit / PENCIL_MARGIN)
     cdef LaneSet trusted = up_to(condition, limit)
     if trusted == all_lanes(like):
         return trusted

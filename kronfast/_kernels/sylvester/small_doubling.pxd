@@ -13,11 +13,12 @@ cdef struct Goal:
 cdef struct Stages:
     Small resolvents[2]           # M and M′. A standard discrete equation has none
     StoredLanes gain
+    StoredLanes growth            # about the condition of E, where there is one
     Small powers[MOST_STAGES][2]  # P and P′, each the square of the last, and zero once a lane's series has ended
     int count
 
 cdef size_t stages_bytes(const SmallEquation *equation, Goal goal) noexcept nogil
 cdef LaneSet find_stages(const SmallEquation *equation, LaneSet wanted, Goal goal, Stages *stages, const lanes *like,
                          Arena *arena) noexcept nogil
-cdef void apply_stages(const SmallEquation *equation, const Stages *stages, bint hermitian, Small x,
+cdef void apply_stages(const SmallEquation *equation, const Stages *stages, int count, bint hermitian, Small x,
                        const lanes *like, Arena work) noexcept nogil

@@ -76,12 +76,16 @@ cdef void take_pair(const SmallEquation *equation, Small *pair, Arena *arena) no
 
 cdef void divide_by_masses(const SmallEquation *equation, Stages *stages, const lanes *like, Arena work) noexcept nogil:
     """The resolvents and the first powers of a discrete equation. A continuous one only chooses its shift by them."""
+    cdef lanes growth = filled(0, like)
     cdef int k
     remember(&stages.gain, filled(1, like))
     for k in range(equation.sides):
         copy_small(equation.masses[k], stages.resolvents[k])
         invert_small(stages.resolvents[k], like, work)
         multiply_small(stages.resolvents[k], equation.coefficients[k], c'N', REPLACE, stages.powers[0][k], like)
+        # E has size one, and the mean of the squared singular values of its inverse is between cond²/n and cond².
+        growth = larger(growth, squared_norm(stages.resolvents[k], like) / filled(equation.masses[k].rows, like))
+    remember(&stages.growth, root_of(growth))
 
 
 cdef LaneSet transform(const SmallEquation *equation, LaneSet hopeful, lanes shift, Stages *stages,
@@ -240,14 +244,14 @@ cdef LaneSet find_stages(const SmallEquation *equation, LaneSet wanted, Goal goa
     return bound_condition(equation, stages, wanted, &norms[0], arena[0]) if wanted else 0
 
 
-cdef void apply_stages(const SmallEquation *equation, const Stages *stages, bint hermitian, Small x,
+cdef void apply_stages(const SmallEquation *equation, const Stages *stages, int count, bint hermitian, Small x,
                        const lanes *like, Arena work) noexcept nogil:
-    """Replace a right side by its solution. It needs room for a solution."""
+    """Replace a right side by its solution, from this many stages. It needs room for a solution."""
     cdef int stage
     if has_resolvents(equation):
         update_by_sandwich(stages.resolvents[0], x, stages.resolvents[1], hermitian, REPLACE, x, like, work)
         scale_small(x, recall(&stages.gain, like), x)
-    for stage in range(stages.count):
+    for stage in range(count):
         update_by_sandwich(stages.powers[stage][0], x, stages.powers[stage][1], hermitian, ADD, x, like, work)
     if hermitian and not is_mirrored(x):
         symmetrize(x, like)

@@ -7,13 +7,13 @@ No lane's bits depend on its neighbours.
 
 from kronfast._kernels.base.arenas cimport CACHE_LINE, Arena, aligned_arena_on, check_fences
 from kronfast._kernels.base.lanes cimport (
-    Doubles, Floats, LaneSet, StoredLanes, filled, lane_count, lanes, recall, remember,
+    Doubles, Floats, LaneSet, StoredLanes, at_most, filled, lane_count, lanes, precision_of, recall, remember, up_to,
 )
 from kronfast._kernels.base.scalars cimport Kind, epsilon, is_single
 from kronfast._kernels.base.small_matrices cimport Small, add_small, copy_small, frobenius_norm, symmetrize, take_small
 from kronfast._kernels.base.small_units cimport equal_lanes, hermitian_lanes, is_exactly_hermitian
 from kronfast._kernels.base.views cimport View
-from kronfast._kernels.sylvester.equation cimport CONTINUOUS, Problem
+from kronfast._kernels.sylvester.equation cimport CONTINUOUS, HARMLESS_GROWTH, Problem
 from kronfast._kernels.sylvester.paths cimport can_pack, may_solve_directly, most_stages, solves_directly_first
 from kronfast._kernels.sylvester.small_direct cimport apply_inverse, direct_bytes, invert_operator
 from kronfast._kernels.sylvester.small_doubling cimport Goal, apply_stages, find_stages, stages_bytes
@@ -35,6 +35,7 @@ cdef enum:
     MOST_REFINEMENTS = 2
     # The accepted residual in units of eps·(c‖X‖ + ‖Q‖). The promise is at least 10.
     ACCEPTED_ULPS = 2
+    ACCEPTED_PENCIL_ULPS = 5
     # Up to this order, a step of refinement is a tenth of a call.
     LARGEST_CAREFUL = 8
 
@@ -97,14 +98,23 @@ cdef LaneSet find_inverse(SmallSolver *solver, Inverse inverse, const lanes *lik
     return solver.solvable[k]
 
 
-cdef void solve_in_place(const SmallSolver *solver, Inverse inverse, bint hermitian, Small x, const lanes *like,
-                         Arena work) noexcept nogil:
+cdef void solve_in_place(const SmallSolver *solver, Inverse inverse, bint roughly, bint hermitian, Small x,
+                         const lanes *like, Arena work) noexcept nogil:
+    """Each stage doubles the digits, and a first correction needs few. A lane may have ended before the last stages."""
+    cdef int spared = (2 if lanes is Doubles else 1) if roughly and not x.interleaved else 0
     if inverse == BY_STAGES:
-        apply_stages(&solver.equation, &solver.stages, hermitian, x, like, work)
+        apply_stages(&solver.equation, &solver.stages, solver.stages.count - spared, hermitian, x, like, work)
         return
     apply_inverse(solver.matrices[<int>inverse], inverse == PACKED_MATRIX, x, like, work)
     if hermitian and inverse == WHOLE_MATRIX:
         symmetrize(x, like)
+
+
+cdef LaneSet harmless_lanes(lanes growth, Small correction, Small y) noexcept nogil:
+    """Those in which a correction leaves Y no further off than a QZ form would."""
+    cdef lanes share = filled(HARMLESS_GROWTH * epsilon(precision_of(&growth)), &growth) * growth
+    return up_to(growth, HARMLESS_GROWTH) | at_most(frobenius_norm(correction, &growth),
+                                                    share * frobenius_norm(y, &growth))
 
 
 cdef LaneSet solve_by(SmallSolver *solver, Inverse inverse, const SmallRightSide *rhs, LaneSet wanted, bint hermitian,
@@ -122,14 +132,15 @@ cdef LaneSet solve_by(SmallSolver *solver, Inverse inverse, const SmallRightSide
     # could have served, one step of refinement is made unless even the entries that cancel are right.
     cdef bint careful = (inverse == BY_STAGES and equation.form == CONTINUOUS
                          and (y.interleaved or max(y.rows, y.cols) <= LARGEST_CAREFUL))
+    cdef int ulps = ACCEPTED_PENCIL_ULPS if equation.generalized else ACCEPTED_ULPS
     cdef int step
     copy_small(solver.right_side, y)
-    solve_in_place(solver, inverse, hermitian, y, like, work)
+    solve_in_place(solver, inverse, False, hermitian, y, like, work)
     for step in range(MOST_REFINEMENTS + 1):
         copy_small(solver.right_side, residual)
         subtract_terms(equation, hermitian, y, residual, like, work)
         accurate = wanted & accurate_lanes(equation, hermitian, y, residual, recall(&rhs.norm, like),
-                                           Demand(ACCEPTED_ULPS, careful and step == 0), work)
+                                           Demand(ulps, careful and step == 0), work)
         if accurate:
             written |= write_solutions(equation, True, y, recall(&rhs.scale, like), accurate, rhs.x, rhs.members.x,
                                        work)
@@ -138,7 +149,9 @@ cdef LaneSet solve_by(SmallSolver *solver, Inverse inverse, const SmallRightSide
             break
         if hermitian:
             symmetrize(residual, like)
-        solve_in_place(solver, inverse, hermitian, residual, like, work)
+        solve_in_place(solver, inverse, step == 0 and y.rows > LARGEST_CAREFUL, hermitian, residual, like, work)
+        if inverse == BY_STAGES and equation.generalized:
+            wanted &= harmless_lanes(recall(&solver.stages.growth, like), residual, y)
         add_small(residual, filled(1, like), y)
     if inverse == BY_STAGES:
         solver.by_stages |= written

@@ -4,7 +4,7 @@ from libc.math cimport INFINITY, isfinite, sqrt
 
 from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.dense cimport add_adjoint, combine, euclidean_norm, largest, largest_of, shift_all
-from kronfast._kernels.base.scalars cimport condition_limit, exponent_of, item_size, scalar
+from kronfast._kernels.base.scalars cimport condition_limit, epsilon, exponent_of, item_size, kind_of, scalar
 from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, OK, OUT_OF_RANGE, SINGULAR, UNBALANCE, UNDIVIDE, Status
 from kronfast._kernels.base.units cimport MOST_SETBACKS, tolerated_grading
 from kronfast._kernels.base.views cimport View, adjoint_of, column_major
@@ -17,8 +17,8 @@ from kronfast._kernels.sylvester.entrywise cimport (
     EntryErrors, entrywise_bytes, may_hide_errors, measure_entries, subtract_operator, target_error, tolerated_error,
 )
 from kronfast._kernels.sylvester.equation cimport (
-    GAVE_UP, INCONSISTENT, SMALL_ENTRIES, SOLVED, UNCHECKED, Factors, Outcome, Problem, has_quotients,
-    room_for_solution, take_solution,
+    GAVE_UP, HARMLESS_GROWTH, INCONSISTENT, SMALL_ENTRIES, SOLVED, UNCHECKED, Factors, Outcome, Problem, growth_of,
+    has_quotients, room_for_solution, take_solution,
 )
 from kronfast._kernels.sylvester.leaves cimport NO_ZERO_PIVOT
 from kronfast._kernels.sylvester.triangular cimport solve_triangular, triangular_bytes
@@ -107,6 +107,16 @@ cdef bint has_accurate_entries(const Factors *factors, RightSide *rhs, const sca
     return are_within(entry_errors(factors, rhs, False, y, residual, work), tolerated_error(factors))
 
 
+cdef bint apply_correction(const Factors *factors, const scalar *correction, scalar *y) noexcept nogil:
+    """Add it, unless it could leave y further off than a QZ form would. Return whether it was added."""
+    cdef Py_ssize_t size = factors.problem.m * factors.problem.n
+    cdef double harmless = HARMLESS_GROWTH * growth_of(factors) * epsilon(kind_of(y))
+    if growth_of(factors) > HARMLESS_GROWTH and euclidean_norm(size, correction) > harmless * euclidean_norm(size, y):
+        return False
+    combine(size, 1, y, 1, correction, y)
+    return True
+
+
 cdef bint refine(const Factors *factors, RightSide *rhs, bint strictly, scalar *y, Arena work) noexcept nogil:
     """Correct y until each entry of its residual is at the level of its own rounding. Return whether it came near."""
     cdef Py_ssize_t size = rhs.q.rows * rhs.q.cols
@@ -126,9 +136,8 @@ cdef bint refine(const Factors *factors, RightSide *rhs, bint strictly, scalar *
             add_adjoint(rhs.q.rows, correction, rhs.q.rows, 0.5)
         solve_in_place(factors, rhs, correction, work)
         shift_all(size, correction, correction, exponent_of(top))
-        if not isfinite(4 * largest_of(size, correction)):
+        if not (isfinite(4 * largest_of(size, correction)) and apply_correction(factors, correction, y)):
             break
-        combine(size, 1, y, 1, correction, y)
         errors = entry_errors(factors, rhs, strictly, y, correction, work)
     return errors.right_in_norm and errors.enveloped <= tolerated_error(factors)
 
@@ -164,9 +173,9 @@ cdef bint solve_by_series(Factors *factors, RightSide *rhs, scalar *y, Arena wor
     else:
         enter(factors, rhs, correction)
         subtract_operator(factors, rhs.hermitian, y, correction, briefly)
-    if solve_by_doubling(factors, rhs.hermitian, correction, briefly) == GAVE_UP:
+    if (solve_by_doubling(factors, rhs.hermitian, correction, briefly) == GAVE_UP
+            or not apply_correction(factors, correction, y)):
         return False
-    combine(rhs.q.rows * rhs.q.cols, 1, y, 1, correction, y)
     if has_quotients(factors):
         return has_accurate_entries(factors, rhs, y, work) and (
             not is_balanced(factors) or meets_callers_bound(factors, rhs, y, work))

@@ -30,6 +30,7 @@ cdef bint outline_spectrum(Py_ssize_t n, const scalar *a, complex128 *ritz, Aren
     """RITZ_VALUES estimates of the outer eigenvalues of A, by Arnoldi's process."""
     cdef scalar h[RITZ_VALUES * RITZ_VALUES]
     cdef scalar z[RITZ_VALUES * RITZ_VALUES]
+    cdef scalar overlaps[RITZ_VALUES]
     cdef scalar *basis = take_entries(&work, (RITZ_VALUES + 1) * n, a)
     cdef Py_ssize_t steps = 0, i
     set_probe(n, basis)
@@ -40,8 +41,10 @@ cdef bint outline_spectrum(Py_ssize_t n, const scalar *a, complex128 *ritz, Aren
         steps += 1
         multiply_vector(c'N', n, n, 1, a, n, basis + (steps - 1) * n, 0, basis + steps * n)
         before = euclidean_norm(n, basis + steps * n)
-        multiply_vector(c'C', n, steps, 1, basis, n, basis + steps * n, 0, &h[(steps - 1) * RITZ_VALUES])
-        multiply_vector(c'N', n, steps, -1, basis, n, &h[(steps - 1) * RITZ_VALUES], 1, basis + steps * n)
+        for _ in range(2):  # after one pass, a tight cluster of eigenvalues would soon cost the basis all its digits
+            multiply_vector(c'C', n, steps, 1, basis, n, basis + steps * n, 0, &overlaps[0])
+            multiply_vector(c'N', n, steps, -1, basis, n, &overlaps[0], 1, basis + steps * n)
+            combine(steps, 1, &overlaps[0], 1, &h[(steps - 1) * RITZ_VALUES], &h[(steps - 1) * RITZ_VALUES])
         size = euclidean_norm(n, basis + steps * n)
         if size <= sqrt(epsilon(kind_of(a))) * before or steps == RITZ_VALUES:
             break

@@ -1,0 +1,199 @@
+"""Doubling on stiff, sparse and low-rank data, and the products and the leaves that large models lean on."""
+
+import numpy as np
+import pytest
+from equations import FAMILIES, apply_terms, backward_error, forced, paths_taken
+from scipy.linalg import LinAlgWarning, block_diag
+from support import assert_close, each_type, eps, h, load_model, normal, stable, unitary, wide
+from threadpoolctl import threadpool_limits
+
+import kronfast as kf
+from kronfast._kernels.bindings import testing
+
+
+def lyapunov_terms(a, discrete=False):
+    return FAMILIES["stein" if discrete else "lyapunov"].terms(a, None, None, None)
+
+
+def assert_entries_close(x, expected, tolerance):
+    roots = np.sqrt(np.abs(expected.diagonal()))
+    assert np.abs((x - expected) / np.outer(roots, roots)).max() <= tolerance
+
+
+def autoregression(rng, n, lags, dtype, radius=0.97):
+    k = n // lags
+    a = np.eye(n, k=-k, dtype=np.result_type(dtype, float))
+    a[:k] = normal(rng, (k, n), dtype) / k**0.5 * np.repeat(0.6 ** np.arange(lags), k)
+    a[:k] *= np.repeat((radius / np.abs(np.linalg.eigvals(a)).max()) ** np.arange(1, lags + 1), k)
+    return a.astype(dtype)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize("stiffness", [1e2, 1e4, 1e6, 1e8])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_sign_steps_reach_a_stiff_spectrum(rng, dtype, stiffness, sign, m=110, n=90):
+    """Without them, rates that are a million apart would take 14 stages."""
+    rates = [sign * np.geomspace(1, stiffness, order) * (1 + 0.3j * (dtype is np.complex128)) for order in (m, n)]
+    rates = [x.real if dtype is np.float64 else x for x in rates]
+    u, v, c = unitary(rng, m, dtype), unitary(rng, n, dtype), normal(rng, (m, n), dtype)
+    a, b, q = (u * rates[0]) @ h(u), (v * rates[1]) @ h(v), u @ c @ h(v)
+    with forced("doubling"), paths_taken() as taken:
+        x = kf.solve_sylvester(a, b, q)
+    assert taken == ["doubling"]
+    assert backward_error([(1, a, None), (1, None, b)], x, q) <= 0.5
+    assert_close(x, u @ (c / (rates[0][:, None] + rates[1])) @ h(v), stiffness)
+
+
+@each_type
+@pytest.mark.parametrize("rank", [1, 3, 24])
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("units", [0, 10])
+def test_a_right_side_of_low_rank_is_found_in_any_units(rng, dtype, rank, sign, units, n=100):
+    b = wide(normal(rng, (n, rank), dtype)) * 2.0 ** rng.integers(-units, units + 1, (n, 1))
+    b[::7] = 0
+    q = (sign * b @ h(b)).astype(dtype)
+    z, found_sign = testing.factor_low_rank(np.asfortranarray((q + h(q)) / 2), n // 4)
+    assert (z.shape[1], found_sign) == (rank, sign)
+    sizes = np.linalg.norm(b, axis=1)
+    assert (np.abs(sign * wide(z) @ h(z) - q) <= 100 * eps(dtype) * np.outer(sizes, sizes)).all()
+
+
+@each_type
+@pytest.mark.parametrize("flaw", ["full", "faint", "indefinite", "hollow", "small state"])
+def test_a_right_side_that_only_seems_to_have_low_rank_is_solved_whole(rng, dtype, flaw, n=140):
+    b, rest = normal(rng, (n, 2), dtype), normal(rng, (n, n), dtype)
+    b[-2:] *= 1e-6 if flaw == "small state" else 0 if flaw == "hollow" else 1
+    q = b @ h(b)
+    if flaw in ("full", "faint"):
+        q += (1 if flaw == "full" else 1e3 * eps(dtype) / n) * (rest @ h(rest))
+    elif flaw == "indefinite":
+        q -= 1e3 * eps(dtype) * (rest[:, :1] @ h(rest[:, :1]))
+    else:  # two states couple without showing on the diagonal
+        q[-1, -2] += 1e-12
+        q[-2, -1] += 1e-12
+    q = np.asfortranarray((q + h(q)) / 2)
+    assert testing.factor_low_rank(q, n // 4) is None
+    a = stable(rng, n, dtype)
+    with paths_taken() as taken:
+        assert backward_error(lyapunov_terms(a), kf.solve_continuous_lyapunov(a, q), q) <= 0.1
+    assert taken == ["doubling"]
+
+
+@each_type
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("rank", [1, 5, 30])
+@pytest.mark.parametrize("radius", [0.2, 0.9])
+def test_doubling_on_a_factor(rng, dtype, discrete, rank, radius, n=130):
+    """At the smaller radius the series ends on the factor, and at the larger it goes on with X."""
+    values = radius * np.linspace(-1, 1, n) - (not discrete)
+    u, b = wide(unitary(rng, n, np.result_type(dtype, float))), wide(normal(rng, (n, rank), dtype))
+    a, q = ((u * values) @ h(u)).astype(dtype), (u @ b @ h(u @ b)).astype(dtype)
+    pivots = 1 - np.outer(values, values) if discrete else np.add.outer(values, values)
+    with forced("doubling"), paths_taken() as taken:
+        x = (kf.solve_discrete_lyapunov if discrete else kf.solve_continuous_lyapunov)(a, (q + h(q)) / 2)
+    assert taken == ["doubling"]
+    assert_close(x, u @ (b @ h(b) / pivots) @ h(u), 40)
+
+
+@each_type
+@pytest.mark.parametrize(("rank", "found"), [(1, True), (13, True), (30, True), (80, False)])
+def test_the_range_of_a_power(rng, dtype, rank, found, n=200):
+    values = np.r_[np.geomspace(1, eps(dtype), rank, endpoint=False), np.zeros(n - rank)]
+    precise = np.result_type(dtype, float)
+    a = np.asfortranarray((unitary(rng, n, precise) * values) @ unitary(rng, n, precise), dtype)
+    basis = testing.find_range(a, n // 4)
+    assert (basis is not None) == found
+    if found:
+        assert_close(wide(basis) @ (h(basis) @ wide(a)), a, 32, dtype)
+
+
+@each_type
+@pytest.mark.parametrize(("n", "lags"), [(240, 12), (135, 3)])
+def test_an_autoregression(rng, dtype, n, lags):
+    """Its powers are sparse, then dense, and then of low rank. A stationary covariance is block Toeplitz."""
+    a, k = autoregression(rng, n, lags, dtype, 0.97 if eps(dtype) < 1e-10 else 0.8), n // lags
+    q = np.diag(np.arange(n) < k).astype(dtype)
+    with paths_taken() as taken:
+        x = kf.solve_discrete_lyapunov(a, q)
+    assert taken == ["doubling"]
+    assert backward_error(lyapunov_terms(a, True), x, q) <= 0.1
+    assert_entries_close(x[k:, k:], x[:-k, :-k], 300 * eps(dtype))
+
+
+@pytest.mark.parametrize("units", [0, 9])
+def test_two_sides_end_in_their_own_subspaces(rng, units, m=150, n=100):
+    def persistent(order):
+        u = unitary(rng, order)
+        return (u * np.r_[0.97, -0.95, rng.uniform(-0.2, 0.2, order - 2)]) @ u.T
+
+    a, b, x = persistent(m), persistent(n), normal(rng, (m, n))
+    q, d = x - a @ x @ b, 2.0 ** rng.integers(-units, units + 1, (m, 1))
+    with forced("doubling"), paths_taken() as taken:
+        result = kf.solve_discrete_sylvester(d * a / d.T, b, d * q)
+    assert taken == ["doubling"]
+    assert_close(result / d, x, 30)
+
+
+@pytest.mark.parametrize("n", [90, 200])
+def test_a_low_rank_right_side_hides_no_ill_conditioning(rng, n):
+    """The far-from-normal block is one that Q never reaches."""
+    u = unitary(rng, n)
+    a = u @ block_diag(stable(rng, n - 30), 2 * np.eye(30, k=1) - np.eye(30)) @ u.T
+    with pytest.warns(LinAlgWarning):
+        kf.solve_continuous_lyapunov(a, -u[:, :2] @ u[:, :2].T)
+
+
+@each_type
+@pytest.mark.parametrize("side", "LR")
+@pytest.mark.parametrize("trans", "NC")
+@pytest.mark.parametrize("dense_rows", [(0, 0), (0, 9), (40, 77), (130, 141), (0, 141)])
+@pytest.mark.parametrize("beta", [0, 1, -2])
+def test_a_product_with_a_sparse_coefficient(rng, dtype, side, trans, dense_rows, beta, order=141, other=37):
+    mask = rng.random((order, order)) < 0.025
+    mask[slice(*dense_rows)] = True
+    a = np.asfortranarray(normal(rng, mask.shape, dtype) * mask)
+    shape = (order, other) if side == "L" else (other, order)
+    x, c = (np.asfortranarray(normal(rng, shape, dtype)) for _ in range(2))
+    operator = wide(a if trans == "N" else h(a))
+    expected = 3 * (operator @ x if side == "L" else x @ operator) + beta * c
+    c[...] = c if beta else np.nan
+    testing.multiply_coefficient(side, trans, 3, a, x, beta, c)
+    assert_close(c, expected, 5)
+
+
+@pytest.mark.parametrize("name", ["iss", "CDplayer"])
+def test_a_modal_gramian_is_right_in_each_entry(name):
+    """Each pair of modes is an equation of its own, with four unknowns."""
+    model = load_model("slicot_mor", name)
+    a, q = model["A"], -model["B"] @ model["B"].T
+    modes = np.array([[i, j] for i, j in zip(*np.nonzero(np.triu(a, 1)), strict=True)])
+    blocks, expected = a[modes[:, :, None], modes[:, None, :]], np.zeros_like(a)
+    for rows, left in zip(modes, blocks, strict=True):
+        systems = np.kron(left, np.eye(2)) + np.kron(np.eye(2)[None], blocks)
+        solved = np.linalg.solve(systems, q[rows][:, modes].transpose(1, 0, 2).reshape(-1, 4, 1))
+        expected[rows[:, None, None], modes] = solved.reshape(-1, 2, 2).transpose(1, 0, 2)
+    assert_entries_close(kf.solve_continuous_lyapunov(a, q), expected, 1e-11)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("gap", [1, 1e-3, 1e-6, 1e-12])
+@pytest.mark.parametrize("aspect", [1, 1e4])
+def test_two_close_complex_pairs_leave_a_small_residual(rng, dtype, gap, aspect):
+    """The closed form for two 2×2 blocks fails as the pairs close in, and elimination must take over."""
+    left, right = (np.array([[-gap, w * aspect], [-w / aspect, -gap]], dtype, order="F") for w in (1, 1 + gap))
+    terms = [(1, left, None), (1, None, right.T)]
+    for _ in range(20):
+        c = apply_terms(terms, normal(rng, (2, 2))).astype(dtype)
+        y = np.array(c, order="F")
+        testing.solve_leaf((left, None), (None, right), [1, 1], 1, False, y)
+        assert backward_error(terms, y, c) <= 0.3
+
+
+@pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
+@pytest.mark.parametrize("threads", [2, 5])
+def test_a_team_solves_quarters_side_by_side(rng, family, threads, m=270, n=150):
+    n = m if family.square else n
+    a, b = ((0.2 if family.discrete else 1) * stable(rng, order) for order in (m, n))
+    coefficients, x = (a, b, stable(rng, m) / -2.5, stable(rng, n) / -2.5), normal(rng, (m, n))
+    with forced("schur"), threadpool_limits(threads):
+        assert_close(family.solve(*coefficients, apply_terms(family.terms(*coefficients), x)), x, 200)
