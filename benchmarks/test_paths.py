@@ -35,3 +35,12 @@ def test_batch_paths(race, rng, library, n, dtype):
     q = a @ (x + h(x)) + (x + h(x)) @ h(a)
     with forced(library):
         race(x + h(x), **{library: lambda: kf.solve_continuous_lyapunov(a, q)})
+
+
+@pytest.mark.parametrize("library", ["choose", "schur", "divided", "doubling", "small_doubling"])
+@pytest.mark.parametrize("n", [3, 8, 64, 200])
+def test_pencil_paths(race, rng, library, n):
+    a, e, x = stable(rng, n), stable(rng, n) / -2.5, normal(rng, (n, n))
+    q = a @ (x + x.T) @ e.T + e @ (x + x.T) @ a.T
+    with forced(library):
+        race(x + x.T, **{library: lambda: kf.solve_continuous_lyapunov(a, q, e=e)})

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from equations import FAMILIES, apply_terms, backward_error, forced, paths_taken
+from models import autoregression
 from scipy.linalg import LinAlgWarning, block_diag
 from support import assert_close, each_type, eps, h, load_model, normal, stable, unitary, wide
 from threadpoolctl import threadpool_limits
@@ -18,14 +19,6 @@ def lyapunov_terms(a, discrete=False):
 def assert_entries_close(x, expected, tolerance):
     roots = np.sqrt(np.abs(expected.diagonal()))
     assert np.abs((x - expected) / np.outer(roots, roots)).max() <= tolerance
-
-
-def autoregression(rng, n, lags, dtype, radius=0.97):
-    k = n // lags
-    a = np.eye(n, k=-k, dtype=np.result_type(dtype, float))
-    a[:k] = normal(rng, (k, n), dtype) / k**0.5 * np.repeat(0.6 ** np.arange(lags), k)
-    a[:k] *= np.repeat((radius / np.abs(np.linalg.eigvals(a)).max()) ** np.arange(1, lags + 1), k)
-    return a.astype(dtype)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])

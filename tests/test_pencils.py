@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from equations import FAMILIES, apply_terms, backward_error, coefficient, forced, matrix_of, paths_taken, problem
+from models import descriptor
 from scipy.linalg import LinAlgError, LinAlgWarning, eigh
 from support import (
     assert_close,
@@ -41,12 +42,6 @@ def definite(rng, n, condition, dtype):
     u = wide(unitary(rng, n, dtype))
     x = (u * np.geomspace(1, 1 / condition, n)) @ h(u)
     return ((x + h(x)) / 2).astype(dtype)
-
-
-def descriptor(rng, n, condition, dtype=np.float64):
-    """A stable pencil whose rates are as far apart as the singular values of E."""
-    u, v = unitary(rng, n, dtype), unitary(rng, n, dtype)
-    return (u @ stable(rng, n, dtype) @ v), ((u * np.geomspace(1, 1 / condition, n)) @ v).astype(dtype)
 
 
 @each_family
