@@ -268,3 +268,15 @@ def test_a_factor_that_a_and_e_share_costs_its_condition_once(rng, discrete, con
     solve, inverse = kf.solve_discrete_lyapunov if discrete else kf.solve_continuous_lyapunov, np.linalg.inv(e)
     x = solve(np.tile(e @ s, (count, 1, 1)), np.eye(n), e=np.tile(e, (count, 1, 1)))
     assert_close(x[-1], solve(s, inverse @ inverse.T), 40 * condition)
+
+
+@pytest.mark.parametrize(("n", "ratio", "tolerance"), [(10, 1e4, 1e-13), (20, 1e5, 1e-10), (40, 1e7, 1e-8)])
+def test_a_factor_on_a_graded_mesh(n, ratio, tolerance):
+    """Linear elements whose lengths span this ratio. Dividing by the mass matrix would cost the factor five digits."""
+    lengths = np.geomspace(1, 1 / ratio, n + 1)
+    ends = np.eye(n + 1, n) - np.eye(n + 1, n, k=-1)
+    a, b = -(ends.T / lengths) @ ends, np.ones((n, 1))
+    e = (abs(ends).T * lengths) @ abs(ends) / 6 + np.diag(lengths[:-1] + lengths[1:]) / 6
+    x, low = kf.solve_continuous_lyapunov(a, -b @ b.T, e=e), kf.lyapunov_cholesky(a, b, e=e)
+    roots = np.sqrt(x.diagonal())
+    assert np.abs((low @ low.T - x) / np.outer(roots, roots)).max() <= tolerance

@@ -8,6 +8,8 @@ cdef void multiply_triangle(char side, char trans, Py_ssize_t m, Py_ssize_t n, d
 cdef void solve_triangle(char side, char trans, Py_ssize_t m, Py_ssize_t n, const scalar *a, Py_ssize_t lda, scalar *b,
                          Py_ssize_t ldb) noexcept nogil
 cdef bint factor_lu(Py_ssize_t m, Py_ssize_t n, scalar *a, Py_ssize_t lda, blas_int *pivots) noexcept nogil
+cdef void solve_with_lu(Py_ssize_t m, Py_ssize_t n, const scalar *lu, const blas_int *pivots, scalar *b) noexcept nogil
+cdef void invert_lu(Py_ssize_t n, const scalar *lu, const blas_int *pivots, scalar *inverse) noexcept nogil
 cdef size_t invert_bytes(Kind kind, Py_ssize_t n) noexcept nogil
 cdef bint invert(Py_ssize_t n, scalar *a, Arena work) noexcept nogil
 cdef size_t reflection_bytes(Kind kind, Py_ssize_t lines) noexcept nogil

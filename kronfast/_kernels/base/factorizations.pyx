@@ -30,6 +30,7 @@ cdef enum Action:
     MULTIPLY         # by an upper triangle
     SOLVE            # with an upper triangle
     ELIMINATE        # with the first `count` columns of an LU factorization
+    SOLVE_WITH_LU    # with all of one
     INVERT           # from LU factors, without their interchanges
     REFLECT          # with `count` reflectors
     FORM_REFLECTORS  # into their product
@@ -58,6 +59,11 @@ cdef void act_on_columns(const Lines *job, Py_ssize_t start, Py_ssize_t n, scala
         laswp(n, b, ldb, 0, count, <const blas_int *>job.extra)
         trsm(c'L', c'L', c'N', c'U', count, n, a, lda, b, ldb)
         multiply(c'N', c'N', m - count, n, count, -1, a + count, lda, b, ldb, 1, b + count, ldb)
+        return
+    if job.action == SOLVE_WITH_LU:
+        laswp(n, b, ldb, 0, m, <const blas_int *>job.extra)
+        trsm(c'L', c'L', c'N', c'U', m, n, a, lda, b, ldb)
+        trsm(c'L', c'U', c'N', c'N', m, n, a, lda, b, ldb)
         return
     set_zero(m, n, b, ldb)
     set_identity(n, b + start, ldb)
@@ -149,27 +155,39 @@ cdef bint factor_lu(Py_ssize_t m, Py_ssize_t n, scalar *a, Py_ssize_t lda, blas_
     return regular
 
 
+cdef void solve_with_lu(Py_ssize_t m, Py_ssize_t n, const scalar *lu, const blas_int *pivots, scalar *b) noexcept nogil:
+    """B = A⁻¹B for an m×n matrix B, from the factors of A."""
+    cdef Lines job = lines_of(SOLVE_WITH_LU, c'L', c'N', m, n, lu, m, b, m)
+    job.extra = pivots
+    run_lines(&job, m)
+
+
+cdef void invert_lu(Py_ssize_t n, const scalar *lu, const blas_int *pivots, scalar *inverse) noexcept nogil:
+    """U⁻¹ L⁻¹ Pᵀ, from the factors of P L U."""
+    cdef Lines job = lines_of(INVERT, c'L', c'N', n, n, lu, n, inverse, n)
+    cdef Py_ssize_t i, j, other
+    run_lines(&job, n)
+    for j in range(n - 1, -1, -1):
+        other = pivots[j] - 1
+        if other != j:
+            for i in range(n):
+                inverse[i + j * n], inverse[i + other * n] = inverse[i + other * n], inverse[i + j * n]
+
+
 cdef size_t invert_bytes(Kind kind, Py_ssize_t n) noexcept nogil:
     return room_for(n * sizeof(blas_int)) + room_for_entries(max(n * n, blocked_work(n)), kind)
 
 
 cdef bint invert(Py_ssize_t n, scalar *a, Arena work) noexcept nogil:
-    """Replace A = P L U by U⁻¹ L⁻¹ Pᵀ, and return whether no pivot is zero."""
+    """Replace A by its inverse, and return whether no pivot is zero."""
     cdef blas_int *pivots = <blas_int *>take(&work, n * sizeof(blas_int))
-    cdef Py_ssize_t i, j, other
     if n < SMALLEST_TILED_INVERSE:
         return factor_lu(n, n, a, n, pivots) and getri(n, a, pivots, take_entries(&work, blocked_work(n), a),
                                                        blocked_work(n)) == 0
     cdef scalar *lu = <scalar *>memcpy(take_entries(&work, n * n, a), a, n * n * sizeof(scalar))
     if not factor_lu(n, n, lu, n, pivots):
         return False
-    cdef Lines job = lines_of(INVERT, c'L', c'N', n, n, lu, n, a, n)
-    run_lines(&job, n)
-    for j in range(n - 1, -1, -1):
-        other = pivots[j] - 1
-        if other != j:
-            for i in range(n):
-                a[i + j * n], a[i + other * n] = a[i + other * n], a[i + j * n]
+    invert_lu(n, lu, pivots, a)
     return True
 
 

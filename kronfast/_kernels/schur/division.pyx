@@ -3,18 +3,19 @@
 That is E⁻¹A, or for a Hermitian pencil with E = ±RᴴR the Hermitian ±R⁻ᴴ A R⁻¹. Either matrix may be the divisor E.
 """
 
+from blas_integer cimport blas_int
 from libc.string cimport memcpy
 
-from kronfast._kernels.base.arenas cimport Arena
+from kronfast._kernels.base.arenas cimport Arena, room_for, take
 from kronfast._kernels.base.dense cimport add_adjoint, combine, set_identity, shift_all
 from kronfast._kernels.base.factorizations cimport (
-    invert, invert_bytes, multiply_triangle, solve_triangle, spectral_norm, spectral_norm_bytes,
+    factor_lu, invert_lu, multiply_triangle, solve_triangle, solve_with_lu, spectral_norm, spectral_norm_bytes,
 )
 from kronfast._kernels.base.lapack cimport potrf
 from kronfast._kernels.base.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, exponent_of, real_part, scalar, shifted,
 )
-from kronfast._kernels.base.sparse_products cimport is_sparse, multiply_coefficient
+from kronfast._kernels.base.sparse_products cimport multiply_coefficient
 from kronfast._kernels.schur.pencil cimport Pencil
 
 cdef enum:
@@ -23,7 +24,7 @@ cdef enum:
 
 
 cdef size_t division_bytes(Kind kind, Py_ssize_t n) noexcept nogil:
-    return max(invert_bytes(kind, n), spectral_norm_bytes(kind, n))
+    return room_for(n * sizeof(blas_int)) + spectral_norm_bytes(kind, n)
 
 
 cdef bint invert_root(Py_ssize_t n, double sign, const scalar *e, scalar *root, scalar *inverse) noexcept nogil:
@@ -48,28 +49,28 @@ cdef bint divide_as(Pencil *pencil, int divisor, double most_growth, scalar *inv
     cdef Py_ssize_t n = pencil.n
     cdef scalar *a = <scalar *>pencil.t[1 - divisor]
     cdef scalar *e = <scalar *>pencil.t[divisor]
-    cdef scalar *spare = <scalar *>pencil.z
+    cdef scalar *factors = <scalar *>pencil.z
+    cdef blas_int *pivots = <blas_int *>take(&work, n * sizeof(blas_int))
     normalize(pencil, 1 - divisor, a)
     normalize(pencil, divisor, e)
     cdef int sign = -1 if real_part(e[0]) < 0 else 1
-    cdef bint definite = pencil.hermitian and invert_root(n, sign, e, spare, inverse)
-    if not (definite or invert(n, <scalar *>memcpy(inverse, e, n * n * sizeof(scalar)), work)):
-        return False
+    cdef bint definite = pencil.hermitian and invert_root(n, sign, e, factors, inverse)
+    if not definite:
+        if not factor_lu(n, n, <scalar *>memcpy(factors, e, n * n * sizeof(scalar)), n, pivots):
+            return False
+        invert_lu(n, factors, pivots, inverse)
     cdef double inverse_norm = spectral_norm(n, inverse, n, NORM_STEPS, work)
     pencil.inverse_norm = inverse_norm * inverse_norm if definite else inverse_norm
     cdef double growth = spectral_norm(n, e, n, NORM_STEPS, work) * pencil.inverse_norm
     if not 0 < growth <= most_growth:
         return False
+    # A product with the inverse would leave a residual of κ·eps even where A shares the ill-conditioning of E.
     if definite:
-        multiply_triangle(c'R', c'N', n, n, sign, inverse, n, a, n)
-        multiply_triangle(c'L', c'C', n, n, 1, inverse, n, a, n)
-        add_adjoint(n, a, n, 0.5)
+        solve_triangle(c'R', c'N', n, n, factors, n, a, n)
+        solve_triangle(c'L', c'C', n, n, factors, n, a, n)
+        add_adjoint(n, a, n, 0.5 * sign)
     else:
-        memcpy(spare, a, n * n * sizeof(scalar))
-        if is_sparse(n, spare):
-            multiply_coefficient(c'R', c'N', n, n, 1, spare, inverse, 0, a)
-        else:
-            multiply_coefficient(c'L', c'N', n, n, 1, inverse, spare, 0, a)
+        solve_with_lu(n, n, factors, pivots, a)
     memcpy(e, inverse, n * n * sizeof(scalar))
     pencil.divisor, pencil.congruence, pencil.growth = divisor, sign if definite else 0, max(growth, 1)
     return True

@@ -1,6 +1,6 @@
 """The driver for the Cholesky factor of a stable Lyapunov equation's solution."""
 
-from libc.math cimport isfinite
+from libc.math cimport isfinite, sqrt
 from libc.string cimport memcpy
 
 from kronfast._kernels.base.arenas cimport (
@@ -11,31 +11,36 @@ from kronfast._kernels.base.factorizations cimport factor_qr, reflection_bytes
 from kronfast._kernels.base.lapack cimport QR_BLOCK
 from kronfast._kernels.base.products cimport multiply
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, conj, exponent_of, is_complex, magnitude, real_part,
-    scalar, shifted,
+    COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, condition_limit, conj, epsilon, exponent_of, is_complex,
+    magnitude, real_part, scalar, shifted,
 )
 from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, NONFINITE, OK, OUT_OF_RANGE, Status
 from kronfast._kernels.base.units cimport find_maxima, tolerated_grading
 from kronfast._kernels.base.views cimport View, column_major
 from kronfast._kernels.schur.pencil cimport BALANCED, BY_COLUMNS, BY_ROWS, LEVELLED, UNSCALED, Pencil, Scaling
 from kronfast._kernels.sylvester.conditioning cimport assess_stability
-from kronfast._kernels.sylvester.coordinates cimport ATTEMPTS, Indexing, bound_bytes, gather, indexing_of, meets_bound
+from kronfast._kernels.sylvester.coordinates cimport (
+    ATTEMPTS, Indexing, bound_bytes, change_basis, gather, indexing_of, meets_bound,
+)
 from kronfast._kernels.sylvester.driver cimport (
     Solver, deserves_second_opinion, factor, factor_again, factor_bytes, is_cheap_to_reduce, undivided_factors,
 )
 from kronfast._kernels.sylvester.entrywise cimport (
-    block_spread, entrywise_bytes, find_depth, measure_entries, tolerated_error,
+    block_spread, entrywise_bytes, find_depth, measure_entries, unrefined_error,
 )
 from kronfast._kernels.sylvester.equation cimport (
-    CHOOSE, CONDITION, CONTINUOUS, DIVIDED, SCHUR, SMALL_DOUBLING, SMALL_ENTRIES, Factors, Problem, has_quotients,
-    room_for_solution, take_solution,
+    CHOOSE, CONDITION, CONTINUOUS, DIVIDED, HARMLESS_GROWTH, SCHUR, SMALL_DOUBLING, SMALL_ENTRIES, SOLVED, Factors,
+    Problem, growth_of, has_quotients, room_for_solution, take_solution,
 )
 from kronfast._kernels.sylvester.hammarling cimport hammarling_bytes, square_root
 from kronfast._kernels.sylvester.small_alone cimport alone_bytes, solve_alone
+from kronfast._kernels.sylvester.triangular cimport solve_triangular
 
 cdef enum:
     # Each change of units resolves rows that are about eps smaller. Three cover 2^-64 in single precision.
     MOST_RESCALINGS = 6
+    # Within this factor of the condition's limit, a factor that is right in norm can be several percent off.
+    DOUBTFUL_MARGIN = 8
 
 # One factor on its way. L is 2^exponent times what the reduced equation gave, apart from the side's units.
 cdef struct Root:
@@ -143,14 +148,20 @@ cdef void read_back(const Pencil *side, const Root *root, int exponent, scalar *
             sizes[i] = max(sizes[i], magnitude(low[i + j * n]))
 
 
+cdef inline bint is_in_doubt(const Factors *factors) noexcept nogil:
+    """Whether a factor is checked however even it looks: after a division that costs digits, or near the limit."""
+    return (growth_of(factors) > HARMLESS_GROWTH
+            or DOUBTFUL_MARGIN * factors.condition >= condition_limit(factors.problem.kind))
+
+
 cdef bint multiply_out_if_graded(const Factors *factors, Root *root, scalar *x, scalar *c, Arena work) noexcept nogil:
-    """Return whether the rows of L are graded, and if so write X = L Lᴴ and its right side, at size one."""
+    """Return whether the rows of L are graded or in doubt, and if so write X = L Lᴴ and its right side, at size one."""
     cdef const Pencil *side = &factors.sides[0]
     cdef Py_ssize_t n = side.n, p = root.b.cols
     cdef scalar *low = take_solution(&work, factors, x)
     cdef double *sizes = take_doubles(&work, n)
     read_back(side, root, root.exponent, low, sizes)
-    if block_spread(factors, 0, sizes) ** 2 <= tolerated_grading(root.b.kind):
+    if block_spread(factors, 0, sizes) ** 2 <= tolerated_grading(root.b.kind) and not is_in_doubt(factors):
         return False
     cdef int exponent = exponent_of(largest_of(n, sizes))
     cdef scalar *inputs = enter(factors, root, x, &work)
@@ -167,7 +178,25 @@ cdef bint has_accurate_rows(const Factors *factors, Root *root, const scalar *li
     cdef scalar *x = take_solution(&work, factors, like)
     cdef scalar *c = take_solution(&work, factors, like)
     return not multiply_out_if_graded(factors, root, x, c, work) or (
-        measure_entries(factors, root.adjoint, True, False, x, c, work).enveloped <= tolerated_error(factors))
+        measure_entries(factors, root.adjoint, True, False, x, c, work).enveloped <= unrefined_error(factors))
+
+
+cdef bint has_half_its_digits(const Factors *factors, Root *root, const scalar *like, Arena work) noexcept nogil:
+    """Whether the correction that L Lᴴ would get is below √eps of each entry's two rows, whatever its residual."""
+    cdef Py_ssize_t n = root.b.rows, misses = 0, i, j
+    cdef scalar *x = take_solution(&work, factors, like)
+    cdef scalar *c = take_solution(&work, factors, like)
+    if not multiply_out_if_graded(factors, root, x, c, work):
+        return True
+    measure_entries(factors, root.adjoint, True, False, x, c, work)
+    change_basis(factors, root.adjoint, True, True, c, work)
+    solve_triangular(factors, root.adjoint, True, c, work)
+    change_basis(factors, root.adjoint, False, True, c, work)
+    for j in range(n):
+        for i in range(j + 1):
+            misses += not magnitude(c[i + j * n]) <= (
+                sqrt(epsilon(root.b.kind) * real_part(x[i + i * n])) * sqrt(real_part(x[j + j * n])))
+    return misses == 0
 
 
 cdef void adopt_units_of_rows(Factors *own, const Factors *factors, Root *root, const scalar *like,
@@ -229,8 +258,9 @@ cdef Status solve_as(Solver *solver, const Factors *factors, Root *root, const s
         if resolve_small_rows(own, factors, root, like, work):
             return OK
         factor_again(own, scaling, work)
-        factors, status, solver.doubt = own, ILL_CONDITIONED, SMALL_ENTRIES
-        find_factor(factors, root, like, work)
+        factors = own
+        if not (find_factor(factors, root, like, work) and has_half_its_digits(factors, root, like, work)):
+            status, solver.doubt = ILL_CONDITIONED, SMALL_ENTRIES
     if scaling == UNSCALED or meets_callers_bound(factors, root, like, work):
         return status
     # Where the unbalanced pencil is not even stable to rounding, the first factor stands.
@@ -278,11 +308,11 @@ cdef Status solve_cholesky(Solver *solver, bint adjoint, View b, View low) noexc
     cdef bint small = solver.tries_small and (problem.path != CHOOSE or not is_cheap_to_reduce(solver))
     cdef Status status = OK
     solver.doubt, solver.path = CONDITION, SMALL_DOUBLING
-    if not (small and solve_alone(problem, adjoint, False, b, low, solver.work)):
+    if not (small and solve_alone(problem, adjoint, False, b, low, solver.work) == SOLVED):
         solver.path = SCHUR
         status = solve_from_schur_form(solver, adjoint, b, low)
     if (not small and deserves_second_opinion(solver.factors, status)
-            and solve_alone(problem, adjoint, False, b, low, solver.work)):
+            and solve_alone(problem, adjoint, False, b, low, solver.work) == SOLVED):
         status, solver.path = OK, SMALL_DOUBLING
     check_fences(solver.work)
     return status

@@ -15,7 +15,8 @@ from kronfast._kernels.base.views cimport is_identity
 from kronfast._kernels.schur.pencil cimport Pencil, reduced_matrix
 from kronfast._kernels.sylvester.coordinates cimport change_basis
 from kronfast._kernels.sylvester.equation cimport (
-    CONTINUOUS, Factors, Problem, growth_of, larger_order, right_index, room_for_solution, take_solution,
+    CONTINUOUS, HARMLESS_GROWTH, Factors, Problem, division_limit, growth_of, larger_order, right_index,
+    room_for_solution, take_solution,
 )
 from kronfast._kernels.sylvester.leaves cimport NO_ZERO_PIVOT
 from kronfast._kernels.sylvester.triangular cimport solve_triangular, triangular_bytes
@@ -50,7 +51,10 @@ cdef double trusted_condition(const Factors *factors, double margin) noexcept no
     Division solves an equation that is growth·eps away, and that must be well within the distance to a singular one.
     """
     cdef Kind kind = factors.problem.kind
-    return min(condition_limit(kind) / margin, 1 / (4 * epsilon(kind) * growth_of(factors)))
+    cdef double limit = min(condition_limit(kind) / margin, 1 / (4 * epsilon(kind) * growth_of(factors)))
+    if growth_of(factors) > HARMLESS_GROWTH:
+        return min(limit, division_limit(kind, larger_order(&factors.problem)))
+    return limit
 
 
 cdef double smallest_pivot(Factors *factors) noexcept nogil:

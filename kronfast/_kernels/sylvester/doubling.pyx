@@ -212,7 +212,7 @@ cdef Outcome solve_by_doubling(Factors *factors, bint hermitian, scalar *y, Aren
     set_probe(PROBES * n, v)
     multiply(c'N', c'N', m, PROBES, n, 1, y, m, v, n, 0, cv, m)
     open_series(&series, factors, hermitian, y, &work)
-    cdef double stages = most_doublings(&factors.problem, free_stages(&series))
+    cdef double stages = most_doublings(&factors.problem, form.continuous) + free_stages(&series)
     if not (start_continuous(&series, factors, &form, stages, y, work) if form.continuous
             else start_discrete(&series, factors, &form, stages, y, work)):
         return GAVE_UP

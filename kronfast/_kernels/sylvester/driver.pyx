@@ -28,8 +28,8 @@ from kronfast._kernels.sylvester.conditioning cimport (
 from kronfast._kernels.sylvester.doubling cimport doubling_bytes
 from kronfast._kernels.sylvester.equation cimport (
     CHOOSE, CONDITION, DISCRETE, DIVIDED, DOUBLING, GAVE_UP, GENERALIZED, HESSENBERG, LAPACK_SCHUR, NOT_ASSESSED,
-    PACKED, SCHUR, SMALL_DOUBLING, UNCHECKED, Factors, Form, Outcome, Path, Problem, has_quotients, larger_order,
-    right_index, room_for_solution, take_solution, term_sign,
+    PACKED, SCHUR, SMALL_DOUBLING, SOLVED, UNCHECKED, UNSUITED, Factors, Form, Outcome, Path, Problem, has_quotients,
+    larger_order, right_index, room_for_solution, take_solution, term_sign,
 )
 from kronfast._kernels.sylvester.hessenberg_schur cimport hessenberg_schur_bytes, solve_by_hessenberg
 from kronfast._kernels.sylvester.packed cimport solve_packed
@@ -289,7 +289,7 @@ cdef const Factors *undivided_factors(Solver *solver, Arena work) noexcept nogil
     return &solver.own
 
 
-cdef Path try_fast_path(Factors *factors, RightSide *rhs, bint has_doubled, scalar *y, Arena work) noexcept nogil:
+cdef Path try_fast_path(Factors *factors, RightSide *rhs, bint diverges, scalar *y, Arena work) noexcept nogil:
     """Return the fast path that left the solution in y, or else SCHUR. Then the sides are prepared or reduced."""
     cdef int large = factors.sides[factors.right].n > factors.sides[0].n
     cdef Pencil *side = &factors.sides[large]
@@ -297,7 +297,7 @@ cdef Path try_fast_path(Factors *factors, RightSide *rhs, bint has_doubled, scal
     cdef Path path = choose_path(factors, rhs.hermitian,
                                  side.n >= SMALLEST_DOUBLING and not factors.problem.generalized
                                  and is_hermitian_coefficient(side.n, <scalar *>side.t[0]))
-    if path == SCHUR or (path == DOUBLING and has_doubled):
+    if path == SCHUR or (path == DOUBLING and diverges):
         return SCHUR
     if path == HESSENBERG:
         reduce_side(factors, 1 - large, work)
@@ -326,7 +326,7 @@ cdef bint is_cheap_to_reduce(Solver *solver) noexcept nogil:
             and falls_into_blocks(side))
 
 
-cdef Status solve_generally(Solver *solver, bint prepared, bint has_doubled, RightSide *rhs, bint known_hermitian,
+cdef Status solve_generally(Solver *solver, bint prepared, bint diverges, RightSide *rhs, bint known_hermitian,
                             scalar *y, Arena work) noexcept nogil:
     """Leave the solution in y, by a fast path on the prepared sides or from their Schur forms."""
     cdef Factors *own = &solver.own
@@ -336,7 +336,7 @@ cdef Status solve_generally(Solver *solver, bint prepared, bint has_doubled, Rig
     rhs.hermitian = solver.factors.right == 0 and (known_hermitian or is_hermitian(rhs.q, ROUNDING_ULPS))
     if solver.factors == own:
         if not rhs.adjoint:
-            solver.path = try_fast_path(own, rhs, has_doubled, y, work)
+            solver.path = try_fast_path(own, rhs, diverges, y, work)
         if solver.path != SCHUR:
             return OK
         own.status = reduce_and_judge(own, BALANCED, y, work)
@@ -369,12 +369,13 @@ cdef Status solve_as(Solver *solver, bint adjoint, bint known_hermitian, View q,
         small = prepare(own, BALANCED, False, work) == OK
         small, prepared = small and not falls_into_blocks(&own.sides[large]), small and not own.problem.generalized
     solver.path = SMALL_DOUBLING
-    if small and solve_alone(&own.problem, adjoint, known_hermitian, q, x, work):
+    cdef Outcome outcome = solve_alone(&own.problem, adjoint, known_hermitian, q, x, work) if small else UNSUITED
+    if outcome == SOLVED:
         return OK
     solver.path = SCHUR
     cdef RightSide rhs = RightSide(q, largest(q), adjoint, False, 0, 0, CONDITION)
     cdef scalar *y = take_solution(&work, own, like)
-    cdef Status status = solve_generally(solver, prepared, small, &rhs, known_hermitian, y, work)
+    cdef Status status = solve_generally(solver, prepared, outcome == GAVE_UP, &rhs, known_hermitian, y, work)
     if status == UNDIVIDE:
         factors, rhs.doubt = undivided_factors(solver, work), CONDITION
         status = solve_factored(factors, &rhs, y, work)
@@ -383,7 +384,7 @@ cdef Status solve_as(Solver *solver, bint adjoint, bint known_hermitian, View q,
         factors, rhs.doubt = own, CONDITION
         status = solve_factored(own, &rhs, y, work)
     if (not small and deserves_second_opinion(factors, status)
-            and solve_alone(&own.problem, adjoint, known_hermitian, q, x, work)):
+            and solve_alone(&own.problem, adjoint, known_hermitian, q, x, work) == SOLVED):
         solver.path = SMALL_DOUBLING
         return OK
     if status < OK:

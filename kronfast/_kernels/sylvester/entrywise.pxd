@@ -3,7 +3,7 @@ from libc.math cimport sqrt
 from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.scalars cimport epsilon, scalar
 from kronfast._kernels.base.units cimport tolerated_grading
-from kronfast._kernels.sylvester.equation cimport Factors, Problem
+from kronfast._kernels.sylvester.equation cimport HARMLESS_GROWTH, Factors, Problem, growth_of
 
 # The largest share that an entry of the residual has of the terms that make it up.
 cdef struct EntryErrors:
@@ -21,6 +21,11 @@ cdef inline double target_error(const Factors *factors) noexcept nogil:
 cdef inline double tolerated_error(const Factors *factors) noexcept nogil:
     """What stands without refinement, since a solution that is not graded enough to be checked may have it too."""
     return max(tolerated_grading(factors.problem.kind) * epsilon(factors.problem.kind), target_error(factors))
+
+
+cdef inline double unrefined_error(const Factors *factors) noexcept nogil:
+    """What stands as it is. A QZ form seldom uses up the tolerance, and a division that costs digits may not either."""
+    return target_error(factors) if growth_of(factors) > HARMLESS_GROWTH else tolerated_error(factors)
 
 
 cdef double block_spread(const Factors *factors, int k, const double *sizes) noexcept nogil

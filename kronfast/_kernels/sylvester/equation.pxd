@@ -1,8 +1,10 @@
 # Every equation of the Sylvester and Lyapunov family is  s₀ L₀ X R₀ᴴ + s₁ L₁ X R₁ᴴ = Q,  for a left pencil (A, E) and a
 # right pencil (B, F), where E and F may both be the identity.
 
+from libc.math cimport sqrt
+
 from kronfast._kernels.base.arenas cimport Arena, room_for_entries, take_entries
-from kronfast._kernels.base.scalars cimport Kind, is_single, scalar
+from kronfast._kernels.base.scalars cimport Kind, epsilon, is_single, scalar
 from kronfast._kernels.base.statuses cimport Status
 from kronfast._kernels.base.views cimport View, adjoint_of
 from kronfast._kernels.schur.pencil cimport Pencil, is_divided
@@ -28,6 +30,7 @@ cdef enum Path:
 # What a fast path made of a problem.
 cdef enum Outcome:
     GAVE_UP
+    UNSUITED   # the data are not for this variant of it, and another may still serve
     UNCHECKED  # solved, if the residual says so
     SOLVED
 
@@ -125,6 +128,15 @@ cdef inline scalar *take_solution(Arena *work, const Factors *factors, const sca
 
 cdef inline scalar *take_coefficient(Arena *work, const Factors *factors, const scalar *like) noexcept nogil:
     return take_entries(work, larger_order(&factors.problem) * larger_order(&factors.problem), like)
+
+
+cdef inline double division_limit(Kind kind, Py_ssize_t n) noexcept nogil:
+    """The largest condition at which a pencil is divided by an E beyond HARMLESS_GROWTH.
+
+    That loses as many digits as the condition has, and a QZ form may lose far fewer. Here it is half of them, since
+    the estimates in 1-norms overstate the condition about n times.
+    """
+    return n / sqrt(epsilon(kind))
 
 
 cdef inline double direct_limit(Kind kind) noexcept nogil:

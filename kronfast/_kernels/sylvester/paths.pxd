@@ -58,10 +58,11 @@ cdef enum:
     SMALLEST_DIVIDED = 4
     # Each right side then costs two or three times as much, which for this many outweighs the reduction.
     MOST_DIVIDED_SHARERS = 32
-    # The Schur path costs about 7 + 2000/n stages of doubling on BLAS. Rounding grows with each beyond the last number.
-    LARGE_SCHUR_STAGES = 7
-    SCHUR_STAGE_ORDER = 2000
+    # From order 100 to 1000 the Schur path costs 8 to 10 stages of doubling on BLAS, and with division two more.
+    # Cayley's transform takes two of them.
     MOST_DOUBLINGS = 10
+    DIVISION_STAGES = 2
+    TRANSFORM_STAGES = 2
 
 
 cdef inline bint falls_into_blocks(const Pencil *side) noexcept nogil:
@@ -83,9 +84,9 @@ cdef inline bint may_take(const Problem *problem, Path path) noexcept nogil:
     return path == DOUBLING and larger_order(problem) >= SMALLEST_DOUBLING
 
 
-cdef inline double most_doublings(const Problem *problem, double free_stages) noexcept nogil:
+cdef inline int most_doublings(const Problem *problem, bint continuous) noexcept nogil:
     """The stages that doubling on BLAS may promise."""
-    return min(LARGE_SCHUR_STAGES + <double>SCHUR_STAGE_ORDER / larger_order(problem), MOST_DOUBLINGS) + free_stages
+    return MOST_DOUBLINGS + DIVISION_STAGES * problem.generalized - TRANSFORM_STAGES * continuous
 
 
 cdef inline bint may_divide(const Factors *factors) noexcept nogil:
@@ -100,7 +101,7 @@ cdef inline bint may_divide(const Factors *factors) noexcept nogil:
 
 cdef inline double most_growth(const Problem *problem) noexcept nogil:
     """The largest condition of a divisor. That of the equation is seldom below n/4 times it: see trusted_condition."""
-    return sqrt(1 / (4 * epsilon(problem.kind) * larger_order(problem)))
+    return sqrt(1 / (4 * epsilon(problem.kind) * max(larger_order(problem), 1)))
 
 
 cdef inline bint can_pack(const Problem *problem) noexcept nogil:

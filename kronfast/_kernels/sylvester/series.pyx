@@ -18,8 +18,8 @@ from kronfast._kernels.base.scalars cimport (
 )
 from kronfast._kernels.base.sparse_products cimport is_sparse, multiply_coefficient
 from kronfast._kernels.sylvester.equation cimport (
-    GAVE_UP, PROBES, SOLVED, UNCHECKED, Factors, Outcome, Problem, larger_order, room_for_coefficient,
-    room_for_solution, take_coefficient,
+    GAVE_UP, PROBES, SOLVED, UNSUITED, Factors, Outcome, Problem, larger_order, room_for_coefficient, room_for_solution,
+    take_coefficient,
 )
 from kronfast._kernels.sylvester.low_rank cimport factor_low_rank, low_rank_bytes
 from kronfast._kernels.sylvester.spectra cimport power_rate, spectrum_bytes, stages_for
@@ -337,13 +337,13 @@ cdef bint may_have_low_rank(const Series *series, const scalar *like) noexcept n
 
 cdef Outcome end_in_subspace(const Series *series, int most_stages, double most_inverse_norm, scalar *x,
                              Arena work) noexcept nogil:
-    """Return UNCHECKED, with X as it was, where the powers do not have low rank."""
+    """Return UNSUITED, with X as it was, where the powers do not have low rank."""
     cdef Series small = series[0]
     cdef Subspace subspace
     cdef scalar *vacant = <scalar *>series.vacant
     cdef int k
     if not find_subspace(&subspace, series.sides, series.orders, series.powers, x, vacant, &work):
-        return UNCHECKED
+        return UNSUITED
     for k in range(series.sides):
         small.powers[k] = project_columns(&subspace, k, subspace.ranks[k], <const scalar *>subspace.bases[k], &work)
         small.sketches[k] = project_columns(&subspace, k, PROBES, <const scalar *>series.sketches[k], &work)
@@ -369,7 +369,7 @@ cdef bint sum_series(Series *series, int most_stages, double most_inverse_norm, 
             return False
         if stage and may_have_low_rank(series, x):
             outcome = end_in_subspace(series, most_stages - stage, most_inverse_norm, x, work)
-            if outcome != UNCHECKED:
+            if outcome != UNSUITED:
                 return outcome == SOLVED
         measure_map(series, 1, 1, series.powers, x, work)
         contraction = series.norms[0] * series.norms[series.sides - 1]

@@ -3,11 +3,11 @@
 from kronfast._kernels.base.arenas cimport Arena, room_for, take
 from kronfast._kernels.base.lanes cimport EVERY_LANE
 from kronfast._kernels.base.views cimport View
-from kronfast._kernels.sylvester.equation cimport GENERALIZED, Problem, take_adjoint
+from kronfast._kernels.sylvester.equation cimport GAVE_UP, GENERALIZED, SOLVED, UNSUITED, Outcome, Problem, take_adjoint
 from kronfast._kernels.sylvester.paths cimport fits_small
 from kronfast._kernels.sylvester.small_cholesky cimport small_cholesky_bytes, solve_small_cholesky, takes_inputs
 from kronfast._kernels.sylvester.small_driver cimport (
-    SmallSolver, carve_small, has_solvable_lanes, small_bytes, solve_small,
+    BY_STAGES, SmallSolver, carve_small, has_solvable_lanes, small_bytes, solve_small,
 )
 from kronfast._kernels.sylvester.small_equation cimport Members
 from kronfast._kernels.sylvester.structure cimport sides_match
@@ -42,17 +42,18 @@ cdef void carve_alone(Alone *alone, const Problem *problem, bint adjoint, Py_ssi
     carve_small(&alone.solver, take(&work, size), size, &alone.problem, False)
 
 
-cdef bint solve_alone(const Problem *problem, bint adjoint, bint known_hermitian, View q, View x,
-                      Arena work) noexcept nogil:
-    """Return whether doubling wrote X, or for a root the factor L from the B in `q`."""
+cdef Outcome solve_alone(const Problem *problem, bint adjoint, bint known_hermitian, View q, View x,
+                         Arena work) noexcept nogil:
+    """Write X, or for a root the factor L from the B in `q`. It has given up only where the series was to blame."""
     cdef Alone alone
     if not fits_small(problem) or (problem.root and not takes_inputs(q.cols)):
-        return False
+        return UNSUITED
     carve_alone(&alone, problem, adjoint, q.cols, work)
     alone.members.q[0], alone.members.x[0] = q.data, x.data
-    if problem.root:
-        return solve_small_cholesky(&alone.solver, &alone.members, q, x) != 0
-    return solve_small(&alone.solver, &alone.members, EVERY_LANE if known_hermitian else 0, q, x) != 0
+    if (solve_small_cholesky(&alone.solver, &alone.members, q, x) if problem.root
+            else solve_small(&alone.solver, &alone.members, EVERY_LANE if known_hermitian else 0, q, x)):
+        return SOLVED
+    return GAVE_UP if alone.solver.in_range and not alone.solver.solvable[<int>BY_STAGES] else UNSUITED
 
 
 cdef bint would_double(const Problem *problem, Arena work) noexcept nogil:

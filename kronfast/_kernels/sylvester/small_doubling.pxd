@@ -6,6 +6,7 @@ from kronfast._kernels.sylvester.small_equation cimport SmallEquation
 
 cdef struct Goal:
     double tolerance  # the share of ‖X‖ that the series may leave out
+    double most_growth
     int most_stages
     bint require_stable
 

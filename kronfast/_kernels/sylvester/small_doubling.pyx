@@ -9,18 +9,20 @@ from libc.math cimport log, sqrt
 
 from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.lanes cimport (
-    LaneSet, absolute, all_lanes, at_most, filled, lanes, larger, power_below, recall, remember, root_of, up_to, where,
+    LaneSet, absolute, all_lanes, at_most, filled, lanes, larger, power_below, precision_of, recall, remember, root_of,
+    up_to, where,
 )
+from kronfast._kernels.base.scalars cimport Kind, condition_limit
 from kronfast._kernels.base.small_factorizations cimport inversion_bytes, invert_small
 from kronfast._kernels.base.small_matrices cimport (
     Small, add_small, add_to_diagonal, copy_small, frobenius_norm, keep_lanes, real_trace, real_trace_of_square,
     room_for_small, scale_small, squared_norm, symmetrize, take_small,
 )
 from kronfast._kernels.base.small_products cimport ADD, REPLACE, is_mirrored, multiply_hermitian, multiply_small
-from kronfast._kernels.sylvester.equation cimport CONTINUOUS
+from kronfast._kernels.sylvester.equation cimport CONTINUOUS, HARMLESS_GROWTH, division_limit
 from kronfast._kernels.sylvester.paths cimport MOST_STAGES
 from kronfast._kernels.sylvester.small_equation cimport (
-    SmallEquation, has_resolvents, room_for_either_side, update_by_sandwich, well_conditioned,
+    CONDITION_MARGIN, SmallEquation, has_resolvents, room_for_either_side, update_by_sandwich, well_conditioned,
 )
 
 cdef enum:
@@ -175,6 +177,13 @@ cdef lanes gramian_size(const SmallEquation *equation, const Small *gramians, co
     return root_of(size * root_of(frobenius_norm(gramians[1], like) * real_trace(gramians[1], like)))
 
 
+cdef inline double division_penalty(const SmallEquation *equation, const lanes *like) noexcept nogil:
+    """The factor on a condition that makes well_conditioned hold it to division_limit."""
+    cdef Kind kind = precision_of(like)
+    cdef Py_ssize_t order = max(equation.coefficients[0].rows, equation.coefficients[1].rows)
+    return max(condition_limit(kind) / CONDITION_MARGIN / division_limit(kind, order), 1)
+
+
 cdef LaneSet bound_condition(const SmallEquation *equation, const Stages *stages, LaneSet wanted, const lanes *norms,
                              Arena work) noexcept nogil:
     """Return the wanted lanes that are proved to be well conditioned.
@@ -184,7 +193,7 @@ cdef LaneSet bound_condition(const SmallEquation *equation, const Stages *stages
     """
     cdef bint resolved = has_resolvents(equation)
     cdef lanes later[MOST_STAGES + 1]  # the bound on all stages from each one on
-    cdef lanes gain = filled(1, norms), bound
+    cdef lanes gain = filled(1, norms), bound, penalty
     cdef Small gramians[2]
     cdef Small power
     cdef int stage, k
@@ -195,6 +204,10 @@ cdef LaneSet bound_condition(const SmallEquation *equation, const Stages *stages
     if resolved:
         gain = absolute(recall(&stages.gain, norms))
         bound *= gain * joint_norm(equation, stages.resolvents, norms)
+    if equation.generalized:
+        penalty = where(up_to(recall(&stages.growth, norms), HARMLESS_GROWTH), filled(1, norms),
+                        filled(division_penalty(equation, norms), norms))
+        gain, bound = gain * penalty, bound * penalty
     cdef LaneSet proved = wanted & well_conditioned(equation, bound)
     if proved == wanted:
         return proved
@@ -231,7 +244,7 @@ cdef LaneSet find_stages(const SmallEquation *equation, LaneSet wanted, Goal goa
         take_pair(equation, stages.resolvents, arena)
     if wanted and equation.generalized:
         divide_by_masses(equation, stages, like, arena[0])
-        quotients = stages.powers[0]
+        wanted, quotients = wanted & up_to(recall(&stages.growth, like), goal.most_growth), stages.powers[0]
     if wanted and equation.form == CONTINUOUS:
         wanted &= choose_shift(equation, quotients, goal, &shift)
         if wanted:

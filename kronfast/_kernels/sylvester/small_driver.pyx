@@ -14,7 +14,9 @@ from kronfast._kernels.base.small_matrices cimport Small, add_small, copy_small,
 from kronfast._kernels.base.small_units cimport equal_lanes, hermitian_lanes, is_exactly_hermitian
 from kronfast._kernels.base.views cimport View
 from kronfast._kernels.sylvester.equation cimport CONTINUOUS, HARMLESS_GROWTH, Problem
-from kronfast._kernels.sylvester.paths cimport can_pack, may_solve_directly, most_stages, solves_directly_first
+from kronfast._kernels.sylvester.paths cimport (
+    can_pack, may_solve_directly, most_growth, most_stages, solves_directly_first,
+)
 from kronfast._kernels.sylvester.small_direct cimport apply_inverse, direct_bytes, invert_operator
 from kronfast._kernels.sylvester.small_doubling cimport Goal, apply_stages, find_stages, stages_bytes
 from kronfast._kernels.sylvester.small_equation cimport (
@@ -43,7 +45,8 @@ cdef enum:
 cdef inline Goal goal_of(const Problem *problem) noexcept nogil:
     """A factor's series must go on until the square root of what it leaves out is below rounding."""
     cdef double eps = epsilon(problem.kind)
-    return Goal(eps * eps if problem.root else eps, most_stages(problem), problem.require_stable)
+    return Goal(eps * eps if problem.root else eps, most_growth(problem), most_stages(problem),
+                problem.require_stable)
 
 
 cdef size_t small_bytes_as(const Problem *problem, bint interleaved, const lanes *like) noexcept nogil:

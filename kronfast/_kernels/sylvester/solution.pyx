@@ -15,6 +15,7 @@ from kronfast._kernels.sylvester.coordinates cimport (
 from kronfast._kernels.sylvester.doubling cimport solve_by_doubling
 from kronfast._kernels.sylvester.entrywise cimport (
     EntryErrors, entrywise_bytes, may_hide_errors, measure_entries, subtract_operator, target_error, tolerated_error,
+    unrefined_error,
 )
 from kronfast._kernels.sylvester.equation cimport (
     GAVE_UP, HARMLESS_GROWTH, INCONSISTENT, SMALL_ENTRIES, SOLVED, UNCHECKED, Factors, Outcome, Problem, growth_of,
@@ -124,7 +125,7 @@ cdef bint refine(const Factors *factors, RightSide *rhs, bint strictly, scalar *
     cdef EntryErrors errors = entry_errors(factors, rhs, strictly, y, correction, work)
     cdef double top, least = INFINITY
     cdef int setbacks = 0
-    if are_within(errors, tolerated_error(factors)) and not strictly:
+    if are_within(errors, unrefined_error(factors)) and not strictly:
         return True
     for _ in range(MOST_REFINEMENTS):
         top = largest_of(size, correction)
@@ -168,7 +169,7 @@ cdef bint solve_by_series(Factors *factors, RightSide *rhs, scalar *y, Arena wor
     cdef Arena briefly = work
     cdef scalar *correction = take_solution(&briefly, factors, y)
     if has_quotients(factors):
-        if are_within(entry_errors(factors, rhs, False, y, correction, briefly), tolerated_error(factors)):
+        if are_within(entry_errors(factors, rhs, False, y, correction, briefly), unrefined_error(factors)):
             return not is_balanced(factors) or meets_callers_bound(factors, rhs, y, work)
     else:
         enter(factors, rhs, correction)

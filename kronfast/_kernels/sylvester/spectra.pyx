@@ -18,8 +18,8 @@ cdef enum:
     # Each narrows the logarithm of the shift by a third, from at most six decades to a few percent.
     SEARCH_STEPS = 14
 
-# An inverse and a term, against a square and a term. The inverse is the less accurate, so a tie goes to doubling.
-cdef double SIGN_STEP_STAGES = 1.4
+# An inverse, two outlines and a term, against a square and a term, at order 300.
+cdef double SIGN_STEP_STAGES = 1.7
 
 
 cdef size_t spectrum_bytes(Kind kind, Py_ssize_t n) noexcept nogil:
