@@ -42,6 +42,10 @@ cdef enum:
     # Within this factor of the condition's limit, a factor that is right in norm can be several percent off.
     DOUBTFUL_MARGIN = 8
 
+# The share of its digits that a factor must keep to come without a warning, and to stand without a QZ form.
+cdef double PROMISED_DIGITS = 0.5
+cdef double DIVIDED_DIGITS = 0.7
+
 # One factor on its way. L is 2^exponent times what the reduced equation gave, apart from the side's units.
 cdef struct Root:
     View b, low
@@ -181,9 +185,10 @@ cdef bint has_accurate_rows(const Factors *factors, Root *root, const scalar *li
         measure_entries(factors, root.adjoint, True, False, x, c, work).enveloped <= unrefined_error(factors))
 
 
-cdef bint has_half_its_digits(const Factors *factors, Root *root, const scalar *like, Arena work) noexcept nogil:
-    """Whether the correction that L Lᴴ would get is below √eps of each entry's two rows, whatever its residual."""
+cdef bint keeps_digits(const Factors *factors, Root *root, double share, const scalar *like, Arena work) noexcept nogil:
+    """Whether L Lᴴ has this share of its digits against each entry's two rows, by the correction that it would get."""
     cdef Py_ssize_t n = root.b.rows, misses = 0, i, j
+    cdef double tolerance = epsilon(root.b.kind) ** share
     cdef scalar *x = take_solution(&work, factors, like)
     cdef scalar *c = take_solution(&work, factors, like)
     if not multiply_out_if_graded(factors, root, x, c, work):
@@ -195,7 +200,7 @@ cdef bint has_half_its_digits(const Factors *factors, Root *root, const scalar *
     for j in range(n):
         for i in range(j + 1):
             misses += not magnitude(c[i + j * n]) <= (
-                sqrt(epsilon(root.b.kind) * real_part(x[i + i * n])) * sqrt(real_part(x[j + j * n])))
+                tolerance * sqrt(real_part(x[i + i * n])) * sqrt(real_part(x[j + j * n])))
     return misses == 0
 
 
@@ -243,7 +248,8 @@ cdef Status solve_as(Solver *solver, const Factors *factors, Root *root, const s
     cdef Arena work = solver.work
     if has_quotients(factors):
         if (find_factor(factors, root, like, work) and meets_callers_bound(factors, root, like, work)
-                and has_accurate_rows(factors, root, like, work)):
+                and (has_accurate_rows(factors, root, like, work)
+                     or keeps_digits(factors, root, DIVIDED_DIGITS, like, work))):
             solver.path = DIVIDED
             return OK
         factors = undivided_factors(solver, work)
@@ -259,7 +265,7 @@ cdef Status solve_as(Solver *solver, const Factors *factors, Root *root, const s
             return OK
         factor_again(own, scaling, work)
         factors = own
-        if not (find_factor(factors, root, like, work) and has_half_its_digits(factors, root, like, work)):
+        if not (find_factor(factors, root, like, work) and keeps_digits(factors, root, PROMISED_DIGITS, like, work)):
             status, solver.doubt = ILL_CONDITIONED, SMALL_ENTRIES
     if scaling == UNSCALED or meets_callers_bound(factors, root, like, work):
         return status

@@ -6,13 +6,13 @@ from kronfast._kernels.base.arenas cimport Arena, room_for_doubles, take_doubles
 from kronfast._kernels.base.dense cimport combine, euclidean_norm, one_norm, set_probe
 from kronfast._kernels.base.factorizations cimport spectral_norm
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, Kind, abs1, abs2, complex64, complex128, condition_limit, conj, epsilon, is_single,
-    modulus, scalar, shifted, times,
+    COMPLEX64, FLOAT32, FLOAT64, Kind, abs1, abs2, complex64, complex128, condition_limit, conj, epsilon, is_complex,
+    is_single, modulus, scalar, shifted, times,
 )
 from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, NOT_STABLE, OK, UNDIVIDE, Status
 from kronfast._kernels.base.units cimport ROUNDING_ULPS
 from kronfast._kernels.base.views cimport is_identity
-from kronfast._kernels.schur.pencil cimport Pencil, reduced_matrix
+from kronfast._kernels.schur.pencil cimport Pencil, first_matrix, reduced_matrix
 from kronfast._kernels.sylvester.coordinates cimport change_basis
 from kronfast._kernels.sylvester.equation cimport (
     CONTINUOUS, HARMLESS_GROWTH, Factors, Problem, division_limit, growth_of, larger_order, right_index,
@@ -67,6 +67,8 @@ cdef double smallest_pivot(Factors *factors) noexcept nogil:
     cdef Py_ssize_t i, j
     factors.pair[0] = factors.pair[1] = 0
     for j in range(right.n):
+        if not is_complex(right.kind) and right.eigenvalues[2 * j + first_matrix(right)].imag > 0:
+            continue  # its conjugate comes next, and has the same pivots
         x = times(conj(right.eigenvalues[2 * j + first]), factors.weight[0])
         y = times(conj(right.eigenvalues[2 * j + 1 - first]), factors.weight[1])
         for i in range(left.n if factors.right else j + 1):

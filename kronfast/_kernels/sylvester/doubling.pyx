@@ -26,8 +26,8 @@ from kronfast._kernels.sylvester.series cimport (
 from kronfast._kernels.sylvester.spectra cimport RITZ_VALUES, Forecast, Outline, forecast_cost, outline_spectrum
 
 cdef enum:
-    # Two bring rates that are a million apart to within 12.
-    MOST_SIGN_STEPS = 3
+    # They bring rates that are 100,000 apart to within 7. With a third, the Schur path would be the faster.
+    MOST_SIGN_STEPS = 2
     # A series may take this many stages more than it promised.
     SPARE_STAGES = 2
     # A few power steps may understate the norms of all maps together by this factor.

@@ -131,7 +131,7 @@ cdef double power_rate(Py_ssize_t n, const scalar *a, double scale, double diago
         multiply_vector(c'N', n, n, scale, a, n, previous, diagonal, x)
         size = euclidean_norm(n, x)
         total += log(size)
-        if total < log(1e-6):  # a slower part would have shown by now, having started at about 1/√n
+        if total < log(0.1 / sqrt(<double>n)):  # a slower part, which starts at about 1/√n, has most likely shown
             return exp(total / (step + 1))
         combine(n, 1 / size, x, 0, x, x)
         later += log(size) if 3 * step >= 2 * POWER_STEPS else 0
