@@ -5,7 +5,7 @@ import pytest
 from equations import FAMILIES, apply_terms, backward_error, forced, paths_taken
 from models import autoregression
 from scipy.linalg import LinAlgWarning, block_diag
-from support import assert_close, each_type, eps, h, load_model, normal, stable, unitary, wide
+from support import assert_close, each_type, eps, h, load_model, normal, stable, tolerating_ill_conditioning, unitary, wide
 from threadpoolctl import threadpool_limits
 
 import kronfast as kf
@@ -190,3 +190,13 @@ def test_a_team_solves_quarters_side_by_side(rng, family, threads, m=270, n=150)
     coefficients, x = (a, b, stable(rng, m) / -2.5, stable(rng, n) / -2.5), normal(rng, (m, n))
     with forced("schur"), threadpool_limits(threads):
         assert_close(family.solve(*coefficients, apply_terms(family.terms(*coefficients), x)), x, 200)
+
+
+@pytest.mark.parametrize("coupling", [0.5, 1, 1.3, 1.7, 2.4, 3])
+def test_a_symmetric_probe_clears_no_ill_conditioned_equation(rng, coupling, n=24):
+    """Every pivot is −2, and the condition runs from 10 to 1e21. A skew right side reaches what that probe does not."""
+    a, q = coupling * np.eye(n, k=1) - np.eye(n), normal(rng, (n, n))
+    condition = np.linalg.cond(np.kron(a, np.eye(n)) + np.kron(np.eye(n), a), 1)
+    with forced("schur"), tolerating_ill_conditioning() as caught:
+        kf.solve_continuous_lyapunov(a, q - q.T)
+    assert bool(caught) == (32 * eps(float) * condition > 1)

@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY, fabs, isfinite, sqrt
 
 from kronfast._kernels.base.arenas cimport Arena, room_for_doubles, take_doubles
-from kronfast._kernels.base.dense cimport combine, euclidean_norm, one_norm, set_probe
+from kronfast._kernels.base.dense cimport combine, euclidean_norm, mirror_upper, one_norm, set_probe
 from kronfast._kernels.base.factorizations cimport spectral_norm
 from kronfast._kernels.base.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, Kind, abs1, abs2, complex64, complex128, condition_limit, conj, epsilon, is_complex,
@@ -196,6 +196,24 @@ cdef Status estimate_condition(Factors *factors, const EquationSizes *sizes, sca
     return OK if factors.condition < limit else ILL_CONDITIONED
 
 
+cdef bint is_cleared_by_symmetric_probe(const Factors *factors, scalar *y, Arena work) noexcept nogil:
+    """Half the work of a probe, for a real and standard AY + YAᵀ whose pivots promise that it will do.
+
+    If the operator nearly annuls a skew K, then it nearly annuls the symmetric AK − KAᵀ, or else A is nearly singular.
+    So its condition is at most the square of that on symmetric matrices.
+    """
+    cdef const Problem *problem = &factors.problem
+    cdef double limit = sqrt(condition_limit(problem.kind)) / PROBE_MARGIN
+    cdef Py_ssize_t n = problem.n
+    if (factors.right or problem.form != CONTINUOUS or problem.generalized or is_complex(problem.kind)
+            or not n * factors.condition < limit):
+        return False
+    set_probe(n * n, y)
+    mirror_upper(n, y, n)
+    return (solve_triangular(factors, False, True, y, work) == NO_ZERO_PIVOT
+            and operator_norm(factors) * euclidean_norm(n * n, y) < limit)
+
+
 cdef double probe_growth(const Factors *factors, bint adjoint, scalar *y, Arena work) noexcept nogil:
     """Solve for y with the bases too, which in a divided pencil are not unitary. Return the norm of the solution."""
     change_basis(factors, adjoint, True, False, y, work)
@@ -243,7 +261,7 @@ cdef Status assess_condition(Factors *factors, const scalar *like, Arena work) n
     if factors.condition < limit and not factors.problem.generalized and norm * neumann_bound(factors, pivot) < limit:
         return OK
     cdef scalar *y = take_solution(&work, factors, like)
-    if estimate_condition(factors, NULL, y, work) == OK:
+    if is_cleared_by_symmetric_probe(factors, y, work) or estimate_condition(factors, NULL, y, work) == OK:
         return OK
     if max(factors.sides[0].blocks, factors.sides[factors.right].blocks) == 1:
         return ILL_CONDITIONED
