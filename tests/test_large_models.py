@@ -5,7 +5,18 @@ import pytest
 from equations import FAMILIES, apply_terms, backward_error, forced, paths_taken
 from models import autoregression
 from scipy.linalg import LinAlgWarning, block_diag
-from support import assert_close, each_type, eps, h, load_model, normal, stable, tolerating_ill_conditioning, unitary, wide
+from support import (
+    assert_close,
+    each_type,
+    eps,
+    h,
+    load_model,
+    normal,
+    stable,
+    tolerating_ill_conditioning,
+    unitary,
+    wide,
+)
 from threadpoolctl import threadpool_limits
 
 import kronfast as kf
