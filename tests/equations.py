@@ -23,15 +23,22 @@ def forced(path="choose", leaf=0):
 
 
 @contextmanager
-def paths_taken():
-    """The path of each member of each call in the block, once it has ended. Those of one call are sorted as PATHS."""
-    batches, paths = [], []
+def batches_made():
+    batches = []
 
     def recorded(*arguments):
         batches.append(equations_binding.EquationBatch(*arguments))
         return batches[-1]
 
     with patch("kronfast._equations.family.EquationBatch", recorded):
+        yield batches
+
+
+@contextmanager
+def paths_taken():
+    """The path of each member of each call in the block, once it has ended. Those of one call are sorted as PATHS."""
+    paths = []
+    with batches_made() as batches:
         yield paths
     paths += [name for batch in batches for name, count in batch.paths.items() for _ in range(count)]
 

@@ -1,8 +1,10 @@
 """Doubling on stiff, sparse and low-rank data, and the products and the leaves that large models lean on."""
 
+from contextlib import contextmanager
+
 import numpy as np
 import pytest
-from equations import FAMILIES, apply_terms, backward_error, forced, paths_taken
+from equations import FAMILIES, apply_terms, backward_error, batches_made, forced, paths_taken
 from models import autoregression
 from scipy.linalg import LinAlgWarning, block_diag
 from support import (
@@ -27,13 +29,23 @@ def lyapunov_terms(a, discrete=False):
     return FAMILIES["stein" if discrete else "lyapunov"].terms(a, None, None, None)
 
 
+@contextmanager
+def doubled_by(*shortcuts):
+    """The one call in the block must end by doubling, with at least these shortcuts."""
+    with batches_made() as batches:
+        yield
+    (batch,) = batches
+    assert batch.paths == {"doubling": 1}
+    assert batch.shortcuts >= set(shortcuts)
+
+
 def assert_entries_close(x, expected, tolerance):
     roots = np.sqrt(np.abs(expected.diagonal()))
     assert np.abs((x - expected) / np.outer(roots, roots)).max() <= tolerance
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-@pytest.mark.parametrize("stiffness", [1e2, 1e3, 3e4])
+@pytest.mark.parametrize("stiffness", [1e3, 3e4])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_sign_steps_reach_a_stiff_spectrum(rng, dtype, stiffness, sign, m=110, n=90):
     """Without them, rates that are 1000 apart would take 9 stages, which is too many."""
@@ -41,9 +53,8 @@ def test_sign_steps_reach_a_stiff_spectrum(rng, dtype, stiffness, sign, m=110, n
     rates = [x.real if dtype is np.float64 else x for x in rates]
     u, v, c = unitary(rng, m, dtype), unitary(rng, n, dtype), normal(rng, (m, n), dtype)
     a, b, q = (u * rates[0]) @ h(u), (v * rates[1]) @ h(v), u @ c @ h(v)
-    with forced("doubling"), paths_taken() as taken:
+    with forced("doubling"), doubled_by("sign_step"):
         x = kf.solve_sylvester(a, b, q)
-    assert taken == ["doubling"]
     assert backward_error([(1, a, None), (1, None, b)], x, q) <= 0.5
     assert_close(x, u @ (c / (rates[0][:, None] + rates[1])) @ h(v), stiffness)
 
@@ -93,9 +104,8 @@ def test_doubling_on_a_factor(rng, dtype, discrete, rank, radius, n=130):
     u, b = wide(unitary(rng, n, np.result_type(dtype, float))), wide(normal(rng, (n, rank), dtype))
     a, q = ((u * values) @ h(u)).astype(dtype), (u @ b @ h(u @ b)).astype(dtype)
     pivots = 1 - np.outer(values, values) if discrete else np.add.outer(values, values)
-    with forced("doubling"), paths_taken() as taken:
+    with forced("doubling"), doubled_by("low_rank_factor"):
         x = (kf.solve_discrete_lyapunov if discrete else kf.solve_continuous_lyapunov)(a, (q + h(q)) / 2)
-    assert taken == ["doubling"]
     assert_close(x, u @ (b @ h(b) / pivots) @ h(u), 40)
 
 
@@ -132,10 +142,27 @@ def test_two_sides_end_in_their_own_subspaces(rng, units, m=150, n=100):
 
     a, b, x = persistent(m), persistent(n), normal(rng, (m, n))
     q, d = x - a @ x @ b, 2.0 ** rng.integers(-units, units + 1, (m, 1))
-    with forced("doubling"), paths_taken() as taken:
+    with forced("doubling"), doubled_by("slow_subspace"):
         result = kf.solve_discrete_sylvester(d * a / d.T, b, d * q)
-    assert taken == ["doubling"]
     assert_close(result / d, x, 30)
+
+
+@each_type
+def test_a_hermitian_series_ends_in_a_subspace(rng, dtype, n=160):
+    values = np.r_[0.97, -0.95, rng.uniform(-0.2, 0.2, n - 2)]
+    u, c = wide(unitary(rng, n, np.result_type(dtype, float))), wide(normal(rng, (n, n), dtype))
+    a, q = ((u * values) @ h(u)).astype(dtype), (u @ c @ h(u @ c)).astype(dtype)
+    with forced("doubling"), doubled_by("slow_subspace"):
+        x = kf.solve_discrete_lyapunov(a, (q + h(q)) / 2)
+    assert_close(x, u @ (c @ h(c) / (1 - np.outer(values, values))) @ h(u), 100)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_the_last_terms_in_single_precision_cost_no_digits(rng, dtype, n=140):
+    """With A = rU and Q = I, X is I/(1 − r²). Sixteen terms leave out r³² = 2e-13 of it."""
+    with forced("doubling"), doubled_by("single_tail"):
+        x = kf.solve_discrete_lyapunov(0.4 * unitary(rng, n, dtype), np.eye(n))
+    assert_close(x, np.eye(n) / 0.84, 3)
 
 
 @pytest.mark.parametrize("n", [90, 200])

@@ -43,6 +43,8 @@ cdef enum:
 # The names of the values of Path, in their order.
 PATHS = ("choose", "schur", "lapack", "divided", "hessenberg", "doubling", "packed", "small_doubling",
          "lanes_doubling", "lanes_direct")
+# Those of the bits of Shortcut.
+SHORTCUTS = ("sign_step", "low_rank_factor", "slow_subspace", "single_tail")
 
 cdef Path forced_path = CHOOSE
 cdef int forced_leaf = 0
@@ -302,6 +304,10 @@ cdef class EquationBatch(Batch):
     def paths(self):
         """After `solve`, how many members took each path that any took, by its name."""
         return {name: self.tally[path] for path, name in enumerate(PATHS) if self.tally[path]}
+
+    @property
+    def shortcuts(self):
+        return {name for bit, name in enumerate(SHORTCUTS) if self.last_solver().own.shortcuts >> bit & 1}
 
     @property
     def doubt(self):

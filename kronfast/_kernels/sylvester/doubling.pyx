@@ -17,7 +17,7 @@ from kronfast._kernels.base.scalars cimport abs2, complex128, conj, epsilon, kin
 from kronfast._kernels.schur.pencil cimport Pencil, first_matrix
 from kronfast._kernels.sylvester.conditioning cimport operator_norm, trusted_condition
 from kronfast._kernels.sylvester.equation cimport (
-    GAVE_UP, PROBES, SOLVED, UNCHECKED, Factors, Outcome, Problem, has_quotients, larger_order, right_index,
+    GAVE_UP, PROBES, SIGN_STEP, SOLVED, UNCHECKED, Factors, Outcome, Problem, has_quotients, larger_order, right_index,
 )
 from kronfast._kernels.sylvester.paths cimport most_doublings
 from kronfast._kernels.sylvester.series cimport (
@@ -98,6 +98,7 @@ cdef bint take_sign_step(Series *series, Outline *outline, int steps_left, doubl
         return False
     cdef double scale = fabs(forecast.parameter)
     apply_map(series, 0.5 / scale, 0.5 * scale, inverses, like, work)
+    series.shortcuts |= SIGN_STEP
     for k in range(series.sides):
         size = series.orders[k] * series.orders[k]
         combine(size, 0.5 / scale, <scalar *>series.powers[k], 0.5 * scale, <scalar *>inverses[k],
@@ -219,6 +220,7 @@ cdef Outcome solve_by_doubling(Factors *factors, bint hermitian, scalar *y, Aren
     if not sum_series(&series, <int>stages + SPARE_STAGES,
                       trusted_condition(factors, NORM_MARGIN) / (fabs(gain) * operator_norm(factors)), y, work):
         return GAVE_UP
+    factors.shortcuts |= series.shortcuts
     if gain != 1:
         combine(m * n, gain, y, 0, y, y)
     if has_quotients(factors) or not has_small_residual(factors, &form, y, cv, c_norm, work):

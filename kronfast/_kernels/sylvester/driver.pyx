@@ -94,6 +94,7 @@ cdef void narrow_to_real(Problem *problem) noexcept nogil:
 cdef void carve_factors(Factors *factors, Arena *arena, const Problem *problem) noexcept nogil:
     cdef int k
     factors.problem, factors.right, factors.assessed = problem[0], not problem.lyapunov, NOT_ASSESSED
+    factors.shortcuts = 0
     for k in range(factors.right + 1):
         carve_pencil(&factors.sides[k], arena, problem.kind, problem.pencils[k][0].rows, problem.generalized)
 

@@ -27,6 +27,13 @@ cdef enum Path:
     LANES_DOUBLING
     LANES_DIRECT
 
+# What DOUBLING did besides squaring, one bit for each.
+cdef enum Shortcut:
+    SIGN_STEP = 1
+    LOW_RANK_FACTOR = 2
+    SLOW_SUBSPACE = 4
+    SINGLE_TAIL = 8
+
 # What a fast path made of a problem.
 cdef enum Outcome:
     GAVE_UP
@@ -79,6 +86,7 @@ cdef struct Factors:
     double condition     # an estimate where it is near the limit, and otherwise only a sign that it is not
     Py_ssize_t pair[2]   # the eigenvalues that come nearest to making the equation singular
     double margin        # of stability, where that was asked for
+    int shortcuts        # of every series that has ended, for the tests
     Status status
 
 

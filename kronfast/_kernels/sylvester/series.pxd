@@ -16,6 +16,7 @@ cdef struct Series:
     double sign
     double norms[2]       # estimates of the 2-norms of the latest two matrices
     int maps              # so far
+    int shortcuts
     double norm_product   # of their 2-norms
     void *sketches[2]     # S with E[SSᴴ] = PROBES times what they make of the identity, on either side alone
 

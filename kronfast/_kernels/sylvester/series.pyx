@@ -18,8 +18,8 @@ from kronfast._kernels.base.scalars cimport (
 )
 from kronfast._kernels.base.sparse_products cimport is_sparse, multiply_coefficient
 from kronfast._kernels.sylvester.equation cimport (
-    GAVE_UP, PROBES, SOLVED, UNSUITED, Factors, Outcome, Problem, larger_order, room_for_coefficient, room_for_solution,
-    take_coefficient,
+    GAVE_UP, LOW_RANK_FACTOR, PROBES, SINGLE_TAIL, SLOW_SUBSPACE, SOLVED, UNSUITED, Factors, Outcome, Problem,
+    larger_order, room_for_coefficient, room_for_solution, take_coefficient,
 )
 from kronfast._kernels.sylvester.low_rank cimport factor_low_rank, low_rank_bytes
 from kronfast._kernels.sylvester.spectra cimport power_rate, spectrum_bytes, stages_for
@@ -88,6 +88,7 @@ cdef void open_series(Series *series, const Factors *factors, bint hermitian, sc
         set_probe(PROBES * series.orders[k], <scalar *>series.sketches[k])
     if hermitian:
         series.width = factor_low_rank(n, y, n // 4, <scalar *>series.spare, &series.sign, arena[0])
+    series.shortcuts = LOW_RANK_FACTOR if series.width else 0
 
 
 cdef double free_stages(const Series *series) noexcept nogil:
@@ -304,6 +305,7 @@ cdef bint end_in_full(Series *series, double contraction, scalar *x, Arena work)
     contraction = min(contraction, SLOWING * missing / term_share)
     if not is_single(kind_of(x)) and missing <= LARGEST_SINGLE_TAIL and missing * contraction ** 3 <= eps:
         add_tail(series, term, x, 1 + (missing * contraction > eps) + (missing * contraction ** 2 > eps), work)
+        series.shortcuts |= SINGLE_TAIL
         return True
     if missing * contraction <= eps:
         sandwich(series, series.powers, 1, term, 1, x, work)
@@ -370,6 +372,7 @@ cdef bint sum_series(Series *series, int most_stages, double most_inverse_norm, 
         if stage and may_have_low_rank(series, x):
             outcome = end_in_subspace(series, most_stages - stage, most_inverse_norm, x, work)
             if outcome != UNSUITED:
+                series.shortcuts |= SLOW_SUBSPACE
                 return outcome == SOLVED
         measure_map(series, 1, 1, series.powers, x, work)
         contraction = series.norms[0] * series.norms[series.sides - 1]
