@@ -26,6 +26,8 @@ _LOCAL_SHARE = 0.1
 _SLACK = 10
 #: Both methods' error estimates go with the eighth power of the step, which changes by a factor within these limits.
 _ORDER, _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 8, 0.85, 0.1, 8
+#: An error that noise explains shrinks no faster than its floor, so it lets the step grow by this factor at least.
+_GROWTH_IN_NOISE = 1.2
 #: The implicit method keeps its step, and so its factorizations, unless that can grow by this factor.
 _WORTH_REFACTORING = 1.3
 #: The largest share of a step that lies between two nodes of either method.
@@ -46,6 +48,13 @@ _TIGHTEST = 3e-14
 #: A march that stalls has overflowed if its terms exceed the first number. It has met a pole if an entry still changes
 #: by the second, as a share of itself, in each step.
 _NEAR_OVERFLOW, _ESCAPING = 1e300, 1e-3
+
+
+def _step_factor(trial: Trial, ratios: Array) -> float:
+    """How much longer the next step can be, from each entry's error over what it is allowed."""
+    calm = (_SAFETY / _GROWTH_IN_NOISE) ** _ORDER
+    worst = np.where(trial.error <= trial.floor, np.minimum(ratios, calm), ratios).max()
+    return min(max(_SAFETY * (worst + TINY) ** (-1 / _ORDER), _MOST_SHRINKING), _MOST_GROWTH)
 
 
 class _Allowance:
@@ -132,7 +141,9 @@ class _Start:
         if not self._timeline.is_noisy():
             return 0.0
         values, terms = self._sample(1.0), self._arguments.equation.terms
-        noisy = values + np.where(values.real < 0, -1, 1) * self._timeline.noise(np.abs(values))
+        # An entry that is only noise is often zero at one node, and has not shrunk for that.
+        peaks = np.abs(list(self._values.values())).max(0)
+        noisy = values + np.where(values.real < 0, -1, 1) * self._timeline.noise(peaks)
         return np.abs(terms(self._arguments.prepare(noisy, self._timeline.time), sizes) - terms(self.data(1.0), sizes))
 
     def is_smooth(self, nodes: list[float], misfits: Array) -> bool:
@@ -220,7 +231,7 @@ class _Integration:
                 factor, failures = _AFTER_FAILURE, failures + 1
             else:
                 ratios, excused = self._judge(trial, h, self._present[0], abs(remaining))
-                factor = min(max(_SAFETY * (ratios.max() + TINY) ** (-1 / _ORDER), _MOST_SHRINKING), _MOST_GROWTH)
+                factor = _step_factor(trial, ratios)
                 if ratios.max() <= 1:
                     self._accept(trial, excused, float(h), min(factor, 1) if failures else factor, start.data(1.0))
                     return

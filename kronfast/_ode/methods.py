@@ -91,6 +91,8 @@ class Explicit:
         self._nodes = [*DOP853.C[1:].tolist(), 1.0]
         self._rows = [row[None, :i].copy() for i, row in enumerate([*DOP853.A[1:], DOP853.B], 1)]
         self._estimators = np.array([DOP853.E5, DOP853.E3])
+        #: The most that the estimate makes of noise in the slopes. No shorter step would shed that, as both go with h.
+        self._noise_gain = np.abs(DOP853.E5).sum()
         self._distinct_nodes = sorted({0.0, *self._nodes})
         # These combinations of values at the nodes vanish for every polynomial of the method's order.
         polynomials = legendre.legvander(2 * np.array(self._distinct_nodes) - 1, DOP853.order)
@@ -108,7 +110,8 @@ class Explicit:
         if not (is_finite(fifth) and is_finite(new)):
             return None
         sizes = np.maximum(np.abs(x), np.abs(new))
-        floor = abs(h) * (_ROUNDING_ULPS * EPS * equation.terms(start.data(1.0), sizes) + start.noise(sizes))
+        rounding = _ROUNDING_ULPS * EPS * equation.terms(start.data(1.0), sizes)
+        floor = abs(h) * (rounding + self._noise_gain * start.noise(sizes))
         if (floor > self._tolerance * sizes).any():
             left, right = (np.abs(side * h) for side in equation.sides(start.data(1.0), new))
             if not max((side * side.T).max() for side in (left, right)) < _WILD_STEP**2:

@@ -99,7 +99,8 @@ class Timeline:
         #: The longest time that a march may leave between two samples.
         self.widest_gap = _SHORTEST_PULSE * abs(problem.times[-1] - problem.times[0])
         self._jumps: list[_Jump] = []
-        self._noise: tuple[Array, Array] | None = None
+        #: The most noise that was found in each entry: outright, and as a share of the entry.
+        self._noise: Array | None = None
         self._noise_lasts = 0.0
         self._warned, self._recent_step = False, self.widest_gap
 
@@ -178,8 +179,8 @@ class Timeline:
         """A bound on the noise that was found in each entry. It shrinks with an entry that has shrunk since."""
         if self._noise is None:
             return 0.0
-        levels, sizes_then = self._noise
-        return _NOISE_MARGIN * levels * np.minimum((sizes + levels) / (sizes_then + levels + TINY), 1)
+        levels, shares = self._noise
+        return _NOISE_MARGIN * np.minimum(shares * (sizes + levels), levels)
 
     def _roughest(self, samples: Array, suspects: Array | bool = True) -> tuple[int, float] | None:
         """The entry that fits worst beyond its known noise, and its misfit."""
@@ -288,7 +289,9 @@ class Timeline:
         rounding[owner] = max(rounding[owner], _ALIKE * jump.height)
         levels = np.minimum(np.maximum(heights, np.minimum(*misfits)), rounding[self._owners])
         levels[entry] = max(levels[entry], jump.height, 2 * misfit / _NOISE_MARGIN)
-        self._noise = np.maximum(levels, self.noise(sizes) / _NOISE_MARGIN), sizes
+        # Neither bound may fall, or a short step would forget what a long one found, and the two would take turns.
+        found = np.array([levels, levels / (sizes + levels + TINY)])
+        self._noise = found if self._noise is None else np.maximum(found, self._noise)
         size = max(sizes[entry], abs(self._read(self._end)[entry]))
         if not (explained or self._warned) and jump.height > self._problem.rtol * size:
             self._warned = True

@@ -397,11 +397,12 @@ def test_rounding_noise_in_a_forcing(dtype, path, factor):
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, varying])
-def test_entries_that_are_only_rounding(wrap):
-    """The kind of row 50: R Rᵀ is the identity, with noise off its diagonal."""
+@pytest.mark.parametrize("speed", [*np.linspace(1, 7, 25), 3.13, 6.27])
+def test_entries_that_are_only_rounding(wrap, speed):
+    """The kind of row 50: R Rᵀ is the identity, with noise off its diagonal. Each speed draws other noise."""
 
     def identity(t):
-        turn = expm(t * np.array([[0, 1, 2], [-1, 0, 3], [-2, -3, 0]]) / 4)
+        turn = expm(t * (np.array([[0, 1, 2], [-1, 0, 3], [-2, -3, 0]]) / 4 * speed))
         return turn @ turn.T
 
     calls, a = [], -np.eye(3)
