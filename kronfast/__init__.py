@@ -4,7 +4,7 @@ import typing as _typing
 from importlib import import_module as _import_module
 
 from kronfast._common.errors import ConvergenceWarning, SingularEquationError
-from kronfast._common.results import IterationResult, LstsqResult, StabilityResult, StepSizes
+from kronfast._common.results import IterationResult, LstsqResult, RiccatiResult, StabilityResult, StepSizes
 from kronfast._config import __version__, get_include, show_config
 from kronfast._equations.factorizations import factor_lyapunov, factor_sylvester
 from kronfast._equations.lyapunov import (
@@ -14,6 +14,7 @@ from kronfast._equations.lyapunov import (
     solve_discrete_lyapunov,
     solve_lyapunov,
 )
+from kronfast._equations.riccati import lqr, solve_continuous_are, solve_discrete_are
 from kronfast._equations.sylvester import solve_discrete_sylvester, solve_generalized_sylvester, solve_sylvester
 from kronfast._kronecker.lstsq_khatri_rao import lstsq_khatri_rao
 from kronfast._kronecker.lstsq_kron import lstsq_kron
@@ -57,6 +58,7 @@ __all__ = [
     "Kron",
     "KronSum",
     "LstsqResult",
+    "RiccatiResult",
     "SingularEquationError",
     "StabilityResult",
     "StepSizes",
@@ -69,6 +71,7 @@ __all__ = [
     "khatri_rao",
     "kron",
     "kron_matmul",
+    "lqr",
     "lstsq_khatri_rao",
     "lstsq_kron",
     "lstsq_pair",
@@ -81,9 +84,11 @@ __all__ = [
     "solve_axb",
     "solve_axb_system",
     "solve_canonical_bvp",
+    "solve_continuous_are",
     "solve_continuous_lyapunov",
     "solve_coupled",
     "solve_coupled_ode",
+    "solve_discrete_are",
     "solve_discrete_lyapunov",
     "solve_discrete_sylvester",
     "solve_generalized_sylvester",

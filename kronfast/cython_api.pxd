@@ -229,3 +229,45 @@ cdef size_t zlyapunov_cholesky_work(Py_ssize_t n, Py_ssize_t p) noexcept nogil
 cdef int zlyapunov_cholesky(char trans, bint discrete, Py_ssize_t n, Py_ssize_t p, const double complex *a,
                             Py_ssize_t lda, const double complex *e, Py_ssize_t lde, const double complex *b,
                             Py_ssize_t ldb, double complex *low, Py_ssize_t ldl, void *work) noexcept nogil
+
+# The stabilizing X of AᴴXE + EᴴXA − (EᴴXB + S) R⁻¹ (BᴴXE + Sᴴ) + Q = 0, for n states and m inputs, overwrites q.
+# e = NULL is the identity, and s = NULL is zero. Where there is no such X, the status is KF_NOT_STABLE and q is kept.
+# A singular E or R is KF_SINGULAR, and a Q or R that is not Hermitian KF_BAD_ARGUMENT.
+cdef size_t scare_work(Py_ssize_t n, Py_ssize_t m) noexcept nogil
+cdef int scare(Py_ssize_t n, Py_ssize_t m, const float *a, Py_ssize_t lda, const float *b, Py_ssize_t ldb, float *q,
+               Py_ssize_t ldq, const float *r, Py_ssize_t ldr, const float *e, Py_ssize_t lde, const float *s,
+               Py_ssize_t lds, void *work) noexcept nogil
+cdef size_t dcare_work(Py_ssize_t n, Py_ssize_t m) noexcept nogil
+cdef int dcare(Py_ssize_t n, Py_ssize_t m, const double *a, Py_ssize_t lda, const double *b, Py_ssize_t ldb, double *q,
+               Py_ssize_t ldq, const double *r, Py_ssize_t ldr, const double *e, Py_ssize_t lde, const double *s,
+               Py_ssize_t lds, void *work) noexcept nogil
+cdef size_t ccare_work(Py_ssize_t n, Py_ssize_t m) noexcept nogil
+cdef int ccare(Py_ssize_t n, Py_ssize_t m, const float complex *a, Py_ssize_t lda, const float complex *b,
+               Py_ssize_t ldb, float complex *q, Py_ssize_t ldq, const float complex *r, Py_ssize_t ldr,
+               const float complex *e, Py_ssize_t lde, const float complex *s, Py_ssize_t lds,
+               void *work) noexcept nogil
+cdef size_t zcare_work(Py_ssize_t n, Py_ssize_t m) noexcept nogil
+cdef int zcare(Py_ssize_t n, Py_ssize_t m, const double complex *a, Py_ssize_t lda, const double complex *b,
+               Py_ssize_t ldb, double complex *q, Py_ssize_t ldq, const double complex *r, Py_ssize_t ldr,
+               const double complex *e, Py_ssize_t lde, const double complex *s, Py_ssize_t lds,
+               void *work) noexcept nogil
+
+# The same for AᴴXA − EᴴXE − (AᴴXB + S)(R + BᴴXB)⁻¹(BᴴXA + Sᴴ) + Q = 0, where R may be singular.
+cdef size_t sdare_work(Py_ssize_t n, Py_ssize_t m) noexcept nogil
+cdef int sdare(Py_ssize_t n, Py_ssize_t m, const float *a, Py_ssize_t lda, const float *b, Py_ssize_t ldb, float *q,
+               Py_ssize_t ldq, const float *r, Py_ssize_t ldr, const float *e, Py_ssize_t lde, const float *s,
+               Py_ssize_t lds, void *work) noexcept nogil
+cdef size_t ddare_work(Py_ssize_t n, Py_ssize_t m) noexcept nogil
+cdef int ddare(Py_ssize_t n, Py_ssize_t m, const double *a, Py_ssize_t lda, const double *b, Py_ssize_t ldb, double *q,
+               Py_ssize_t ldq, const double *r, Py_ssize_t ldr, const double *e, Py_ssize_t lde, const double *s,
+               Py_ssize_t lds, void *work) noexcept nogil
+cdef size_t cdare_work(Py_ssize_t n, Py_ssize_t m) noexcept nogil
+cdef int cdare(Py_ssize_t n, Py_ssize_t m, const float complex *a, Py_ssize_t lda, const float complex *b,
+               Py_ssize_t ldb, float complex *q, Py_ssize_t ldq, const float complex *r, Py_ssize_t ldr,
+               const float complex *e, Py_ssize_t lde, const float complex *s, Py_ssize_t lds,
+               void *work) noexcept nogil
+cdef size_t zdare_work(Py_ssize_t n, Py_ssize_t m) noexcept nogil
+cdef int zdare(Py_ssize_t n, Py_ssize_t m, const double complex *a, Py_ssize_t lda, const double complex *b,
+               Py_ssize_t ldb, double complex *q, Py_ssize_t ldq, const double complex *r, Py_ssize_t ldr,
+               const double complex *e, Py_ssize_t lde, const double complex *s, Py_ssize_t lds,
+               void *work) noexcept nogil

@@ -1,6 +1,6 @@
 """The typed entry points that cython_api.pxd declares and documents. Each only names its type."""
 
-from kronfast._kernels.capi cimport equations, kronecker
+from kronfast._kernels.capi cimport equations, kronecker, riccati
 from kronfast._kernels.base.scalars cimport COMPLEX64, COMPLEX128, FLOAT32, FLOAT64
 
 
@@ -481,3 +481,87 @@ cdef int zlyapunov_cholesky(char trans, bint discrete, Py_ssize_t n, Py_ssize_t 
                             Py_ssize_t lda, const double complex *e, Py_ssize_t lde, const double complex *b,
                             Py_ssize_t ldb, double complex *low, Py_ssize_t ldl, void *work) noexcept nogil:
     return equations.lyapunov_cholesky(COMPLEX128, trans, discrete, n, p, a, lda, e, lde, b, ldb, low, ldl, work)
+
+
+cdef size_t scare_work(Py_ssize_t n, Py_ssize_t m) noexcept nogil:
+    return riccati.riccati_work(FLOAT32, False, n, m)
+
+
+cdef int scare(Py_ssize_t n, Py_ssize_t m, const float *a, Py_ssize_t lda, const float *b, Py_ssize_t ldb, float *q,
+               Py_ssize_t ldq, const float *r, Py_ssize_t ldr, const float *e, Py_ssize_t lde, const float *s,
+               Py_ssize_t lds, void *work) noexcept nogil:
+    return riccati.riccati(FLOAT32, False, n, m, a, lda, b, ldb, q, ldq, r, ldr, e, lde, s, lds, work)
+
+
+cdef size_t dcare_work(Py_ssize_t n, Py_ssize_t m) noexcept nogil:
+    return riccati.riccati_work(FLOAT64, False, n, m)
+
+
+cdef int dcare(Py_ssize_t n, Py_ssize_t m, const double *a, Py_ssize_t lda, const double *b, Py_ssize_t ldb, double *q,
+               Py_ssize_t ldq, const double *r, Py_ssize_t ldr, const double *e, Py_ssize_t lde, const double *s,
+               Py_ssize_t lds, void *work) noexcept nogil:
+    return riccati.riccati(FLOAT64, False, n, m, a, lda, b, ldb, q, ldq, r, ldr, e, lde, s, lds, work)
+
+
+cdef size_t ccare_work(Py_ssize_t n, Py_ssize_t m) noexcept nogil:
+    return riccati.riccati_work(COMPLEX64, False, n, m)
+
+
+cdef int ccare(Py_ssize_t n, Py_ssize_t m, const float complex *a, Py_ssize_t lda, const float complex *b,
+               Py_ssize_t ldb, float complex *q, Py_ssize_t ldq, const float complex *r, Py_ssize_t ldr,
+               const float complex *e, Py_ssize_t lde, const float complex *s, Py_ssize_t lds,
+               void *work) noexcept nogil:
+    return riccati.riccati(COMPLEX64, False, n, m, a, lda, b, ldb, q, ldq, r, ldr, e, lde, s, lds, work)
+
+
+cdef size_t zcare_work(Py_ssize_t n, Py_ssize_t m) noexcept nogil:
+    return riccati.riccati_work(COMPLEX128, False, n, m)
+
+
+cdef int zcare(Py_ssize_t n, Py_ssize_t m, const double complex *a, Py_ssize_t lda, const double complex *b,
+               Py_ssize_t ldb, double complex *q, Py_ssize_t ldq, const double complex *r, Py_ssize_t ldr,
+               const double complex *e, Py_ssize_t lde, const double complex *s, Py_ssize_t lds,
+               void *work) noexcept nogil:
+    return riccati.riccati(COMPLEX128, False, n, m, a, lda, b, ldb, q, ldq, r, ldr, e, lde, s, lds, work)
+
+
+cdef size_t sdare_work(Py_ssize_t n, Py_ssize_t m) noexcept nogil:
+    return riccati.riccati_work(FLOAT32, True, n, m)
+
+
+cdef int sdare(Py_ssize_t n, Py_ssize_t m, const float *a, Py_ssize_t lda, const float *b, Py_ssize_t ldb, float *q,
+               Py_ssize_t ldq, const float *r, Py_ssize_t ldr, const float *e, Py_ssize_t lde, const float *s,
+               Py_ssize_t lds, void *work) noexcept nogil:
+    return riccati.riccati(FLOAT32, True, n, m, a, lda, b, ldb, q, ldq, r, ldr, e, lde, s, lds, work)
+
+
+cdef size_t ddare_work(Py_ssize_t n, Py_ssize_t m) noexcept nogil:
+    return riccati.riccati_work(FLOAT64, True, n, m)
+
+
+cdef int ddare(Py_ssize_t n, Py_ssize_t m, const double *a, Py_ssize_t lda, const double *b, Py_ssize_t ldb, double *q,
+               Py_ssize_t ldq, const double *r, Py_ssize_t ldr, const double *e, Py_ssize_t lde, const double *s,
+               Py_ssize_t lds, void *work) noexcept nogil:
+    return riccati.riccati(FLOAT64, True, n, m, a, lda, b, ldb, q, ldq, r, ldr, e, lde, s, lds, work)
+
+
+cdef size_t cdare_work(Py_ssize_t n, Py_ssize_t m) noexcept nogil:
+    return riccati.riccati_work(COMPLEX64, True, n, m)
+
+
+cdef int cdare(Py_ssize_t n, Py_ssize_t m, const float complex *a, Py_ssize_t lda, const float complex *b,
+               Py_ssize_t ldb, float complex *q, Py_ssize_t ldq, const float complex *r, Py_ssize_t ldr,
+               const float complex *e, Py_ssize_t lde, const float complex *s, Py_ssize_t lds,
+               void *work) noexcept nogil:
+    return riccati.riccati(COMPLEX64, True, n, m, a, lda, b, ldb, q, ldq, r, ldr, e, lde, s, lds, work)
+
+
+cdef size_t zdare_work(Py_ssize_t n, Py_ssize_t m) noexcept nogil:
+    return riccati.riccati_work(COMPLEX128, True, n, m)
+
+
+cdef int zdare(Py_ssize_t n, Py_ssize_t m, const double complex *a, Py_ssize_t lda, const double complex *b,
+               Py_ssize_t ldb, double complex *q, Py_ssize_t ldq, const double complex *r, Py_ssize_t ldr,
+               const double complex *e, Py_ssize_t lde, const double complex *s, Py_ssize_t lds,
+               void *work) noexcept nogil:
+    return riccati.riccati(COMPLEX128, True, n, m, a, lda, b, ldb, q, ldq, r, ldr, e, lde, s, lds, work)

@@ -82,6 +82,10 @@ def report(problem: Exception) -> None:
     warn(problem)
 
 
+def format_number(value: complex) -> str:
+    return f"{value.real + 0.0:.6g}" if value.imag == 0 else f"{value + 0:.6g}"
+
+
 def is_inconsistent(terms_size: float, right_side_size: float, dtype: DType) -> bool:
     """Whether the right side of a nearly singular system lies outside its range, from the size of the terms in K x.
 
@@ -113,6 +117,6 @@ def small_entries_in_doubt(subject: str) -> LinAlgWarning:
     )
 
 
-def overflowed(dtype: DType) -> LinAlgError:
+def overflowed(dtype: DType, data: str = "the right side") -> LinAlgError:
     wider = ", or use double precision" if np.finfo(dtype).bits < 64 else ""
-    return LinAlgError(f"the solution overflows {dtype}; scale the right side down{wider}")
+    return LinAlgError(f"the solution overflows {dtype}; scale {data} down{wider}")

@@ -1,12 +1,16 @@
 """What the solvers return, where that is more than an array."""
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from kronfast._common.inputs import is_finite, promote_stacks
 from kronfast._common.progress import import_extra
 from kronfast._common.types import Array
+from kronfast._kernels.bindings.constants import CONTINUOUS
+from kronfast._kernels.bindings.equations import Factorization
 
 
 def frozen_copy(array: Array) -> Array:
@@ -169,3 +173,53 @@ class StabilityResult(Record):
     stable: bool
     p: Array | None
     margin: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class RiccatiResult(Record):
+    """The regulator that `lqr` designs, or a batch of them.
+
+    Parameters
+    ----------
+    x, gain : ndarray
+    closed_loop, e : ndarray
+        The pencil (A − B K, E), of which it keeps its own copy. None for `e` is the identity.
+
+    Attributes
+    ----------
+    x : (..., n, n) ndarray
+        The stabilizing solution of the Riccati equation.
+    gain : (..., m, n) ndarray
+        K, for the feedback u = −K x.
+
+    Examples
+    --------
+    >>> result = kronfast.lqr(1, 1, 3, 1)
+    >>> result.x, result.gain, result.poles
+    (array([[3.]]), array([[3.]]), array([-2.+0.j]))
+    """
+
+    __module__ = "kronfast"
+    x: Array
+    gain: Array
+
+    def __init__(self, x: Array, gain: Array, closed_loop: Array, e: Array | None = None) -> None:
+        self._closed_loop: Array
+        self._e: Array | None
+        given = {"x": x, "gain": gain, "_closed_loop": closed_loop, "_e": e}
+        vars(self).update({name: None if value is None else np.array(value) for name, value in given.items()})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.x, self.gain, self._closed_loop, self._e)
+
+    @cached_property
+    def poles(self) -> Array:
+        """The eigenvalues of the closed loop, of shape (..., n), complex and sorted. They are found on first use."""
+        named = {"closed_loop": self._closed_loop} | ({} if self._e is None else {"e": self._e})
+        stacks = np.broadcast_arrays(*promote_stacks(named).values())
+        poles = np.full(stacks[0].shape[:-1], np.nan, np.result_type(stacks[0], np.complex64))
+        for index in np.ndindex(poles.shape[:-1] if poles.size else 0):
+            a, e = (*(stack[index] for stack in stacks), None)[:2]
+            if is_finite(a):
+                poles[index] = Factorization(CONTINUOUS, (a, e, None, None), divides=False).eigenvalues
+        return np.sort(poles)

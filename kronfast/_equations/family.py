@@ -8,7 +8,7 @@ from numpy.linalg import LinAlgError
 
 from kronfast._common import errors
 from kronfast._common.batches import ON_ERROR, RAISE, leading_shape, report_members
-from kronfast._common.errors import SingularEquationError
+from kronfast._common.errors import SingularEquationError, format_number
 from kronfast._common.inputs import choose, promote_stacks, require_shape, require_square
 from kronfast._common.memory import require_memory
 from kronfast._common.scaling import band_powers
@@ -113,10 +113,6 @@ def solve(
     return batch.solution
 
 
-def _number(value: complex) -> str:
-    return f"{value.real + 0.0:.6g}" if value.imag == 0 else f"{value + 0:.6g}"
-
-
 def explain_numerically(status: int, batch: EquationBatch, subject: str, dtype: DType) -> Exception:
     """For the statuses that no single coefficient is the cause of."""
     if status == NO_CONVERGENCE:
@@ -143,9 +139,10 @@ def explain(equation: Equation, batch: EquationBatch, status: int, inputs: Mappi
     first, second = batch.eigenvalues
     if equation.roles[2]:  # the driver holds the adjoint of the right pencil
         right = "the pencil (b, d)" if equation.form == GENERALIZED else "b"
-        pair = f"the eigenvalues {_number(first)} of {left} and {_number(second.conjugate())} of {right}"
+        pair = f"the eigenvalues {format_number(first)} of {left} and {format_number(second.conjugate())} of {right}"
     else:
-        pair = f"the eigenvalue {_number(first)} of {left} and the conjugate of its eigenvalue {_number(second)}"
+        other = format_number(second)
+        pair = f"the eigenvalue {format_number(first)} of {left} and the conjugate of its eigenvalue {other}"
     relation = {CONTINUOUS: "sum to 0", DISCRETE: "have product 1", GENERALIZED: "have product −1"}[equation.form]
     if not abs(first) + abs(second) < float("inf"):
         relation = "make it singular"

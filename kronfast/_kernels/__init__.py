@@ -1,6 +1,6 @@
 """The compiled kernels. Each folder maps itself, and imports point one way:
 
-    base ← schur, kronecker ← sylvester ← systems ← bindings, capi
+    base ← schur, kronecker ← sylvester ← riccati, systems ← bindings, capi
 
 Importing this package chooses the build of each hot module: the portable one, or that in `avx2` or `avx512`.
 """

@@ -1,7 +1,7 @@
 # Modules whose own loops take the time, and the instruction sets for which each is built beside the portable one.
 # Each comes after the modules that it cimports. AVX-512 is for a loop that is bound by arithmetic on whole vectors;
 # the others are bound by memory, or work on columns so short that wider vectors would leave more to scalar code.
-# The small_ modules pass vectors to each other, and so must all have the same sets.
+# The modules that are written on `lanes` pass vectors to each other, and so must all have the same sets.
 hot_modules = {
   'base.dense': ['avx2'],
   'base.products': ['avx2'],
@@ -29,10 +29,15 @@ hot_modules = {
   'sylvester.small_residual': ['avx2', 'avx512'],
   'sylvester.small_driver': ['avx2', 'avx512'],
   'sylvester.small_cholesky': ['avx2', 'avx512'],
+  'riccati.scaling': ['avx2'],
+  'riccati.terms': ['avx2', 'avx512'],
+  'riccati.quadratic_doubling': ['avx2', 'avx512'],
+  'riccati.powers': ['avx2', 'avx512'],
+  'riccati.fast_path': ['avx2', 'avx512'],
 }
 
 sources = {}
-foreach folder : ['base', 'schur', 'kronecker', 'sylvester', 'systems', 'bindings', 'capi']
+foreach folder : ['base', 'schur', 'kronecker', 'sylvester', 'riccati', 'systems', 'bindings', 'capi']
   subdir(folder)
 endforeach
 foreach set, set_args : instruction_sets

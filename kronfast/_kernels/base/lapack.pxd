@@ -240,6 +240,51 @@ cdef inline int gges(Py_ssize_t n, scalar *a, scalar *b, scalar *values, scalar 
     return <int>info
 
 
+cdef inline int trsen(Py_ssize_t n, blas_bint *chosen, scalar *t, scalar *u, scalar *work) noexcept nogil:
+    """Move the chosen eigenvalues to the top of a Schur form. `work` holds 3n entries."""
+    cdef blas_int n_ = n, count = 0, unused = 0, one = 1, info = 0
+    cdef float size32 = 0
+    cdef double size = 0
+    cdef char job = c'N', update = c'V'
+    cdef Py_ssize_t *ticket = enter_blas()
+    if scalar is float:
+        lapack.strsen(&job, &update, chosen, &n_, t, &n_, u, &n_, work, work + n, &count, &size32, &size32,
+                      work + 2 * n, &n_, &unused, &one, &info)
+    elif scalar is double:
+        lapack.dtrsen(&job, &update, chosen, &n_, t, &n_, u, &n_, work, work + n, &count, &size, &size, work + 2 * n,
+                      &n_, &unused, &one, &info)
+    elif scalar is complex64:
+        lapack.ctrsen(&job, &update, chosen, &n_, t, &n_, u, &n_, work, &count, &size32, &size32, work + n, &n_, &info)
+    else:
+        lapack.ztrsen(&job, &update, chosen, &n_, t, &n_, u, &n_, work, &count, &size, &size, work + n, &n_, &info)
+    leave_blas(ticket)
+    return <int>info
+
+
+cdef inline int tgsen(Py_ssize_t n, blas_bint *chosen, scalar *a, scalar *b, scalar *right,
+                      scalar *work) noexcept nogil:
+    """The same for a QZ form and its right basis. `work` holds 7n + 16 entries."""
+    cdef blas_int n_ = n, lwork = 4 * n + 16, job = 0, count = 0, unused = 0, one = 1, info = 0
+    cdef blas_bint no = 0, yes = 1
+    cdef float sizes32[2]
+    cdef double sizes[2]
+    cdef Py_ssize_t *ticket = enter_blas()
+    if scalar is float:
+        lapack.stgsen(&job, &no, &yes, chosen, &n_, a, &n_, b, &n_, work, work + n, work + 2 * n, right, &n_, right,
+                      &n_, &count, sizes32, sizes32, sizes32, work + 3 * n, &lwork, &unused, &one, &info)
+    elif scalar is double:
+        lapack.dtgsen(&job, &no, &yes, chosen, &n_, a, &n_, b, &n_, work, work + n, work + 2 * n, right, &n_, right,
+                      &n_, &count, sizes, sizes, sizes, work + 3 * n, &lwork, &unused, &one, &info)
+    elif scalar is complex64:
+        lapack.ctgsen(&job, &no, &yes, chosen, &n_, a, &n_, b, &n_, work, work + n, right, &n_, right, &n_, &count,
+                      sizes32, sizes32, sizes32, work + 3 * n, &lwork, &unused, &one, &info)
+    else:
+        lapack.ztgsen(&job, &no, &yes, chosen, &n_, a, &n_, b, &n_, work, work + n, right, &n_, right, &n_, &count,
+                      sizes, sizes, sizes, work + 3 * n, &lwork, &unused, &one, &info)
+    leave_blas(ticket)
+    return <int>info
+
+
 cdef inline void geqrt(Py_ssize_t m, Py_ssize_t n, scalar *a, Py_ssize_t lda, scalar *t, scalar *work) noexcept nogil:
     """A = Q R for m ≥ n ≥ 1, by recursive panels. `t` and `work` hold QR_BLOCK·n entries."""
     cdef blas_int m_ = m, n_ = n, lda_ = lda, block = min(n, QR_BLOCK), ldt = QR_BLOCK, info = 0

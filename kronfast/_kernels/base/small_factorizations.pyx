@@ -1,15 +1,24 @@
 """Inverses and triangular factors of small matrices, in either layout. Each lane has its own pivots."""
 
-from kronfast._kernels.base.arenas cimport Arena, room_for, take
+from libc.math cimport NAN
+
+from kronfast._kernels.base.arenas cimport Arena, room_for, room_for_entries, take, take_entries
+from kronfast._kernels.base.factorizations cimport invert, invert_bytes
 from kronfast._kernels.base.lanes cimport (
-    LaneSet, all_lanes, at_most, filled, lane_count, lanes, larger, root_of, up_to, where,
+    Floats, LaneSet, all_lanes, at_most, filled, lane_count, lanes, larger, root_of, up_to, where,
 )
+from kronfast._kernels.base.scalars cimport COMPLEX128, FLOAT64, Kind, complex64, complex128, kind_of, scalar
 from kronfast._kernels.base.simd cimport MOST_LANES, VECTOR_BYTES
 from kronfast._kernels.base.small_matrices cimport (
-    Small, column_of, entry_at, entry_size, is_real_and_interleaved, real_and_interleaved, room_for_small, set_entry,
-    shaped_like, take_small,
+    Small, column_of, entry_at, entry_size, fill_small, is_real_and_interleaved, load_small, real_and_interleaved,
+    room_for_small, set_entry, shaped_like, store_small, take_small,
 )
 from kronfast._kernels.base.small_products cimport ADD, REPLACE, SUBTRACT, multiply_below, multiply_small
+from kronfast._kernels.base.views cimport View, column_major
+
+cdef enum:
+    # Beyond this order, LU factors that the team shares give the inverse sooner.
+    LARGEST_OWN_INVERSE = 400
 
 # A diagonal entry serves as the pivot down to this share of the largest in its row, so most steps swap nothing.
 cdef double PIVOT_THRESHOLD = 0.25
@@ -132,13 +141,36 @@ cdef void eliminate_strip(Small a, Py_ssize_t vector, lanes *pivots, Arena work)
     multiply_small(others, strip, c'N', ADD, a, pivots)
 
 
+cdef void invert_by_lapack(Small a, const scalar *entry, const lanes *like, Arena work) noexcept nogil:
+    cdef Py_ssize_t n = a.rows
+    cdef View plain = column_major(take_entries(&work, n * n, entry), kind_of(entry), n, n, n)
+    store_small(a, 1, plain, &plain.data, like)
+    if invert(n, <scalar *>plain.data, work):
+        load_small(plain, &plain.data, a, like)
+    else:
+        fill_small(a, filled(NAN, like))
+
+
 cdef size_t inversion_bytes(Small a) noexcept nogil:
+    cdef Kind widest = COMPLEX128 if a.parts == 2 else FLOAT64
+    if a.rows > LARGEST_OWN_INVERSE:
+        return room_for_entries(<Py_ssize_t>a.rows * a.rows, widest) + invert_bytes(widest, a.rows)
     a.cols = min(a.cols, <short>MOST_LANES)
     return room_for(a.rows * VECTOR_BYTES) + (0 if a.interleaved else room_for_small(a))
 
 
 cdef void invert_small(Small a, const lanes *like, Arena work) noexcept nogil:
     """Replace A, whose entries are of about size one, by its inverse. A singular one is left with Inf or NaN."""
+    if a.rows > LARGEST_OWN_INVERSE:
+        if lanes is Floats and a.parts == 1:
+            invert_by_lapack(a, <float *>NULL, like, work)
+        elif lanes is Floats:
+            invert_by_lapack(a, <complex64 *>NULL, like, work)
+        elif a.parts == 1:
+            invert_by_lapack(a, <double *>NULL, like, work)
+        else:
+            invert_by_lapack(a, <complex128 *>NULL, like, work)
+        return
     cdef lanes *pivots = <lanes *>take(&work, a.rows * VECTOR_BYTES)
     cdef Py_ssize_t k
     if not a.interleaved:

@@ -6,6 +6,7 @@
 # A column is a run of vectors in both, and a number that belongs to a matrix, such as its norm, is a `lanes` in both:
 # a lone matrix has it in every lane. So an algorithm that is written on columns and such numbers serves both.
 # Complex matrices keep their imaginary parts in a second plane, which leaves only the precision to be fused over.
+# A lone matrix may outgrow the caches too. Its products and its inverse are then left to BLAS and the team.
 
 from libc.string cimport memcpy
 
@@ -32,8 +33,10 @@ cdef void add_small(Small x, lanes factor, Small total) noexcept nogil
 cdef void keep_lanes(Small x, LaneSet chosen, const lanes *like) noexcept nogil
 cdef void add_to_diagonal(Small x, lanes value) noexcept nogil
 cdef void symmetrize(Small x, const lanes *like) noexcept nogil
+cdef void write_adjoint(Small x, Small out, const lanes *like) noexcept nogil
 cdef void write_moduli(Small x, Small out, const lanes *like) noexcept nogil
 cdef lanes squared_norm(Small x, const lanes *like) noexcept nogil
+cdef lanes real_inner_product(Small x, Small y, const lanes *like) noexcept nogil
 cdef lanes largest_part(Small x, const lanes *like) noexcept nogil
 cdef lanes real_trace(Small x, const lanes *like) noexcept nogil
 cdef lanes real_trace_of_square(Small x, const lanes *like) noexcept nogil
@@ -62,7 +65,7 @@ cdef inline Small real_and_interleaved(Small x, short order) noexcept nogil:
 cdef inline Small plane_of(Small x, int part) noexcept nogil:
     """The real or the imaginary parts, as a real matrix."""
     if part:
-        x.data = <char *>x.data + x.height * x.cols * VECTOR_BYTES
+        x.data = <char *>x.data + <Py_ssize_t>x.height * x.cols * VECTOR_BYTES
     x.parts = 1
     return x
 
@@ -74,7 +77,7 @@ cdef inline Small real_column(Small x) noexcept nogil:
 
 
 cdef inline Py_ssize_t vectors_in(Small x) noexcept nogil:
-    return x.height * x.cols * x.parts
+    return <Py_ssize_t>x.height * x.cols * x.parts
 
 
 cdef inline size_t room_for_small(Small shape) noexcept nogil:

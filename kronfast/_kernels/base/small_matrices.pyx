@@ -3,7 +3,7 @@
 from kronfast._kernels.base.lanes cimport (
     LaneSet, absolute, all_lanes, filled, lane_count, lane_of, lanes, larger, read_real, real_size, where, write_real,
 )
-from kronfast._kernels.base.simd cimport MOST_LANES
+from kronfast._kernels.base.simd cimport MOST_LANES, VECTOR_BYTES
 from kronfast._kernels.base.views cimport View
 
 cdef enum:
@@ -116,6 +116,25 @@ cdef void symmetrize(Small x, const lanes *like) noexcept nogil:
                 set_entry(x, i, j, part, mean)
 
 
+cdef void write_adjoint(Small x, Small out, const lanes *like) noexcept nogil:
+    cdef Py_ssize_t size = real_size(like), across = x.height * VECTOR_BYTES, i, j
+    cdef const char *source
+    cdef char *target
+    cdef int part
+    for part in range(x.parts):
+        for j in range(out.cols):
+            if x.interleaved:
+                for i in range(out.rows):
+                    column_of(out, j, part, like)[i] = column_of(x, i, part, like)[j]
+                continue
+            column_of(out, j, part, like)[out.height - 1] = filled(0, like)
+            source, target = place_of(x, j, 0, part, like), place_of(out, 0, j, part, like)
+            for i in range(out.rows):
+                write_real(target + i * size, read_real(source + i * across, like), like)
+    if x.parts == 2:
+        scale_small(plane_of(out, 1), filled(-1, like), plane_of(out, 1))
+
+
 cdef void write_moduli(Small x, Small out, const lanes *like) noexcept nogil:
     """The real matrix of max(|Re xᵢⱼ|, |Im xᵢⱼ|), which is within √2 of the modulus."""
     cdef const lanes *first = column_of(x, 0, 0, like)
@@ -149,6 +168,15 @@ cdef lanes squared_norm(Small x, const lanes *like) noexcept nogil:
     cdef lanes partial[CHAINS]
     reduce_vectors(x, True, &partial[0])
     return summed_over(x, (partial[0] + partial[1]) + (partial[2] + partial[3]))
+
+
+cdef lanes real_inner_product(Small x, Small y, const lanes *like) noexcept nogil:
+    """Re tr XᴴY."""
+    cdef lanes total = filled(0, like)
+    cdef Py_ssize_t i
+    for i in range(vectors_in(x)):
+        total += (<const lanes *>x.data)[i] * (<const lanes *>y.data)[i]
+    return summed_over(x, total)
 
 
 cdef lanes largest_part(Small x, const lanes *like) noexcept nogil:

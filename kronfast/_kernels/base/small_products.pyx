@@ -4,7 +4,9 @@ There is one kernel: a block of C stays in registers, while vectors of A's colum
 of B. The layouts differ only in whether such an entry is loaded or broadcast.
 """
 
-from kronfast._kernels.base.lanes cimport absolute, all_lanes, filled, lane_count, lanes, up_to
+from kronfast._kernels.base.lanes cimport Floats, absolute, all_lanes, filled, lane_count, lanes, up_to
+from kronfast._kernels.base.products cimport multiply, multiply_upper
+from kronfast._kernels.base.scalars cimport real_scalar
 from kronfast._kernels.base.simd cimport VECTOR_BYTES
 from kronfast._kernels.base.small_matrices cimport Small, column_of, entry_at, plane_of, read_entry, row_step, set_entry
 
@@ -19,6 +21,9 @@ cdef enum:
     DEEPEST_PACKED = 128
     # From this depth, looking for the zeros at both ends of a strip costs a dense product under 1%.
     SHALLOWEST_TRIMMED = 20
+    # Beyond this order BLAS and the team are faster, unless the product is too shallow to repay their packing.
+    LARGEST_OWN_PRODUCT = 128
+    SHALLOWEST_FOR_BLAS = 17
 
 cdef struct Request:
     int top     # the first vector of each column that is wanted
@@ -132,8 +137,29 @@ cdef inline void multiply_strips(bint interleaved, PlaneProduct job, const lanes
         top += 2
 
 
+cdef void multiply_by_blas(Small a, Small b, Small c, Request request, real_scalar *out) noexcept nogil:
+    cdef Py_ssize_t width = VECTOR_BYTES // sizeof(real_scalar), ld = c.height * width, i, j
+    cdef double alpha = -1 if request.update == SUBTRACT else 1, beta = request.update != REPLACE
+    cdef char trans = c'C' if request.adjoint else c'N'
+    if request.upper:
+        multiply_upper(c'N', trans, c.cols, a.cols, alpha, <const real_scalar *>a.data, ld,
+                       <const real_scalar *>b.data, b.height * width, beta, out, ld)
+    else:
+        multiply(c'N', trans, c.rows, c.cols, a.cols, alpha, <const real_scalar *>a.data, ld,
+                 <const real_scalar *>b.data, b.height * width, beta, out, ld)
+    for j in range(c.cols):
+        for i in range(c.rows, ld):
+            out[i + j * ld] = 0
+
+
 cdef void multiply_planes(Small a, Small b, Small c, Request request, const lanes *like) noexcept nogil:
     cdef Py_ssize_t down = row_step(b, like), across = b.height * VECTOR_BYTES
+    if c.rows > LARGEST_OWN_PRODUCT and a.cols >= SHALLOWEST_FOR_BLAS and not (c.interleaved or request.top):
+        if lanes is Floats:
+            multiply_by_blas(a, b, c, request, <float *>c.data)
+        else:
+            multiply_by_blas(a, b, c, request, <double *>c.data)
+        return
     if request.adjoint:
         down, across = across, down
     cdef PlaneProduct job = PlaneProduct(request.top, c.height, c.cols, a.cols, down, across, request.update,

@@ -4,8 +4,9 @@
 
     buffers                                from NumPy's arrays to views and arenas
     gil                                    keeps the GIL through a kernel of microseconds
-    batches                                the loop over a stack, which `equations` and `kronecker` subclass
-    equations, kronecker, schur, systems   one for each folder of kernels
+    batches                                the loop over a stack, which the batched solvers subclass
+    equations, kronecker, riccati,
+    schur, systems                         one for each folder of kernels
     dense, products, team                  the parts of `base` that the solvers in Python use
     constants                              the statuses, options and thresholds that both sides need
     testing                                kernels by themselves, for the tests

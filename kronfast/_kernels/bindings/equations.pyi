@@ -10,6 +10,7 @@ def force(path: str, leaf: int) -> None: ...
 class Factorization:
     dtype: DType
     stable: bool
+    eigenvalues: list[complex]
     levelled: bool
     methods: int
     status: int

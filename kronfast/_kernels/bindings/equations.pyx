@@ -121,6 +121,12 @@ cdef class Factorization:
         return self.factors.sides[0].methods
 
     @property
+    def eigenvalues(self):
+        """Of the left side, or NaN where that could not be reduced."""
+        cdef const Pencil *side = &self.factors.sides[0]
+        return [eigenvalue_of(side, i) if side.reduced else complex("nan") for i in range(side.n)]
+
+    @property
     def levelled(self):
         return self.factors.sides[0].levelled
 

@@ -2,6 +2,6 @@
 
 ::
 
-    arguments              checks of sizes and pointers, and the optional workspace
-    equations, kronecker   the exports
+    arguments                       checks of sizes and pointers, and the optional workspace
+    equations, kronecker, riccati   the exports
 """

@@ -1,0 +1,105 @@
+"""What to tell the caller of a Riccati solver that failed, or that has a doubt."""
+
+from cmath import isfinite
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.linalg import LinAlgError
+from scipy.linalg import LinAlgWarning, eigvals, svdvals
+
+from kronfast._common import errors
+from kronfast._common.dense import epsilon, frobenius, product, scaled_number
+from kronfast._common.errors import SingularEquationError, format_number
+from kronfast._common.types import Array
+from kronfast._kernels.bindings.constants import OUT_OF_RANGE
+from kronfast._kernels.bindings.riccati import RiccatiBatch, reachable_plant
+
+_NO_SOLUTION = "the equation has no stabilizing solution"
+#: Each mode that is tested costs an SVD, so only this many of the likeliest are.
+_MOST_SUSPECTS = 4
+#: What rounding can leave of a singular value that is zero, or move an eigenvalue by, in eps of the norm.
+_ROUNDING_ULPS = 100
+
+
+def arguments_in_order(named: Mapping[str, Array]) -> tuple[Array | None, ...]:
+    return named["a"], named["b"], named["q"], named["r"], named.get("e"), named.get("s")
+
+
+def _unreached_eigenvalue(discrete: bool, inputs: Mapping[str, Array]) -> complex | None:
+    """One that is not stable, and at which [A − λE, B] loses rank. No feedback moves it, so a random one finds it."""
+    a, b, e, time = reachable_plant(discrete, arguments_in_order(inputs))
+    size = frobenius(a) or 1.0
+    b = b * (size / np.maximum(np.abs(b).max(0), np.finfo(b.dtype).tiny / epsilon(b.dtype) * max(size, 1)))
+    rounding = _ROUNDING_ULPS * epsilon(a.dtype) * size
+    feedback = np.random.default_rng(0).standard_normal(b.shape[::-1]).astype(a.dtype) / b.size
+    modes, poles = eigvals(a, e), eigvals(a - product(b, feedback), e)
+    poles = poles[np.isfinite(poles) & ((np.abs(poles) - 1 if discrete else poles.real) >= -rounding)]
+    moves = np.nanmin(np.abs(poles[:, None] - modes), axis=1, initial=np.inf)
+    mass = np.eye(len(a), dtype=a.dtype) if e is None else e
+    for pole in poles[moves.argsort()[:_MOST_SUSPECTS]]:
+        if svdvals(np.hstack([a - pole * mass, b]))[-1] <= rounding:
+            real, imag = (scaled_number(float(x), -time) if abs(x) > rounding else 0 for x in (pole.real, pole.imag))
+            return complex(real, imag)
+    return None
+
+
+def _skew_error(name: str, x: Array) -> ValueError:
+    roots = np.sqrt(np.abs(x.diagonal()))
+    with np.errstate(all="ignore"):
+        shares = np.abs(x / 2 - x.conj().T / 2) / np.maximum(np.outer(roots, roots), np.abs(x))
+    i, j = np.unravel_index(np.nanargmax(shares), x.shape)
+    other = "is not real" if i == j else f"and {name}[{j}, {i}] = {x[j, i]:.9g}"
+    return ValueError(f"{name} must be Hermitian, but {name}[{i}, {j}] = {x[i, j]:.9g} {other}")
+
+
+def _explain_absence(discrete: bool, cause: str, eigenvalue: complex, inputs: Mapping[str, Array]) -> LinAlgError:
+    plant = "the pencil (a, e)" if "e" in inputs else "a"
+    if (unreached := _unreached_eigenvalue(discrete, inputs)) is not None:
+        return LinAlgError(
+            f"{_NO_SOLUTION}: no input reaches the mode of {plant} with the eigenvalue {format_number(unreached)}, "
+            "which is not stable; add an input to b, or take the mode out of the model"
+        )
+    if cause == "singular_pencil":
+        return LinAlgError(
+            f"{_NO_SOLUTION} with one gain: every number is an eigenvalue of its pencil, as where some combination of "
+            "the inputs costs nothing and changes no cost; make r nonsingular"
+        )
+    if cause == "boundary_eigenvalue":
+        owner, boundary = ("symplectic pencil", "unit circle") if discrete else ("Hamiltonian", "imaginary axis")
+        value = eigenvalue / abs(eigenvalue) if discrete else complex(0, eigenvalue.imag)
+        return LinAlgError(
+            f"{_NO_SOLUTION}: its {owner} has the eigenvalue {format_number(value)} on the {boundary}, to working "
+            "precision; either q does not weigh an undamped mode there, or q or r is too indefinite"
+        )
+    pole = f": the nearest one has the pole {format_number(eigenvalue)}" if isfinite(eigenvalue) else ""
+    return LinAlgError(
+        f"{_NO_SOLUTION} that {inputs['a'].dtype} can resolve{pole}; look for a mode of {plant} that is not stable, "
+        "and that the inputs barely reach"
+    )
+
+
+def explain(discrete: bool, batch: RiccatiBatch, status: int, inputs: Mapping[str, Array], x: Array) -> Exception:
+    cause, eigenvalue, size = batch.verdict
+    if status == OUT_OF_RANGE:
+        return errors.overflowed(x.dtype, "q and r")
+    if cause in ("skew_q", "skew_r"):
+        return _skew_error(cause[-1], inputs[cause[-1]])
+    if cause == "singular_e":
+        return SingularEquationError("e is singular to working precision; eliminate the algebraic states first")
+    if cause == "singular_r":
+        return SingularEquationError("r is singular to working precision, and in continuous time must have an inverse")
+    if cause == "large_residual":
+        return LinAlgWarning(
+            f"the solution is stabilizing, but its residual stays {size:.2g} times above the level of rounding, so it "
+            "may be inaccurate; look for a mode that the inputs barely reach"
+        )
+    if cause == "marginal_pole":
+        return LinAlgWarning(
+            f"the closed loop has the pole {format_number(eigenvalue)}, which is within rounding of the boundary of "
+            "stability, so the solution may not be stabilizing; give that mode a weight in q, and an input in b"
+        )
+    if cause == "sensitive_loop":
+        return errors.ill_conditioned("the Riccati equation", size, "look for a mode that the inputs barely reach")
+    if cause == "small_entries":
+        return errors.small_entries_in_doubt("the Riccati equation")
+    return _explain_absence(discrete, cause, eigenvalue, inputs)

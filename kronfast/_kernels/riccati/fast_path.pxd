@@ -1,0 +1,22 @@
+from kronfast._kernels.base.arenas cimport Arena
+from kronfast._kernels.base.lanes cimport LaneSet
+from kronfast._kernels.riccati.equation cimport Riccati, Scaled
+
+# Macros, since a .pxd can define no floating-point constant.
+cdef extern from * nogil:
+    # A candidate is refined once where its excess is above this, which is about the rounding of the residual itself.
+    const double ROUNDING_EXCESS "0.25"
+
+# The lanes that are solved, and those that have at least an X for Newton's method to start from.
+cdef struct Outcome:
+    LaneSet solved, converged
+
+# The excess of a residual: with the small entries followed as far as ever, and only to eps of the largest.
+cdef struct Assessment:
+    double excess, shallow_excess
+    double largest_term
+
+cdef size_t fast_path_bytes(const Riccati *given, bint interleaved) noexcept nogil
+cdef Outcome solve_by_doubling(const Scaled *members, LaneSet wanted, bint interleaved, bint with_gain,
+                               Arena work) noexcept nogil
+cdef Assessment assess(const Scaled *scaled, Arena work) noexcept nogil

@@ -1,0 +1,203 @@
+"""Doubling, Newton's method and the proof of stability, by products and inverses alone.
+
+The other modules do not know the width of a vector, so this one takes and leaves scaled equations as they store them.
+"""
+
+from libc.math cimport sqrt
+
+from kronfast._kernels.base.arenas cimport CACHE_LINE, Arena, aligned_arena_on, check_fences, counting_arena, room_for
+from kronfast._kernels.base.lanes cimport (
+    Doubles, Floats, LaneSet, all_lanes, filled, lane_count, lane_of, lanes, larger, precision_of, up_to,
+)
+from kronfast._kernels.base.scalars cimport epsilon, is_complex, is_single
+from kronfast._kernels.base.simd cimport MOST_LANES
+from kronfast._kernels.base.small_factorizations cimport invert_small
+from kronfast._kernels.base.small_matrices cimport (
+    Small, copy_small, frobenius_norm, largest_part, load_small, plane_of, shaped_like, small_shape, store_small,
+    take_small,
+)
+from kronfast._kernels.base.units cimport SHALLOWEST_DEPTH
+from kronfast._kernels.base.views cimport View, adjoint_of
+from kronfast._kernels.riccati.equation cimport Riccati, Scaled, is_given
+from kronfast._kernels.riccati.powers cimport correct, powers_bytes, prove_stable
+from kronfast._kernels.riccati.quadratic_doubling cimport doubling_bytes, find_by_doubling
+from kronfast._kernels.riccati.terms cimport Candidate, Coefficients, evaluate, evaluation_bytes, excess_of
+
+cdef enum:
+    # Each gains at least half of the digits, where it converges at all.
+    MOST_CORRECTIONS = 3
+    # A correction aims this far below an excess of one.
+    OVERSHOOT = 64
+
+# The equations in the lanes. Each lane's matrices are this many bytes from those of the first member.
+cdef struct Group:
+    Coefficients equation
+    Candidate candidate
+    Py_ssize_t offsets[MOST_LANES]
+
+
+cdef void carve_group(Group *group, const Riccati *given, bint interleaved, const lanes *like,
+                      Arena *arena) noexcept nogil:
+    cdef Py_ssize_t n = given.a.rows, m = max(given.b.cols, 1)
+    cdef Small square = small_shape(n, n, 1 + is_complex(given.a.kind), interleaved, like)
+    cdef Small tall = shaped_like(square, n, m, like), weight = shaped_like(square, m, m, like)
+    cdef Coefficients *equation = &group.equation
+    equation.discrete, equation.has_s, equation.has_mass = given.discrete, is_given(given.s), is_given(given.e)
+    equation.f, equation.q, equation.b = take_small(arena, square), take_small(arena, square), take_small(arena, tall)
+    equation.r, equation.r_inverse = take_small(arena, weight), take_small(arena, weight)
+    if equation.discrete:
+        equation.b_adjoint = take_small(arena, shaped_like(square, m, n, like))
+    if equation.has_s:
+        equation.s = take_small(arena, tall)
+    if equation.has_mass:
+        equation.mass, equation.mass_inverse = take_small(arena, square), take_small(arena, square)
+    group.candidate = Candidate(take_small(arena, square), take_small(arena, tall), take_small(arena, square),
+                                take_small(arena, square), take_small(arena, plane_of(square, 0)))
+
+
+cdef size_t fast_path_bytes(const Riccati *given, bint interleaved) noexcept nogil:
+    cdef Arena arena = counting_arena()
+    cdef Group group
+    if is_single(given.a.kind):
+        carve_group(&group, given, interleaved, <Floats *>NULL, &arena)
+    else:
+        carve_group(&group, given, interleaved, <Doubles *>NULL, &arena)
+    return room_for(CACHE_LINE) + arena.used + max(doubling_bytes(&group.equation), evaluation_bytes(&group.equation),
+                                                   powers_bytes(&group.equation))
+
+
+cdef inline Arena aligned_rest_of(Arena work) noexcept nogil:
+    return aligned_arena_on(work.base + work.used, work.capacity - work.used - CACHE_LINE)
+
+
+cdef inline void find_starts(const Group *group, View first, char **starts, const lanes *like) noexcept nogil:
+    cdef Py_ssize_t lane
+    for lane in range(lane_count(like)):
+        starts[lane] = first.data + group.offsets[lane]
+
+
+cdef void load(const Group *group, View first, Small x, const lanes *like) noexcept nogil:
+    cdef char *starts[MOST_LANES]
+    find_starts(group, first, starts, like)
+    load_small(first, starts, x, like)
+
+
+cdef void store(const Group *group, Small x, LaneSet chosen, View first, const lanes *like) noexcept nogil:
+    cdef char *starts[MOST_LANES]
+    find_starts(group, first, starts, like)
+    store_small(x, chosen, first, starts, like)
+
+
+cdef void load_group(Group *group, const Scaled *members, LaneSet wanted, bint interleaved, const lanes *like,
+                     Arena *arena) noexcept nogil:
+    """A lane that is not wanted repeats one that is."""
+    cdef const Riccati *first = &members[0].equation
+    cdef Coefficients *equation = &group.equation
+    cdef Py_ssize_t lane, spare = 0
+    while not wanted >> spare & 1:
+        spare += 1
+    for lane in range(lane_count(like)):
+        group.offsets[lane] = members[lane if interleaved and wanted >> lane & 1 else spare].equation.a.data - first.a.data
+    carve_group(group, first, interleaved, like, arena)
+    load(group, adjoint_of(first.a), equation.f, like)
+    load(group, first.q, equation.q, like)
+    load(group, first.b, equation.b, like)
+    load(group, first.r, equation.r, like)
+    if equation.discrete:
+        load(group, adjoint_of(first.b), equation.b_adjoint, like)
+    if equation.has_s:
+        load(group, first.s, equation.s, like)
+    if equation.has_mass:
+        load(group, adjoint_of(first.e), equation.mass, like)
+    copy_small(equation.r, equation.r_inverse)
+    invert_small(equation.r_inverse, like, arena[0])
+
+
+cdef LaneSet divisible_lanes(const Coefficients *equation, const lanes *like, Arena work) noexcept nogil:
+    """Invert E, and return the lanes in which that and R⁻¹ leave half of the digits. R has at most size one."""
+    cdef double limit = 1 / sqrt(epsilon(precision_of(like)))
+    cdef LaneSet divisible = up_to(frobenius_norm(equation.r_inverse, like), limit)
+    if divisible and equation.has_mass:
+        copy_small(equation.mass, equation.mass_inverse)
+        invert_small(equation.mass_inverse, like, work)
+        divisible &= up_to(largest_part(equation.mass, like) * frobenius_norm(equation.mass_inverse, like), limit)
+    return divisible
+
+
+cdef inline double deepest(const lanes *like) noexcept nogil:
+    """The share of the largest term to which the entries of the residual are followed."""
+    if lanes is Floats:
+        return SHALLOWEST_DEPTH
+    else:
+        return SHALLOWEST_DEPTH * SHALLOWEST_DEPTH
+
+
+cdef LaneSet refine(const Group *group, LaneSet wanted, lanes shift, Arena work) noexcept nogil:
+    """Return the wanted lanes whose residuals pass. The candidate is left evaluated where any do."""
+    cdef lanes excess, least = filled(epsilon(precision_of(&shift)), &shift)
+    cdef LaneSet passed = 0, corrected
+    cdef int step
+    for step in range(MOST_CORRECTIONS + 1):
+        evaluate(&group.equation, &group.candidate, &shift, work)
+        excess = excess_of(&group.candidate, deepest(&shift), &shift, work)
+        passed |= wanted & up_to(excess, 1 if step else ROUNDING_EXCESS)
+        wanted &= ~passed
+        if not wanted or step == MOST_CORRECTIONS:
+            break
+        corrected = correct(&group.equation, &group.candidate, wanted, shift, larger(1 / (OVERSHOOT * excess), least),
+                            work)
+        wanted &= corrected
+        if not wanted:
+            break
+    return passed
+
+
+cdef Outcome solve_as(const Scaled *members, LaneSet wanted, bint interleaved, bint with_gain, const lanes *like,
+                      Arena work) noexcept nogil:
+    cdef Group group
+    cdef Outcome outcome = Outcome(0, 0)
+    cdef lanes shift = filled(1, like)
+    wanted = wanted if interleaved else all_lanes(like)
+    load_group(&group, members, wanted, interleaved, like, &work)
+    wanted &= divisible_lanes(&group.equation, like, work)
+    if wanted:
+        outcome.converged = find_by_doubling(&group.equation, wanted, group.candidate.x, &shift, work)
+    if outcome.converged:
+        outcome.solved = refine(&group, outcome.converged, shift, work)
+    if outcome.solved:
+        outcome.solved = prove_stable(&group.equation, &group.candidate, outcome.solved, shift, work)
+    store(&group, group.candidate.x, outcome.converged, members[0].solution.x, like)
+    if with_gain:
+        store(&group, group.candidate.gain, outcome.solved, members[0].solution.gain, like)
+        store(&group, group.candidate.closed_loop, outcome.solved, members[0].solution.closed_loop, like)
+    check_fences(Arena(work.base, 0, work.capacity))
+    return outcome
+
+
+cdef Outcome solve_by_doubling(const Scaled *members, LaneSet wanted, bint interleaved, bint with_gain,
+                               Arena work) noexcept nogil:
+    """For one equation, or for an array of them that were carved one after the other, with a lane for each."""
+    if is_single(members[0].equation.a.kind):
+        return solve_as(members, wanted, interleaved, with_gain, <Floats *>NULL, aligned_rest_of(work))
+    return solve_as(members, wanted, interleaved, with_gain, <Doubles *>NULL, aligned_rest_of(work))
+
+
+cdef Assessment assess_as(const Scaled *scaled, const lanes *like, Arena work) noexcept nogil:
+    cdef Group group
+    cdef const Candidate *candidate = &group.candidate
+    load_group(&group, scaled, 1, False, like, &work)
+    load(&group, scaled.solution.x, candidate.x, like)
+    evaluate(&group.equation, candidate, like, work)
+    store(&group, candidate.gain, 1, scaled.solution.gain, like)
+    store(&group, candidate.closed_loop, 1, scaled.solution.closed_loop, like)
+    store(&group, candidate.residual, 1, scaled.residual, like)
+    return Assessment(lane_of(excess_of(candidate, deepest(like), like, work), 0),
+                      lane_of(excess_of(candidate, epsilon(precision_of(like)), like, work), 0),
+                      lane_of(largest_part(candidate.sizes, like), 0))
+
+
+cdef Assessment assess(const Scaled *scaled, Arena work) noexcept nogil:
+    """Write the gain, the closed loop and the residual of the X of one equation."""
+    if is_single(scaled.equation.a.kind):
+        return assess_as(scaled, <Floats *>NULL, aligned_rest_of(work))
+    return assess_as(scaled, <Doubles *>NULL, aligned_rest_of(work))

@@ -1,0 +1,5 @@
+from kronfast._kernels.base.arenas cimport Arena
+from kronfast._kernels.riccati.equation cimport Riccati, Scaled, Verdict
+
+cdef size_t newton_bytes(const Riccati *given) noexcept nogil
+cdef Verdict refine_and_judge(const Riccati *given, const Scaled *scaled, Arena work) noexcept nogil

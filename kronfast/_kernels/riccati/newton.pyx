@@ -1,0 +1,145 @@
+"""Newton's method, whose step solves the Lyapunov equation of the closed loop for the residual (Kleinman, Hewer)."""
+
+from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
+from libc.string cimport memcpy
+
+from kronfast._kernels.base.arenas cimport Arena, counting_arena, room_for_entries, take_entries
+from kronfast._kernels.base.dense cimport combine, largest, largest_of
+from kronfast._kernels.base.scalars cimport (
+    COMPLEX64, FLOAT32, FLOAT64, complex64, complex128, conj, epsilon, modulus, scalar, shifted,
+)
+from kronfast._kernels.base.statuses cimport NO_CONVERGENCE, NONFINITE, NOT_STABLE, OK, Status
+from kronfast._kernels.base.units cimport MOST_SETBACKS
+from kronfast._kernels.base.views cimport View, adjoint_of
+from kronfast._kernels.riccati.equation cimport (
+    LARGE_RESIDUAL, MARGINAL_POLE, NO_CAUSE, NOT_STABILIZED, SENSITIVE_LOOP, SMALL_ENTRIES, Riccati, Scaled, Verdict,
+    is_given,
+)
+from kronfast._kernels.riccati.fast_path cimport ROUNDING_EXCESS, Assessment, assess, fast_path_bytes
+from kronfast._kernels.riccati.scaling cimport residual_over_bound
+from kronfast._kernels.schur.pencil cimport BALANCED, Pencil
+from kronfast._kernels.sylvester.driver cimport Solver, carve_solver, factor, lyapunov_problem, solve, solve_bytes
+from kronfast._kernels.sylvester.equation cimport CONTINUOUS, DISCRETE, Problem
+
+cdef enum:
+    # Far from the solution, or beside a pole on the boundary, a step gains only one bit.
+    MOST_STEPS = 60
+    # A pole that is within this many eps of the closed loop's norm from the boundary may lie on either side.
+    MARGIN_ULPS = 100
+
+# A step that is shorter than this share of every earlier one is progress, whatever the residual says.
+cdef double SHRINKING = 0.75
+
+
+cdef Problem closed_loop_problem(View closed_loop, View e, bint discrete) noexcept nogil:
+    cdef Problem problem = lyapunov_problem(DISCRETE if discrete else CONTINUOUS, closed_loop, adjoint_of(e))
+    problem.require_stable = True
+    return problem
+
+
+cdef size_t newton_bytes(const Riccati *given) noexcept nogil:
+    cdef Problem problem = closed_loop_problem(given.a, given.e, given.discrete)
+    cdef Arena arena = counting_arena()
+    cdef Solver solver
+    carve_solver(&solver, &arena, &problem, solve_bytes(&problem))
+    return room_for_entries(given.a.rows * given.a.rows, given.a.kind) + max(arena.used, fast_path_bytes(given, False))
+
+
+cdef void carve_for_loop(Solver *solver, const Scaled *scaled, Arena work) noexcept nogil:
+    cdef Problem problem = closed_loop_problem(scaled.solution.closed_loop, scaled.equation.e, scaled.equation.discrete)
+    carve_solver(solver, &work, &problem, solve_bytes(&problem))
+
+
+cdef Assessment refine(const Scaled *scaled, scalar *x, Arena work) noexcept nogil:
+    """Leave the best X that was met, assessed. A closed loop that is not stable ends the search."""
+    cdef Py_ssize_t size = scaled.residual.rows * scaled.residual.cols
+    cdef scalar *best_x = take_entries(&work, size, x)
+    cdef scalar *step = <scalar *>scaled.residual.data
+    cdef double best = INFINITY, shortest = INFINITY, length
+    cdef Assessment found
+    cdef Solver solver
+    cdef int setbacks = 0, count
+    memcpy(best_x, x, size * sizeof(scalar))
+    for count in range(MOST_STEPS):
+        found = assess(scaled, work)
+        if found.excess <= (1 if count else ROUNDING_EXCESS):
+            return found
+        setbacks = 0 if 2 * found.excess < best else setbacks + 1
+        if found.excess < best:
+            best = found.excess
+            memcpy(best_x, x, size * sizeof(scalar))
+        carve_for_loop(&solver, scaled, work)
+        if setbacks > MOST_SETBACKS or solve(&solver, False, scaled.residual, scaled.residual) < OK:
+            break
+        length = largest_of(size, step)
+        if length < SHRINKING * shortest:
+            shortest, setbacks = length, 0
+        combine(size, 1, x, 1 if scaled.equation.discrete else -1, step, x)
+    memcpy(x, best_x, size * sizeof(scalar))
+    return assess(scaled, work)
+
+
+cdef complex128 least_stable_pole(const Scaled *scaled, const Pencil *side) noexcept nogil:
+    """In the caller's units, from the adjoint of the closed loop."""
+    cdef complex128 pole, worst = NAN
+    cdef double key, largest_key = -INFINITY
+    cdef Py_ssize_t i
+    for i in range(side.n):
+        pole = shifted(<complex128>(side.eigenvalues[2 * i] / side.eigenvalues[2 * i + 1]),
+                       side.exponent[0] - side.exponent[1] - scaled.time)
+        key = modulus(pole) if scaled.equation.discrete else pole.real
+        if key > largest_key:
+            worst, largest_key = conj(pole), key
+    return worst
+
+
+cdef bint is_marginal(const Scaled *scaled, double margin, Assessment found) noexcept nogil:
+    """Whether a closed loop that is not stable belongs to a true solution, and lacks only what rounding can take.
+
+    A weighted mode on the boundary that no input reaches has none. But it draws an X so large that Q is lost in the
+    rounding of the other terms.
+    """
+    cdef double eps = epsilon(scaled.residual.kind), q = largest(scaled.equation.q)
+    cdef double norm = scaled.residual.rows * largest(scaled.solution.closed_loop)
+    return (-margin <= MARGIN_ULPS * eps * norm and fabs(margin) <= sqrt(eps)
+            and (q == 0 or sqrt(eps) * found.largest_term <= q))
+
+
+cdef Verdict judge(const Riccati *given, const Scaled *scaled, Assessment found, Arena work) noexcept nogil:
+    cdef Verdict verdict = Verdict(NOT_STABILIZED, NAN, 0)
+    cdef double root_of_eps = sqrt(epsilon(scaled.residual.kind))
+    cdef Solver solver
+    if not isfinite(found.excess):
+        return verdict
+    carve_for_loop(&solver, scaled, work)
+    cdef Status status = factor(&solver.own, BALANCED, solver.work)
+    if status == NONFINITE or status == NO_CONVERGENCE:
+        return verdict
+    verdict.eigenvalue = least_stable_pole(scaled, &solver.own.sides[0])
+    verdict.size = residual_over_bound(given, scaled)
+    if status == NOT_STABLE:
+        if verdict.size <= 1 and found.shallow_excess * root_of_eps <= 1 and is_marginal(scaled, solver.own.margin, found):
+            verdict.cause = MARGINAL_POLE
+    elif not verdict.size <= 1:
+        # With fewer than half of the digits it is only some stabilizing matrix, as where the equation has no solution.
+        verdict.cause = LARGE_RESIDUAL if verdict.size * root_of_eps <= 1 else NOT_STABILIZED
+    elif status != OK:
+        verdict.cause, verdict.size = SENSITIVE_LOOP, solver.own.condition
+    else:
+        verdict.cause = NO_CAUSE if found.shallow_excess * root_of_eps <= 0.125 else SMALL_ENTRIES
+    return verdict
+
+
+cdef Verdict refine_and_judge(const Riccati *given, const Scaled *scaled, Arena work) noexcept nogil:
+    """For the X of a scaled equation, whose gain and closed loop are written too."""
+    cdef View x = scaled.solution.x
+    cdef Assessment found
+    if x.kind == FLOAT32:
+        found = refine(scaled, <float *>x.data, work)
+    elif x.kind == FLOAT64:
+        found = refine(scaled, <double *>x.data, work)
+    elif x.kind == COMPLEX64:
+        found = refine(scaled, <complex64 *>x.data, work)
+    else:
+        found = refine(scaled, <complex128 *>x.data, work)
+    return judge(given, scaled, found, work)

@@ -1,0 +1,18 @@
+from kronfast._kernels.base.arenas cimport Arena
+from kronfast._kernels.base.scalars cimport complex128
+from kronfast._kernels.riccati.equation cimport Riccati, Scaled
+
+# How near the eigenvalues come to the boundary of stability.
+cdef enum Nearness:
+    CLEAR
+    TOUCHING  # within what rounding does to a double eigenvalue on it, which may still leave a solution
+    CROSSING  # a simple eigenvalue is on it, which leaves none
+    ANYWHERE  # the pencil is singular
+
+cdef struct Subspace:
+    bint has_x
+    Nearness nearness
+    complex128 nearest  # in the caller's units
+
+cdef size_t schur_method_bytes(const Riccati *given) noexcept nogil
+cdef Subspace solve_by_subspace(const Scaled *scaled, bint by_qz, Arena work) noexcept nogil

@@ -1,0 +1,22 @@
+from kronfast._kernels.base.arenas cimport Arena
+from kronfast._kernels.base.lanes cimport lanes
+from kronfast._kernels.base.small_matrices cimport Small
+
+# A Riccati equation in the lanes. It keeps F = Aᴴ and M = Eᴴ, since a small product can take the adjoint only of its
+# second factor. The matrices of E and S are unset where those are not given.
+cdef struct Coefficients:
+    Small f, q, b, r, s, mass
+    Small b_adjoint  # in discrete time
+    Small r_inverse, mass_inverse
+    bint discrete, has_s, has_mass
+
+# A candidate X, with J = Kᴴ, the closed loop F − J Bᴴ, the residual, and for each of its entries the sum of the moduli
+# of its terms.
+cdef struct Candidate:
+    Small x, gain, closed_loop, residual, sizes
+
+cdef size_t evaluation_bytes(const Coefficients *equation) noexcept nogil
+cdef void evaluate(const Coefficients *equation, const Candidate *candidate, const lanes *like,
+                   Arena work) noexcept nogil
+cdef lanes excess_of(const Candidate *candidate, double depth, const lanes *like, Arena work) noexcept nogil
+cdef void transform_by(Small t, Small x, const lanes *like, Arena work) noexcept nogil

@@ -1,0 +1,181 @@
+"""What follows from a candidate for X: the gain, the closed loop, and the residual beside its own rounding."""
+
+from libc.math cimport sqrt
+
+from kronfast._kernels.base.arenas cimport Arena
+from kronfast._kernels.base.lanes cimport (
+    LaneSet, absolute, all_lanes, filled, lanes, larger, power_below, precision_of, up_to,
+)
+from kronfast._kernels.base.scalars cimport Kind, epsilon, smallest_normal
+from kronfast._kernels.base.small_factorizations cimport inversion_bytes, invert_small
+from kronfast._kernels.base.small_matrices cimport (
+    Small, add_small, column_of, copy_small, entry_at, frobenius_norm, keep_lanes, largest_part, plane_of, real_column,
+    room_for_small, scale_small, summed_over, symmetrize, take_small, vectors_in, write_moduli,
+)
+from kronfast._kernels.base.small_products cimport ADD, REPLACE, SUBTRACT, multiply_hermitian, multiply_small
+from kronfast._kernels.base.small_units cimport write_diagonal_roots
+from kronfast._kernels.riccati.equation cimport promised_ulps
+
+cdef enum:
+    # A gain is refined where the singular values of its weight are spread more than this, on average.
+    HARMLESS_SPREAD = 2
+    # A refinement gains the digits that the weight's condition leaves. These serve while that is a fifth of them.
+    MOST_GAIN_REFINEMENTS = 4
+
+
+cdef size_t evaluation_bytes(const Coefficients *equation) noexcept nogil:
+    return (6 * room_for_small(equation.f) + 6 * room_for_small(equation.b) + 3 * room_for_small(equation.r)
+            + inversion_bytes(equation.r))
+
+
+cdef void transform_by(Small t, Small x, const lanes *like, Arena work) noexcept nogil:
+    """X = T X Tᴴ, for a Hermitian X."""
+    cdef Small left = take_small(&work, x)
+    multiply_small(t, x, c'N', REPLACE, left, like)
+    multiply_hermitian(left, t, REPLACE, x, like)
+
+
+cdef void add_linear_terms(const Coefficients *equation, Small x, lanes minus, Small total, Small coupling,
+                           Arena work) noexcept nogil:
+    """Write L, and a matrix whose Hermitian part is the residual without its quadratic term. `minus` may be +1."""
+    cdef Small left = take_small(&work, x), weighed = x
+    if equation.has_mass:
+        weighed = take_small(&work, x)
+        multiply_small(equation.mass, x, c'N', REPLACE, weighed, &minus)
+    if equation.discrete:
+        if equation.has_mass:
+            multiply_hermitian(weighed, equation.mass, REPLACE, total, &minus)
+        scale_small(total if equation.has_mass else x, minus, total)
+        multiply_small(equation.f, x, c'N', REPLACE, left, &minus)
+        multiply_hermitian(left, equation.f, ADD, total, &minus)
+    else:
+        multiply_small(equation.f, weighed, c'C', REPLACE, total, &minus)
+        scale_small(total, filled(2, &minus), total)
+    add_small(equation.q, filled(1, &minus), total)
+    multiply_small(left if equation.discrete else weighed, equation.b, c'N', REPLACE, coupling, &minus)
+    if equation.has_s:
+        add_small(equation.s, filled(1, &minus), coupling)
+
+
+cdef void split(Small x, double reach, Small high, Small low, const lanes *like) noexcept nogil:
+    """X = high + low, where high is on the grid of the last bit of `reach` times the largest entry."""
+    cdef lanes offset = power_below(largest_part(x, like) * filled(reach, like))
+    cdef Py_ssize_t i
+    for i in range(vectors_in(x)):
+        (<lanes *>high.data)[i] = ((<lanes *>x.data)[i] + offset) - offset
+        (<lanes *>low.data)[i] = (<lanes *>x.data)[i] - (<lanes *>high.data)[i]
+
+
+cdef void subtract_exactly(Small gain, Small r, Small defect, const lanes *like, Arena work) noexcept nogil:
+    """Take J R from the defect. The leading parts of the two have so few bits that their product is exact."""
+    cdef Small gain_high = take_small(&work, gain), gain_low = take_small(&work, gain), exact = take_small(&work, gain)
+    cdef Small r_high = take_small(&work, r), r_low = take_small(&work, r)
+    cdef double reach = 8 * sqrt(r.rows / epsilon(precision_of(like)))
+    split(gain, reach, gain_high, gain_low, like)
+    split(r, reach, r_high, r_low, like)
+    multiply_small(gain_high, r_high, c'N', REPLACE, exact, like)
+    add_small(exact, filled(-1, like), defect)
+    multiply_small(gain_high, r_low, c'N', SUBTRACT, defect, like)
+    multiply_small(gain_low, r, c'N', SUBTRACT, defect, like)
+
+
+cdef inline void close_loop(const Coefficients *equation, const Candidate *candidate, const lanes *like) noexcept nogil:
+    copy_small(equation.f, candidate.closed_loop)
+    multiply_small(candidate.gain, equation.b, c'C', SUBTRACT, candidate.closed_loop, like)
+
+
+cdef void find_gain(const Coefficients *equation, const Candidate *candidate, Small coupling, const lanes *like,
+                    Arena work) noexcept nogil:
+    """J = L W⁻¹, where the weight W is R, or R + BᴴXB in discrete time.
+
+    An ill-conditioned W would put the error eps·‖K‖²‖W‖ into the residual, which is more than its bound. So J is
+    refined by the defect L − J W, which in discrete time is (F − J Bᴴ) X B + S − J R.
+    """
+    cdef Small inverse = equation.r_inverse, defect = take_small(&work, coupling), xb = take_small(&work, coupling)
+    cdef lanes condition
+    if equation.discrete:
+        inverse = take_small(&work, equation.r)
+        multiply_small(candidate.x, equation.b, c'N', REPLACE, xb, like)
+        copy_small(equation.r, inverse)
+        multiply_small(equation.b_adjoint, xb, c'N', ADD, inverse, like)
+        condition = frobenius_norm(inverse, like)
+        invert_small(inverse, like, work)
+    else:
+        condition = frobenius_norm(equation.r, like)
+    condition *= frobenius_norm(inverse, like)
+    multiply_small(coupling, inverse, c'N', REPLACE, candidate.gain, like)
+    cdef LaneSet inexact = all_lanes(like) & ~up_to(condition, HARMLESS_SPREAD * equation.r.rows)
+    for _ in range(MOST_GAIN_REFINEMENTS):
+        if not inexact:
+            break
+        if equation.discrete:
+            close_loop(equation, candidate, like)
+            multiply_small(candidate.closed_loop, xb, c'N', REPLACE, defect, like)
+            if equation.has_s:
+                add_small(equation.s, filled(1, like), defect)
+        else:
+            copy_small(coupling, defect)
+        subtract_exactly(candidate.gain, equation.r, defect, like, work)
+        keep_lanes(defect, inexact, like)
+        multiply_small(defect, inverse, c'N', ADD, candidate.gain, like)
+        inexact &= ~up_to(condition, 1 / sqrt(epsilon(precision_of(like))))
+    close_loop(equation, candidate, like)
+
+
+cdef inline Small take_moduli(Arena *arena, Small x, const lanes *like) noexcept nogil:
+    cdef Small moduli = take_small(arena, plane_of(x, 0))
+    write_moduli(x, moduli, like)
+    return moduli
+
+
+cdef void find_sizes(const Coefficients *equation, const Candidate *candidate, const lanes *like,
+                     Arena work) noexcept nogil:
+    """The residual once more, with the modulus of every entry and no minus sign."""
+    cdef Coefficients moduli = equation[0]
+    moduli.f, moduli.q = take_moduli(&work, equation.f, like), take_moduli(&work, equation.q, like)
+    moduli.b = take_moduli(&work, equation.b, like)
+    if equation.has_mass:
+        moduli.mass = take_moduli(&work, equation.mass, like)
+    if equation.has_s:
+        moduli.s = take_moduli(&work, equation.s, like)
+    cdef Small x = take_moduli(&work, candidate.x, like), gain = take_moduli(&work, candidate.gain, like)
+    cdef Small coupling = take_small(&work, gain)
+    add_linear_terms(&moduli, x, filled(1, like), candidate.sizes, coupling, work)
+    multiply_small(coupling, gain, c'C', ADD, candidate.sizes, like)
+    symmetrize(candidate.sizes, like)
+
+
+cdef void evaluate(const Coefficients *equation, const Candidate *candidate, const lanes *like,
+                   Arena work) noexcept nogil:
+    """Fill in the rest of a candidate from its X."""
+    cdef Small coupling = take_small(&work, equation.b)
+    add_linear_terms(equation, candidate.x, filled(-1, like), candidate.residual, coupling, work)
+    find_gain(equation, candidate, coupling, like, work)
+    multiply_small(coupling, candidate.gain, c'C', SUBTRACT, candidate.residual, like)
+    symmetrize(candidate.residual, like)
+    find_sizes(equation, candidate, like, work)
+
+
+cdef lanes excess_of(const Candidate *candidate, double depth, const lanes *like, Arena work) noexcept nogil:
+    """The largest ratio of an entry of the residual to what it is allowed, or NaN.
+
+    With the sizes T, that is half of the promised ulps of max(tᵢⱼ, √(tᵢᵢ tⱼⱼ/n)), which no units change. Within it
+    the promise holds in any units. Sizes below `depth` times the largest count as that much.
+    """
+    cdef Kind kind = precision_of(like)
+    cdef Small sizes = candidate.sizes, roots = take_small(&work, real_column(sizes)), worst = take_small(&work, roots)
+    cdef lanes least = filled(depth, like) * largest_part(sizes, like), zero = filled(0, like), root, allowed, error
+    cdef Py_ssize_t i, j
+    least += filled(smallest_normal(kind) / epsilon(kind), like)
+    write_diagonal_roots(sizes, roots, like)
+    for j in range(sizes.cols):
+        root = entry_at(roots, j, 0, 0, like) * filled(1 / sqrt(<double>sizes.rows), like)
+        for i in range(sizes.height):
+            allowed = larger(root * (<lanes *>roots.data)[i], column_of(sizes, j, 0, like)[i]) + least
+            error = absolute(column_of(candidate.residual, j, 0, like)[i])
+            if candidate.residual.parts == 2:
+                error += absolute(column_of(candidate.residual, j, 1, like)[i]) / 2
+            zero += (error + allowed) * 0  # a maximum may overlook a NaN
+            (<lanes *>worst.data)[i] = larger((<lanes *>worst.data)[i], error / allowed) if j else error / allowed
+    cdef double share = promised_ulps(sizes.rows) / 2 * epsilon(kind)
+    return largest_part(worst, like) / filled(share, like) + summed_over(sizes, zero)
