@@ -98,8 +98,11 @@ def explain(discrete: bool, batch: RiccatiBatch, status: int, inputs: Mapping[st
             f"the closed loop has the pole {format_number(eigenvalue)}, which is within rounding of the boundary of "
             "stability, so the solution may not be stabilizing; give that mode a weight in q, and an input in b"
         )
-    if cause == "sensitive_loop":
-        return errors.ill_conditioned("the Riccati equation", size, "look for a mode that the inputs barely reach")
+    if cause == "unsettled":
+        return LinAlgWarning(
+            f"the equation is ill-conditioned: rounding moves its solution by {size:.1g} of its size, so it may be "
+            "inaccurate; look for a mode that the inputs barely reach"
+        )
     if cause == "small_entries":
         return errors.small_entries_in_doubt("the Riccati equation")
     return _explain_absence(discrete, cause, eigenvalue, inputs)

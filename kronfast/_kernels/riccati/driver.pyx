@@ -15,14 +15,14 @@ from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, NOT_STABLE, OK, SI
 from kronfast._kernels.base.units cimport apply_powers, equilibration_bytes, find_equilibration
 from kronfast._kernels.base.views cimport View
 from kronfast._kernels.riccati.equation cimport (
-    BOUNDARY_EIGENVALUE, CHOOSE, DOUBLING, DOUBLING_AND_NEWTON, LANES, LARGE_RESIDUAL, NO_CAUSE, NOT_STABILIZED, QZ,
+    BOUNDARY_EIGENVALUE, CHOOSE, DOUBLING, DOUBLING_AND_NEWTON, LANES, NO_CAUSE, NOT_STABILIZED, QZ,
     SCHUR, SINGULAR_E, SINGULAR_PENCIL, SINGULAR_R, Path, Riccati, Scaled, Solution, Verdict, is_given,
 )
 from kronfast._kernels.riccati.fast_path cimport Outcome, fast_path_bytes, solve_by_doubling
 from kronfast._kernels.riccati.newton cimport newton_bytes, refine_and_judge
 from kronfast._kernels.riccati.scaling cimport (
-    AS_GIVEN, BALANCED, OF_SOLUTION, REACHABLE, Units, carve_scaled, check_arguments, restore_solution, scale_equation,
-    scaling_bytes,
+    AS_GIVEN, BALANCED, CHEAP, OF_SOLUTION, REACHABLE, Units, carve_scaled, check_arguments, restore_solution,
+    scale_equation, scaling_bytes,
 )
 from kronfast._kernels.riccati.schur_method cimport (
     ANYWHERE, CLEAR, CROSSING, Subspace, schur_method_bytes, solve_by_subspace,
@@ -102,7 +102,7 @@ cdef void consider(Search *search, Path path) noexcept nogil:
             solver.verdict = verdict
         return
     if verdict.cause == NO_CAUSE or verdict.cause > solver.verdict.cause or (
-            verdict.cause == solver.verdict.cause == LARGE_RESIDUAL and verdict.size < solver.verdict.size):
+            verdict.cause == solver.verdict.cause and verdict.size < solver.verdict.size):
         solver.verdict, solver.path, search.is_over = verdict, path, verdict.cause == NO_CAUSE
         search.status = worse(restore_solution(solver.members, search.wanted),
                               OK if search.is_over else ILL_CONDITIONED)
@@ -135,6 +135,8 @@ cdef void try_method(Search *search, Path path) noexcept nogil:
     if search.solver.forced < SCHUR or search.solver.forced == path:
         try_units(search, BALANCED, path)
         try_units(search, REACHABLE, path)
+        if not search.given.discrete:
+            try_units(search, CHEAP, path)
         try_units(search, AS_GIVEN, path)
 
 

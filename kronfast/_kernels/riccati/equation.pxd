@@ -35,7 +35,7 @@ cdef enum Cause:
     # The rest come with a solution, from the least trusted to the most.
     LARGE_RESIDUAL
     MARGINAL_POLE
-    SENSITIVE_LOOP       # the Lyapunov equation of the closed loop is singular to working precision
+    UNSETTLED            # rounding keeps the steps of Newton's method long
     SMALL_ENTRIES
 
 # `e` and `s` have null data where they are left out.
@@ -63,7 +63,7 @@ cdef struct Scaled:
 cdef struct Verdict:
     Cause cause
     complex128 eigenvalue  # that the cause speaks of, in the caller's units
-    double size            # the residual over its bound, or the condition
+    double size            # the residual over its bound, or the relative length of those steps
 
 
 cdef inline bint is_given(View matrix) noexcept nogil:

@@ -1,11 +1,9 @@
+from libc.math cimport sqrt
+
 from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.lanes cimport LaneSet
+from kronfast._kernels.base.scalars cimport Kind, epsilon
 from kronfast._kernels.riccati.equation cimport Riccati, Scaled
-
-# Macros, since a .pxd can define no floating-point constant.
-cdef extern from * nogil:
-    # A candidate is refined once where its excess is above this, which is about the rounding of the residual itself.
-    const double ROUNDING_EXCESS "0.25"
 
 # The lanes that are solved, and those that have at least an X for Newton's method to start from.
 cdef struct Outcome:
@@ -20,3 +18,12 @@ cdef size_t fast_path_bytes(const Riccati *given, bint interleaved) noexcept nog
 cdef Outcome solve_by_doubling(const Scaled *members, LaneSet wanted, bint interleaved, bint with_gain,
                                Arena work) noexcept nogil
 cdef Assessment assess(const Scaled *scaled, Arena work) noexcept nogil
+cdef double measure_step(const Scaled *scaled, Arena work) noexcept nogil
+
+
+cdef inline double settled_step(Kind kind) noexcept nogil:
+    """After a step of this relative size, quadratic convergence leaves only rounding.
+
+    A residual that passes is not enough. Where the control is cheap, one did with X wrong in its eighth digit.
+    """
+    return 8 * sqrt(epsilon(kind))

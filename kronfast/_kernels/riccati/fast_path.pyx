@@ -7,7 +7,7 @@ from libc.math cimport sqrt
 
 from kronfast._kernels.base.arenas cimport CACHE_LINE, Arena, aligned_arena_on, check_fences, counting_arena, room_for
 from kronfast._kernels.base.lanes cimport (
-    Doubles, Floats, LaneSet, all_lanes, filled, lane_count, lane_of, lanes, larger, precision_of, up_to,
+    Doubles, Floats, LaneSet, all_lanes, filled, lane_count, lane_of, lanes, precision_of, up_to,
 )
 from kronfast._kernels.base.scalars cimport epsilon, is_complex, is_single
 from kronfast._kernels.base.simd cimport MOST_LANES
@@ -21,18 +21,19 @@ from kronfast._kernels.base.views cimport View, adjoint_of
 from kronfast._kernels.riccati.equation cimport Riccati, Scaled, is_given
 from kronfast._kernels.riccati.powers cimport correct, powers_bytes, prove_stable
 from kronfast._kernels.riccati.quadratic_doubling cimport doubling_bytes, find_by_doubling
-from kronfast._kernels.riccati.terms cimport Candidate, Coefficients, evaluate, evaluation_bytes, excess_of
+from kronfast._kernels.riccati.terms cimport (
+    Candidate, Coefficients, evaluate, evaluation_bytes, excess_of, find_sizes, relative_size,
+)
 
 cdef enum:
     # Each gains at least half of the digits, where it converges at all.
     MOST_CORRECTIONS = 3
-    # A correction aims this far below an excess of one.
-    OVERSHOOT = 64
 
 # The equations in the lanes. Each lane's matrices are this many bytes from those of the first member.
 cdef struct Group:
     Coefficients equation
     Candidate candidate
+    Small sizes
     Py_ssize_t offsets[MOST_LANES]
 
 
@@ -52,7 +53,8 @@ cdef void carve_group(Group *group, const Riccati *given, bint interleaved, cons
     if equation.has_mass:
         equation.mass, equation.mass_inverse = take_small(arena, square), take_small(arena, square)
     group.candidate = Candidate(take_small(arena, square), take_small(arena, tall), take_small(arena, square),
-                                take_small(arena, square), take_small(arena, plane_of(square, 0)))
+                                take_small(arena, square))
+    group.sizes = take_small(arena, plane_of(square, 0))
 
 
 cdef size_t fast_path_bytes(const Riccati *given, bint interleaved) noexcept nogil:
@@ -93,11 +95,12 @@ cdef void load_group(Group *group, const Scaled *members, LaneSet wanted, bint i
     """A lane that is not wanted repeats one that is."""
     cdef const Riccati *first = &members[0].equation
     cdef Coefficients *equation = &group.equation
-    cdef Py_ssize_t lane, spare = 0
+    cdef Py_ssize_t lane, member, spare = 0
     while not wanted >> spare & 1:
         spare += 1
     for lane in range(lane_count(like)):
-        group.offsets[lane] = members[lane if interleaved and wanted >> lane & 1 else spare].equation.a.data - first.a.data
+        member = lane if interleaved and wanted >> lane & 1 else spare
+        group.offsets[lane] = members[member].equation.a.data - first.a.data
     carve_group(group, first, interleaved, like, arena)
     load(group, adjoint_of(first.a), equation.f, like)
     load(group, first.q, equation.q, like)
@@ -133,20 +136,22 @@ cdef inline double deepest(const lanes *like) noexcept nogil:
 
 
 cdef LaneSet refine(const Group *group, LaneSet wanted, lanes shift, Arena work) noexcept nogil:
-    """Return the wanted lanes whose residuals pass. The candidate is left evaluated where any do."""
-    cdef lanes excess, least = filled(epsilon(precision_of(&shift)), &shift)
-    cdef LaneSet passed = 0, corrected
-    cdef int step
-    for step in range(MOST_CORRECTIONS + 1):
-        evaluate(&group.equation, &group.candidate, &shift, work)
-        excess = excess_of(&group.candidate, deepest(&shift), &shift, work)
-        passed |= wanted & up_to(excess, 1 if step else ROUNDING_EXCESS)
-        wanted &= ~passed
-        if not wanted or step == MOST_CORRECTIONS:
+    """Return the wanted lanes that settle, with residuals that pass. The candidate is left evaluated where any do."""
+    cdef const Candidate *candidate = &group.candidate
+    cdef LaneSet passed = 0, settled
+    cdef int count
+    evaluate(&group.equation, candidate, &shift, work)
+    for count in range(MOST_CORRECTIONS):
+        wanted = correct(&group.equation, candidate, wanted, shift, count > 0, work)
+        if not wanted:
             break
-        corrected = correct(&group.equation, &group.candidate, wanted, shift, larger(1 / (OVERSHOOT * excess), least),
-                            work)
-        wanted &= corrected
+        settled = wanted & up_to(relative_size(candidate.residual, candidate.x, &shift, work),
+                                 settled_step(precision_of(&shift)))
+        evaluate(&group.equation, candidate, &shift, work)
+        if settled:
+            find_sizes(&group.equation, candidate, group.sizes, &shift, work)
+            passed |= settled & up_to(excess_of(candidate.residual, group.sizes, deepest(&shift), &shift, work), 1)
+        wanted &= ~passed
         if not wanted:
             break
     return passed
@@ -191,9 +196,10 @@ cdef Assessment assess_as(const Scaled *scaled, const lanes *like, Arena work) n
     store(&group, candidate.gain, 1, scaled.solution.gain, like)
     store(&group, candidate.closed_loop, 1, scaled.solution.closed_loop, like)
     store(&group, candidate.residual, 1, scaled.residual, like)
-    return Assessment(lane_of(excess_of(candidate, deepest(like), like, work), 0),
-                      lane_of(excess_of(candidate, epsilon(precision_of(like)), like, work), 0),
-                      lane_of(largest_part(candidate.sizes, like), 0))
+    find_sizes(&group.equation, candidate, group.sizes, like, work)
+    return Assessment(lane_of(excess_of(candidate.residual, group.sizes, deepest(like), like, work), 0),
+                      lane_of(excess_of(candidate.residual, group.sizes, epsilon(precision_of(like)), like, work), 0),
+                      lane_of(largest_part(group.sizes, like), 0))
 
 
 cdef Assessment assess(const Scaled *scaled, Arena work) noexcept nogil:
@@ -201,3 +207,19 @@ cdef Assessment assess(const Scaled *scaled, Arena work) noexcept nogil:
     if is_single(scaled.equation.a.kind):
         return assess_as(scaled, <Floats *>NULL, aligned_rest_of(work))
     return assess_as(scaled, <Doubles *>NULL, aligned_rest_of(work))
+
+
+cdef double measure_as(const Scaled *scaled, const lanes *like, Arena work) noexcept nogil:
+    cdef View x = scaled.solution.x, step = scaled.residual
+    cdef Small small_x = take_small(&work, small_shape(x.rows, x.rows, 1 + is_complex(x.kind), False, like))
+    cdef Small small_step = take_small(&work, small_x)
+    load_small(x, &x.data, small_x, like)
+    load_small(step, &step.data, small_step, like)
+    return lane_of(relative_size(small_step, small_x, like, work), 0)
+
+
+cdef double measure_step(const Scaled *scaled, Arena work) noexcept nogil:
+    """The relative_size of a step that has replaced the residual."""
+    if is_single(scaled.equation.a.kind):
+        return measure_as(scaled, <Floats *>NULL, aligned_rest_of(work))
+    return measure_as(scaled, <Doubles *>NULL, aligned_rest_of(work))

@@ -6,16 +6,16 @@ from libc.string cimport memcpy
 from kronfast._kernels.base.arenas cimport Arena, counting_arena, room_for_entries, take_entries
 from kronfast._kernels.base.dense cimport combine, largest, largest_of
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, complex64, complex128, conj, epsilon, modulus, scalar, shifted,
+    COMPLEX64, FLOAT32, FLOAT64, complex64, complex128, conj, epsilon, kind_of, modulus, scalar, shifted,
 )
 from kronfast._kernels.base.statuses cimport NO_CONVERGENCE, NONFINITE, NOT_STABLE, OK, Status
 from kronfast._kernels.base.units cimport MOST_SETBACKS
 from kronfast._kernels.base.views cimport View, adjoint_of
 from kronfast._kernels.riccati.equation cimport (
-    LARGE_RESIDUAL, MARGINAL_POLE, NO_CAUSE, NOT_STABILIZED, SENSITIVE_LOOP, SMALL_ENTRIES, Riccati, Scaled, Verdict,
+    LARGE_RESIDUAL, MARGINAL_POLE, NO_CAUSE, NOT_STABILIZED, SMALL_ENTRIES, UNSETTLED, Riccati, Scaled, Verdict,
     is_given,
 )
-from kronfast._kernels.riccati.fast_path cimport ROUNDING_EXCESS, Assessment, assess, fast_path_bytes
+from kronfast._kernels.riccati.fast_path cimport Assessment, assess, fast_path_bytes, measure_step, settled_step
 from kronfast._kernels.riccati.scaling cimport residual_over_bound
 from kronfast._kernels.schur.pencil cimport BALANCED, Pencil
 from kronfast._kernels.sylvester.driver cimport Solver, carve_solver, factor, lyapunov_problem, solve, solve_bytes
@@ -29,6 +29,10 @@ cdef enum:
 
 # A step that is shorter than this share of every earlier one is progress, whatever the residual says.
 cdef double SHRINKING = 0.75
+
+cdef struct Refined:
+    Assessment residual
+    double change  # of X in the step next to it. Once the steps are only rounding, that is its error
 
 
 cdef Problem closed_loop_problem(View closed_loop, View e, bint discrete) noexcept nogil:
@@ -50,33 +54,34 @@ cdef void carve_for_loop(Solver *solver, const Scaled *scaled, Arena work) noexc
     carve_solver(solver, &work, &problem, solve_bytes(&problem))
 
 
-cdef Assessment refine(const Scaled *scaled, scalar *x, Arena work) noexcept nogil:
+cdef Refined refine(const Scaled *scaled, scalar *x, Arena work) noexcept nogil:
     """Leave the best X that was met, assessed. A closed loop that is not stable ends the search."""
     cdef Py_ssize_t size = scaled.residual.rows * scaled.residual.cols
-    cdef scalar *best_x = take_entries(&work, size, x)
+    cdef scalar *best_x = <scalar *>memcpy(take_entries(&work, size, x), x, size * sizeof(scalar))
     cdef scalar *step = <scalar *>scaled.residual.data
-    cdef double best = INFINITY, shortest = INFINITY, length
+    cdef double least_excess = INFINITY, shortest = INFINITY, change = INFINITY, best_change = INFINITY
     cdef Assessment found
     cdef Solver solver
-    cdef int setbacks = 0, count
-    memcpy(best_x, x, size * sizeof(scalar))
-    for count in range(MOST_STEPS):
+    cdef int setbacks = 0
+    for _ in range(MOST_STEPS):
         found = assess(scaled, work)
-        if found.excess <= (1 if count else ROUNDING_EXCESS):
-            return found
-        setbacks = 0 if 2 * found.excess < best else setbacks + 1
-        if found.excess < best:
-            best = found.excess
+        if found.excess <= 1 and change <= settled_step(kind_of(x)):
+            return Refined(found, change)
+        setbacks = 0 if 2 * max(found.excess, 1) < least_excess else setbacks + 1
+        if max(found.excess, 1) <= least_excess:
+            least_excess, best_change = max(found.excess, 1), change
             memcpy(best_x, x, size * sizeof(scalar))
         carve_for_loop(&solver, scaled, work)
         if setbacks > MOST_SETBACKS or solve(&solver, False, scaled.residual, scaled.residual) < OK:
             break
-        length = largest_of(size, step)
-        if length < SHRINKING * shortest:
-            shortest, setbacks = length, 0
+        if largest_of(size, step) < SHRINKING * shortest:
+            shortest, setbacks = largest_of(size, step), 0
         combine(size, 1, x, 1 if scaled.equation.discrete else -1, step, x)
+        change = measure_step(scaled, work)
+        if not isfinite(best_change):
+            best_change = change
     memcpy(x, best_x, size * sizeof(scalar))
-    return assess(scaled, work)
+    return Refined(assess(scaled, work), best_change)
 
 
 cdef complex128 least_stable_pole(const Scaled *scaled, const Pencil *side) noexcept nogil:
@@ -105,11 +110,12 @@ cdef bint is_marginal(const Scaled *scaled, double margin, Assessment found) noe
             and (q == 0 or sqrt(eps) * found.largest_term <= q))
 
 
-cdef Verdict judge(const Riccati *given, const Scaled *scaled, Assessment found, Arena work) noexcept nogil:
+cdef Verdict judge(const Riccati *given, const Scaled *scaled, Refined found, Arena work) noexcept nogil:
     cdef Verdict verdict = Verdict(NOT_STABILIZED, NAN, 0)
     cdef double root_of_eps = sqrt(epsilon(scaled.residual.kind))
+    cdef bint has_small_entries_right = found.residual.shallow_excess * root_of_eps <= 0.125
     cdef Solver solver
-    if not isfinite(found.excess):
+    if not isfinite(found.residual.excess):
         return verdict
     carve_for_loop(&solver, scaled, work)
     cdef Status status = factor(&solver.own, BALANCED, solver.work)
@@ -118,22 +124,23 @@ cdef Verdict judge(const Riccati *given, const Scaled *scaled, Assessment found,
     verdict.eigenvalue = least_stable_pole(scaled, &solver.own.sides[0])
     verdict.size = residual_over_bound(given, scaled)
     if status == NOT_STABLE:
-        if verdict.size <= 1 and found.shallow_excess * root_of_eps <= 1 and is_marginal(scaled, solver.own.margin, found):
+        if verdict.size <= 1 and has_small_entries_right and is_marginal(scaled, solver.own.margin, found.residual):
             verdict.cause = MARGINAL_POLE
     elif not verdict.size <= 1:
         # With fewer than half of the digits it is only some stabilizing matrix, as where the equation has no solution.
         verdict.cause = LARGE_RESIDUAL if verdict.size * root_of_eps <= 1 else NOT_STABILIZED
-    elif status != OK:
-        verdict.cause, verdict.size = SENSITIVE_LOOP, solver.own.condition
+    # A quarter of the digits must be right. Where the closed loop is ill-conditioned the steps say less, and half must.
+    elif not found.change <= (sqrt(root_of_eps) if status == OK else settled_step(scaled.residual.kind)):
+        verdict.cause, verdict.size = UNSETTLED, found.change
     else:
-        verdict.cause = NO_CAUSE if found.shallow_excess * root_of_eps <= 0.125 else SMALL_ENTRIES
+        verdict.cause = NO_CAUSE if has_small_entries_right else SMALL_ENTRIES
     return verdict
 
 
 cdef Verdict refine_and_judge(const Riccati *given, const Scaled *scaled, Arena work) noexcept nogil:
     """For the X of a scaled equation, whose gain and closed loop are written too."""
     cdef View x = scaled.solution.x
-    cdef Assessment found
+    cdef Refined found
     if x.kind == FLOAT32:
         found = refine(scaled, <float *>x.data, work)
     elif x.kind == FLOAT64:

@@ -6,4 +6,4 @@ cdef size_t powers_bytes(const Coefficients *equation) noexcept nogil
 cdef LaneSet prove_stable(const Coefficients *equation, const Candidate *candidate, LaneSet wanted, lanes shift,
                           Arena work) noexcept nogil
 cdef LaneSet correct(const Coefficients *equation, const Candidate *candidate, LaneSet wanted, lanes shift,
-                     lanes accuracy, Arena work) noexcept nogil
+                     bint thoroughly, Arena work) noexcept nogil

@@ -18,6 +18,9 @@ cdef enum:
     # Stable means a margin of 100·eps·‖C‖, and ‖Pᵏ‖ ≤ 1/2 proves one of 1/2k, or of γ/4k in continuous time.
     MARGIN_ULPS = 400
 
+# The terms that a correction leaves out are at most this share of it, so that its size tells the error of X.
+cdef double LARGEST_REMAINDER = 0.1
+
 
 cdef size_t powers_bytes(const Coefficients *equation) noexcept nogil:
     return 3 * room_for_small(equation.f) + inversion_bytes(equation.f)
@@ -72,14 +75,15 @@ cdef LaneSet prove_stable(const Coefficients *equation, const Candidate *candida
 
 
 cdef LaneSet correct(const Coefficients *equation, const Candidate *candidate, LaneSet wanted, lanes shift,
-                     lanes accuracy, Arena work) noexcept nogil:
-    """Take a step of Newton's method, to this relative accuracy. Return the wanted lanes in which that was reached.
+                     bint thoroughly, Arena work) noexcept nogil:
+    """Take a step of Newton's method, which replaces the residual. Return the wanted lanes whose series converged.
 
-    The others keep their X. The residual is used up.
+    It is summed to the rounding of X, or `thoroughly` to its own, which small entries may need.
     """
     cdef Small power = take_small(&work, equation.f), other = take_small(&work, equation.f), step = candidate.residual
     cdef LaneSet summed = 0, ending
-    cdef lanes size
+    cdef double eps = epsilon(precision_of(&shift))
+    cdef lanes size, negligible = filled(eps / 4, &shift) * frobenius_norm(candidate.x, &shift)
     write_first_power(equation, candidate, shift, power, &step, work)
     for _ in range(most_steps(lanes is Floats)):
         size = squared_norm(power, &shift)
@@ -88,7 +92,9 @@ cdef LaneSet correct(const Coefficients *equation, const Candidate *candidate, L
             keep_lanes(power, wanted, &shift)
         multiply_small(power, step, c'N', REPLACE, other, &shift)
         multiply_hermitian(other, power, ADD, step, &shift)
-        ending = wanted & at_most(size * size, accuracy)
+        ending = wanted & up_to(size * size, eps if thoroughly else LARGEST_REMAINDER)
+        if ending and not thoroughly:
+            ending &= at_most(size * size * frobenius_norm(step, &shift), negligible)
         summed, wanted = summed | ending, wanted & ~ending
         if not wanted:
             break

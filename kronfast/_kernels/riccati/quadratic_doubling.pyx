@@ -5,41 +5,55 @@ form with, for V = (I + H G)⁻¹,
 
     F′ = F V F,    G′ = G + Fᴴ G V F,    H′ = H + F V H Fᴴ.
 
-F goes to zero as the powers 2ᵏ of the closed loop do, and H to X.
+F goes to zero as the powers 2ᵏ of the closed loop do, and H to X. G starts with the rank of B, which each step doubles.
+While that is low, G is kept as Z Yᴴ.
 """
 
 from libc.math cimport sqrt
+from libc.string cimport memcpy
 
-from kronfast._kernels.base.arenas cimport Arena
+from kronfast._kernels.base.arenas cimport Arena, room_for
 from kronfast._kernels.base.lanes cimport (
     Floats, LaneSet, absolute, all_lanes, filled, lanes, precision_of, root_of, up_to,
 )
 from kronfast._kernels.base.scalars cimport epsilon
+from kronfast._kernels.base.simd cimport VECTOR_BYTES
 from kronfast._kernels.base.small_factorizations cimport inversion_bytes, invert_small
 from kronfast._kernels.base.small_matrices cimport (
-    Small, add_to_diagonal, copy_small, keep_lanes, real_inner_product, room_for_small, scale_small, squared_norm,
-    symmetrize, take_small, write_adjoint,
+    Small, add_to_diagonal, column_of, copy_small, keep_lanes, plane_of, real_inner_product, room_for_small,
+    scale_small, shaped_like, squared_norm, symmetrize, take_small, vectors_in, write_adjoint,
 )
 from kronfast._kernels.base.small_products cimport ADD, REPLACE, SUBTRACT, multiply_hermitian, multiply_small
 from kronfast._kernels.riccati.terms cimport Coefficients, transform_by
 
+cdef enum:
+    # A step on the factors takes 2.5 products and five thin ones, and a full one 6.5 and an inverse. So they serve up
+    # to this share of the order, unless that is so small that the number of calls matters more.
+    ORDER_PER_RANK = 2
+    SMALLEST_FACTORED = 8
+    MOST_FACTORED_STEPS = 16
+
 cdef struct StandardForm:
-    Small f, g, h
+    Small f, h
+    Small z, y, g
+    bint is_factored
 
 # The shift is divided by this too, so that round data do not make it an eigenvalue of A.
 cdef double ODD_FACTOR = 1.0471
 
 
 cdef size_t doubling_bytes(const Coefficients *equation) noexcept nogil:
-    return 5 * room_for_small(equation.f) + room_for_small(equation.b) + inversion_bytes(equation.f)
+    """F and G, the factors of all steps, which add up to four squares, and what a step needs on top."""
+    return (12 * room_for_small(equation.f) + 4 * room_for_small(equation.b) + 2 * MOST_FACTORED_STEPS * room_for(1)
+            + inversion_bytes(equation.f) + equation.f.rows * equation.f.parts * VECTOR_BYTES)
 
 
 cdef void standardize(const Coefficients *equation, const StandardForm *form, const lanes *like,
                       Arena work) noexcept nogil:
     """G = B R⁻¹Bᴴ,  F = M⁻¹(Aᴴ − S R⁻¹Bᴴ)  and  H = M⁻¹(Q − S R⁻¹Sᴴ) M⁻ᴴ  give the same X without E and S."""
     cdef Small weighed = take_small(&work, equation.b), f = take_small(&work, form.f) if equation.has_mass else form.f
-    multiply_small(equation.b, equation.r_inverse, c'N', REPLACE, weighed, like)
-    multiply_hermitian(weighed, equation.b, REPLACE, form.g, like)
+    copy_small(equation.b, form.z)
+    multiply_small(equation.b, equation.r_inverse, c'N', REPLACE, form.y, like)
     copy_small(equation.f, f)
     copy_small(equation.q, form.h)
     if equation.has_s:
@@ -51,61 +65,115 @@ cdef void standardize(const Coefficients *equation, const StandardForm *form, co
         transform_by(equation.mass_inverse, form.h, like, work)
 
 
-cdef lanes choose_shift(const StandardForm *form, const lanes *like) noexcept nogil:
+cdef lanes choose_shift(const StandardForm *form, const lanes *like, Arena work) noexcept nogil:
     """The poles have Σ λ² = tr F² + tr G H, so this is about the root of their mean square, over the fourth root of n.
 
     The best shift lies halfway between the largest and the smallest pole, and the more poles there are, the more the
     largest rule that mean. Each factor 2 by which it is missed costs one step.
     """
+    cdef Small hz = take_small(&work, form.z)
     cdef double n = form.f.rows
-    cdef lanes squares = squared_norm(form.f, like) + absolute(real_inner_product(form.g, form.h, like))
+    multiply_small(form.h, form.z, c'N', REPLACE, hz, like)
+    cdef lanes squares = squared_norm(form.f, like) + absolute(real_inner_product(form.y, hz, like))
     return root_of(squares * filled(1 / (n * sqrt(n)), like)) / filled(ODD_FACTOR, like)
 
 
 cdef void take_cayley_transform(const StandardForm *form, lanes shift, Arena work) noexcept nogil:
     """With N = (F − γI)⁻¹ and W = F − γI + H NᴴG:  F′ = I + 2γ W⁻¹,  G′ = 2γ NᴴG W⁻¹,  H′ = 2γ W⁻¹H Nᴴ."""
-    cdef Small resolvent = take_small(&work, form.f), nh = take_small(&work, form.f), gn = take_small(&work, form.f)
+    cdef Small adjoint = take_small(&work, form.f), hn = take_small(&work, form.f)
+    cdef Small old_z = take_small(&work, form.z), hz = take_small(&work, form.z)
     add_to_diagonal(form.f, -shift)
-    copy_small(form.f, resolvent)
-    invert_small(resolvent, &shift, work)
-    multiply_small(resolvent, form.h, c'N', REPLACE, nh, &shift)
-    multiply_small(form.g, resolvent, c'N', REPLACE, gn, &shift)
-    multiply_small(form.h, gn, c'C', ADD, form.f, &shift)
+    write_adjoint(form.f, adjoint, &shift)
+    invert_small(adjoint, &shift, work)
+    multiply_small(form.h, adjoint, c'N', REPLACE, hn, &shift)
+    copy_small(form.z, old_z)
+    multiply_small(adjoint, old_z, c'N', REPLACE, form.z, &shift)
+    multiply_small(hn, old_z, c'N', REPLACE, hz, &shift)
+    multiply_small(hz, form.y, c'C', ADD, form.f, &shift)
     invert_small(form.f, &shift, work)
     scale_small(form.f, 2 * shift, form.f)
-    multiply_hermitian(form.f, nh, REPLACE, form.h, &shift)
-    write_adjoint(form.f, resolvent, &shift)
-    multiply_small(resolvent, gn, c'N', REPLACE, form.g, &shift)
+    write_adjoint(form.f, adjoint, &shift)
+    copy_small(form.y, old_z)
+    multiply_small(adjoint, old_z, c'N', REPLACE, form.y, &shift)
+    write_adjoint(hn, adjoint, &shift)
+    multiply_hermitian(form.f, adjoint, REPLACE, form.h, &shift)
     add_to_diagonal(form.f, filled(1, &shift))
 
 
+cdef void advance(const StandardForm *form, Small fv, Small adjoint, bint only_h, const lanes *like,
+                  Arena work) noexcept nogil:
+    """Find H′ and F′ from F V, and leave the old Fᴴ in `adjoint`."""
+    cdef Small fvh = take_small(&work, fv)
+    multiply_small(fv, form.h, c'N', REPLACE, fvh, like)
+    multiply_hermitian(fvh, form.f, ADD, form.h, like)
+    if not only_h:
+        write_adjoint(form.f, adjoint, like)
+        multiply_small(fv, adjoint, c'C', REPLACE, form.f, like)
+
+
 cdef void take_step(const StandardForm *form, bint only_h, const lanes *like, Arena work) noexcept nogil:
-    cdef Small v = take_small(&work, form.f), first = take_small(&work, form.f), second = take_small(&work, form.f)
-    multiply_small(form.h, form.g, c'N', REPLACE, v, like)
-    add_to_diagonal(v, filled(1, like))
-    invert_small(v, like, work)
-    multiply_small(form.f, v, c'N', REPLACE, first, like)
-    multiply_small(first, form.h, c'N', REPLACE, second, like)
-    multiply_hermitian(second, form.f, ADD, form.h, like)
-    if only_h:
-        return
-    multiply_small(form.g, v, c'N', REPLACE, second, like)
-    write_adjoint(form.f, v, like)
-    multiply_small(first, v, c'C', REPLACE, form.f, like)
-    multiply_small(v, second, c'N', REPLACE, first, like)
-    multiply_hermitian(first, v, ADD, form.g, like)
+    cdef Small w = take_small(&work, form.f), fv = take_small(&work, form.f), adjoint = take_small(&work, form.f)
+    multiply_small(form.g, form.h, c'N', REPLACE, w, like)  # which is to become Vᴴ
+    add_to_diagonal(w, filled(1, like))
+    invert_small(w, like, work)
+    multiply_small(form.f, w, c'C', REPLACE, fv, like)
+    advance(form, fv, adjoint, only_h, like, work)
+    if not only_h:
+        multiply_hermitian(form.g, w, REPLACE, fv, like)
+        multiply_small(adjoint, fv, c'N', REPLACE, w, like)
+        multiply_hermitian(w, adjoint, ADD, form.g, like)
+
+
+cdef void join_columns(Small left, Small right, Small both, const lanes *like) noexcept nogil:
+    cdef size_t size = vectors_in(plane_of(left, 0)) * sizeof(lanes)
+    cdef int part
+    for part in range(left.parts):
+        memcpy(column_of(both, 0, part, like), column_of(left, 0, part, like), size)
+        memcpy(column_of(both, left.cols, part, like), column_of(right, 0, part, like), size)
+
+
+cdef void take_factored_step(StandardForm *form, const lanes *like, Arena *arena) noexcept nogil:
+    """With N = (I + YᴴH Z)⁻¹:  V = I − H Z N Yᴴ,  and G gains (FᴴZ N)(FᴴY)ᴴ."""
+    cdef Py_ssize_t n = form.z.rows, rank = form.z.cols
+    cdef Small z = form.z, y = form.y
+    form.z = take_small(arena, shaped_like(z, n, 2 * rank, like))
+    form.y = take_small(arena, form.z)
+    cdef Arena work = arena[0]
+    cdef Small fv = take_small(&work, form.f), adjoint = take_small(&work, form.f)
+    cdef Small first = take_small(&work, z), second = take_small(&work, z)
+    cdef Small y_adjoint = take_small(&work, shaped_like(z, rank, n, like))
+    cdef Small core = take_small(&work, shaped_like(z, rank, rank, like))
+    multiply_small(form.h, z, c'N', REPLACE, first, like)
+    write_adjoint(y, y_adjoint, like)
+    multiply_small(y_adjoint, first, c'N', REPLACE, core, like)
+    add_to_diagonal(core, filled(1, like))
+    invert_small(core, like, work)
+    multiply_small(first, core, c'N', REPLACE, second, like)
+    multiply_small(form.f, second, c'N', REPLACE, first, like)
+    copy_small(form.f, fv)
+    multiply_small(first, y, c'C', SUBTRACT, fv, like)
+    advance(form, fv, adjoint, False, like, work)
+    multiply_small(z, core, c'N', REPLACE, second, like)
+    multiply_small(adjoint, second, c'N', REPLACE, first, like)
+    join_columns(z, first, form.z, like)
+    multiply_small(adjoint, y, c'N', REPLACE, first, like)
+    join_columns(y, first, form.y, like)
 
 
 cdef LaneSet find_by_doubling(const Coefficients *equation, LaneSet wanted, Small x, lanes *shift,
                               Arena work) noexcept nogil:
-    """Write X, and in continuous time the shift γ. Return the wanted lanes that converged, to some solution."""
-    cdef StandardForm form = StandardForm(take_small(&work, x), take_small(&work, x), x)
+    """Write X to half of its digits, and in continuous time the shift γ.
+
+    Return the wanted lanes that converged, though perhaps not to the stabilizing solution.
+    """
+    cdef StandardForm form = StandardForm(take_small(&work, x), x, take_small(&work, equation.b),
+                                          take_small(&work, equation.b), take_small(&work, x), True)
     cdef double eps = epsilon(precision_of(shift))
     cdef LaneSet converged = 0, ending
     cdef lanes size
     standardize(equation, &form, shift, work)
     if not equation.discrete:
-        shift[0] = choose_shift(&form, shift)
+        shift[0] = choose_shift(&form, shift, work)
         take_cayley_transform(&form, shift[0], work)
     for _ in range(most_steps(lanes is Floats)):
         # X − H is about ‖F‖²·X, and the step squares that. An unstable mode that H does not see makes F blow up.
@@ -115,8 +183,14 @@ cdef LaneSet find_by_doubling(const Coefficients *equation, LaneSet wanted, Smal
             break
         if wanted != all_lanes(shift):  # a lane that is done is frozen, so that its neighbours do not change its bits
             keep_lanes(form.f, wanted, shift)
-        ending = wanted & up_to(size, sqrt(eps))
-        take_step(&form, ending == wanted, shift, work)
+        ending = wanted & up_to(size * size, sqrt(eps))
+        if form.is_factored and (x.rows < SMALLEST_FACTORED or ORDER_PER_RANK * form.z.cols > x.rows):
+            multiply_hermitian(form.z, form.y, REPLACE, form.g, shift)
+            form.is_factored = False
+        if form.is_factored:
+            take_factored_step(&form, shift, &work)
+        else:
+            take_step(&form, ending == wanted, shift, work)
         converged, wanted = converged | ending, wanted & ~ending
     symmetrize(x, shift)
     return converged

@@ -5,6 +5,7 @@ from kronfast._kernels.riccati.equation cimport Cause, Riccati, Scaled, Solution
 cdef enum Units:
     BALANCED     # the Hamiltonian's rows are as large as its columns
     REACHABLE    # from there, until the inputs reach each state at full strength. That suits a weak input
+    CHEAP        # balanced with B no larger than A, however small that leaves R. That suits cheap control
     OF_SOLUTION  # from the present units, until the present X has a diagonal of size one
     AS_GIVEN     # only the inputs, the rows of E and the time are scaled
 

@@ -34,6 +34,7 @@ cdef enum:
 cdef struct Exponents:
     Py_ssize_t n, m
     bint discrete
+    bint limits_b  # to the size of A in continuous time, and to one in discrete time
     int *a        # with those of E off the diagonal
     int *b
     int *q
@@ -161,13 +162,13 @@ cdef void weigh_inputs(Py_ssize_t m, const int *r, int *weights) noexcept nogil:
 cdef void choose_inputs(Exponents *sizes) noexcept nogil:
     """In discrete time the inputs are weighed by R + BᴴXB, so B is kept to size one however small R is."""
     cdef Py_ssize_t n = sizes.n, i, j
-    cdef int unit
+    cdef int level = largest_rate(sizes) if sizes.limits_b and not sizes.discrete else 0, unit
     for i in range(n):
         sizes.reach[i] = sizes.cross[i] = ABSENT
     for j in range(sizes.m):
         unit = sizes.weights[j]
-        if sizes.discrete:
-            unit = min(unit, -largest_sum(n, sizes.b + j * n, 1, sizes.states, -1))
+        if sizes.limits_b and level > PRESENT:
+            unit = min(unit, level // 2 - largest_sum(n, sizes.b + j * n, 1, sizes.states, -1))
         sizes.inputs[j] = unit = unit if -unit > PRESENT else 0
         for i in range(n):
             sizes.reach[i] = max(sizes.reach[i], sizes.b[i + j * n] + unit)
@@ -251,7 +252,7 @@ cdef void balance(Exponents *sizes) noexcept nogil:
     cdef bint moved
     for _ in range(MOST_BALANCING_SWEEPS):
         choose_inputs(sizes)
-        moved = balance_weights(sizes) and sizes.discrete
+        moved = balance_weights(sizes) and sizes.limits_b
         for i in range(sizes.n):
             moved |= balance_state(sizes, i)
         if not moved:
@@ -369,7 +370,8 @@ cdef bint scale_as(const Riccati *given, Units units, Scaled *scaled, scalar *x,
         step = size_of(x[i + i * n]) // 2 if units == OF_SOLUTION and x[i + i * n] != 0 else 0
         rows[i], change = scaled.rows[i] + step, max(change, abs(step))
     cdef Exponents sizes = read_equation(given, scaled, x, &work)
-    if units == BALANCED or units == REACHABLE:
+    sizes.limits_b = given.discrete or units == CHEAP
+    if units == BALANCED or units == REACHABLE or units == CHEAP:
         balance(&sizes)
     if units == REACHABLE:
         strengthen_inputs(&sizes, work)

@@ -10,13 +10,15 @@ cdef struct Coefficients:
     Small r_inverse, mass_inverse
     bint discrete, has_s, has_mass
 
-# A candidate X, with J = Kᴴ, the closed loop F − J Bᴴ, the residual, and for each of its entries the sum of the moduli
-# of its terms.
+# A candidate X, with J = Kᴴ, the closed loop F − J Bᴴ, and the residual.
 cdef struct Candidate:
-    Small x, gain, closed_loop, residual, sizes
+    Small x, gain, closed_loop, residual
 
 cdef size_t evaluation_bytes(const Coefficients *equation) noexcept nogil
 cdef void evaluate(const Coefficients *equation, const Candidate *candidate, const lanes *like,
                    Arena work) noexcept nogil
-cdef lanes excess_of(const Candidate *candidate, double depth, const lanes *like, Arena work) noexcept nogil
+cdef void find_sizes(const Coefficients *equation, const Candidate *candidate, Small sizes, const lanes *like,
+                     Arena work) noexcept nogil
+cdef lanes excess_of(Small residual, Small sizes, double depth, const lanes *like, Arena work) noexcept nogil
+cdef lanes relative_size(Small step, Small x, const lanes *like, Arena work) noexcept nogil
 cdef void transform_by(Small t, Small x, const lanes *like, Arena work) noexcept nogil

@@ -14,6 +14,7 @@ from kronfast._kernels.base.small_matrices cimport (
 )
 from kronfast._kernels.base.small_products cimport ADD, REPLACE, SUBTRACT, multiply_hermitian, multiply_small
 from kronfast._kernels.base.small_units cimport write_diagonal_roots
+from kronfast._kernels.base.units cimport faint_share
 from kronfast._kernels.riccati.equation cimport promised_ulps
 
 cdef enum:
@@ -21,10 +22,12 @@ cdef enum:
     HARMLESS_SPREAD = 2
     # A refinement gains the digits that the weight's condition leaves. These serve while that is a fifth of them.
     MOST_GAIN_REFINEMENTS = 4
+    # The terms of a discrete equation are as large as the open loop makes them, or this many times the closed one.
+    CLOSED_LOOP_MARGIN = 4
 
 
 cdef size_t evaluation_bytes(const Coefficients *equation) noexcept nogil:
-    return (6 * room_for_small(equation.f) + 6 * room_for_small(equation.b) + 3 * room_for_small(equation.r)
+    return (7 * room_for_small(equation.f) + 6 * room_for_small(equation.b) + 3 * room_for_small(equation.r)
             + inversion_bytes(equation.r))
 
 
@@ -33,28 +36,6 @@ cdef void transform_by(Small t, Small x, const lanes *like, Arena work) noexcept
     cdef Small left = take_small(&work, x)
     multiply_small(t, x, c'N', REPLACE, left, like)
     multiply_hermitian(left, t, REPLACE, x, like)
-
-
-cdef void add_linear_terms(const Coefficients *equation, Small x, lanes minus, Small total, Small coupling,
-                           Arena work) noexcept nogil:
-    """Write L, and a matrix whose Hermitian part is the residual without its quadratic term. `minus` may be +1."""
-    cdef Small left = take_small(&work, x), weighed = x
-    if equation.has_mass:
-        weighed = take_small(&work, x)
-        multiply_small(equation.mass, x, c'N', REPLACE, weighed, &minus)
-    if equation.discrete:
-        if equation.has_mass:
-            multiply_hermitian(weighed, equation.mass, REPLACE, total, &minus)
-        scale_small(total if equation.has_mass else x, minus, total)
-        multiply_small(equation.f, x, c'N', REPLACE, left, &minus)
-        multiply_hermitian(left, equation.f, ADD, total, &minus)
-    else:
-        multiply_small(equation.f, weighed, c'C', REPLACE, total, &minus)
-        scale_small(total, filled(2, &minus), total)
-    add_small(equation.q, filled(1, &minus), total)
-    multiply_small(left if equation.discrete else weighed, equation.b, c'N', REPLACE, coupling, &minus)
-    if equation.has_s:
-        add_small(equation.s, filled(1, &minus), coupling)
 
 
 cdef void split(Small x, double reach, Small high, Small low, const lanes *like) noexcept nogil:
@@ -84,18 +65,32 @@ cdef inline void close_loop(const Coefficients *equation, const Candidate *candi
     multiply_small(candidate.gain, equation.b, c'C', SUBTRACT, candidate.closed_loop, like)
 
 
-cdef void find_gain(const Coefficients *equation, const Candidate *candidate, Small coupling, const lanes *like,
-                    Arena work) noexcept nogil:
+cdef void write_coupling(const Coefficients *equation, Small left, Small right, Small coupling,
+                         const lanes *like) noexcept nogil:
+    """The product of the two, plus S."""
+    multiply_small(left, right, c'N', REPLACE, coupling, like)
+    if equation.has_s:
+        add_small(equation.s, filled(1, like), coupling)
+
+
+cdef void write_mass_term(const Coefficients *equation, Small mx, lanes sign, Small total) noexcept nogil:
+    """±M X Mᴴ, from M X."""
+    if equation.has_mass:
+        multiply_hermitian(mx, equation.mass, REPLACE, total, &sign)
+    scale_small(total if equation.has_mass else mx, sign, total)
+
+
+cdef void find_gain(const Coefficients *equation, const Candidate *candidate, Small xb, Small coupling,
+                    const lanes *like, Arena work) noexcept nogil:
     """J = L W⁻¹, where the weight W is R, or R + BᴴXB in discrete time.
 
-    An ill-conditioned W would put the error eps·‖K‖²‖W‖ into the residual, which is more than its bound. So J is
-    refined by the defect L − J W, which in discrete time is (F − J Bᴴ) X B + S − J R.
+    An ill-conditioned W would cost the residual more than its bound allows. So J is refined by the defect L − J W,
+    which in discrete time is (F − J Bᴴ) X B + S − J R.
     """
-    cdef Small inverse = equation.r_inverse, defect = take_small(&work, coupling), xb = take_small(&work, coupling)
+    cdef Small inverse = equation.r_inverse, defect = take_small(&work, coupling)
     cdef lanes condition
     if equation.discrete:
         inverse = take_small(&work, equation.r)
-        multiply_small(candidate.x, equation.b, c'N', REPLACE, xb, like)
         copy_small(equation.r, inverse)
         multiply_small(equation.b_adjoint, xb, c'N', ADD, inverse, like)
         condition = frobenius_norm(inverse, like)
@@ -110,9 +105,7 @@ cdef void find_gain(const Coefficients *equation, const Candidate *candidate, Sm
             break
         if equation.discrete:
             close_loop(equation, candidate, like)
-            multiply_small(candidate.closed_loop, xb, c'N', REPLACE, defect, like)
-            if equation.has_s:
-                add_small(equation.s, filled(1, like), defect)
+            write_coupling(equation, candidate.closed_loop, xb, defect, like)
         else:
             copy_small(coupling, defect)
         subtract_exactly(candidate.gain, equation.r, defect, like, work)
@@ -122,60 +115,111 @@ cdef void find_gain(const Coefficients *equation, const Candidate *candidate, Sm
     close_loop(equation, candidate, like)
 
 
+cdef void evaluate(const Coefficients *equation, const Candidate *candidate, const lanes *like,
+                   Arena work) noexcept nogil:
+    """Fill in the rest of a candidate from its X. The residual is the Hermitian part of
+
+        continuous   Q + 2 F X Mᴴ − L Jᴴ
+        discrete     Q + C X Cᴴ − M X Mᴴ − (2S − J R) Jᴴ,  with the closed loop C.
+
+    The second is Joseph's form. The terms of the usual one cancel, and leave no digit of X where A is large.
+    """
+    cdef Small x = candidate.x, total = candidate.residual, mx = take_small(&work, x) if equation.has_mass else x
+    cdef Small xb = take_small(&work, equation.b), coupling = take_small(&work, equation.b), cx
+    if equation.has_mass:
+        multiply_small(equation.mass, x, c'N', REPLACE, mx, like)
+    if equation.discrete:
+        multiply_small(x, equation.b, c'N', REPLACE, xb, like)
+        write_coupling(equation, equation.f, xb, coupling, like)
+    else:
+        write_coupling(equation, mx, equation.b, coupling, like)
+    find_gain(equation, candidate, xb, coupling, like, work)
+    if equation.discrete:
+        cx = take_small(&work, x)
+        write_mass_term(equation, mx, filled(-1, like), total)
+        multiply_small(candidate.closed_loop, x, c'N', REPLACE, cx, like)
+        multiply_hermitian(cx, candidate.closed_loop, ADD, total, like)
+        scale_small(equation.s if equation.has_s else equation.b, filled(2 * equation.has_s, like), coupling)
+        subtract_exactly(candidate.gain, equation.r, coupling, like, work)
+    else:
+        multiply_small(equation.f, mx, c'C', REPLACE, total, like)
+        scale_small(total, filled(2, like), total)
+    add_small(equation.q, filled(1, like), total)
+    multiply_small(coupling, candidate.gain, c'C', SUBTRACT, total, like)
+    symmetrize(total, like)
+
+
 cdef inline Small take_moduli(Arena *arena, Small x, const lanes *like) noexcept nogil:
     cdef Small moduli = take_small(arena, plane_of(x, 0))
     write_moduli(x, moduli, like)
     return moduli
 
 
-cdef void find_sizes(const Coefficients *equation, const Candidate *candidate, const lanes *like,
+cdef void find_sizes(const Coefficients *equation, const Candidate *candidate, Small sizes, const lanes *like,
                      Arena work) noexcept nogil:
-    """The residual once more, with the modulus of every entry and no minus sign."""
+    """For each entry of the residual, the sum of the moduli of the terms that the promised bound counts.
+
+    In discrete time the closed loop stands for one factor F where it is smaller, as it does in the rounding.
+    """
     cdef Coefficients moduli = equation[0]
-    moduli.f, moduli.q = take_moduli(&work, equation.f, like), take_moduli(&work, equation.q, like)
-    moduli.b = take_moduli(&work, equation.b, like)
-    if equation.has_mass:
-        moduli.mass = take_moduli(&work, equation.mass, like)
+    moduli.f, moduli.b = take_moduli(&work, equation.f, like), take_moduli(&work, equation.b, like)
     if equation.has_s:
         moduli.s = take_moduli(&work, equation.s, like)
     cdef Small x = take_moduli(&work, candidate.x, like), gain = take_moduli(&work, candidate.gain, like)
-    cdef Small coupling = take_small(&work, gain)
-    add_linear_terms(&moduli, x, filled(1, like), candidate.sizes, coupling, work)
-    multiply_small(coupling, gain, c'C', ADD, candidate.sizes, like)
-    symmetrize(candidate.sizes, like)
+    cdef Small coupling = take_small(&work, gain), left = x, loop
+    cdef Py_ssize_t i
+    if equation.has_mass:
+        moduli.mass, left = take_moduli(&work, equation.mass, like), take_small(&work, x)
+        multiply_small(moduli.mass, x, c'N', REPLACE, left, like)
+    if equation.discrete:
+        write_mass_term(&moduli, left, filled(1, like), sizes)
+        loop, left = take_moduli(&work, candidate.closed_loop, like), take_small(&work, x)
+        for i in range(vectors_in(loop)):
+            (<lanes *>loop.data)[i] = -larger(filled(-CLOSED_LOOP_MARGIN, like) * (<lanes *>loop.data)[i],
+                                              -(<lanes *>moduli.f.data)[i])
+        multiply_small(loop, x, c'N', REPLACE, left, like)
+        multiply_small(left, moduli.f, c'C', ADD, sizes, like)
+    else:
+        multiply_small(moduli.f, left, c'C', REPLACE, sizes, like)
+        scale_small(sizes, filled(2, like), sizes)
+    write_coupling(&moduli, left, moduli.b, coupling, like)
+    multiply_small(coupling, gain, c'C', ADD, sizes, like)
+    add_small(take_moduli(&work, equation.q, like), filled(1, like), sizes)
+    symmetrize(sizes, like)
 
 
-cdef void evaluate(const Coefficients *equation, const Candidate *candidate, const lanes *like,
-                   Arena work) noexcept nogil:
-    """Fill in the rest of a candidate from its X."""
-    cdef Small coupling = take_small(&work, equation.b)
-    add_linear_terms(equation, candidate.x, filled(-1, like), candidate.residual, coupling, work)
-    find_gain(equation, candidate, coupling, like, work)
-    multiply_small(coupling, candidate.gain, c'C', SUBTRACT, candidate.residual, like)
-    symmetrize(candidate.residual, like)
-    find_sizes(equation, candidate, like, work)
-
-
-cdef lanes excess_of(const Candidate *candidate, double depth, const lanes *like, Arena work) noexcept nogil:
-    """The largest ratio of an entry of the residual to what it is allowed, or NaN.
-
-    With the sizes T, that is half of the promised ulps of max(tᵢⱼ, √(tᵢᵢ tⱼⱼ/n)), which no units change. Within it
-    the promise holds in any units. Sizes below `depth` times the largest count as that much.
-    """
+cdef lanes worst_ratio(Small errors, Small sizes, double diagonal_share, double depth, const lanes *like,
+                       Arena work) noexcept nogil:
+    """The largest |eᵢⱼ| over max(tᵢⱼ, diagonal_share·√(tᵢᵢ tⱼⱼ)) + depth·max T, or NaN."""
     cdef Kind kind = precision_of(like)
-    cdef Small sizes = candidate.sizes, roots = take_small(&work, real_column(sizes)), worst = take_small(&work, roots)
+    cdef Small roots = take_small(&work, real_column(sizes)), worst = take_small(&work, roots)
     cdef lanes least = filled(depth, like) * largest_part(sizes, like), zero = filled(0, like), root, allowed, error
     cdef Py_ssize_t i, j
     least += filled(smallest_normal(kind) / epsilon(kind), like)
     write_diagonal_roots(sizes, roots, like)
     for j in range(sizes.cols):
-        root = entry_at(roots, j, 0, 0, like) * filled(1 / sqrt(<double>sizes.rows), like)
+        root = entry_at(roots, j, 0, 0, like) * filled(diagonal_share, like)
         for i in range(sizes.height):
             allowed = larger(root * (<lanes *>roots.data)[i], column_of(sizes, j, 0, like)[i]) + least
-            error = absolute(column_of(candidate.residual, j, 0, like)[i])
-            if candidate.residual.parts == 2:
-                error += absolute(column_of(candidate.residual, j, 1, like)[i]) / 2
+            error = absolute(column_of(errors, j, 0, like)[i])
+            if errors.parts == 2:
+                error += absolute(column_of(errors, j, 1, like)[i]) / 2
             zero += (error + allowed) * 0  # a maximum may overlook a NaN
             (<lanes *>worst.data)[i] = larger((<lanes *>worst.data)[i], error / allowed) if j else error / allowed
-    cdef double share = promised_ulps(sizes.rows) / 2 * epsilon(kind)
-    return largest_part(worst, like) / filled(share, like) + summed_over(sizes, zero)
+    return largest_part(worst, like) + summed_over(sizes, zero)
+
+
+cdef lanes excess_of(Small residual, Small sizes, double depth, const lanes *like, Arena work) noexcept nogil:
+    """The largest ratio of an entry of the residual to what it is allowed.
+
+    That is half of the promised ulps of max(tᵢⱼ, √(tᵢᵢ tⱼⱼ/n)), which no units change. Within it the promise holds in
+    any units. Sizes below `depth` times the largest count as that much.
+    """
+    cdef double share = promised_ulps(sizes.rows) / 2 * epsilon(precision_of(like))
+    return worst_ratio(residual, sizes, 1 / sqrt(<double>sizes.rows), depth, like, work) / filled(share, like)
+
+
+cdef lanes relative_size(Small step, Small x, const lanes *like, Arena work) noexcept nogil:
+    """The largest change that a step makes to an entry of X, apart from the faint ones, which may be only rounding."""
+    cdef Small moduli = take_moduli(&work, x, like)
+    return worst_ratio(step, moduli, 1, faint_share(precision_of(like)), like, work)
