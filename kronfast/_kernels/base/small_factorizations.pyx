@@ -18,7 +18,7 @@ from kronfast._kernels.base.views cimport View, column_major
 
 cdef enum:
     # Beyond this order, LU factors that the team shares give the inverse sooner.
-    LARGEST_OWN_INVERSE = 400
+    LARGEST_OWN_INVERSE = 360
 
 # A diagonal entry serves as the pivot down to this share of the largest in its row, so most steps swap nothing.
 cdef double PIVOT_THRESHOLD = 0.25

@@ -1,6 +1,6 @@
 """The driver for algebraic Riccati equations: doubling, and behind it the Schur method in several units."""
 
-from libc.math cimport NAN
+from libc.math cimport NAN, sqrt
 
 from kronfast._kernels.base.arenas cimport (
     Arena, check_fences, room_for_entries, room_for_ints, take, take_arena, take_entries, take_ints,
@@ -21,8 +21,8 @@ from kronfast._kernels.riccati.equation cimport (
 from kronfast._kernels.riccati.fast_path cimport Outcome, fast_path_bytes, solve_by_doubling
 from kronfast._kernels.riccati.newton cimport newton_bytes, refine_and_judge
 from kronfast._kernels.riccati.scaling cimport (
-    AS_GIVEN, BALANCED, CHEAP, OF_SOLUTION, REACHABLE, Units, carve_scaled, check_arguments, restore_solution,
-    scale_equation, scaling_bytes,
+    AS_GIVEN, BALANCED, CHEAP, OF_SOLUTION, REACHABLE, Units, carve_scaled, check_arguments, raise_input_costs,
+    restore_solution, scale_equation, scaling_bytes,
 )
 from kronfast._kernels.riccati.schur_method cimport (
     ANYWHERE, CLEAR, CROSSING, Subspace, schur_method_bytes, solve_by_subspace,
@@ -32,6 +32,8 @@ from kronfast._kernels.sylvester.small_driver cimport members_at_once
 cdef enum:
     # In the lanes a member takes a third of its time alone at order 6, and as long at 24.
     LARGEST_INTERLEAVED = 20
+    # These take R down to eps^(3/2). Little below that, the slow poles are lost in the rounding of the fast ones.
+    COST_STAGES = 5
 
 # What the attempts on one equation have come to.
 cdef struct Search:
@@ -131,13 +133,34 @@ cdef void try_units(Search *search, Units units, Path path) noexcept nogil:
         try_subspace(search, path, False)
 
 
+cdef void try_dearer_control(Search *search, Path path) noexcept nogil:
+    """Where R is lost in the rounding of the pencil, start with a larger one, and let Newton's method follow it down.
+
+    A regulator stays stable however much its gain is raised, so the X of each stage can start the next.
+    """
+    cdef RiccatiSolver *solver = search.solver
+    cdef double ratio = sqrt(sqrt(epsilon(search.given.a.kind))), cost = ratio * ratio
+    cdef int stage
+    if search.is_over:
+        return
+    for stage in range(COST_STAGES):
+        scale_equation(search.given, CHEAP, solver.members, solver.work)
+        raise_input_costs(solver.members, cost)
+        if stage == 0 and not solve_by_subspace(solver.members, path == QZ, solver.work).has_x:
+            return
+        if refine_and_judge(search.given, solver.members, solver.work).cause == NOT_STABILIZED:
+            return
+        cost *= ratio
+    scale_equation(search.given, CHEAP, solver.members, solver.work)
+    consider(search, path)
+
+
 cdef void try_method(Search *search, Path path) noexcept nogil:
     if search.solver.forced < SCHUR or search.solver.forced == path:
         try_units(search, BALANCED, path)
         try_units(search, REACHABLE, path)
-        if not search.given.discrete:
-            try_units(search, CHEAP, path)
         try_units(search, AS_GIVEN, path)
+        try_dearer_control(search, path)
 
 
 cdef Status solve_carefully(RiccatiSolver *solver, const Riccati *given, const Solution *wanted,

@@ -7,19 +7,19 @@ from libc.math cimport sqrt
 
 from kronfast._kernels.base.arenas cimport CACHE_LINE, Arena, aligned_arena_on, check_fences, counting_arena, room_for
 from kronfast._kernels.base.lanes cimport (
-    Doubles, Floats, LaneSet, all_lanes, filled, lane_count, lane_of, lanes, precision_of, up_to,
+    Doubles, Floats, LaneSet, all_lanes, at_most, filled, lane_count, lane_of, lanes, precision_of, up_to,
 )
 from kronfast._kernels.base.scalars cimport epsilon, is_complex, is_single
 from kronfast._kernels.base.simd cimport MOST_LANES
 from kronfast._kernels.base.small_factorizations cimport invert_small
 from kronfast._kernels.base.small_matrices cimport (
-    Small, copy_small, frobenius_norm, largest_part, load_small, plane_of, shaped_like, small_shape, store_small,
-    take_small,
+    Small, add_small, copy_small, frobenius_norm, largest_part, load_small, plane_of, room_for_small, shaped_like,
+    small_shape, store_small, take_small,
 )
 from kronfast._kernels.base.units cimport SHALLOWEST_DEPTH
 from kronfast._kernels.base.views cimport View, adjoint_of
 from kronfast._kernels.riccati.equation cimport Riccati, Scaled, is_given
-from kronfast._kernels.riccati.powers cimport correct, powers_bytes, prove_stable
+from kronfast._kernels.riccati.powers cimport correct, powers_bytes
 from kronfast._kernels.riccati.quadratic_doubling cimport doubling_bytes, find_by_doubling
 from kronfast._kernels.riccati.terms cimport (
     Candidate, Coefficients, evaluate, evaluation_bytes, excess_of, find_sizes, relative_size,
@@ -64,8 +64,9 @@ cdef size_t fast_path_bytes(const Riccati *given, bint interleaved) noexcept nog
         carve_group(&group, given, interleaved, <Floats *>NULL, &arena)
     else:
         carve_group(&group, given, interleaved, <Doubles *>NULL, &arena)
-    return room_for(CACHE_LINE) + arena.used + max(doubling_bytes(&group.equation), evaluation_bytes(&group.equation),
-                                                   powers_bytes(&group.equation))
+    cdef size_t refining = max(evaluation_bytes(&group.equation), powers_bytes(&group.equation))
+    refining += room_for_small(group.equation.f)
+    return room_for(CACHE_LINE) + arena.used + max(doubling_bytes(&group.equation), refining)
 
 
 cdef inline Arena aligned_rest_of(Arena work) noexcept nogil:
@@ -136,18 +137,22 @@ cdef inline double deepest(const lanes *like) noexcept nogil:
 
 
 cdef LaneSet refine(const Group *group, LaneSet wanted, lanes shift, Arena work) noexcept nogil:
-    """Return the wanted lanes that settle, with residuals that pass. The candidate is left evaluated where any do."""
+    """Return the wanted lanes that settle on a stabilizing X whose residual passes. They are left evaluated."""
     cdef const Candidate *candidate = &group.candidate
+    cdef Small drift = take_small(&work, candidate.closed_loop)
     cdef LaneSet passed = 0, settled
+    cdef lanes change = filled(0, &shift), leeway = change
     cdef int count
     evaluate(&group.equation, candidate, &shift, work)
     for count in range(MOST_CORRECTIONS):
-        wanted = correct(&group.equation, candidate, wanted, shift, count > 0, work)
+        wanted = correct(&group.equation, candidate, wanted, shift, count > 0, &change, &leeway, work)
         if not wanted:
             break
-        settled = wanted & up_to(relative_size(candidate.residual, candidate.x, &shift, work),
-                                 settled_step(precision_of(&shift)))
+        copy_small(candidate.closed_loop, drift)
         evaluate(&group.equation, candidate, &shift, work)
+        add_small(candidate.closed_loop, filled(-1, &shift), drift)
+        settled = wanted & up_to(change, settled_step(precision_of(&shift)))
+        settled &= at_most(frobenius_norm(drift, &shift), leeway)
         if settled:
             find_sizes(&group.equation, candidate, group.sizes, &shift, work)
             passed |= settled & up_to(excess_of(candidate.residual, group.sizes, deepest(&shift), &shift, work), 1)
@@ -169,8 +174,6 @@ cdef Outcome solve_as(const Scaled *members, LaneSet wanted, bint interleaved, b
         outcome.converged = find_by_doubling(&group.equation, wanted, group.candidate.x, &shift, work)
     if outcome.converged:
         outcome.solved = refine(&group, outcome.converged, shift, work)
-    if outcome.solved:
-        outcome.solved = prove_stable(&group.equation, &group.candidate, outcome.solved, shift, work)
     store(&group, group.candidate.x, outcome.converged, members[0].solution.x, like)
     if with_gain:
         store(&group, group.candidate.gain, outcome.solved, members[0].solution.gain, like)

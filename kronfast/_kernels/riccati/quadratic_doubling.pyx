@@ -14,7 +14,7 @@ from libc.string cimport memcpy
 
 from kronfast._kernels.base.arenas cimport Arena, room_for
 from kronfast._kernels.base.lanes cimport (
-    Floats, LaneSet, absolute, all_lanes, filled, lanes, precision_of, root_of, up_to,
+    Floats, LaneSet, absolute, all_lanes, filled, lanes, larger, precision_of, root_of, up_to, where,
 )
 from kronfast._kernels.base.scalars cimport epsilon
 from kronfast._kernels.base.simd cimport VECTOR_BYTES
@@ -40,6 +40,10 @@ cdef struct StandardForm:
 
 # The shift is divided by this too, so that round data do not make it an eigenvalue of A.
 cdef double ODD_FACTOR = 1.0471
+# Poles that are within this distance of 1 on average are shifted. That costs a step, and saves two or more.
+cdef double FINE_SAMPLING = 0.5
+# In the lanes all are shifted, and the others by so little that it costs less than a step.
+cdef double MILD_SHIFT = 4 * ODD_FACTOR
 
 
 cdef size_t doubling_bytes(const Coefficients *equation) noexcept nogil:
@@ -65,21 +69,31 @@ cdef void standardize(const Coefficients *equation, const StandardForm *form, co
         transform_by(equation.mass_inverse, form.h, like, work)
 
 
-cdef lanes choose_shift(const StandardForm *form, const lanes *like, Arena work) noexcept nogil:
-    """The poles have Σ λ² = tr F² + tr G H, so this is about the root of their mean square, over the fourth root of n.
+cdef lanes choose_shift(const StandardForm *form, bint discrete, const lanes *like, Arena work) noexcept nogil:
+    """Continuous poles have Σ λ² = tr F² + tr G H, which gives the root of their mean square. So do those of a finely
+    sampled plant, as their distances from 1.
 
-    The best shift lies halfway between the largest and the smallest pole, and the more poles there are, the more the
-    largest rule that mean. Each factor 2 by which it is missed costs one step.
+    The best rate lies halfway between the largest and the smallest. The more poles there are, the more the largest rule
+    that mean, so it is divided by the fourth root of n. Each factor 2 by which the best is missed costs one step.
     """
-    cdef Small hz = take_small(&work, form.z)
+    cdef Small hz = take_small(&work, form.z), motion = take_small(&work, form.f) if discrete else form.f
     cdef double n = form.f.rows
+    if discrete:
+        copy_small(form.f, motion)
+        add_to_diagonal(motion, filled(-1, like))
     multiply_small(form.h, form.z, c'N', REPLACE, hz, like)
-    cdef lanes squares = squared_norm(form.f, like) + absolute(real_inner_product(form.y, hz, like))
-    return root_of(squares * filled(1 / (n * sqrt(n)), like)) / filled(ODD_FACTOR, like)
+    cdef lanes open_loop = squared_norm(motion, like)
+    cdef lanes squares = open_loop + absolute(real_inner_product(form.y, hz, like))
+    cdef lanes rate = root_of(squares * filled(1 / (n * sqrt(n)), like)) / filled(ODD_FACTOR, like)
+    if not discrete:
+        return rate
+    cdef LaneSet is_fine = up_to(open_loop, n * FINE_SAMPLING * FINE_SAMPLING) & up_to(rate, FINE_SAMPLING)
+    rate = larger(rate, filled(sqrt(epsilon(precision_of(like))), like))
+    return where(is_fine, (2 + rate) / (2 - rate), filled(MILD_SHIFT if form.f.interleaved else 0, like))
 
 
-cdef void take_cayley_transform(const StandardForm *form, lanes shift, Arena work) noexcept nogil:
-    """With N = (F − γI)⁻¹ and W = F − γI + H NᴴG:  F′ = I + 2γ W⁻¹,  G′ = 2γ NᴴG W⁻¹,  H′ = 2γ W⁻¹H Nᴴ."""
+cdef void move_poles(const StandardForm *form, lanes shift, lanes offset, lanes weight, Arena work) noexcept nogil:
+    """With N = (F − γI)⁻¹, W = F − γI + H NᴴG and U = weight·W⁻¹:  F′ = offset·I + U,  G′ = NᴴG U,  H′ = U H Nᴴ."""
     cdef Small adjoint = take_small(&work, form.f), hn = take_small(&work, form.f)
     cdef Small old_z = take_small(&work, form.z), hz = take_small(&work, form.z)
     add_to_diagonal(form.f, -shift)
@@ -91,13 +105,13 @@ cdef void take_cayley_transform(const StandardForm *form, lanes shift, Arena wor
     multiply_small(hn, old_z, c'N', REPLACE, hz, &shift)
     multiply_small(hz, form.y, c'C', ADD, form.f, &shift)
     invert_small(form.f, &shift, work)
-    scale_small(form.f, 2 * shift, form.f)
+    scale_small(form.f, weight, form.f)
     write_adjoint(form.f, adjoint, &shift)
     copy_small(form.y, old_z)
     multiply_small(adjoint, old_z, c'N', REPLACE, form.y, &shift)
     write_adjoint(hn, adjoint, &shift)
     multiply_hermitian(form.f, adjoint, REPLACE, form.h, &shift)
-    add_to_diagonal(form.f, filled(1, &shift))
+    add_to_diagonal(form.f, offset)
 
 
 cdef void advance(const StandardForm *form, Small fv, Small adjoint, bint only_h, const lanes *like,
@@ -162,7 +176,7 @@ cdef void take_factored_step(StandardForm *form, const lanes *like, Arena *arena
 
 cdef LaneSet find_by_doubling(const Coefficients *equation, LaneSet wanted, Small x, lanes *shift,
                               Arena work) noexcept nogil:
-    """Write X to half of its digits, and in continuous time the shift γ.
+    """Write X to half of its digits, and the shift γ, which is 0 for none.
 
     Return the wanted lanes that converged, though perhaps not to the stabilizing solution.
     """
@@ -172,9 +186,9 @@ cdef LaneSet find_by_doubling(const Coefficients *equation, LaneSet wanted, Smal
     cdef LaneSet converged = 0, ending
     cdef lanes size
     standardize(equation, &form, shift, work)
-    if not equation.discrete:
-        shift[0] = choose_shift(&form, shift, work)
-        take_cayley_transform(&form, shift[0], work)
+    shift[0] = choose_shift(&form, equation.discrete, shift, work)
+    if is_shifted(equation, shift[0]):
+        move_poles(&form, shift[0], offset_of(equation, shift[0]), weight_of(equation, shift[0]), work)
     for _ in range(most_steps(lanes is Floats)):
         # X − H is about ‖F‖²·X, and the step squares that. An unstable mode that H does not see makes F blow up.
         size = squared_norm(form.f, shift)

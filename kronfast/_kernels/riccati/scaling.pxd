@@ -13,5 +13,6 @@ cdef void carve_scaled(Scaled *scaled, const Riccati *given, Arena *arena) noexc
 cdef size_t scaling_bytes(const Riccati *given) noexcept nogil
 cdef Status check_arguments(const Riccati *given, Cause *cause) noexcept nogil
 cdef bint scale_equation(const Riccati *given, Units units, Scaled *scaled, Arena work) noexcept nogil
+cdef void raise_input_costs(const Scaled *scaled, double cost) noexcept nogil
 cdef Status restore_solution(const Scaled *scaled, const Solution *wanted) noexcept nogil
 cdef double residual_over_bound(const Riccati *given, const Scaled *scaled) noexcept nogil

@@ -16,7 +16,7 @@ from kronfast._kernels.base.scalars cimport (
 )
 from kronfast._kernels.base.statuses cimport BAD_ARGUMENT, NONFINITE, OK, OUT_OF_RANGE, Status
 from kronfast._kernels.base.units cimport MOST_BALANCING_SWEEPS, equilibration_bytes, find_equilibration, is_hermitian
-from kronfast._kernels.base.views cimport View, adjoint_of, column_major
+from kronfast._kernels.base.views cimport View, adjoint_of, column_major, part_of
 from kronfast._kernels.riccati.equation cimport (
     SKEW_Q, SKEW_R, Cause, Riccati, Scaled, Solution, is_given, promised_ulps,
 )
@@ -394,6 +394,17 @@ cdef bint scale_equation(const Riccati *given, Units units, Scaled *scaled, Aren
     elif given.a.kind == COMPLEX64:
         return scale_as(given, units, scaled, <complex64 *>x, work)
     return scale_as(given, units, scaled, <complex128 *>x, work)
+
+
+cdef void raise_input_costs(const Scaled *scaled, double cost) noexcept nogil:
+    """Add to the diagonal of the scaled R."""
+    cdef View r = part_of(scaled.equation.r, False)
+    cdef Py_ssize_t j
+    for j in range(r.rows):
+        if r.kind == FLOAT32:
+            entry_of(r, j, j, <float *>NULL)[0] += <float>cost
+        else:
+            entry_of(r, j, j, <double *>NULL)[0] += cost
 
 
 cdef Status restore_as(const Scaled *scaled, const Solution *wanted, const scalar *like) noexcept nogil:

@@ -10,7 +10,7 @@ from kronfast._kernels.base.scalars cimport Kind, epsilon, smallest_normal
 from kronfast._kernels.base.small_factorizations cimport inversion_bytes, invert_small
 from kronfast._kernels.base.small_matrices cimport (
     Small, add_small, column_of, copy_small, entry_at, frobenius_norm, keep_lanes, largest_part, plane_of, real_column,
-    room_for_small, scale_small, summed_over, symmetrize, take_small, vectors_in, write_moduli,
+    room_for_small, scale_small, set_entry, summed_over, symmetrize, take_small, vectors_in, write_moduli,
 )
 from kronfast._kernels.base.small_products cimport ADD, REPLACE, SUBTRACT, multiply_hermitian, multiply_small
 from kronfast._kernels.base.small_units cimport write_diagonal_roots
@@ -80,6 +80,14 @@ cdef void write_mass_term(const Coefficients *equation, Small mx, lanes sign, Sm
     scale_small(total if equation.has_mass else mx, sign, total)
 
 
+cdef inline void nudge_diagonal(Small weight, const lanes *like) noexcept nogil:
+    """Raise it by its own rounding. Where inputs are redundant and free, that picks one of the many gains."""
+    cdef lanes factor = filled(1 + 4 * epsilon(precision_of(like)), like)
+    cdef Py_ssize_t i
+    for i in range(weight.rows):
+        set_entry(weight, i, i, 0, factor * entry_at(weight, i, i, 0, like))
+
+
 cdef void find_gain(const Coefficients *equation, const Candidate *candidate, Small xb, Small coupling,
                     const lanes *like, Arena work) noexcept nogil:
     """J = L W⁻¹, where the weight W is R, or R + BᴴXB in discrete time.
@@ -93,6 +101,7 @@ cdef void find_gain(const Coefficients *equation, const Candidate *candidate, Sm
         inverse = take_small(&work, equation.r)
         copy_small(equation.r, inverse)
         multiply_small(equation.b_adjoint, xb, c'N', ADD, inverse, like)
+        nudge_diagonal(inverse, like)
         condition = frobenius_norm(inverse, like)
         invert_small(inverse, like, work)
     else:
