@@ -2,14 +2,13 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy.linalg import solve_continuous_are
 
 import kronfast
 
 a, b, noise = np.array([[0.0, 1], [0, 0]]), np.array([[0.0], [1]]), np.diag([0, 0.1])
 t = np.linspace(0, 10, 201)
 cost = kronfast.solve_riccati_ode(a, b @ b.T, np.eye(2), np.zeros((2, 2)), t)
-np.testing.assert_allclose(cost[0], solve_continuous_are(a, b, np.eye(2), 1), atol=1e-6)
+np.testing.assert_allclose(cost[0], kronfast.solve_continuous_are(a, b, np.eye(2), 1), atol=1e-6)
 
 # P′ = F P + P Fᵀ + W for the closed loop F, with the gain held over each interval.
 covariance = [np.eye(2)]

@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pytest
 from equations import FAMILIES, backward_error, paths_taken, problem
+from riccati import assert_solves, plant
 from support import ROOT, assert_close, build_embedding_example, each_type, explicit, h, normal, stable, unitary
 
 import kronfast as kf
@@ -50,7 +51,7 @@ def export(dtype, name):
 
 def padded(a, extra=2):
     """A column-major copy with NaN beyond each column."""
-    out = np.full((len(a) + extra, a.shape[1]), np.nan, a.dtype, order="F")[: len(a)]
+    out = np.full((len(a) + extra, a.shape[1] + 1), np.nan, a.dtype, order="F")[: len(a), :-1]
     out[...] = a
     return out
 
@@ -170,7 +171,7 @@ def test_small_entries_and_the_workspace_that_they_take(call, dtype):
 @each_type
 def test_a_workspace_serves_smaller_problems_too(dtype):
     orders = [0, 1, 2, 4, 5, 15, 16, 32, 33, 40, 41, 64, 65, 79, 80, 128, 129]
-    for name, axes in [("lyapunov", 1), ("sylvester", 2), ("lyapunov_cholesky", 2)]:
+    for name, axes in [("lyapunov", 1), ("sylvester", 2), ("lyapunov_cholesky", 2), ("care", 2), ("dare", 2)]:
         sizes = np.vectorize(export(dtype, f"{name}_work"), [np.int64])(*np.meshgrid(*[orders] * axes))
         assert all((np.diff(sizes, axis=axis) >= 0).all() for axis in range(axes)), name
 
@@ -199,6 +200,39 @@ def test_a_factor_that_takes_every_stage_stays_inside_its_workspace(rng, call, d
         a, low = padded(u * (discrete - poles) @ u.T), padded(0 * u)
         assert call(float, "lyapunov_cholesky", [b"N", discrete], [20, 20], [a, None, 0, b, low]) == OK
         assert np.array_equal(low, kf.lyapunov_cholesky(a, b, discrete=discrete))
+
+
+@each_type
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize(("n", "m", "extras"), [(1, 0, "s"), (5, 2, ""), (3, 7, "es"), (24, 9, "e"), (133, 70, "es")])
+@pytest.mark.parametrize("weight", [1, 0], ids=["doubling", "schur"])
+def test_riccati_exports(rng, call, dtype, discrete, n, m, extras, weight):
+    problem = plant(rng, n, m, discrete, dtype, extras if weight else extras.strip("s"))
+    a = problem.a if m else np.full((1, 1), -0.5, dtype)
+    problem = problem._replace(a=a, b=problem.b / n**0.5, q=weight * problem.q)
+    _, a, b, x, r, e, s = problem.map(padded)
+    optional = [part for y in (e, s) for part in ([None, 0] if y is None else [y])]
+    assert call(dtype, "dare" if discrete else "care", [], [n, m], [a, b, x, r, *optional]) == OK
+    assert_solves(problem, x)
+
+
+def test_riccati_statuses(call):
+    for a, b, q, r, e, status in [
+        (1, 0, 1, 1, 1, NOT_STABLE),
+        (0, 0, 0, 1, 1, ILL_CONDITIONED),
+        (1, 1, 1, 0, 1, SINGULAR),
+        (1, 1, 1, 1, 0, SINGULAR),
+        (1, 1e-200, 1, 1, 1, OVERFLOW),
+        (1, 1, 1, np.inf, 1, NONFINITE),
+        (1, 1, 1j, 1, 1, BAD_ARGUMENT),
+    ]:
+        arrays = [np.full((1, 1), x, complex) for x in (a, b, q, r, e)]
+        assert call(complex, "care", [], [1, 1], [*arrays, None, 0]) == status
+        assert arrays[2] == q
+    x = np.ones((1, 1))
+    assert call(float, "dare", [], [0, 0], [None, 0] * 6) == OK
+    for sizes in ([-1, 1], [2, 1], [1, 2], [1, 40_000]):
+        assert call(float, "dare", [], sizes, [x] * 6) == BAD_ARGUMENT
 
 
 def test_statuses(call):

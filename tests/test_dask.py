@@ -98,6 +98,15 @@ def test_map_equations(client, rng):
     )
 
 
+def test_a_schedule_of_regulators(client, rng):
+    a, b, q = stable(rng, 3, batch=(6,)), normal(rng, (3, 2)), np.eye(3)
+    result = kd.map_equations(kf.lqr, da.from_array(a, (4, 3, 3)), b, q, np.eye(2), e=2 * q)
+    expected = kf.lqr(a, b, q, np.eye(2), e=2 * q)
+    assert_close(result.x.compute(), expected.x, 30)
+    assert_close(result.gain.compute(), expected.gain, 30)
+    assert_close(result.poles, expected.poles, 1000)
+
+
 def test_a_failure_has_its_index_in_the_whole_batch(client, rng):
     a = stable(rng, 2, batch=(7, 5))
     a[5, 3] = np.diag([1, -1])

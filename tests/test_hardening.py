@@ -10,6 +10,7 @@ import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from operator import attrgetter
 
 import numpy as np
 import pytest
@@ -22,6 +23,13 @@ from threadpoolctl import threadpool_info
 import kronfast as kf
 
 T = [0, 0.5]
+
+
+def weight(x):
+    """A Hermitian matrix with the oddity of x."""
+    return np.maximum(np.abs(x), np.abs(x).T)
+
+
 # Each takes three square matrices of one order, and the keyword check_finite.
 CALLS = {
     "kron": lambda a, b, c, **_: kf.kron(a, b, c),
@@ -51,6 +59,9 @@ CALLS = {
     "lyapunov_cholesky": lambda a, b, c, **k: kf.lyapunov_cholesky(a, c, **k),
     "lyapunov_lowrank": lambda a, b, c, **k: kf.lyapunov_lowrank(a, c, maxiter=30, **k).x,
     "lyapunov_stability": lambda a, b, c, **k: kf.lyapunov_stability(a, **k).p,
+    "solve_continuous_are": lambda a, b, c, **k: kf.solve_continuous_are(a, b, weight(c), weight(a), e=c, **k),
+    "solve_discrete_are": lambda a, b, c, **k: kf.solve_discrete_are(a, b, weight(c), weight(b), s=c, **k),
+    "lqr": lambda a, b, c, **k: attrgetter("x", "gain", "poles")(kf.lqr(a, b, weight(c), weight(c), **k)),
     "factor_sylvester": lambda a, b, c, **k: (
         kf.factor_sylvester(a, b, **k).solve(c, **k),
         kf.factor_sylvester(a, b, **k).rcond(),

@@ -56,6 +56,7 @@ def test_signatures_are_pinned():
         lambda: kf.Term(2),
         lambda: kf.lstsq_kron([2], 3),
         lambda: kf.lyapunov_stability(-1),
+        lambda: kf.lqr(1, 1, 1, 1, e=2),
         lambda: kf.solve_coupled([[kf.Term(2)]], [3]),
         lambda: kf.axb_step_sizes([(1, 2, 3)]),
     ],

@@ -1,11 +1,11 @@
 """What the solvers return, where that is more than an array."""
 
 from dataclasses import dataclass, fields
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from kronfast._common.caching import cached_property
 from kronfast._common.inputs import is_finite, promote_stacks
 from kronfast._common.progress import import_extra
 from kronfast._common.types import Array
@@ -222,4 +222,6 @@ class RiccatiResult(Record):
             a, e = (*(stack[index] for stack in stacks), None)[:2]
             if is_finite(a):
                 poles[index] = Factorization(CONTINUOUS, (a, e, None, None), divides=False).eigenvalues
+        if stacks[0].dtype.kind != "c":  # a QZ form leaves the two of a pair conjugate only to rounding
+            np.copyto(poles[..., 1:], poles[..., :-1].conj(), where=poles[..., 1:].imag < 0)
         return np.sort(poles)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kronfast._common.batches import ON_ERROR, RAISE, leading_shape, report_members
-from kronfast._common.inputs import as_array, choose, is_sparse, promote_stacks, require_shape, require_square
+from kronfast._common.inputs import as_stack, choose, promote, require_shape, require_square
 from kronfast._common.results import RiccatiResult
 from kronfast._common.types import Array
 from kronfast._equations.riccati_failures import arguments_in_order, explain
@@ -32,10 +32,14 @@ def _explain_refusal(refusal: ValueError, named: Mapping[str, Array]) -> ValueEr
 
 
 def _promote(named: dict[str, Any]) -> dict[str, Array]:
-    """An empty list stands for the R of a plant without inputs, which no nested list can spell."""
-    if not is_sparse(named["r"]) and as_array("r", named["r"]).shape == (0,):
-        named["r"] = np.empty((0, 0), np.float32)
-    return promote_stacks(named)
+    """A vector is one column, or one row if there is only one state. An empty one is the R of no inputs."""
+    arrays = dict(zip(named, promote(named), strict=True))
+    for name, x in arrays.items():
+        if x.ndim == 1:
+            arrays[name] = x.reshape(0, 0) if name == "r" and not x.size else x[:, None]
+            if name in ("b", "s") and arrays["a"].shape[-1:] in [(), (1,)]:
+                arrays[name] = x[None]
+    return {name: as_stack(name, x) for name, x in arrays.items()}
 
 
 def _solve(

@@ -25,6 +25,14 @@ def arguments_in_order(named: Mapping[str, Array]) -> tuple[Array | None, ...]:
     return named["a"], named["b"], named["q"], named["r"], named.get("e"), named.get("s")
 
 
+def _block_of(inputs: Mapping[str, Array], chosen: list[bool]) -> dict[str, Array]:
+    states, controls = np.split(np.array(chosen), [len(inputs["a"])])
+    return {
+        name: x[np.ix_(controls if name == "r" else states, controls if name in "brs" else states)]
+        for name, x in inputs.items()
+    }
+
+
 def _unreached_eigenvalue(discrete: bool, inputs: Mapping[str, Array]) -> complex | None:
     """One that is not stable, and at which [A − λE, B] loses rank. No feedback moves it, so a random one finds it."""
     a, b, e, time = reachable_plant(discrete, arguments_in_order(inputs))
@@ -105,4 +113,4 @@ def explain(discrete: bool, batch: RiccatiBatch, status: int, inputs: Mapping[st
         )
     if cause == "small_entries":
         return errors.small_entries_in_doubt("the Riccati equation")
-    return _explain_absence(discrete, cause, eigenvalue, inputs)
+    return _explain_absence(discrete, cause, eigenvalue, _block_of(inputs, batch.blamed))

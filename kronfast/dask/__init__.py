@@ -5,6 +5,7 @@ array, a store that is read by slicing will do, such as a Zarr or HDF5 array. Th
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import partial
 from math import prod
 from operator import attrgetter
@@ -15,9 +16,9 @@ from numpy.typing import ArrayLike
 
 from kronfast._common import batches, errors
 from kronfast._common.inputs import choose, name_factors, promote, promote_factors, require_square
-from kronfast._common.results import LstsqResult
+from kronfast._common.results import LstsqResult, RiccatiResult
 from kronfast._common.threads import on_team
-from kronfast._common.types import Array
+from kronfast._equations.riccati import lqr
 from kronfast._kernels.bindings.constants import NONFINITE, OK, POSITIVE_DEFINITE, UNSTRUCTURED
 from kronfast._kronecker import factorization, rank
 from kronfast._kronecker.lstsq_khatri_rao import KhatriRaoLeastSquares, require_equal_columns
@@ -212,7 +213,7 @@ def lstsq_khatri_rao(
     )
 
 
-def map_equations(solver: Callable[..., Array], *arrays: Any, **options: Any) -> Any:
+def map_equations(solver: Callable[..., Any], *arrays: Any, **options: Any) -> Any:
     """Apply a solver that takes batches to stacks of matrices in Dask arrays, one compiled batch a block.
 
     Shapes and options are checked at once. An error or a warning from a task gives its member's index in the whole
@@ -230,6 +231,7 @@ def map_equations(solver: Callable[..., Array], *arrays: Any, **options: Any) ->
     Returns
     -------
     dask.array.Array
+        Or for `kronfast.lqr` a result whose `x` and `gain` are such, and whose `poles` computes the batch.
 
     Examples
     --------
@@ -238,6 +240,11 @@ def map_equations(solver: Callable[..., Array], *arrays: Any, **options: Any) ->
     >>> kronfast.dask.map_equations(kronfast.solve_continuous_lyapunov, a, -4).compute().ravel()
     array([2., 1.])
     """
+    if solver is lqr:
+        stacked = map_equations(graphs.stacked_regulator, *arrays, **options)
+        n, e = stacked.shape[-1], options.get("e")
+        x, closed_loop, gain = (stacked[..., rows, :] for rows in (slice(n), slice(n, 2 * n), slice(2 * n, None)))
+        return RiccatiResult._adopt(x=x, gain=gain, _closed_loop=closed_loop, _e=copy(e))
     keywords = [name for name, x in options.items() if isinstance(x, da.Array) or lazy.is_store(x) or np.ndim(x) > 2]
     named = {f"arrays[{i}]": x for i, x in enumerate(arrays)} | {name: options.pop(name) for name in keywords}
     if not named:

@@ -15,6 +15,7 @@ from kronfast._common.progress import import_extra
 from kronfast._common.results import LstsqResult
 from kronfast._common.threads import on_team
 from kronfast._common.types import Array, Matrix, Shape
+from kronfast._equations.riccati import lqr
 from kronfast._kernels.bindings.constants import NONFINITE, OK, UPPER
 from kronfast._kronecker import factorization, khatri_rao_products
 from kronfast._kronecker.lstsq_constraint import Constraint
@@ -314,6 +315,12 @@ def call_solver(
 ) -> Array:
     count = len(stacks) - len(keywords)
     return solver(*stacks[:count], **dict(zip(keywords, stacks[count:], strict=True)), **options)
+
+
+def stacked_regulator(*arrays: Array, **options: Any) -> Array:
+    """The X, the closed loop and the gain of `lqr`, one below the other, since a block is one array."""
+    x, gain, closed_loop, _ = lqr(*arrays, **options).__reduce__()[1]
+    return np.concatenate([x, closed_loop, gain], axis=-2)
 
 
 def solve_block(call: Callable[..., Array], *stacks: Array, block_info: Any = None) -> Array:

@@ -18,7 +18,7 @@ PACKAGE_LEVELS = [
     ("_ode", "_operators"),
     ("dask",),
 ]
-KERNEL_LEVELS = [("base",), ("schur", "kronecker"), ("sylvester",), ("systems",), ("bindings", "capi")]
+KERNEL_LEVELS = [("base",), ("schur", "kronecker"), ("sylvester",), ("riccati", "systems"), ("bindings", "capi")]
 KERNEL_FOLDERS = [name for level in KERNEL_LEVELS for name in level]
 
 

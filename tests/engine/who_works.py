@@ -61,6 +61,7 @@ TINY = [
     lambda: kf.solve_kron([small, small], small),
     lambda: kf.Kron(small, small) @ small.ravel(),
     lambda: kf.kron(small, small),
+    lambda: kf.solve_continuous_are(small, small, np.eye(4), np.eye(4)),
     lambda: kf.solve_sylvester(a[:16, :16], b[:2, :2], q[:16, :2]),
 ]
 SHARED = [
@@ -77,6 +78,9 @@ SHARED = [
     lambda: kf.lyapunov_cholesky(a, b),
     lambda: kf.lyapunov_stability(a, definite),
     lambda: kf.factor_lyapunov(a, e=b).rcond(),
+    lambda: kf.lqr(a, b, definite, definite).poles,
+    lambda: kf.solve_discrete_are(a, b, 0 * q, definite),
+    lambda: kf.solve_continuous_are(np.broadcast_to(small, (3000, 4, 4)), small, np.eye(4), np.eye(4)),
     lambda: kf.lstsq_kron([tall, tall], grid, damp=0.1),
     lambda: kf.lstsq_khatri_rao([thin, thin], grid),
     lambda: kf.lstsq_pair(tall, tall[::-1] + 1, a, tall, tall),

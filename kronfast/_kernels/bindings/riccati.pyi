@@ -11,5 +11,6 @@ class RiccatiBatch(Batch):
     gain: Array
     closed_loop: Array
     paths: dict[str, int]
+    blamed: list[bool]
     verdict: tuple[str, complex, float]
     def __init__(self, discrete: bool, arrays: tuple[Array | None, ...], with_gain: bool) -> None: ...

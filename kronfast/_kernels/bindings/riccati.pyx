@@ -16,7 +16,7 @@ from kronfast._kernels.bindings.buffers cimport (
     Stack, broadcast_stack, member, new_stack, read_stack, require_matrix, widen_stack,
 )
 from kronfast._kernels.riccati.driver cimport (
-    RiccatiSolver, carve_riccati_solver, lanes_for, solve_in_lanes, solve_riccati,
+    WHOLE, RiccatiSolver, carve_riccati_solver, lanes_for, solve_in_lanes, solve_riccati,
 )
 from kronfast._kernels.riccati.equation cimport (
     CHOOSE, LANES, LARGEST_ORDER, PATH_COUNT, Path, Riccati, Solution, is_given,
@@ -162,6 +162,13 @@ cdef class RiccatiBatch(Batch):
         """The name of the cause, the eigenvalue that it speaks of, and its size."""
         cdef const RiccatiSolver *solver = &(<const Seat *>self.last_seat()).solver
         return CAUSES[<int>solver.verdict.cause], solver.verdict.eigenvalue, solver.verdict.size
+
+    @property
+    def blamed(self):
+        """For each state and then each input, whether it belongs to the block that the verdict is on."""
+        cdef const RiccatiSolver *solver = &(<const Seat *>self.last_seat()).solver
+        return [solver.blamed == WHOLE or solver.labels[i] == solver.blamed
+                for i in range(self.first.a.rows + self.first.b.cols)]
 
 
 def reachable_plant(bint discrete, tuple arrays):

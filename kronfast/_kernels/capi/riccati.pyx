@@ -8,7 +8,6 @@ from kronfast._kernels.base.views cimport View, column_major
 from kronfast._kernels.capi.arguments cimport close_workspace, is_matrix, open_workspace
 from kronfast._kernels.riccati.driver cimport RiccatiSolver, carve_riccati_solver, solve_riccati
 from kronfast._kernels.riccati.equation cimport LARGEST_ORDER, Riccati, Solution
-from kronfast._kernels.sylvester.paths cimport LARGEST_SMALL
 
 
 cdef inline bint are_orders(Py_ssize_t n, Py_ssize_t m) noexcept nogil:
@@ -29,22 +28,11 @@ cdef size_t needed_bytes(const Riccati *given) noexcept nogil:
     return arena.used
 
 
-cdef size_t bytes_of_shape(Kind kind, bint discrete, Py_ssize_t n, Py_ssize_t m) noexcept nogil:
-    """With E and S, whose entries are not read."""
+cdef size_t riccati_work(Kind kind, bint discrete, Py_ssize_t n, Py_ssize_t m) noexcept nogil:
+    """For an equation with E and S. No entry is read."""
     cdef View square = column_major(&n, kind, n, n, n), tall = column_major(&n, kind, n, m, n)
     cdef Riccati given = Riccati(square, tall, square, column_major(&n, kind, m, m, m), square, tall, discrete)
-    return needed_bytes(&given)
-
-
-cdef size_t riccati_work(Kind kind, bint discrete, Py_ssize_t n, Py_ssize_t m) noexcept nogil:
-    """It serves any smaller equation too. The small path of the Lyapunov driver keeps more matrices than the others."""
-    cdef Py_ssize_t order
-    if not are_orders(n, m):
-        return 0
-    cdef size_t most = bytes_of_shape(kind, discrete, n, m)
-    for order in range(1, min(n, LARGEST_SMALL + 1)):
-        most = max(most, bytes_of_shape(kind, discrete, order, m))
-    return most
+    return needed_bytes(&given) if are_orders(n, m) else 0
 
 
 cdef int riccati(Kind kind, bint discrete, Py_ssize_t n, Py_ssize_t m, const void *a, Py_ssize_t lda, const void *b,

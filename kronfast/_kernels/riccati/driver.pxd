@@ -3,6 +3,9 @@ from kronfast._kernels.base.lanes cimport LaneSet
 from kronfast._kernels.base.statuses cimport Status
 from kronfast._kernels.riccati.equation cimport Path, Riccati, Scaled, Solution, Verdict
 
+cdef enum:
+    WHOLE = -1
+
 # One thread's state, for equations of one shape.
 cdef struct RiccatiSolver:
     Scaled *members   # one for each lane, or just one
@@ -10,6 +13,8 @@ cdef struct RiccatiSolver:
     Arena work
     Path forced, path
     Verdict verdict   # on the last equation that was solved by itself
+    int *labels       # of its blocks, where it needed them
+    int blamed        # the label of the block that the verdict is on, or WHOLE
 
 cdef Py_ssize_t lanes_for(const Riccati *given, Py_ssize_t count, Path forced) noexcept nogil
 cdef void carve_riccati_solver(RiccatiSolver *solver, Arena *arena, const Riccati *given,

@@ -3,7 +3,7 @@
 from libc.math cimport NAN, sqrt
 
 from kronfast._kernels.base.arenas cimport (
-    Arena, check_fences, room_for_entries, room_for_ints, take, take_arena, take_entries, take_ints,
+    Arena, check_fences, counting_arena, room_for_entries, room_for_ints, take, take_arena, take_entries, take_ints,
 )
 from kronfast._kernels.base.dense cimport largest, load, one_norm
 from kronfast._kernels.base.factorizations cimport invert, invert_bytes
@@ -14,6 +14,9 @@ from kronfast._kernels.base.scalars cimport (
 from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, NOT_STABLE, OK, SINGULAR, Status, worse
 from kronfast._kernels.base.units cimport apply_powers, equilibration_bytes, find_equilibration
 from kronfast._kernels.base.views cimport View
+from kronfast._kernels.riccati.blocks cimport (
+    Block, block_bytes, clear_solution, extract_block, insert_solution, label_blocks,
+)
 from kronfast._kernels.riccati.equation cimport (
     BOUNDARY_EIGENVALUE, CHOOSE, DOUBLING, DOUBLING_AND_NEWTON, LANES, NO_CAUSE, NOT_STABILIZED, QZ,
     SCHUR, SINGULAR_E, SINGULAR_PENCIL, SINGULAR_R, Path, Riccati, Scaled, Solution, Verdict, is_given,
@@ -21,7 +24,7 @@ from kronfast._kernels.riccati.equation cimport (
 from kronfast._kernels.riccati.fast_path cimport Outcome, fast_path_bytes, solve_by_doubling
 from kronfast._kernels.riccati.newton cimport newton_bytes, refine_and_judge
 from kronfast._kernels.riccati.scaling cimport (
-    AS_GIVEN, BALANCED, CHEAP, OF_SOLUTION, REACHABLE, Units, carve_scaled, check_arguments, raise_input_costs,
+    AS_GIVEN, BALANCED, CHEAP, OF_SOLUTION, REACHABLE, Units, carve_scaled, check_arguments, raise_weights,
     restore_solution, scale_equation, scaling_bytes,
 )
 from kronfast._kernels.riccati.schur_method cimport (
@@ -66,7 +69,10 @@ cdef void carve_riccati_solver(RiccatiSolver *solver, Arena *arena, const Riccat
     solver.width, solver.forced, solver.path = width, CHOOSE, CHOOSE
     for lane in range(width):
         carve_scaled(&solver.members[lane] if solver.members != NULL else &counted, given, arena)
-    solver.work = take_arena(arena, max(
+    solver.labels = take_ints(arena, given.a.rows + given.b.cols)
+    cdef Arena for_block = counting_arena()
+    carve_scaled(&counted, given, &for_block)
+    solver.work = take_arena(arena, block_bytes(given) + for_block.used + max(
         scaling_bytes(given), singularity_bytes(given.a), singularity_bytes(given.r), schur_method_bytes(given),
         newton_bytes(given), fast_path_bytes(given, True) if width > 1 else 0))
 
@@ -145,7 +151,7 @@ cdef void try_dearer_control(Search *search, Path path) noexcept nogil:
         return
     for stage in range(COST_STAGES):
         scale_equation(search.given, CHEAP, solver.members, solver.work)
-        raise_input_costs(solver.members, cost)
+        raise_weights(solver.members.equation.r, cost)
         if stage == 0 and not solve_by_subspace(solver.members, path == QZ, solver.work).has_x:
             return
         if refine_and_judge(search.given, solver.members, solver.work).cause == NOT_STABILIZED:
@@ -155,12 +161,50 @@ cdef void try_dearer_control(Search *search, Path path) noexcept nogil:
     consider(search, path)
 
 
+cdef void try_heavier_states(Search *search, Units units, Path path) noexcept nogil:
+    """Where slow poles are lost beside the fast ones, start Newton's method from a larger Q, which speeds them up."""
+    cdef RiccatiSolver *solver = search.solver
+    if search.is_over:
+        return
+    scale_equation(search.given, units, solver.members, solver.work)
+    raise_weights(solver.members.equation.q, sqrt(epsilon(search.given.a.kind)))
+    if solve_by_subspace(solver.members, path == QZ, solver.work).has_x:
+        scale_equation(search.given, units, solver.members, solver.work)
+        consider(search, path)
+
+
 cdef void try_method(Search *search, Path path) noexcept nogil:
     if search.solver.forced < SCHUR or search.solver.forced == path:
         try_units(search, BALANCED, path)
         try_units(search, REACHABLE, path)
         try_units(search, AS_GIVEN, path)
         try_dearer_control(search, path)
+        try_heavier_states(search, BALANCED, path)
+        try_heavier_states(search, REACHABLE, path)
+
+
+cdef Status solve_by_blocks(RiccatiSolver *solver, const Riccati *given, const Solution *wanted) noexcept nogil:
+    cdef Status worst = OK, status
+    cdef RiccatiSolver part
+    cdef Scaled scaled
+    cdef Block block
+    cdef int label
+    clear_solution(wanted)
+    for label in range(given.a.rows):
+        if solver.labels[label] != label:
+            continue
+        part = solver[0]
+        block = extract_block(given, solver.labels, label, &part.work)
+        carve_scaled(&scaled, &block.equation, &part.work)
+        part.members, part.labels = &scaled, NULL
+        status = solve_riccati(&part, &block.equation, &block.solution)
+        if worse(worst, status) != worst:
+            worst, solver.verdict, solver.blamed = status, part.verdict, label
+        if status < OK:
+            break
+        insert_solution(&block, wanted)
+        solver.path = max(solver.path, part.path)
+    return worst
 
 
 cdef Status solve_carefully(RiccatiSolver *solver, const Riccati *given, const Solution *wanted,
@@ -172,6 +216,8 @@ cdef Status solve_carefully(RiccatiSolver *solver, const Riccati *given, const S
     if not given.discrete and given.r.rows and is_singular(given.r, solver.work):
         solver.verdict.cause = SINGULAR_R
         return SINGULAR
+    if solver.labels != NULL and label_blocks(given, solver.labels):
+        return solve_by_blocks(solver, given, wanted)
     solver.verdict = Verdict(NOT_STABILIZED, NAN, 0)
     if has_candidate:
         consider(&search, DOUBLING_AND_NEWTON)
@@ -183,7 +229,7 @@ cdef Status solve_carefully(RiccatiSolver *solver, const Riccati *given, const S
 cdef Status solve_riccati(RiccatiSolver *solver, const Riccati *given, const Solution *wanted) noexcept nogil:
     """For an equation with at least one state. The solution must not overlap it."""
     cdef Outcome outcome = Outcome(0, 0)
-    solver.path, solver.verdict.cause = CHOOSE, NO_CAUSE
+    solver.path, solver.verdict.cause, solver.blamed = CHOOSE, NO_CAUSE, WHOLE
     cdef Status status = check_arguments(given, &solver.verdict.cause)
     if status != OK:
         return status

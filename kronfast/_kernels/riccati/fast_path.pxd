@@ -12,7 +12,7 @@ cdef struct Outcome:
 # The excess of a residual: with the small entries followed as far as ever, and only to eps of the largest.
 cdef struct Assessment:
     double excess, shallow_excess
-    double largest_term
+    double swamping  # the most that the terms of a diagonal entry exceed its weight in Q, where it has one
 
 cdef size_t fast_path_bytes(const Riccati *given, bint interleaved) noexcept nogil
 cdef Outcome solve_by_doubling(const Scaled *members, LaneSet wanted, bint interleaved, bint with_gain,

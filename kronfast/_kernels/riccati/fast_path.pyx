@@ -13,9 +13,10 @@ from kronfast._kernels.base.scalars cimport epsilon, is_complex, is_single
 from kronfast._kernels.base.simd cimport MOST_LANES
 from kronfast._kernels.base.small_factorizations cimport invert_small
 from kronfast._kernels.base.small_matrices cimport (
-    Small, add_small, copy_small, frobenius_norm, largest_part, load_small, plane_of, room_for_small, shaped_like,
-    small_shape, store_small, take_small,
+    Small, add_small, copy_small, entry_size, frobenius_norm, largest_part, load_small, plane_of, room_for_small,
+    shaped_like, small_shape, store_small, take_small,
 )
+from kronfast._kernels.base.subnormals cimport flush_subnormals, restore_subnormals
 from kronfast._kernels.base.units cimport SHALLOWEST_DEPTH
 from kronfast._kernels.base.views cimport View, adjoint_of
 from kronfast._kernels.riccati.equation cimport Riccati, Scaled, is_given
@@ -141,7 +142,7 @@ cdef LaneSet refine(const Group *group, LaneSet wanted, lanes shift, Arena work)
     cdef const Candidate *candidate = &group.candidate
     cdef Small drift = take_small(&work, candidate.closed_loop)
     cdef LaneSet passed = 0, settled
-    cdef lanes change = filled(0, &shift), leeway = change
+    cdef lanes change = filled(0, &shift), leeway = change, excess
     cdef int count
     evaluate(&group.equation, candidate, &shift, work)
     for count in range(MOST_CORRECTIONS):
@@ -155,7 +156,8 @@ cdef LaneSet refine(const Group *group, LaneSet wanted, lanes shift, Arena work)
         settled &= at_most(frobenius_norm(drift, &shift), leeway)
         if settled:
             find_sizes(&group.equation, candidate, group.sizes, &shift, work)
-            passed |= settled & up_to(excess_of(candidate.residual, group.sizes, deepest(&shift), &shift, work), 1)
+            excess = excess_of(&group.equation, candidate.residual, group.sizes, deepest(&shift), &shift, work)
+            passed |= settled & up_to(excess, 1)
         wanted &= ~passed
         if not wanted:
             break
@@ -185,9 +187,14 @@ cdef Outcome solve_as(const Scaled *members, LaneSet wanted, bint interleaved, b
 cdef Outcome solve_by_doubling(const Scaled *members, LaneSet wanted, bint interleaved, bint with_gain,
                                Arena work) noexcept nogil:
     """For one equation, or for an array of them that were carved one after the other, with a lane for each."""
+    cdef unsigned int mode = flush_subnormals()  # beside scaled data they are far below what the residual is held to
+    cdef Outcome outcome
     if is_single(members[0].equation.a.kind):
-        return solve_as(members, wanted, interleaved, with_gain, <Floats *>NULL, aligned_rest_of(work))
-    return solve_as(members, wanted, interleaved, with_gain, <Doubles *>NULL, aligned_rest_of(work))
+        outcome = solve_as(members, wanted, interleaved, with_gain, <Floats *>NULL, aligned_rest_of(work))
+    else:
+        outcome = solve_as(members, wanted, interleaved, with_gain, <Doubles *>NULL, aligned_rest_of(work))
+    restore_subnormals(mode)
+    return outcome
 
 
 cdef Assessment assess_as(const Scaled *scaled, const lanes *like, Arena work) noexcept nogil:
@@ -200,9 +207,15 @@ cdef Assessment assess_as(const Scaled *scaled, const lanes *like, Arena work) n
     store(&group, candidate.closed_loop, 1, scaled.solution.closed_loop, like)
     store(&group, candidate.residual, 1, scaled.residual, like)
     find_sizes(&group.equation, candidate, group.sizes, like, work)
-    return Assessment(lane_of(excess_of(candidate.residual, group.sizes, deepest(like), like, work), 0),
-                      lane_of(excess_of(candidate.residual, group.sizes, epsilon(precision_of(like)), like, work), 0),
-                      lane_of(largest_part(group.sizes, like), 0))
+    cdef lanes deep = excess_of(&group.equation, candidate.residual, group.sizes, deepest(like), like, work)
+    cdef lanes shallow = excess_of(&group.equation, candidate.residual, group.sizes, epsilon(precision_of(like)), like,
+                                   work)
+    cdef double swamping = 0, weight
+    cdef Py_ssize_t i
+    for i in range(group.sizes.rows):
+        weight = lane_of(entry_size(group.equation.q, i, i, like), 0)
+        swamping = max(swamping, lane_of(entry_size(group.sizes, i, i, like), 0) / weight if weight else 0)
+    return Assessment(lane_of(deep, 0), lane_of(shallow, 0), swamping)
 
 
 cdef Assessment assess(const Scaled *scaled, Arena work) noexcept nogil:

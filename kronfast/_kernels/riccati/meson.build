@@ -1,4 +1,6 @@
-modules = ['scaling', 'terms', 'quadratic_doubling', 'powers', 'fast_path', 'schur_method', 'newton', 'driver']
+modules = [
+  'scaling', 'blocks', 'terms', 'quadratic_doubling', 'powers', 'fast_path', 'schur_method', 'newton', 'driver',
+]
 
 py.install_sources('__init__.py', subdir: 'kronfast/_kernels/riccati')
 foreach name : modules

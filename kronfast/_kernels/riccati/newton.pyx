@@ -19,7 +19,7 @@ from kronfast._kernels.riccati.fast_path cimport Assessment, assess, fast_path_b
 from kronfast._kernels.riccati.scaling cimport residual_over_bound
 from kronfast._kernels.schur.pencil cimport BALANCED, Pencil
 from kronfast._kernels.sylvester.driver cimport Solver, carve_solver, factor, lyapunov_problem, solve, solve_bytes
-from kronfast._kernels.sylvester.equation cimport CONTINUOUS, DISCRETE, Problem
+from kronfast._kernels.sylvester.equation cimport CONTINUOUS, DISCRETE, DIVIDED, SCHUR, Problem
 
 cdef enum:
     # Far from the solution, or beside a pole on the boundary, a step gains only one bit.
@@ -37,7 +37,8 @@ cdef struct Refined:
 
 cdef Problem closed_loop_problem(View closed_loop, View e, bint discrete) noexcept nogil:
     cdef Problem problem = lyapunov_problem(DISCRETE if discrete else CONTINUOUS, closed_loop, adjoint_of(e))
-    problem.require_stable = True
+    # The fast path has tried the powers. These paths also have a workspace that serves every smaller order.
+    problem.require_stable, problem.path = True, DIVIDED if is_given(e) else SCHUR
     return problem
 
 
@@ -104,10 +105,8 @@ cdef bint is_marginal(const Scaled *scaled, double margin, Assessment found) noe
     A weighted mode on the boundary that no input reaches has none. But it draws an X so large that Q is lost in the
     rounding of the other terms.
     """
-    cdef double eps = epsilon(scaled.residual.kind), q = largest(scaled.equation.q)
-    cdef double norm = scaled.residual.rows * largest(scaled.solution.closed_loop)
-    return (-margin <= MARGIN_ULPS * eps * norm and fabs(margin) <= sqrt(eps)
-            and (q == 0 or sqrt(eps) * found.largest_term <= q))
+    cdef double eps = epsilon(scaled.residual.kind), norm = scaled.residual.rows * largest(scaled.solution.closed_loop)
+    return -margin <= MARGIN_ULPS * eps * norm and fabs(margin) <= sqrt(eps) and found.swamping * sqrt(eps) <= 1
 
 
 cdef Verdict judge(const Riccati *given, const Scaled *scaled, Refined found, Arena work) noexcept nogil:

@@ -5,7 +5,7 @@ They sum Smith's series for Newton's correction, and where they decay they prove
 
 from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.lanes cimport (
-    Floats, LaneSet, all_lanes, filled, lanes, larger, precision_of, up_to, where,
+    Floats, LaneSet, all_lanes, filled, lanes, larger, precision_of, root_of, up_to, where,
 )
 from kronfast._kernels.base.scalars cimport Kind, condition_limit, epsilon
 from kronfast._kernels.base.small_factorizations cimport inversion_bytes, invert_small
@@ -61,8 +61,8 @@ cdef LaneSet correct(const Coefficients *equation, const Candidate *candidate, L
     cdef lanes norm = larger(frobenius_norm(candidate.closed_loop, &shift), rate_of(equation, shift))
     cdef lanes sensitivity = 1 / rate_of(equation, shift)  # of the first power that has decayed, to a change in C
     cdef LaneSet summed = 0, growing = wanted, ending
-    if equation.has_mass:
-        sensitivity *= frobenius_norm(equation.mass_inverse, &shift)
+    if equation.has_mass:  # this is at least 1/‖E‖₂
+        sensitivity *= frobenius_norm(equation.mass_inverse, &shift) / root_of(order)
     write_first_terms(equation, candidate, shift, power, work)
     for _ in range(most_steps(lanes is Floats)):
         size = squared_norm(power, &shift)

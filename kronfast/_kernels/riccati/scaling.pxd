@@ -1,5 +1,6 @@
 from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.statuses cimport Status
+from kronfast._kernels.base.views cimport View
 from kronfast._kernels.riccati.equation cimport Cause, Riccati, Scaled, Solution
 
 cdef enum Units:
@@ -13,6 +14,6 @@ cdef void carve_scaled(Scaled *scaled, const Riccati *given, Arena *arena) noexc
 cdef size_t scaling_bytes(const Riccati *given) noexcept nogil
 cdef Status check_arguments(const Riccati *given, Cause *cause) noexcept nogil
 cdef bint scale_equation(const Riccati *given, Units units, Scaled *scaled, Arena work) noexcept nogil
-cdef void raise_input_costs(const Scaled *scaled, double cost) noexcept nogil
+cdef void raise_weights(View weights, double amount) noexcept nogil
 cdef Status restore_solution(const Scaled *scaled, const Solution *wanted) noexcept nogil
 cdef double residual_over_bound(const Riccati *given, const Scaled *scaled) noexcept nogil

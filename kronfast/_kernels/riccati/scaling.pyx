@@ -396,15 +396,15 @@ cdef bint scale_equation(const Riccati *given, Units units, Scaled *scaled, Aren
     return scale_as(given, units, scaled, <complex128 *>x, work)
 
 
-cdef void raise_input_costs(const Scaled *scaled, double cost) noexcept nogil:
-    """Add to the diagonal of the scaled R."""
-    cdef View r = part_of(scaled.equation.r, False)
+cdef void raise_weights(View weights, double amount) noexcept nogil:
+    """Add to the diagonal of a scaled Q or R."""
+    cdef View real = part_of(weights, False)
     cdef Py_ssize_t j
-    for j in range(r.rows):
-        if r.kind == FLOAT32:
-            entry_of(r, j, j, <float *>NULL)[0] += <float>cost
+    for j in range(real.rows):
+        if real.kind == FLOAT32:
+            entry_of(real, j, j, <float *>NULL)[0] += <float>amount
         else:
-            entry_of(r, j, j, <double *>NULL)[0] += cost
+            entry_of(real, j, j, <double *>NULL)[0] += amount
 
 
 cdef Status restore_as(const Scaled *scaled, const Solution *wanted, const scalar *like) noexcept nogil:

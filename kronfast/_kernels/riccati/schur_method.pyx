@@ -11,7 +11,6 @@ as long.
 
 from blas_integer cimport blas_bint, blas_int
 from libc.math cimport INFINITY, fabs, isfinite, sqrt
-from libc.string cimport memcpy
 
 from kronfast._kernels.base.arenas cimport (
     Arena, counting_arena, room_for, room_for_doubles, room_for_entries, take, take_doubles, take_entries,
@@ -70,23 +69,26 @@ cdef void place_mass(View e, scalar *corner, Py_ssize_t ld) noexcept nogil:
 
 
 cdef void write_pencil(const Riccati *equation, scalar *first, scalar *second, scalar *inputs) noexcept nogil:
-    """The leading 2n columns of the two matrices, and the other columns of M."""
-    cdef Py_ssize_t n = equation.a.rows, m = equation.b.cols, ld = 2 * n + m, i
+    """The leading 2n columns of the two matrices, and the other columns of M.
+
+    The rows of the inputs come first. A reflection that ends on one of those keeps independent blocks apart.
+    """
+    cdef Py_ssize_t n = equation.a.rows, m = equation.b.cols, ld = 2 * n + m, corner = m + n + n * ld
     cdef scalar *adjoint_side = second if equation.discrete else first
     cdef double sign = 1 if equation.discrete else -1
     set_zero(ld, 2 * n, first, ld)
     set_zero(ld, 2 * n, second, ld)
     set_zero(ld, m, inputs, ld)
-    place(equation.a, 1, first, ld)
-    place(equation.q, -1, first + n, ld)
-    place(adjoint_of(equation.s), 1, first + 2 * n, ld)
-    place(adjoint_of(equation.a), sign, adjoint_side + n + n * ld, ld)
-    place(adjoint_of(equation.b), -sign, adjoint_side + 2 * n + n * ld, ld)
-    place_mass(equation.e, second, ld)
-    place_mass(adjoint_of(equation.e), (first if equation.discrete else second) + n + n * ld, ld)
-    place(equation.b, 1, inputs, ld)
-    place(equation.s, -1, inputs + n, ld)
-    place(equation.r, 1, inputs + 2 * n, ld)
+    place(adjoint_of(equation.s), 1, first, ld)
+    place(adjoint_of(equation.b), -sign, adjoint_side + n * ld, ld)
+    place(equation.r, 1, inputs, ld)
+    place(equation.a, 1, first + m, ld)
+    place_mass(equation.e, second + m, ld)
+    place(equation.b, 1, inputs + m, ld)
+    place(equation.q, -1, first + m + n, ld)
+    place(adjoint_of(equation.a), sign, adjoint_side + corner, ld)
+    place_mass(adjoint_of(equation.e), (first if equation.discrete else second) + corner, ld)
+    place(equation.s, -1, inputs + m + n, ld)
 
 
 cdef bint prepare(const Riccati *equation, bint by_qz, Pencil *pencil, scalar *like, Arena work) noexcept nogil:

@@ -19,6 +19,7 @@ cdef void evaluate(const Coefficients *equation, const Candidate *candidate, con
                    Arena work) noexcept nogil
 cdef void find_sizes(const Coefficients *equation, const Candidate *candidate, Small sizes, const lanes *like,
                      Arena work) noexcept nogil
-cdef lanes excess_of(Small residual, Small sizes, double depth, const lanes *like, Arena work) noexcept nogil
+cdef lanes excess_of(const Coefficients *equation, Small residual, Small sizes, double depth, const lanes *like,
+                     Arena work) noexcept nogil
 cdef lanes relative_size(Small step, Small x, const lanes *like, Arena work) noexcept nogil
 cdef void transform_by(Small t, Small x, const lanes *like, Arena work) noexcept nogil

@@ -4,9 +4,9 @@ from libc.math cimport sqrt
 
 from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.lanes cimport (
-    LaneSet, absolute, all_lanes, filled, lanes, larger, power_below, precision_of, up_to,
+    LaneSet, absolute, all_lanes, filled, lanes, larger, power_below, precision_of, root_of, up_to, where,
 )
-from kronfast._kernels.base.scalars cimport Kind, epsilon, smallest_normal
+from kronfast._kernels.base.scalars cimport epsilon, smallest_normal
 from kronfast._kernels.base.small_factorizations cimport inversion_bytes, invert_small
 from kronfast._kernels.base.small_matrices cimport (
     Small, add_small, column_of, copy_small, entry_at, frobenius_norm, keep_lanes, largest_part, plane_of, real_column,
@@ -27,7 +27,7 @@ cdef enum:
 
 
 cdef size_t evaluation_bytes(const Coefficients *equation) noexcept nogil:
-    return (7 * room_for_small(equation.f) + 6 * room_for_small(equation.b) + 3 * room_for_small(equation.r)
+    return (9 * room_for_small(equation.f) + 6 * room_for_small(equation.b) + 3 * room_for_small(equation.r)
             + inversion_bytes(equation.r))
 
 
@@ -197,17 +197,15 @@ cdef void find_sizes(const Coefficients *equation, const Candidate *candidate, S
     symmetrize(sizes, like)
 
 
-cdef lanes worst_ratio(Small errors, Small sizes, double diagonal_share, double depth, const lanes *like,
-                       Arena work) noexcept nogil:
-    """The largest |eᵢⱼ| over max(tᵢⱼ, diagonal_share·√(tᵢᵢ tⱼⱼ)) + depth·max T, or NaN."""
-    cdef Kind kind = precision_of(like)
-    cdef Small roots = take_small(&work, real_column(sizes)), worst = take_small(&work, roots)
-    cdef lanes least = filled(depth, like) * largest_part(sizes, like), zero = filled(0, like), root, allowed, error
+cdef lanes worst_ratio(Small errors, Small sizes, Small roots, double share, lanes least, Arena work) noexcept nogil:
+    """The largest |eᵢⱼ| over max(tᵢⱼ, share·rᵢ rⱼ) + least, or NaN."""
+    cdef const lanes *like = &least
+    cdef Small worst = take_small(&work, roots)
+    cdef lanes zero = filled(0, like), root, allowed, error
     cdef Py_ssize_t i, j
-    least += filled(smallest_normal(kind) / epsilon(kind), like)
-    write_diagonal_roots(sizes, roots, like)
+    least += filled(smallest_normal(precision_of(like)) / epsilon(precision_of(like)), like)
     for j in range(sizes.cols):
-        root = entry_at(roots, j, 0, 0, like) * filled(diagonal_share, like)
+        root = entry_at(roots, j, 0, 0, like) * filled(share, like)
         for i in range(sizes.height):
             allowed = larger(root * (<lanes *>roots.data)[i], column_of(sizes, j, 0, like)[i]) + least
             error = absolute(column_of(errors, j, 0, like)[i])
@@ -218,17 +216,28 @@ cdef lanes worst_ratio(Small errors, Small sizes, double diagonal_share, double 
     return largest_part(worst, like) + summed_over(sizes, zero)
 
 
-cdef lanes excess_of(Small residual, Small sizes, double depth, const lanes *like, Arena work) noexcept nogil:
+cdef lanes excess_of(const Coefficients *equation, Small residual, Small sizes, double depth, const lanes *like,
+                     Arena work) noexcept nogil:
     """The largest ratio of an entry of the residual to what it is allowed.
 
     That is half of the promised ulps of max(tᵢⱼ, √(tᵢᵢ tⱼⱼ/n)), which no units change. Within it the promise holds in
-    any units. Sizes below `depth` times the largest count as that much.
+    any units. A row of X that Q does not weigh may be zero, and its terms only rounding. So such a row counts as at
+    least `depth` times the largest size.
     """
-    cdef double share = promised_ulps(sizes.rows) / 2 * epsilon(precision_of(like))
-    return worst_ratio(residual, sizes, 1 / sqrt(<double>sizes.rows), depth, like, work) / filled(share, like)
+    cdef Small roots = take_small(&work, real_column(sizes)), weights = take_small(&work, roots)
+    cdef lanes least = root_of(largest_part(sizes, like)) * filled(sqrt(depth), like), zero = filled(0, like)
+    cdef Py_ssize_t i
+    write_diagonal_roots(sizes, roots, like)
+    write_diagonal_roots(equation.q, weights, like)
+    for i in range(roots.height):
+        (<lanes *>roots.data)[i] += where(up_to((<lanes *>weights.data)[i], 0), least, zero)
+    cdef double ulps = promised_ulps(sizes.rows) / 2 * epsilon(precision_of(like))
+    return worst_ratio(residual, sizes, roots, 1 / sqrt(<double>sizes.rows), zero, work) / filled(ulps, like)
 
 
 cdef lanes relative_size(Small step, Small x, const lanes *like, Arena work) noexcept nogil:
     """The largest change that a step makes to an entry of X, apart from the faint ones, which may be only rounding."""
-    cdef Small moduli = take_moduli(&work, x, like)
-    return worst_ratio(step, moduli, 1, faint_share(precision_of(like)), like, work)
+    cdef Small moduli = take_moduli(&work, x, like), roots = take_small(&work, real_column(x))
+    write_diagonal_roots(x, roots, like)
+    cdef lanes faint = filled(faint_share(precision_of(like)), like) * largest_part(moduli, like)
+    return worst_ratio(step, moduli, roots, 1, faint, work)
