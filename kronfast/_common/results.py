@@ -221,7 +221,8 @@ class RiccatiResult(Record):
         for index in np.ndindex(poles.shape[:-1] if poles.size else 0):
             a, e = (*(stack[index] for stack in stacks), None)[:2]
             if is_finite(a):
-                poles[index] = Factorization(CONTINUOUS, (a, e, None, None), divides=False).eigenvalues
+                with np.errstate(over="ignore"):
+                    poles[index] = Factorization(CONTINUOUS, (a, e, None, None), divides=False).eigenvalues
         if stacks[0].dtype.kind != "c":  # a QZ form leaves the two of a pair conjugate only to rounding
             np.copyto(poles[..., 1:], poles[..., :-1].conj(), where=poles[..., 1:].imag < 0)
         return np.sort(poles)

@@ -10,6 +10,8 @@ from scipy.linalg import LinAlgWarning, eigvals, svdvals
 from kronfast._common import errors
 from kronfast._common.dense import epsilon, frobenius, product, scaled_number
 from kronfast._common.errors import SingularEquationError, format_number
+from kronfast._common.inputs import is_finite
+from kronfast._common.threads import on_team
 from kronfast._common.types import Array
 from kronfast._kernels.bindings.constants import OUT_OF_RANGE
 from kronfast._kernels.bindings.riccati import RiccatiBatch, reachable_plant
@@ -33,11 +35,15 @@ def _block_of(inputs: Mapping[str, Array], chosen: list[bool]) -> dict[str, Arra
     }
 
 
+@on_team
 def _unreached_eigenvalue(discrete: bool, inputs: Mapping[str, Array]) -> complex | None:
     """One that is not stable, and at which [A − λE, B] loses rank. No feedback moves it, so a random one finds it."""
     a, b, e, time = reachable_plant(discrete, arguments_in_order(inputs))
     size = frobenius(a) or 1.0
-    b = b * (size / np.maximum(np.abs(b).max(0), np.finfo(b.dtype).tiny / epsilon(b.dtype) * max(size, 1)))
+    with np.errstate(all="ignore"):
+        b = np.nan_to_num(b / np.abs(b).max(0) * size, posinf=0, neginf=0)
+    if not (size < np.finfo(a.dtype).max ** 0.5 and (e is None or is_finite(e))):
+        return None
     rounding = _ROUNDING_ULPS * epsilon(a.dtype) * size
     feedback = np.random.default_rng(0).standard_normal(b.shape[::-1]).astype(a.dtype) / b.size
     modes, poles = eigvals(a, e), eigvals(a - product(b, feedback), e)
@@ -65,19 +71,20 @@ def _explain_absence(discrete: bool, cause: str, eigenvalue: complex, inputs: Ma
     if (unreached := _unreached_eigenvalue(discrete, inputs)) is not None:
         return LinAlgError(
             f"{_NO_SOLUTION}: no input reaches the mode of {plant} with the eigenvalue {format_number(unreached)}, "
-            "which is not stable; add an input to b, or take the mode out of the model"
+            "which to working precision is not stable; add an input to b, or take the mode out of the model"
         )
     if cause == "singular_pencil":
         return LinAlgError(
             f"{_NO_SOLUTION} with one gain: every number is an eigenvalue of its pencil, as where some combination of "
             "the inputs costs nothing and changes no cost; make r nonsingular"
         )
-    if cause == "boundary_eigenvalue":
+    if cause == "boundary_eigenvalue" and isfinite(eigenvalue):
         owner, boundary = ("symplectic pencil", "unit circle") if discrete else ("Hamiltonian", "imaginary axis")
-        value = eigenvalue / abs(eigenvalue) if discrete else complex(0, eigenvalue.imag)
+        value = eigenvalue / (np.abs(eigenvalue) or 1) if discrete else complex(0, eigenvalue.imag)
         return LinAlgError(
             f"{_NO_SOLUTION}: its {owner} has the eigenvalue {format_number(value)} on the {boundary}, to working "
-            "precision; either q does not weigh an undamped mode there, or q or r is too indefinite"
+            "precision; look for an undamped mode that q does not weigh, a q or r that is too indefinite, or a slow "
+            "pole that is lost beside the fast ones"
         )
     pole = f": the nearest one has the pole {format_number(eigenvalue)}" if isfinite(eigenvalue) else ""
     return LinAlgError(

@@ -3,8 +3,17 @@
 import numpy as np
 import pytest
 from numpy.linalg import LinAlgError
-from riccati import Plant, assert_solves, entrywise_error, exact_solution, on_path, plant, residual_over_bound
-from scipy.linalg import LinAlgWarning, block_diag
+from riccati import (
+    Plant,
+    assert_solves,
+    entrywise_error,
+    exact_solution,
+    gain_and_residual,
+    on_path,
+    plant,
+    residual_over_bound,
+)
+from scipy.linalg import LinAlgWarning, block_diag, eigvals
 from support import assert_close, each_type, eps, h, normal, unitary
 
 import kronfast as kf
@@ -23,6 +32,7 @@ SOLVABLE = {
     "dust in b": (False, [[-1, 1], [0, -2]], [[1], [1e-17]], I2, 1),
     "a tiny q": (True, UNSTABLE, LAST, 1e-24 * I2, 1),
     "r in mixed units": (False, -I2, np.diag([1, 1e-9]), I2, np.diag([1, 1e-18])),
+    "poles that are 1e12 apart": (False, [[0.18, -1100], [0, 1.6e-3]], [[1e3], [1e-2]], np.diag([1e7, 1e-5]), 1e-7),
     "a nilpotent a": (True, [[0, 3], [0, 0]], LAST, I2, 1),
     "an unweighted mode": (True, 2, 1, 0, 1),
     "s without e": (True, UNSTABLE, LAST, 2 * I2, 1, None, [[1], [0]]),
@@ -110,6 +120,7 @@ def test_no_scale_is_refused(rng, dtype, discrete, path):
         ((True, [[1, 0], [1, 0.5]], LAST, I2, 1), "no input reaches .* eigenvalue (1|0.9999)"),
         ((False, block_diag(ROTATION, 1), [[0], [0], [1]], np.eye(3), 1), "no input reaches .* eigenvalue 0.1j"),
         ((False, np.diag([-1, 2]), np.zeros((2, 0)), I2, np.zeros((0, 0))), "no input reaches .* eigenvalue 2"),
+        ((True, block_diag(ROTATION, 0.5), [[0], [0], [1]], np.eye(3), 1), "no input reaches .* eigenvalue 0.1j"),
         ((True, 0.5, 1, -1, 1), r"symplectic pencil has the eigenvalue 0.25.0.96824\dj on the unit circle"),
         ((False, [[-1, 1], [0, -2]], LAST, 9 * I2, -1), r"Hamiltonian has the eigenvalue 0.2.4985\dj on the imag"),
     ],
@@ -144,6 +155,35 @@ def test_a_pole_on_the_boundary_is_reported(dtype, problem, expected, pole):
         x = as_plant(*problem).map(dtype).solve()
     assert len(caught) == 1
     assert_close(x, expected, 10)
+
+
+@pytest.mark.parametrize("fast", [1e12, 1e16, 1e20])
+@pytest.mark.parametrize("coupling", [0, 1e-3])
+def test_a_slow_block_without_a_solution_is_not_hidden_by_a_fast_one(fast, coupling):
+    """Its equation is x² − 2x + 1.1 = 0."""
+    a = np.array([[-1, coupling], [0, fast]])
+    expected = (LinAlgError, LinAlgWarning) if coupling else LinAlgError
+    with pytest.raises(expected, match=None if coupling else r"Hamiltonian has the eigenvalue 0.0\.316228j"):
+        kf.solve_continuous_are(a, np.diag([1, fast]), np.diag([1.1, fast]), np.diag([-1, fast]))
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_independent_blocks_are_put_together_again(rng, discrete):
+    """One has an unweighted mode, which doubling refuses. One has no input, and one input has no state."""
+    parts = [plant(rng, 3, 2, discrete, extras="es"), *(plant(rng, n, 2 - n, discrete, extras="es") for n in (1, 2, 0))]
+    parts[1] = parts[1]._replace(a=np.array([[2.0]]), q=np.zeros((1, 1)), s=np.zeros((1, 1)))
+    parts[2] = parts[2]._replace(a=-I2 / 4)
+    whole = Plant(discrete, *(block_diag(*(part[k] for part in parts)) for k in range(1, 7)))
+    states, inputs = np.eye(6)[rng.permutation(6)], np.eye(5)[rng.permutation(5)]
+    _, a, b, q, r, e, s = whole
+    a, q, e = (states @ x @ states.T for x in (a, q, e))
+    mixed = Plant(discrete, a, states @ b @ inputs.T, q, inputs @ r @ inputs.T, e, states @ s @ inputs.T)
+    with on_path() as taken:
+        result = mixed.regulator()
+    assert taken == ["schur"]
+    assert_solves(mixed, result.x)
+    assert_close(result.gain, gain_and_residual(mixed, result.x)[0], 30)
+    assert_close(np.poly(result.poles), np.poly(eigvals(a - mixed.b @ result.gain, e)), 300)
 
 
 def test_lost_digits_are_reported(rng):

@@ -55,6 +55,17 @@ cdef void carve_for_loop(Solver *solver, const Scaled *scaled, Arena work) noexc
     carve_solver(solver, &work, &problem, solve_bytes(&problem))
 
 
+cdef bint find_step(const Scaled *scaled, Arena work) noexcept nogil:
+    """In place of the residual. Any margin will do, since a gain that is still too high makes the loop stiffer."""
+    cdef Solver solver
+    carve_for_loop(&solver, scaled, work)
+    cdef Status status = solve(&solver, False, scaled.residual, scaled.residual)
+    if status == NOT_STABLE and solver.own.margin > 0:
+        solver.own.problem.require_stable = False
+        status = solve(&solver, False, scaled.residual, scaled.residual)
+    return status >= OK
+
+
 cdef Refined refine(const Scaled *scaled, scalar *x, Arena work) noexcept nogil:
     """Leave the best X that was met, assessed. A closed loop that is not stable ends the search."""
     cdef Py_ssize_t size = scaled.residual.rows * scaled.residual.cols
@@ -62,7 +73,6 @@ cdef Refined refine(const Scaled *scaled, scalar *x, Arena work) noexcept nogil:
     cdef scalar *step = <scalar *>scaled.residual.data
     cdef double least_excess = INFINITY, shortest = INFINITY, change = INFINITY, best_change = INFINITY
     cdef Assessment found
-    cdef Solver solver
     cdef int setbacks = 0
     for _ in range(MOST_STEPS):
         found = assess(scaled, work)
@@ -72,8 +82,7 @@ cdef Refined refine(const Scaled *scaled, scalar *x, Arena work) noexcept nogil:
         if max(found.excess, 1) <= least_excess:
             least_excess, best_change = max(found.excess, 1), change
             memcpy(best_x, x, size * sizeof(scalar))
-        carve_for_loop(&solver, scaled, work)
-        if setbacks > MOST_SETBACKS or solve(&solver, False, scaled.residual, scaled.residual) < OK:
+        if setbacks > MOST_SETBACKS or not find_step(scaled, work):
             break
         if largest_of(size, step) < SHRINKING * shortest:
             shortest, setbacks = largest_of(size, step), 0

@@ -9,8 +9,8 @@ cdef LaneSet find_by_doubling(const Coefficients *equation, LaneSet wanted, Smal
 
 
 cdef inline int most_steps(bint single) noexcept nogil:
-    """These reach a pole that is √eps from the boundary, as near as a double eigenvalue on it comes to lie."""
-    return 18 if single else 32
+    """These reach a pole that is a few hundred eps from the boundary, which is barely stable."""
+    return 18 if single else 47
 
 
 # With a shift γ, a pole λ becomes  offset + weight/(λ − γ).  That is Cayley's (λ + γ)/(λ − γ) in continuous time. In
