@@ -18,7 +18,19 @@ from riccati import (
 )
 from scipy import sparse
 from scipy.linalg import LinAlgWarning, eigvals, expm
-from support import LAYOUTS, assert_close, each_type, eps, h, load_model, normal, peak_bytes, stable, unitary
+from support import (
+    LAYOUTS,
+    assert_close,
+    each_type,
+    eps,
+    h,
+    load_model,
+    normal,
+    peak_bytes,
+    stable,
+    tolerating_ill_conditioning,
+    unitary,
+)
 
 import kronfast as kf
 
@@ -61,7 +73,7 @@ def test_larger_orders_are_doubled(rng, dtype, discrete, n, m, extras):
     problem = problem._replace(a=problem.a / 2, b=problem.b / n**0.5)
     with on_path() as taken:
         x = problem.solve()
-    assert taken == ["doubling"] or (taken == ["doubling_and_newton"] and eps(dtype) > 1e-10)
+    assert taken == ["doubling"]
     assert_solves(problem, x)
 
 
@@ -180,7 +192,8 @@ def test_a_lane_does_not_depend_on_its_neighbours(rng, dtype, discrete):
     batch = plant(rng, 8, 3, discrete, dtype, "s", (16,))
     a, r = batch.a.copy(), batch.r.copy()
     a[1::4], a[2::4], r[3::4] = np.nan, discrete * np.eye(8) + a[2::4] / 100, np.diag([1, 30, 900]) + 30
-    mixed = batch._replace(a=a, r=r).solve(check_finite=False)
+    with tolerating_ill_conditioning():
+        mixed = batch._replace(a=a, r=r).solve(check_finite=False)
     assert np.array_equal(mixed[::4], batch.solve()[::4])
     assert np.isnan(mixed[1::4]).all()
 
@@ -293,7 +306,8 @@ def test_a_rod_whose_solution_has_a_closed_form(path):
 
 
 @each_time
-@pytest.mark.parametrize(("n", "m", "most"), [(200, 1, 48), (200, 200, 48), (20, 200, 48), (60, 20, 100)])
-def test_memory(rng, discrete, n, m, most):
-    problem = plant(rng, n, m, discrete, extras="es")._replace(a=stable(rng, n) / 8)
-    assert peak_bytes(problem.regulator) <= most * (n + m) ** 2 * 8
+@pytest.mark.parametrize(("dtype", "most"), [(np.float64, 64), (np.float32, 140)])
+@pytest.mark.parametrize(("n", "m"), [(200, 1), (200, 200), (20, 200), (100, 1)])
+def test_memory(rng, discrete, dtype, most, n, m):
+    problem = plant(rng, n, m, discrete, dtype, "es")._replace(a=stable(rng, n, dtype) / 8)
+    assert peak_bytes(problem.regulator) <= most * (n + m) ** 2 * problem.a.itemsize

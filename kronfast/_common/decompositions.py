@@ -1,10 +1,14 @@
 """QR, SVD and eigendecompositions for the solvers in Python, with the gaps in SciPy's own filled."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.linalg import eig, eigh, get_blas_funcs, get_lapack_funcs, svd
 
 from kronfast._common.dense import frobenius, normalized, shifted
 from kronfast._common.types import Array
+from kronfast._kernels.bindings.constants import CONTINUOUS
+from kronfast._kernels.bindings.equations import Factorization
 from kronfast._kernels.bindings.products import divide_by_triangle, gram, householder_qr
 
 #: LAPACK's sizes are 32-bit integers.
@@ -75,6 +79,21 @@ def general_eigen(a: Array, *, vectors: bool) -> tuple[Array, Array]:
     a, exponent = normalized(a)
     values, basis = eig(a, check_finite=False) if vectors else (eig(a, right=False, check_finite=False), a[:, :0])
     return shifted(values.astype(np.result_type(a, np.complex64)), exponent), basis
+
+
+def finite_eigenvalues(a: Array, e: Array | None = None) -> Array:
+    """Those of a matrix, or of a pencil whose E is nonsingular, in any units and in double precision."""
+    a = a.astype(np.result_type(a, float), copy=False)
+    e = None if e is None else e.astype(a.dtype, copy=False)
+    values = np.array(Factorization(CONTINUOUS, (a, e, None, None), divides=False).eigenvalues)
+    if a.dtype.kind != "c":  # a QZ form leaves the two of a pair conjugate only to rounding
+        np.copyto(values[1:], values[:-1].conj(), where=values[1:].imag < 0)
+    lost = ~np.isfinite(values)
+    if e is not None and lost.any():  # it also takes the largest for infinite, which the quotient finds best
+        with suppress(np.linalg.LinAlgError):
+            largest_first = sorted(np.linalg.eigvals(np.linalg.solve(e, a)), key=lambda value: -np.abs(value))
+            values[lost] = largest_first[: lost.sum()]
+    return values
 
 
 def complex_schur(t: Array, u: Array) -> tuple[Array, Array]:

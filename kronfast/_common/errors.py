@@ -117,6 +117,6 @@ def small_entries_in_doubt(subject: str) -> LinAlgWarning:
     )
 
 
-def overflowed(dtype: DType, data: str = "the right side") -> LinAlgError:
+def overflowed(dtype: DType) -> LinAlgError:
     wider = ", or use double precision" if np.finfo(dtype).bits < 64 else ""
-    return LinAlgError(f"the solution overflows {dtype}; scale {data} down{wider}")
+    return LinAlgError(f"the solution overflows {dtype}; scale the right side down{wider}")

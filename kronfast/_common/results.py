@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from kronfast._common.caching import cached_property
+from kronfast._common.decompositions import finite_eigenvalues
 from kronfast._common.inputs import is_finite, promote_stacks
 from kronfast._common.progress import import_extra
 from kronfast._common.types import Array
-from kronfast._kernels.bindings.constants import CONTINUOUS
-from kronfast._kernels.bindings.equations import Factorization
 
 
 def frozen_copy(array: Array) -> Array:
@@ -219,10 +218,7 @@ class RiccatiResult(Record):
         stacks = np.broadcast_arrays(*promote_stacks(named).values())
         poles = np.full(stacks[0].shape[:-1], np.nan, np.result_type(stacks[0], np.complex64))
         for index in np.ndindex(poles.shape[:-1] if poles.size else 0):
-            a, e = (*(stack[index] for stack in stacks), None)[:2]
-            if is_finite(a):
+            if is_finite(stacks[0][index]):
                 with np.errstate(over="ignore"):
-                    poles[index] = Factorization(CONTINUOUS, (a, e, None, None), divides=False).eigenvalues
-        if stacks[0].dtype.kind != "c":  # a QZ form leaves the two of a pair conjugate only to rounding
-            np.copyto(poles[..., 1:], poles[..., :-1].conj(), where=poles[..., 1:].imag < 0)
+                    poles[index] = finite_eigenvalues(*(stack[index] for stack in stacks))
         return np.sort(poles)

@@ -96,7 +96,10 @@ def _explain_absence(discrete: bool, cause: str, eigenvalue: complex, inputs: Ma
 def explain(discrete: bool, batch: RiccatiBatch, status: int, inputs: Mapping[str, Array], x: Array) -> Exception:
     cause, eigenvalue, size = batch.verdict
     if status == OUT_OF_RANGE:
-        return errors.overflowed(x.dtype, "q and r")
+        return LinAlgError(
+            f"the solution, or its gain or closed loop, overflows {x.dtype}; change the units of the states, the "
+            "inputs or the cost"
+        )
     if cause in ("skew_q", "skew_r"):
         return _skew_error(cause[-1], inputs[cause[-1]])
     if cause == "singular_e":
@@ -118,6 +121,9 @@ def explain(discrete: bool, batch: RiccatiBatch, status: int, inputs: Mapping[st
             f"the equation is ill-conditioned: rounding moves its solution by {size:.1g} of its size, so it may be "
             "inaccurate; look for a mode that the inputs barely reach"
         )
+    if cause == "sensitive_loop":
+        advice = "rounding may undo its stability, so look for a mode that the inputs barely reach"
+        return errors.ill_conditioned("the closed loop", size, advice)
     if cause == "small_entries":
         return errors.small_entries_in_doubt("the Riccati equation")
     return _explain_absence(discrete, cause, eigenvalue, _block_of(inputs, batch.blamed))

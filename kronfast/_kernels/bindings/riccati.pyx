@@ -31,7 +31,7 @@ cdef enum:
 # The names of the values of Path and of Cause, in their order.
 PATHS = ("choose", "lanes", "doubling", "doubling_and_newton", "schur", "qz")
 CAUSES = ("none", "skew_q", "skew_r", "singular_e", "singular_r", "boundary_eigenvalue", "singular_pencil",
-          "not_stabilized", "large_residual", "marginal_pole", "unsettled", "small_entries")
+          "not_stabilized", "large_residual", "marginal_pole", "unsettled", "sensitive_loop", "small_entries")
 
 cdef Path forced_path = CHOOSE
 

@@ -1,6 +1,6 @@
-"""The driver for algebraic Riccati equations: doubling, and behind it the Schur method in several units."""
+"""The driver for algebraic Riccati equations: doubling, and behind it a search that starts with the Schur method."""
 
-from libc.math cimport NAN, sqrt
+from libc.math cimport NAN
 
 from kronfast._kernels.base.arenas cimport (
     Arena, check_fences, counting_arena, room_for_entries, room_for_ints, take, take_arena, take_entries, take_ints,
@@ -9,42 +9,28 @@ from kronfast._kernels.base.dense cimport largest, load, one_norm
 from kronfast._kernels.base.factorizations cimport invert, invert_bytes
 from kronfast._kernels.base.lanes cimport LaneSet
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, complex64, complex128, epsilon, exponent_of, scalar,
+    COMPLEX64, FLOAT32, FLOAT64, complex64, complex128, epsilon, exponent_of, is_single, scalar,
 )
-from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, NOT_STABLE, OK, SINGULAR, Status, worse
+from kronfast._kernels.base.statuses cimport NOT_STABLE, OK, SINGULAR, Status, worse
 from kronfast._kernels.base.units cimport apply_powers, equilibration_bytes, find_equilibration
-from kronfast._kernels.base.views cimport View
+from kronfast._kernels.base.views cimport View, column_major
 from kronfast._kernels.riccati.blocks cimport (
     Block, block_bytes, clear_solution, extract_block, insert_solution, label_blocks,
 )
 from kronfast._kernels.riccati.equation cimport (
-    BOUNDARY_EIGENVALUE, CHOOSE, DOUBLING, DOUBLING_AND_NEWTON, LANES, NO_CAUSE, NOT_STABILIZED, QZ,
-    SCHUR, SINGULAR_E, SINGULAR_PENCIL, SINGULAR_R, Path, Riccati, Scaled, Solution, Verdict, is_given,
+    CHOOSE, DOUBLING, DOUBLING_AND_NEWTON, LANES, NO_CAUSE, NOT_STABILIZED, SCHUR, SINGULAR_E, SINGULAR_R, UNSETTLED,
+    Path, Riccati, Scaled, Solution, Verdict, is_given,
 )
 from kronfast._kernels.riccati.fast_path cimport Outcome, fast_path_bytes, solve_by_doubling
-from kronfast._kernels.riccati.newton cimport newton_bytes, refine_and_judge
-from kronfast._kernels.riccati.scaling cimport (
-    AS_GIVEN, BALANCED, CHEAP, OF_SOLUTION, REACHABLE, Units, carve_scaled, check_arguments, raise_weights,
-    restore_solution, scale_equation, scaling_bytes,
-)
-from kronfast._kernels.riccati.schur_method cimport (
-    ANYWHERE, CLEAR, CROSSING, Subspace, schur_method_bytes, solve_by_subspace,
-)
+from kronfast._kernels.riccati.newton cimport judge_as_it_is, newton_bytes
+from kronfast._kernels.riccati.precision cimport adopt_solution, widen_equation
+from kronfast._kernels.riccati.scaling cimport BALANCED, carve_scaled, check_arguments, restore_solution, scale_equation
+from kronfast._kernels.riccati.search cimport Search, keep_if_best, run_search, search_bytes
 from kronfast._kernels.sylvester.small_driver cimport members_at_once
 
 cdef enum:
     # In the lanes a member takes a third of its time alone at order 6, and as long at 24.
     LARGEST_INTERLEAVED = 20
-    # These take R down to eps^(3/2). Little below that, the slow poles are lost in the rounding of the fast ones.
-    COST_STAGES = 5
-
-# What the attempts on one equation have come to.
-cdef struct Search:
-    RiccatiSolver *solver
-    const Riccati *given
-    const Solution *wanted
-    Status status  # of the best candidate, which is in `wanted` already
-    bint is_over
 
 
 cdef Py_ssize_t lanes_for(const Riccati *given, Py_ssize_t count, Path forced) noexcept nogil:
@@ -61,6 +47,19 @@ cdef size_t singularity_bytes(View matrix) noexcept nogil:
             + max(equilibration_bytes(n), invert_bytes(matrix.kind, n)))
 
 
+cdef size_t attempt_bytes(const Riccati *given) noexcept nogil:
+    """For a scaled equation that is one block."""
+    cdef size_t checking = max(singularity_bytes(given.a), singularity_bytes(given.r))
+    if not is_single(given.a.kind):
+        return max(checking, search_bytes(given))
+    cdef Arena arena = counting_arena()
+    cdef Scaled scaled
+    cdef View x
+    cdef Riccati wide = widen_equation(given, &x, &arena)
+    carve_scaled(&scaled, &wide, &arena)
+    return arena.used + max(checking, attempt_bytes(&wide), newton_bytes(given))
+
+
 cdef void carve_riccati_solver(RiccatiSolver *solver, Arena *arena, const Riccati *given,
                                Py_ssize_t width) noexcept nogil:
     cdef Scaled counted
@@ -72,9 +71,8 @@ cdef void carve_riccati_solver(RiccatiSolver *solver, Arena *arena, const Riccat
     solver.labels = take_ints(arena, given.a.rows + given.b.cols)
     cdef Arena for_block = counting_arena()
     carve_scaled(&counted, given, &for_block)
-    solver.work = take_arena(arena, block_bytes(given) + for_block.used + max(
-        scaling_bytes(given), singularity_bytes(given.a), singularity_bytes(given.r), schur_method_bytes(given),
-        newton_bytes(given), fast_path_bytes(given, True) if width > 1 else 0))
+    cdef size_t alone = block_bytes(given) + for_block.used + attempt_bytes(given)
+    solver.work = take_arena(arena, max(alone, fast_path_bytes(given, True) if width > 1 else 0))
 
 
 cdef bint is_singular_as(View matrix, scalar *like, Arena work) noexcept nogil:
@@ -101,88 +99,6 @@ cdef bint is_singular(View matrix, Arena work) noexcept nogil:
     return is_singular_as(matrix, <complex128 *>NULL, work)
 
 
-cdef void consider(Search *search, Path path) noexcept nogil:
-    """Refine the present candidate, and keep it if it is the best so far."""
-    cdef RiccatiSolver *solver = search.solver
-    cdef Verdict verdict = refine_and_judge(search.given, solver.members, solver.work)
-    if verdict.cause == NOT_STABILIZED:
-        if solver.verdict.cause == NOT_STABILIZED and verdict.eigenvalue == verdict.eigenvalue:
-            solver.verdict = verdict
-        return
-    if verdict.cause == NO_CAUSE or verdict.cause > solver.verdict.cause or (
-            verdict.cause == solver.verdict.cause and verdict.size < solver.verdict.size):
-        solver.verdict, solver.path, search.is_over = verdict, path, verdict.cause == NO_CAUSE
-        search.status = worse(restore_solution(solver.members, search.wanted),
-                              OK if search.is_over else ILL_CONDITIONED)
-
-
-cdef bint try_subspace(Search *search, Path path, bint is_balanced) noexcept nogil:
-    """Return whether there was a candidate. Only balanced units tell how near the boundary an eigenvalue is."""
-    cdef RiccatiSolver *solver = search.solver
-    cdef Subspace found = solve_by_subspace(solver.members, path == QZ, solver.work)
-    if is_balanced and found.nearness != CLEAR and solver.verdict.cause == NOT_STABILIZED:
-        solver.verdict = Verdict(SINGULAR_PENCIL if found.nearness == ANYWHERE else BOUNDARY_EIGENVALUE,
-                                 found.nearest, 0)
-    search.is_over = is_balanced and found.nearness == CROSSING
-    if found.has_x:
-        consider(search, path)
-    return found.has_x
-
-
-cdef void try_units(Search *search, Units units, Path path) noexcept nogil:
-    """And then those of the solution that they gave, which suit the Schur method best."""
-    cdef RiccatiSolver *solver = search.solver
-    if search.is_over or not scale_equation(search.given, units, solver.members, solver.work):
-        return
-    if (try_subspace(search, path, units == BALANCED) and not search.is_over
-            and scale_equation(search.given, OF_SOLUTION, solver.members, solver.work)):
-        try_subspace(search, path, False)
-
-
-cdef void try_dearer_control(Search *search, Path path) noexcept nogil:
-    """Where R is lost in the rounding of the pencil, start with a larger one, and let Newton's method follow it down.
-
-    A regulator stays stable however much its gain is raised, so the X of each stage can start the next.
-    """
-    cdef RiccatiSolver *solver = search.solver
-    cdef double ratio = sqrt(sqrt(epsilon(search.given.a.kind))), cost = ratio * ratio
-    cdef int stage
-    if search.is_over:
-        return
-    for stage in range(COST_STAGES):
-        scale_equation(search.given, CHEAP, solver.members, solver.work)
-        raise_weights(solver.members.equation.r, cost)
-        if stage == 0 and not solve_by_subspace(solver.members, path == QZ, solver.work).has_x:
-            return
-        if refine_and_judge(search.given, solver.members, solver.work).cause == NOT_STABILIZED:
-            return
-        cost *= ratio
-    scale_equation(search.given, CHEAP, solver.members, solver.work)
-    consider(search, path)
-
-
-cdef void try_heavier_states(Search *search, Units units, Path path) noexcept nogil:
-    """Where slow poles are lost beside the fast ones, start Newton's method from a larger Q, which speeds them up."""
-    cdef RiccatiSolver *solver = search.solver
-    if search.is_over:
-        return
-    scale_equation(search.given, units, solver.members, solver.work)
-    raise_weights(solver.members.equation.q, sqrt(epsilon(search.given.a.kind)))
-    if solve_by_subspace(solver.members, path == QZ, solver.work).has_x:
-        scale_equation(search.given, units, solver.members, solver.work)
-        consider(search, path)
-
-
-cdef void try_method(Search *search, Path path) noexcept nogil:
-    if search.solver.forced < SCHUR or search.solver.forced == path:
-        try_units(search, BALANCED, path)
-        try_units(search, REACHABLE, path)
-        try_units(search, AS_GIVEN, path)
-        try_dearer_control(search, path)
-        try_heavier_states(search, BALANCED, path)
-        try_heavier_states(search, REACHABLE, path)
-
-
 cdef Status solve_by_blocks(RiccatiSolver *solver, const Riccati *given, const Solution *wanted) noexcept nogil:
     cdef Status worst = OK, status
     cdef RiccatiSolver part
@@ -197,7 +113,7 @@ cdef Status solve_by_blocks(RiccatiSolver *solver, const Riccati *given, const S
         block = extract_block(given, solver.labels, label, &part.work)
         carve_scaled(&scaled, &block.equation, &part.work)
         part.members, part.labels = &scaled, NULL
-        status = solve_riccati(&part, &block.equation, &block.solution)
+        status = solve_checked(&part, &block.equation, &block.solution)
         if worse(worst, status) != worst:
             worst, solver.verdict, solver.blamed = status, part.verdict, label
         if status < OK:
@@ -207,9 +123,26 @@ cdef Status solve_by_blocks(RiccatiSolver *solver, const Riccati *given, const S
     return worst
 
 
+cdef void search_in_double(Search *search) noexcept nogil:
+    """Single precision loses slow poles that are only 1e4 from the fast ones. It still judges the X that it returns."""
+    cdef RiccatiSolver solver = RiccatiSolver(NULL, 1, search.work, search.forced, CHOOSE, search.verdict, NULL, WHOLE)
+    cdef View unwanted = column_major(NULL, FLOAT64, 0, 0, 0)
+    cdef Solution solution = Solution(unwanted, unwanted, unwanted)
+    cdef Riccati wide = widen_equation(search.given, &solution.x, &solver.work)
+    cdef Scaled scaled
+    carve_scaled(&scaled, &wide, &solver.work)
+    solver.members = &scaled
+    cdef Status status = solve_checked(&solver, &wide, &solution)
+    if status < OK:
+        search.status, search.verdict = status, solver.verdict
+        return
+    cdef double change = solver.verdict.size if solver.verdict.cause == UNSETTLED else 0
+    adopt_solution(search.given, solution.x, search.scaled, solver.work)
+    keep_if_best(search, judge_as_it_is(search.given, search.scaled, change, solver.work), solver.path)
+
+
 cdef Status solve_carefully(RiccatiSolver *solver, const Riccati *given, const Solution *wanted,
-                            bint has_candidate) noexcept nogil:
-    cdef Search search = Search(solver, given, wanted, NOT_STABLE, False)
+                            Outcome doubling) noexcept nogil:
     if is_given(given.e) and is_singular(given.e, solver.work):
         solver.verdict.cause = SINGULAR_E
         return SINGULAR
@@ -218,28 +151,34 @@ cdef Status solve_carefully(RiccatiSolver *solver, const Riccati *given, const S
         return SINGULAR
     if solver.labels != NULL and label_blocks(given, solver.labels):
         return solve_by_blocks(solver, given, wanted)
-    solver.verdict = Verdict(NOT_STABILIZED, NAN, 0)
-    if has_candidate:
-        consider(&search, DOUBLING_AND_NEWTON)
-    try_method(&search, SCHUR)
-    try_method(&search, QZ)
+    cdef Search search = Search(given, wanted, solver.members, solver.work, solver.forced, doubling, NOT_STABLE,
+                                Verdict(NOT_STABILIZED, NAN, 0), CHOOSE, False, False)
+    if is_single(given.a.kind):
+        search_in_double(&search)
+    else:
+        run_search(&search)
+    solver.verdict, solver.path = search.verdict, search.path
     return search.status
+
+
+cdef Status solve_checked(RiccatiSolver *solver, const Riccati *given, const Solution *wanted) noexcept nogil:
+    cdef Outcome outcome = Outcome(0, 0, 0)
+    solver.path, solver.verdict.cause = CHOOSE, NO_CAUSE
+    if solver.forced < SCHUR:
+        scale_equation(given, BALANCED, solver.members, solver.work)
+        outcome = solve_by_doubling(solver.members, 1, False, is_given(wanted.closed_loop), solver.work)
+    if not outcome.solved or solver.forced == DOUBLING_AND_NEWTON:
+        return solve_carefully(solver, given, wanted, outcome)
+    solver.path = DOUBLING
+    return restore_solution(solver.members, wanted)
 
 
 cdef Status solve_riccati(RiccatiSolver *solver, const Riccati *given, const Solution *wanted) noexcept nogil:
     """For an equation with at least one state. The solution must not overlap it."""
-    cdef Outcome outcome = Outcome(0, 0)
-    solver.path, solver.verdict.cause, solver.blamed = CHOOSE, NO_CAUSE, WHOLE
+    solver.verdict.cause, solver.blamed = NO_CAUSE, WHOLE
     cdef Status status = check_arguments(given, &solver.verdict.cause)
-    if status != OK:
-        return status
-    if solver.forced < SCHUR:
-        scale_equation(given, BALANCED, solver.members, solver.work)
-        outcome = solve_by_doubling(solver.members, 1, False, is_given(wanted.closed_loop), solver.work)
-    if outcome.solved and solver.forced != DOUBLING_AND_NEWTON:
-        solver.path, status = DOUBLING, restore_solution(solver.members, wanted)
-    else:
-        status = solve_carefully(solver, given, wanted, outcome.converged != 0)
+    if status == OK:
+        status = solve_checked(solver, given, wanted)
     check_fences(solver.work)
     return status
 

@@ -6,6 +6,11 @@ from libc.math cimport sqrt
 from kronfast._kernels.base.scalars cimport complex128
 from kronfast._kernels.base.views cimport View
 
+# The types in which the fallback works.
+ctypedef fused wide_scalar:
+    double
+    complex128
+
 cdef enum:
     # The most states or inputs, whose number a Small must hold. One matrix of that order fills 8 GB.
     LARGEST_ORDER = 32767
@@ -36,6 +41,7 @@ cdef enum Cause:
     LARGE_RESIDUAL
     MARGINAL_POLE
     UNSETTLED            # rounding keeps the steps of Newton's method long
+    SENSITIVE_LOOP       # its Lyapunov equation is singular to working precision, so its poles prove little
     SMALL_ENTRIES
 
 # `e` and `s` have null data where they are left out.
@@ -63,7 +69,7 @@ cdef struct Scaled:
 cdef struct Verdict:
     Cause cause
     complex128 eigenvalue  # that the cause speaks of, in the caller's units
-    double size            # the residual over its bound, or the relative length of those steps
+    double size            # the residual over its bound, the relative length of those steps, or the condition
 
 
 cdef inline bint is_given(View matrix) noexcept nogil:

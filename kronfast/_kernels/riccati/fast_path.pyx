@@ -9,7 +9,7 @@ from kronfast._kernels.base.arenas cimport CACHE_LINE, Arena, aligned_arena_on, 
 from kronfast._kernels.base.lanes cimport (
     Doubles, Floats, LaneSet, all_lanes, at_most, filled, lane_count, lane_of, lanes, precision_of, up_to,
 )
-from kronfast._kernels.base.scalars cimport epsilon, is_complex, is_single
+from kronfast._kernels.base.scalars cimport Kind, epsilon, is_complex, is_single
 from kronfast._kernels.base.simd cimport MOST_LANES
 from kronfast._kernels.base.small_factorizations cimport invert_small
 from kronfast._kernels.base.small_matrices cimport (
@@ -17,13 +17,12 @@ from kronfast._kernels.base.small_matrices cimport (
     shaped_like, small_shape, store_small, take_small,
 )
 from kronfast._kernels.base.subnormals cimport flush_subnormals, restore_subnormals
-from kronfast._kernels.base.units cimport SHALLOWEST_DEPTH
 from kronfast._kernels.base.views cimport View, adjoint_of
 from kronfast._kernels.riccati.equation cimport Riccati, Scaled, is_given
 from kronfast._kernels.riccati.powers cimport correct, powers_bytes
 from kronfast._kernels.riccati.quadratic_doubling cimport doubling_bytes, find_by_doubling
 from kronfast._kernels.riccati.terms cimport (
-    Candidate, Coefficients, evaluate, evaluation_bytes, excess_of, find_sizes, relative_size,
+    Candidate, Coefficients, deepest, evaluate, evaluation_bytes, excess_of, find_sizes, relative_size,
 )
 
 cdef enum:
@@ -129,34 +128,28 @@ cdef LaneSet divisible_lanes(const Coefficients *equation, const lanes *like, Ar
     return divisible
 
 
-cdef inline double deepest(const lanes *like) noexcept nogil:
-    """The share of the largest term to which the entries of the residual are followed."""
-    if lanes is Floats:
-        return SHALLOWEST_DEPTH
-    else:
-        return SHALLOWEST_DEPTH * SHALLOWEST_DEPTH
-
-
 cdef LaneSet refine(const Group *group, LaneSet wanted, lanes shift, Arena work) noexcept nogil:
     """Return the wanted lanes that settle on a stabilizing X whose residual passes. They are left evaluated."""
     cdef const Candidate *candidate = &group.candidate
     cdef Small drift = take_small(&work, candidate.closed_loop)
+    cdef Kind kind = precision_of(&shift)
     cdef LaneSet passed = 0, settled
     cdef lanes change = filled(0, &shift), leeway = change, excess
     cdef int count
-    evaluate(&group.equation, candidate, &shift, work)
-    for count in range(MOST_CORRECTIONS):
+    wanted &= up_to(evaluate(&group.equation, candidate, &shift, work), trusted_weight(kind))
+    for count in range(MOST_CORRECTIONS if wanted else 0):
         wanted = correct(&group.equation, candidate, wanted, shift, count > 0, &change, &leeway, work)
+        # A long step may be rounding, and then a short one after it would be chance.
+        wanted &= up_to(change, tolerated_step(kind) / 4)
         if not wanted:
             break
         copy_small(candidate.closed_loop, drift)
         evaluate(&group.equation, candidate, &shift, work)
         add_small(candidate.closed_loop, filled(-1, &shift), drift)
-        settled = wanted & up_to(change, settled_step(precision_of(&shift)))
-        settled &= at_most(frobenius_norm(drift, &shift), leeway)
+        settled = wanted & up_to(change, settled_step(kind)) & at_most(frobenius_norm(drift, &shift), leeway)
         if settled:
             find_sizes(&group.equation, candidate, group.sizes, &shift, work)
-            excess = excess_of(&group.equation, candidate.residual, group.sizes, deepest(&shift), &shift, work)
+            excess = excess_of(candidate.residual, group.sizes, group.equation.q, deepest(&shift), &shift, work)
             passed |= settled & up_to(excess, 1)
         wanted &= ~passed
         if not wanted:
@@ -167,13 +160,13 @@ cdef LaneSet refine(const Group *group, LaneSet wanted, lanes shift, Arena work)
 cdef Outcome solve_as(const Scaled *members, LaneSet wanted, bint interleaved, bint with_gain, const lanes *like,
                       Arena work) noexcept nogil:
     cdef Group group
-    cdef Outcome outcome = Outcome(0, 0)
+    cdef Outcome outcome = Outcome(0, 0, 0)
     cdef lanes shift = filled(1, like)
     wanted = wanted if interleaved else all_lanes(like)
     load_group(&group, members, wanted, interleaved, like, &work)
-    wanted &= divisible_lanes(&group.equation, like, work)
-    if wanted:
-        outcome.converged = find_by_doubling(&group.equation, wanted, group.candidate.x, &shift, work)
+    outcome.divisible = wanted & divisible_lanes(&group.equation, like, work)
+    if outcome.divisible:
+        outcome.converged = find_by_doubling(&group.equation, outcome.divisible, group.candidate.x, &shift, work)
     if outcome.converged:
         outcome.solved = refine(&group, outcome.converged, shift, work)
     store(&group, group.candidate.x, outcome.converged, members[0].solution.x, like)
@@ -202,20 +195,20 @@ cdef Assessment assess_as(const Scaled *scaled, const lanes *like, Arena work) n
     cdef const Candidate *candidate = &group.candidate
     load_group(&group, scaled, 1, False, like, &work)
     load(&group, scaled.solution.x, candidate.x, like)
-    evaluate(&group.equation, candidate, like, work)
+    cdef lanes condition = evaluate(&group.equation, candidate, like, work)
     store(&group, candidate.gain, 1, scaled.solution.gain, like)
     store(&group, candidate.closed_loop, 1, scaled.solution.closed_loop, like)
     store(&group, candidate.residual, 1, scaled.residual, like)
     find_sizes(&group.equation, candidate, group.sizes, like, work)
-    cdef lanes deep = excess_of(&group.equation, candidate.residual, group.sizes, deepest(like), like, work)
-    cdef lanes shallow = excess_of(&group.equation, candidate.residual, group.sizes, epsilon(precision_of(like)), like,
-                                   work)
+    cdef Small q = group.equation.q
+    cdef lanes deep = excess_of(candidate.residual, group.sizes, q, deepest(like), like, work)
+    cdef lanes shallow = excess_of(candidate.residual, group.sizes, q, epsilon(precision_of(like)), like, work)
     cdef double swamping = 0, weight
     cdef Py_ssize_t i
     for i in range(group.sizes.rows):
-        weight = lane_of(entry_size(group.equation.q, i, i, like), 0)
+        weight = lane_of(entry_size(q, i, i, like), 0)
         swamping = max(swamping, lane_of(entry_size(group.sizes, i, i, like), 0) / weight if weight else 0)
-    return Assessment(lane_of(deep, 0), lane_of(shallow, 0), swamping)
+    return Assessment(lane_of(deep, 0), lane_of(shallow, 0), lane_of(condition, 0), swamping)
 
 
 cdef Assessment assess(const Scaled *scaled, Arena work) noexcept nogil:
@@ -225,16 +218,20 @@ cdef Assessment assess(const Scaled *scaled, Arena work) noexcept nogil:
     return assess_as(scaled, <Doubles *>NULL, aligned_rest_of(work))
 
 
-cdef double measure_as(const Scaled *scaled, const lanes *like, Arena work) noexcept nogil:
-    cdef View x = scaled.solution.x, step = scaled.residual
-    cdef Small small_x = take_small(&work, small_shape(x.rows, x.rows, 1 + is_complex(x.kind), False, like))
-    cdef Small small_step = take_small(&work, small_x)
-    load_small(x, &x.data, small_x, like)
-    load_small(step, &step.data, small_step, like)
-    return lane_of(relative_size(small_step, small_x, like, work), 0)
+cdef Small take_copy(Arena *arena, View x, const lanes *like) noexcept nogil:
+    cdef Small copy = take_small(arena, small_shape(x.rows, x.cols, 1 + is_complex(x.kind), False, like))
+    load_small(x, &x.data, copy, like)
+    return copy
 
 
-cdef double measure_step(const Scaled *scaled, Arena work) noexcept nogil:
+cdef Change measure_as(const Scaled *scaled, const lanes *like, Arena work) noexcept nogil:
+    cdef Small step = take_copy(&work, scaled.residual, like), x = take_copy(&work, scaled.solution.x, like)
+    cdef Small q = take_copy(&work, scaled.equation.q, like)
+    return Change(lane_of(relative_size(step, x, q, deepest(like), like, work), 0),
+                  lane_of(relative_size(step, x, q, sqrt(epsilon(precision_of(like))), like, work), 0))
+
+
+cdef Change measure_step(const Scaled *scaled, Arena work) noexcept nogil:
     """The relative_size of a step that has replaced the residual."""
     if is_single(scaled.equation.a.kind):
         return measure_as(scaled, <Floats *>NULL, aligned_rest_of(work))

@@ -1,5 +1,6 @@
 modules = [
-  'scaling', 'blocks', 'terms', 'quadratic_doubling', 'powers', 'fast_path', 'schur_method', 'newton', 'driver',
+  'scaling', 'blocks', 'precision', 'terms', 'quadratic_doubling', 'powers', 'fast_path', 'inputs', 'schur_method',
+  'newton', 'search', 'driver',
 ]
 
 py.install_sources('__init__.py', subdir: 'kronfast/_kernels/riccati')

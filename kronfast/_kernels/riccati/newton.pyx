@@ -5,17 +5,16 @@ from libc.string cimport memcpy
 
 from kronfast._kernels.base.arenas cimport Arena, counting_arena, room_for_entries, take_entries
 from kronfast._kernels.base.dense cimport combine, largest, largest_of
-from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, complex64, complex128, conj, epsilon, kind_of, modulus, scalar, shifted,
-)
+from kronfast._kernels.base.scalars cimport FLOAT64, Kind, complex128, conj, epsilon, kind_of, modulus, shifted
 from kronfast._kernels.base.statuses cimport NO_CONVERGENCE, NONFINITE, NOT_STABLE, OK, Status
 from kronfast._kernels.base.units cimport MOST_SETBACKS
 from kronfast._kernels.base.views cimport View, adjoint_of
 from kronfast._kernels.riccati.equation cimport (
-    LARGE_RESIDUAL, MARGINAL_POLE, NO_CAUSE, NOT_STABILIZED, SMALL_ENTRIES, UNSETTLED, Riccati, Scaled, Verdict,
-    is_given,
+    LARGE_RESIDUAL, MARGINAL_POLE, NO_CAUSE, NOT_STABILIZED, SENSITIVE_LOOP, SMALL_ENTRIES, UNSETTLED, Riccati, Scaled,
+    Verdict, is_given, wide_scalar,
 )
-from kronfast._kernels.riccati.fast_path cimport Assessment, assess, fast_path_bytes, measure_step, settled_step
+from kronfast._kernels.riccati.fast_path cimport Assessment, Change, measure_step, settled_step, tolerated_step
+from kronfast._kernels.riccati.inputs cimport assess_in_any_inputs, assessment_bytes
 from kronfast._kernels.riccati.scaling cimport residual_over_bound
 from kronfast._kernels.schur.pencil cimport BALANCED, Pencil
 from kronfast._kernels.sylvester.driver cimport Solver, carve_solver, factor, lyapunov_problem, solve, solve_bytes
@@ -33,6 +32,7 @@ cdef double SHRINKING = 0.75
 cdef struct Refined:
     Assessment residual
     double change  # of X in the step next to it. Once the steps are only rounding, that is its error
+    bint is_known  # to be the solution, from a higher precision
 
 
 cdef Problem closed_loop_problem(View closed_loop, View e, bint discrete) noexcept nogil:
@@ -47,7 +47,7 @@ cdef size_t newton_bytes(const Riccati *given) noexcept nogil:
     cdef Arena arena = counting_arena()
     cdef Solver solver
     carve_solver(&solver, &arena, &problem, solve_bytes(&problem))
-    return room_for_entries(given.a.rows * given.a.rows, given.a.kind) + max(arena.used, fast_path_bytes(given, False))
+    return room_for_entries(given.a.rows * given.a.rows, given.a.kind) + max(arena.used, assessment_bytes(given))
 
 
 cdef void carve_for_loop(Solver *solver, const Scaled *scaled, Arena work) noexcept nogil:
@@ -66,32 +66,35 @@ cdef bint find_step(const Scaled *scaled, Arena work) noexcept nogil:
     return status >= OK
 
 
-cdef Refined refine(const Scaled *scaled, scalar *x, Arena work) noexcept nogil:
+cdef Refined refine(const Scaled *scaled, wide_scalar *x, Arena work) noexcept nogil:
     """Leave the best X that was met, assessed. A closed loop that is not stable ends the search."""
     cdef Py_ssize_t size = scaled.residual.rows * scaled.residual.cols
-    cdef scalar *best_x = <scalar *>memcpy(take_entries(&work, size, x), x, size * sizeof(scalar))
-    cdef scalar *step = <scalar *>scaled.residual.data
-    cdef double least_excess = INFINITY, shortest = INFINITY, change = INFINITY, best_change = INFINITY
+    cdef wide_scalar *best_x = <wide_scalar *>memcpy(take_entries(&work, size, x), x, size * sizeof(wide_scalar))
+    cdef wide_scalar *step = <wide_scalar *>scaled.residual.data
+    cdef double least_excess = INFINITY, least_shallow = INFINITY, shortest = INFINITY, best_change = INFINITY
+    # The longer of the last two steps, since rounding makes one short by chance now and then.
+    cdef Change change = Change(INFINITY, INFINITY), last = Change(0, 0), latest
     cdef Assessment found
     cdef int setbacks = 0
     for _ in range(MOST_STEPS):
-        found = assess(scaled, work)
-        if found.excess <= 1 and change <= settled_step(kind_of(x)):
-            return Refined(found, change)
+        found = assess_in_any_inputs(scaled, work)
+        if found.excess <= 1 and change.deep <= settled_step(kind_of(x)):
+            return Refined(found, change.shallow, False)
         setbacks = 0 if 2 * max(found.excess, 1) < least_excess else setbacks + 1
-        if max(found.excess, 1) <= least_excess:
-            least_excess, best_change = max(found.excess, 1), change
-            memcpy(best_x, x, size * sizeof(scalar))
+        if max(found.shallow_excess, 1) <= least_shallow:
+            least_shallow, best_change = max(found.shallow_excess, 1), change.shallow
+            memcpy(best_x, x, size * sizeof(wide_scalar))
+        least_excess = min(least_excess, max(found.excess, 1))
         if setbacks > MOST_SETBACKS or not find_step(scaled, work):
             break
         if largest_of(size, step) < SHRINKING * shortest:
             shortest, setbacks = largest_of(size, step), 0
         combine(size, 1, x, 1 if scaled.equation.discrete else -1, step, x)
-        change = measure_step(scaled, work)
-        if not isfinite(best_change):
-            best_change = change
-    memcpy(x, best_x, size * sizeof(scalar))
-    return Refined(assess(scaled, work), best_change)
+        latest = measure_step(scaled, work)
+        change, last = Change(max(last.deep, latest.deep), max(last.shallow, latest.shallow)), latest
+        best_change = best_change if isfinite(best_change) else change.shallow
+    memcpy(x, best_x, size * sizeof(wide_scalar))
+    return Refined(assess_in_any_inputs(scaled, work), best_change, False)
 
 
 cdef complex128 least_stable_pole(const Scaled *scaled, const Pencil *side) noexcept nogil:
@@ -108,20 +111,21 @@ cdef complex128 least_stable_pole(const Scaled *scaled, const Pencil *side) noex
     return worst
 
 
-cdef bint is_marginal(const Scaled *scaled, double margin, Assessment found) noexcept nogil:
+cdef bint is_marginal(const Scaled *scaled, double margin, Refined found) noexcept nogil:
     """Whether a closed loop that is not stable belongs to a true solution, and lacks only what rounding can take.
 
     A weighted mode on the boundary that no input reaches has none. But it draws an X so large that Q is lost in the
     rounding of the other terms.
     """
     cdef double eps = epsilon(scaled.residual.kind), norm = scaled.residual.rows * largest(scaled.solution.closed_loop)
-    return -margin <= MARGIN_ULPS * eps * norm and fabs(margin) <= sqrt(eps) and found.swamping * sqrt(eps) <= 1
+    return (-margin <= MARGIN_ULPS * eps * norm and fabs(margin) <= sqrt(eps)
+            and (found.is_known or found.residual.swamping * sqrt(eps) <= 1))
 
 
 cdef Verdict judge(const Riccati *given, const Scaled *scaled, Refined found, Arena work) noexcept nogil:
     cdef Verdict verdict = Verdict(NOT_STABILIZED, NAN, 0)
-    cdef double root_of_eps = sqrt(epsilon(scaled.residual.kind))
-    cdef bint has_small_entries_right = found.residual.shallow_excess * root_of_eps <= 0.125
+    cdef Kind kind = scaled.residual.kind
+    cdef bint has_half_the_digits = found.residual.shallow_excess * sqrt(epsilon(kind)) <= 0.125
     cdef Solver solver
     if not isfinite(found.residual.excess):
         return verdict
@@ -132,29 +136,28 @@ cdef Verdict judge(const Riccati *given, const Scaled *scaled, Refined found, Ar
     verdict.eigenvalue = least_stable_pole(scaled, &solver.own.sides[0])
     verdict.size = residual_over_bound(given, scaled)
     if status == NOT_STABLE:
-        if verdict.size <= 1 and has_small_entries_right and is_marginal(scaled, solver.own.margin, found.residual):
+        if verdict.size <= 1 and has_half_the_digits and is_marginal(scaled, solver.own.margin, found):
             verdict.cause = MARGINAL_POLE
     elif not verdict.size <= 1:
         # With fewer than half of the digits it is only some stabilizing matrix, as where the equation has no solution.
-        verdict.cause = LARGE_RESIDUAL if verdict.size * root_of_eps <= 1 else NOT_STABILIZED
-    # A quarter of the digits must be right. Where the closed loop is ill-conditioned the steps say less, and half must.
-    elif not found.change <= (sqrt(root_of_eps) if status == OK else settled_step(scaled.residual.kind)):
+        verdict.cause = LARGE_RESIDUAL if has_half_the_digits else NOT_STABILIZED
+    elif not found.change <= tolerated_step(kind):
         verdict.cause, verdict.size = UNSETTLED, found.change
+    elif status != OK and not found.is_known:
+        verdict.cause, verdict.size = SENSITIVE_LOOP, solver.own.condition
     else:
-        verdict.cause = NO_CAUSE if has_small_entries_right else SMALL_ENTRIES
+        verdict.cause = NO_CAUSE if has_half_the_digits else SMALL_ENTRIES
     return verdict
 
 
+cdef Verdict judge_as_it_is(const Riccati *given, const Scaled *scaled, double change, Arena work) noexcept nogil:
+    """For an X that a higher precision has found, to this accuracy. Its gain and closed loop are written too."""
+    return judge(given, scaled, Refined(assess_in_any_inputs(scaled, work), change, True), work)
+
+
 cdef Verdict refine_and_judge(const Riccati *given, const Scaled *scaled, Arena work) noexcept nogil:
-    """For the X of a scaled equation, whose gain and closed loop are written too."""
+    """The same for any X of double precision."""
     cdef View x = scaled.solution.x
-    cdef Refined found
-    if x.kind == FLOAT32:
-        found = refine(scaled, <float *>x.data, work)
-    elif x.kind == FLOAT64:
-        found = refine(scaled, <double *>x.data, work)
-    elif x.kind == COMPLEX64:
-        found = refine(scaled, <complex64 *>x.data, work)
-    else:
-        found = refine(scaled, <complex128 *>x.data, work)
-    return judge(given, scaled, found, work)
+    if x.kind == FLOAT64:
+        return judge(given, scaled, refine(scaled, <double *>x.data, work), work)
+    return judge(given, scaled, refine(scaled, <complex128 *>x.data, work), work)

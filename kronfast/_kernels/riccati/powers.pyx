@@ -15,7 +15,7 @@ from kronfast._kernels.base.small_matrices cimport (
 )
 from kronfast._kernels.base.small_products cimport ADD, REPLACE, multiply_hermitian, multiply_small
 from kronfast._kernels.riccati.quadratic_doubling cimport is_shifted, most_steps, offset_of, rate_of, weight_of
-from kronfast._kernels.riccati.terms cimport Candidate, Coefficients, relative_size, transform_by
+from kronfast._kernels.riccati.terms cimport Candidate, Coefficients, deepest, relative_size, transform_by
 
 cdef enum:
     # Stable means a margin of 100·eps·‖C‖, and ‖Pᵏ‖ ≤ 1/2 proves one of rate/4k.
@@ -26,7 +26,7 @@ cdef double LARGEST_REMAINDER = 0.05
 
 
 cdef size_t powers_bytes(const Coefficients *equation) noexcept nogil:
-    return 5 * room_for_small(equation.f) + inversion_bytes(equation.f)
+    return 6 * room_for_small(equation.f) + inversion_bytes(equation.f)
 
 
 cdef void write_first_terms(const Coefficients *equation, const Candidate *candidate, lanes shift, Small power,
@@ -75,7 +75,7 @@ cdef LaneSet correct(const Coefficients *equation, const Candidate *candidate, L
         multiply_hermitian(other, power, ADD, step, &shift)
         ending = wanted & up_to(size * size, epsilon(kind) if thoroughly else LARGEST_REMAINDER)
         if ending:
-            change[0] = relative_size(step, candidate.x, &shift, work)
+            change[0] = relative_size(step, candidate.x, equation.q, deepest(&shift), &shift, work)
             ending &= up_to(size * size * change[0], epsilon(kind))
         summed, wanted = summed | ending, wanted & ~ending
         if not wanted:

@@ -10,6 +10,7 @@ cdef enum Nearness:
     ANYWHERE  # the pencil is singular
 
 cdef struct Subspace:
+    bint is_ordered  # the form was found, and its stable half moved to the top
     bint has_x
     Nearness nearness
     complex128 nearest  # in the caller's units

@@ -21,13 +21,11 @@ from kronfast._kernels.base.factorizations cimport (
 )
 from kronfast._kernels.base.lapack cimport QR_BLOCK, tgsen, trsen
 from kronfast._kernels.base.products cimport multiply
-from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, conj, epsilon, kind_of, modulus, scalar, shifted,
-)
+from kronfast._kernels.base.scalars cimport FLOAT64, Kind, complex128, conj, epsilon, kind_of, modulus, shifted
 from kronfast._kernels.base.statuses cimport OK
 from kronfast._kernels.base.units cimport ROUNDING_ULPS
 from kronfast._kernels.base.views cimport View, adjoint_of, column_major, is_identity
-from kronfast._kernels.riccati.equation cimport Riccati, Scaled, is_given
+from kronfast._kernels.riccati.equation cimport Riccati, Scaled, is_given, wide_scalar
 from kronfast._kernels.schur.pencil cimport UNSCALED, Pencil
 from kronfast._kernels.schur.reduction cimport carve_pencil, prepare_pencil, reduce_pencil, reduction_bytes
 
@@ -53,7 +51,7 @@ cdef size_t schur_method_bytes(const Riccati *given) noexcept nogil:
     return arena.used + max(extended + room_for_entries(order * order, kind), reduction_bytes(kind, order), reordering)
 
 
-cdef void place(View block, double sign, scalar *corner, Py_ssize_t ld) noexcept nogil:
+cdef void place(View block, double sign, wide_scalar *corner, Py_ssize_t ld) noexcept nogil:
     cdef Py_ssize_t j
     if is_given(block):
         load(block, corner, ld, 0)
@@ -61,20 +59,21 @@ cdef void place(View block, double sign, scalar *corner, Py_ssize_t ld) noexcept
             combine(block.rows, sign, corner + j * ld, 0, corner, corner + j * ld)
 
 
-cdef void place_mass(View e, scalar *corner, Py_ssize_t ld) noexcept nogil:
+cdef void place_mass(View e, wide_scalar *corner, Py_ssize_t ld) noexcept nogil:
     if is_given(e):
         load(e, corner, ld, 0)
     else:
         set_identity(e.rows, corner, ld)
 
 
-cdef void write_pencil(const Riccati *equation, scalar *first, scalar *second, scalar *inputs) noexcept nogil:
+cdef void write_pencil(const Riccati *equation, wide_scalar *first, wide_scalar *second,
+                       wide_scalar *inputs) noexcept nogil:
     """The leading 2n columns of the two matrices, and the other columns of M.
 
     The rows of the inputs come first. A reflection that ends on one of those keeps independent blocks apart.
     """
     cdef Py_ssize_t n = equation.a.rows, m = equation.b.cols, ld = 2 * n + m, corner = m + n + n * ld
-    cdef scalar *adjoint_side = second if equation.discrete else first
+    cdef wide_scalar *adjoint_side = second if equation.discrete else first
     cdef double sign = 1 if equation.discrete else -1
     set_zero(ld, 2 * n, first, ld)
     set_zero(ld, 2 * n, second, ld)
@@ -91,13 +90,13 @@ cdef void write_pencil(const Riccati *equation, scalar *first, scalar *second, s
     place(equation.s, -1, inputs + m + n, ld)
 
 
-cdef bint prepare(const Riccati *equation, bint by_qz, Pencil *pencil, scalar *like, Arena work) noexcept nogil:
+cdef bint prepare(const Riccati *equation, bint by_qz, Pencil *pencil, wide_scalar *like, Arena work) noexcept nogil:
     """Eliminate the inputs, by reflections or along with the division."""
     cdef Py_ssize_t order = pencil.n, m = equation.b.cols, side = order + m, i
-    cdef scalar *first = take_entries(&work, side * (side + order), like)
-    cdef scalar *second = first + side * order
-    cdef scalar *inputs = second + side * order
-    cdef scalar *triangles = take_entries(&work, QR_BLOCK * m, like)
+    cdef wide_scalar *first = take_entries(&work, side * (side + order), like)
+    cdef wide_scalar *second = first + side * order
+    cdef wide_scalar *inputs = second + side * order
+    cdef wide_scalar *triangles = take_entries(&work, QR_BLOCK * m, like)
     cdef blas_int *pivots = <blas_int *>take(&work, side * sizeof(blas_int))
     cdef View matrices[2]
     write_pencil(equation, first, second, inputs)
@@ -156,7 +155,7 @@ cdef void survey_boundary(const Scaled *scaled, const Pencil *pencil, Subspace *
         found.nearest = (1 + nearest) / (1 - nearest) if isfinite(modulus(nearest)) else -1
 
 
-cdef bint choose_stable_half(const Scaled *scaled, const Pencil *pencil, const scalar *t, blas_bint *chosen,
+cdef bint choose_stable_half(const Scaled *scaled, const Pencil *pencil, const wide_scalar *t, blas_bint *chosen,
                              Arena work) noexcept nogil:
     """The n eigenvalues that are furthest left, since those on the boundary have no sign. A pair stays together."""
     cdef Py_ssize_t order = pencil.n, missing = order // 2, i, best, size
@@ -178,32 +177,32 @@ cdef bint choose_stable_half(const Scaled *scaled, const Pencil *pencil, const s
     return True
 
 
-cdef bint reorder(const Scaled *scaled, Pencil *pencil, scalar *t, Arena work) noexcept nogil:
+cdef bint reorder(const Scaled *scaled, Pencil *pencil, wide_scalar *t, Arena work) noexcept nogil:
     cdef Py_ssize_t order = pencil.n
     cdef blas_bint *chosen = <blas_bint *>take(&work, order * sizeof(blas_bint))
-    cdef scalar *entries = take_entries(&work, reordering_entries(order), t)
+    cdef wide_scalar *entries = take_entries(&work, reordering_entries(order), t)
     if not choose_stable_half(scaled, pencil, t, chosen, work):
         return False
     if not pencil.has_basis:
-        set_identity(order, <scalar *>pencil.z, order)
+        set_identity(order, <wide_scalar *>pencil.z, order)
     if is_identity(pencil.t[1]):
-        return trsen(order, chosen, t, <scalar *>pencil.z, entries) == 0
-    return tgsen(order, chosen, t, <scalar *>pencil.t[1], <scalar *>pencil.z, entries) == 0
+        return trsen(order, chosen, t, <wide_scalar *>pencil.z, entries) == 0
+    return tgsen(order, chosen, t, <wide_scalar *>pencil.t[1], <wide_scalar *>pencil.z, entries) == 0
 
 
-cdef bint divide_basis(const Scaled *scaled, const Pencil *pencil, scalar *x, Arena work) noexcept nogil:
+cdef bint divide_basis(const Scaled *scaled, const Pencil *pencil, wide_scalar *x, Arena work) noexcept nogil:
     """Solve (E U)ᴴ X = (X E U)ᴴ. The pencil's first matrix lends its room."""
     cdef Py_ssize_t order = pencil.n, n = order // 2, i, j
-    cdef const scalar *basis = <const scalar *>pencil.z
-    cdef scalar *upper = <scalar *>pencil.t[0]
-    cdef scalar *divisor = upper
+    cdef const wide_scalar *basis = <const wide_scalar *>pencil.z
+    cdef wide_scalar *upper = <wide_scalar *>pencil.t[0]
+    cdef wide_scalar *divisor = upper
     cdef blas_int *pivots = <blas_int *>take(&work, n * sizeof(blas_int))
     for i in range(order):
         for j in range(n):
             (upper if pencil.order[i] < n else x)[j + pencil.order[i] % n * n] = conj(basis[i + j * order])
     if is_given(scaled.equation.e):
         divisor = upper + n * n
-        multiply(c'N', c'C', n, n, n, 1, upper, n, <const scalar *>scaled.equation.e.data, n, 0, divisor, n)
+        multiply(c'N', c'C', n, n, n, 1, upper, n, <const wide_scalar *>scaled.equation.e.data, n, 0, divisor, n)
     if not factor_lu(n, n, divisor, n, pivots):
         return False
     solve_with_lu(n, n, divisor, pivots, x)
@@ -211,24 +210,20 @@ cdef bint divide_basis(const Scaled *scaled, const Pencil *pencil, scalar *x, Ar
     return isfinite(largest_of(n * n, x))
 
 
-cdef Subspace solve_as(const Scaled *scaled, bint by_qz, scalar *x, Arena work) noexcept nogil:
-    cdef Subspace found = Subspace(False, CLEAR, 0)
+cdef Subspace solve_as(const Scaled *scaled, bint by_qz, wide_scalar *x, Arena work) noexcept nogil:
+    cdef Subspace found = Subspace(False, False, CLEAR, 0)
     cdef Pencil pencil
     carve_pencil(&pencil, &work, kind_of(x), 2 * scaled.equation.a.rows, by_qz)
     if prepare(&scaled.equation, by_qz, &pencil, x, work) and reduce_pencil(&pencil, False, False, work) == OK:
         survey_boundary(scaled, &pencil, &found)
-        found.has_x = (found.nearness != CROSSING and reorder(scaled, &pencil, <scalar *>pencil.t[0], work)
-                       and divide_basis(scaled, &pencil, x, work))
+        found.is_ordered = found.nearness != CROSSING and reorder(scaled, &pencil, <wide_scalar *>pencil.t[0], work)
+        found.has_x = found.is_ordered and divide_basis(scaled, &pencil, x, work)
     return found
 
 
 cdef Subspace solve_by_subspace(const Scaled *scaled, bint by_qz, Arena work) noexcept nogil:
     """Write a candidate for X, where there is one."""
     cdef View x = scaled.solution.x
-    if x.kind == FLOAT32:
-        return solve_as(scaled, by_qz, <float *>x.data, work)
-    elif x.kind == FLOAT64:
+    if x.kind == FLOAT64:
         return solve_as(scaled, by_qz, <double *>x.data, work)
-    elif x.kind == COMPLEX64:
-        return solve_as(scaled, by_qz, <complex64 *>x.data, work)
     return solve_as(scaled, by_qz, <complex128 *>x.data, work)

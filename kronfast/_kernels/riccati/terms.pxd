@@ -1,6 +1,7 @@
 from kronfast._kernels.base.arenas cimport Arena
-from kronfast._kernels.base.lanes cimport lanes
+from kronfast._kernels.base.lanes cimport Floats, lanes
 from kronfast._kernels.base.small_matrices cimport Small
+from kronfast._kernels.base.units cimport SHALLOWEST_DEPTH
 
 # A Riccati equation in the lanes. It keeps F = Aᴴ and M = Eᴴ, since a small product can take the adjoint only of its
 # second factor. The matrices of E and S are unset where those are not given.
@@ -15,11 +16,18 @@ cdef struct Candidate:
     Small x, gain, closed_loop, residual
 
 cdef size_t evaluation_bytes(const Coefficients *equation) noexcept nogil
-cdef void evaluate(const Coefficients *equation, const Candidate *candidate, const lanes *like,
-                   Arena work) noexcept nogil
+cdef lanes evaluate(const Coefficients *equation, const Candidate *candidate, const lanes *like,
+                    Arena work) noexcept nogil
 cdef void find_sizes(const Coefficients *equation, const Candidate *candidate, Small sizes, const lanes *like,
                      Arena work) noexcept nogil
-cdef lanes excess_of(const Coefficients *equation, Small residual, Small sizes, double depth, const lanes *like,
-                     Arena work) noexcept nogil
-cdef lanes relative_size(Small step, Small x, const lanes *like, Arena work) noexcept nogil
+cdef lanes excess_of(Small residual, Small sizes, Small q, double depth, const lanes *like, Arena work) noexcept nogil
+cdef lanes relative_size(Small step, Small x, Small q, double depth, const lanes *like, Arena work) noexcept nogil
 cdef void transform_by(Small t, Small x, const lanes *like, Arena work) noexcept nogil
+
+
+cdef inline double deepest(const lanes *like) noexcept nogil:
+    """The share of the largest to which the rows that Q does not weigh are followed."""
+    if lanes is Floats:
+        return SHALLOWEST_DEPTH
+    else:
+        return SHALLOWEST_DEPTH * SHALLOWEST_DEPTH

@@ -14,7 +14,6 @@ from kronfast._kernels.base.small_matrices cimport (
 )
 from kronfast._kernels.base.small_products cimport ADD, REPLACE, SUBTRACT, multiply_hermitian, multiply_small
 from kronfast._kernels.base.small_units cimport write_diagonal_roots
-from kronfast._kernels.base.units cimport faint_share
 from kronfast._kernels.riccati.equation cimport promised_ulps
 
 cdef enum:
@@ -27,7 +26,7 @@ cdef enum:
 
 
 cdef size_t evaluation_bytes(const Coefficients *equation) noexcept nogil:
-    return (9 * room_for_small(equation.f) + 6 * room_for_small(equation.b) + 3 * room_for_small(equation.r)
+    return (9 * room_for_small(equation.f) + 6 * room_for_small(equation.b) + 4 * room_for_small(equation.r)
             + inversion_bytes(equation.r))
 
 
@@ -80,30 +79,38 @@ cdef void write_mass_term(const Coefficients *equation, Small mx, lanes sign, Sm
     scale_small(total if equation.has_mass else mx, sign, total)
 
 
-cdef inline void nudge_diagonal(Small weight, const lanes *like) noexcept nogil:
-    """Raise it by its own rounding. Where inputs are redundant and free, that picks one of the many gains."""
-    cdef lanes factor = filled(1 + 4 * epsilon(precision_of(like)), like)
-    cdef Py_ssize_t i
-    for i in range(weight.rows):
-        set_entry(weight, i, i, 0, factor * entry_at(weight, i, i, 0, like))
+cdef lanes invert_weight(Small weight, const lanes *like, Arena work) noexcept nogil:
+    """Return the largest |wⱼⱼ (W⁻¹)ⱼⱼ|, which is about the condition of W in its best units, or NaN.
+
+    The diagonal is first raised by its own rounding. Where inputs are redundant and free, that picks one of many gains.
+    """
+    cdef Small diagonal = take_small(&work, real_column(weight))
+    cdef lanes nudge = filled(1 + 4 * epsilon(precision_of(like)), like), condition = filled(0, like)
+    cdef Py_ssize_t j
+    for j in range(weight.rows):
+        set_entry(diagonal, j, 0, 0, nudge * entry_at(weight, j, j, 0, like))
+        set_entry(weight, j, j, 0, entry_at(diagonal, j, 0, 0, like))
+    invert_small(weight, like, work)
+    for j in range(weight.rows):
+        condition = larger(condition, absolute(entry_at(diagonal, j, 0, 0, like) * entry_at(weight, j, j, 0, like)))
+    return condition
 
 
-cdef void find_gain(const Coefficients *equation, const Candidate *candidate, Small xb, Small coupling,
-                    const lanes *like, Arena work) noexcept nogil:
+cdef lanes find_gain(const Coefficients *equation, const Candidate *candidate, Small xb, Small coupling,
+                     const lanes *like, Arena work) noexcept nogil:
     """J = L W⁻¹, where the weight W is R, or R + BᴴXB in discrete time.
 
     An ill-conditioned W would cost the residual more than its bound allows. So J is refined by the defect L − J W,
-    which in discrete time is (F − J Bᴴ) X B + S − J R.
+    which in discrete time is (F − J Bᴴ) X B + S − J R. Return the condition of a W that was computed.
     """
     cdef Small inverse = equation.r_inverse, defect = take_small(&work, coupling)
-    cdef lanes condition
+    cdef lanes condition, computed_condition = filled(1, like)
     if equation.discrete:
         inverse = take_small(&work, equation.r)
         copy_small(equation.r, inverse)
         multiply_small(equation.b_adjoint, xb, c'N', ADD, inverse, like)
-        nudge_diagonal(inverse, like)
         condition = frobenius_norm(inverse, like)
-        invert_small(inverse, like, work)
+        computed_condition = invert_weight(inverse, like, work)
     else:
         condition = frobenius_norm(equation.r, like)
     condition *= frobenius_norm(inverse, like)
@@ -122,11 +129,12 @@ cdef void find_gain(const Coefficients *equation, const Candidate *candidate, Sm
         multiply_small(defect, inverse, c'N', ADD, candidate.gain, like)
         inexact &= ~up_to(condition, 1 / sqrt(epsilon(precision_of(like))))
     close_loop(equation, candidate, like)
+    return computed_condition
 
 
-cdef void evaluate(const Coefficients *equation, const Candidate *candidate, const lanes *like,
-                   Arena work) noexcept nogil:
-    """Fill in the rest of a candidate from its X. The residual is the Hermitian part of
+cdef lanes evaluate(const Coefficients *equation, const Candidate *candidate, const lanes *like,
+                    Arena work) noexcept nogil:
+    """Fill in the rest of a candidate from its X, and return what find_gain does. The residual is the Hermitian part of
 
         continuous   Q + 2 F X Mᴴ − L Jᴴ
         discrete     Q + C X Cᴴ − M X Mᴴ − (2S − J R) Jᴴ,  with the closed loop C.
@@ -142,7 +150,7 @@ cdef void evaluate(const Coefficients *equation, const Candidate *candidate, con
         write_coupling(equation, equation.f, xb, coupling, like)
     else:
         write_coupling(equation, mx, equation.b, coupling, like)
-    find_gain(equation, candidate, xb, coupling, like, work)
+    cdef lanes condition = find_gain(equation, candidate, xb, coupling, like, work)
     if equation.discrete:
         cx = take_small(&work, x)
         write_mass_term(equation, mx, filled(-1, like), total)
@@ -156,6 +164,7 @@ cdef void evaluate(const Coefficients *equation, const Candidate *candidate, con
     add_small(equation.q, filled(1, like), total)
     multiply_small(coupling, candidate.gain, c'C', SUBTRACT, total, like)
     symmetrize(total, like)
+    return condition
 
 
 cdef inline Small take_moduli(Arena *arena, Small x, const lanes *like) noexcept nogil:
@@ -197,13 +206,13 @@ cdef void find_sizes(const Coefficients *equation, const Candidate *candidate, S
     symmetrize(sizes, like)
 
 
-cdef lanes worst_ratio(Small errors, Small sizes, Small roots, double share, lanes least, Arena work) noexcept nogil:
-    """The largest |eᵢⱼ| over max(tᵢⱼ, share·rᵢ rⱼ) + least, or NaN."""
-    cdef const lanes *like = &least
+cdef lanes worst_ratio(Small errors, Small sizes, Small roots, double share, const lanes *like,
+                       Arena work) noexcept nogil:
+    """The largest |eᵢⱼ| over max(tᵢⱼ, share·rᵢ rⱼ), or NaN. An error that is lost in underflow does not count."""
     cdef Small worst = take_small(&work, roots)
+    cdef lanes least = filled(smallest_normal(precision_of(like)) / epsilon(precision_of(like)), like)
     cdef lanes zero = filled(0, like), root, allowed, error
     cdef Py_ssize_t i, j
-    least += filled(smallest_normal(precision_of(like)) / epsilon(precision_of(like)), like)
     for j in range(sizes.cols):
         root = entry_at(roots, j, 0, 0, like) * filled(share, like)
         for i in range(sizes.height):
@@ -216,28 +225,38 @@ cdef lanes worst_ratio(Small errors, Small sizes, Small roots, double share, lan
     return largest_part(worst, like) + summed_over(sizes, zero)
 
 
-cdef lanes excess_of(const Coefficients *equation, Small residual, Small sizes, double depth, const lanes *like,
-                     Arena work) noexcept nogil:
+cdef Small take_row_sizes(Arena *arena, Small sizes, Small q, double share, double depth,
+                          const lanes *like) noexcept nogil:
+    """√tᵢᵢ + share·√|qᵢᵢ|. A row of X that Q does not weigh may be zero, and all that is found in it only rounding. So
+    such a row counts as at least `depth` times the largest size.
+    """
+    cdef Small roots = take_small(arena, real_column(sizes)), weights = take_small(arena, roots)
+    cdef lanes least = root_of(largest_part(sizes, like)) * filled(sqrt(depth), like), weight
+    cdef Py_ssize_t i
+    write_diagonal_roots(sizes, roots, like)
+    write_diagonal_roots(q, weights, like)
+    for i in range(roots.height):
+        weight = (<lanes *>weights.data)[i]
+        (<lanes *>roots.data)[i] += where(up_to(weight, 0), least, filled(share, like) * weight)
+    return roots
+
+
+cdef lanes excess_of(Small residual, Small sizes, Small q, double depth, const lanes *like, Arena work) noexcept nogil:
     """The largest ratio of an entry of the residual to what it is allowed.
 
     That is half of the promised ulps of max(tᵢⱼ, √(tᵢᵢ tⱼⱼ/n)), which no units change. Within it the promise holds in
-    any units. A row of X that Q does not weigh may be zero, and its terms only rounding. So such a row counts as at
-    least `depth` times the largest size.
+    any units.
     """
-    cdef Small roots = take_small(&work, real_column(sizes)), weights = take_small(&work, roots)
-    cdef lanes least = root_of(largest_part(sizes, like)) * filled(sqrt(depth), like), zero = filled(0, like)
-    cdef Py_ssize_t i
-    write_diagonal_roots(sizes, roots, like)
-    write_diagonal_roots(equation.q, weights, like)
-    for i in range(roots.height):
-        (<lanes *>roots.data)[i] += where(up_to((<lanes *>weights.data)[i], 0), least, zero)
+    cdef Small roots = take_row_sizes(&work, sizes, q, 0, depth, like)
     cdef double ulps = promised_ulps(sizes.rows) / 2 * epsilon(precision_of(like))
-    return worst_ratio(residual, sizes, roots, 1 / sqrt(<double>sizes.rows), zero, work) / filled(ulps, like)
+    return worst_ratio(residual, sizes, roots, 1 / sqrt(<double>sizes.rows), like, work) / filled(ulps, like)
 
 
-cdef lanes relative_size(Small step, Small x, const lanes *like, Arena work) noexcept nogil:
-    """The largest change that a step makes to an entry of X, apart from the faint ones, which may be only rounding."""
-    cdef Small moduli = take_moduli(&work, x, like), roots = take_small(&work, real_column(x))
-    write_diagonal_roots(x, roots, like)
-    cdef lanes faint = filled(faint_share(precision_of(like)), like) * largest_part(moduli, like)
-    return worst_ratio(step, moduli, roots, 1, faint, work)
+cdef lanes relative_size(Small step, Small x, Small q, double depth, const lanes *like, Arena work) noexcept nogil:
+    """The largest change that a step makes to an entry of X, against √|xᵢᵢ xⱼⱼ|.
+
+    The rates are at most n, so xᵢᵢ is at least about qᵢᵢ/n unless terms cancel, as S can make them do entirely.
+    """
+    cdef Small moduli = take_moduli(&work, x, like)
+    cdef Small roots = take_row_sizes(&work, moduli, q, 1 / sqrt(<double>x.rows), depth, like)
+    return worst_ratio(step, moduli, roots, 1, like, work)
