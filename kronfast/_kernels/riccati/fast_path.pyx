@@ -5,7 +5,9 @@ The other modules do not know the width of a vector, so this one takes and leave
 
 from libc.math cimport sqrt
 
-from kronfast._kernels.base.arenas cimport CACHE_LINE, Arena, aligned_arena_on, check_fences, counting_arena, room_for
+from kronfast._kernels.base.arenas cimport (
+    CACHE_LINE, Arena, aligned_arena_on, check_fences, counting_arena, room_for, take,
+)
 from kronfast._kernels.base.lanes cimport (
     Doubles, Floats, LaneSet, all_lanes, at_most, filled, lane_count, lane_of, lanes, precision_of, up_to,
 )
@@ -70,7 +72,8 @@ cdef size_t fast_path_bytes(const Riccati *given, bint interleaved) noexcept nog
 
 
 cdef inline Arena aligned_rest_of(Arena work) noexcept nogil:
-    return aligned_arena_on(work.base + work.used, work.capacity - work.used - CACHE_LINE)
+    cdef size_t size = work.capacity - work.used - room_for(0)
+    return aligned_arena_on(take(&work, size), size - CACHE_LINE)
 
 
 cdef inline void find_starts(const Group *group, View first, char **starts, const lanes *like) noexcept nogil:
