@@ -20,6 +20,7 @@ from scipy import sparse
 from scipy.linalg import LinAlgWarning, eigvals, expm
 from support import (
     LAYOUTS,
+    TYPES,
     assert_close,
     each_type,
     eps,
@@ -77,9 +78,8 @@ def test_larger_orders_are_doubled(rng, dtype, discrete, n, m, extras):
     assert_solves(problem, x)
 
 
-@each_type
-def test_an_order_that_is_inverted_by_lapack(rng, dtype):
-    n = 365
+@pytest.mark.parametrize(("n", "dtype"), [*((365, dtype) for dtype in TYPES), (603, np.complex64), (603, np.float64)])
+def test_orders_that_go_to_lapack_and_to_blas(rng, n, dtype):
     a, b, root = stable(rng, n, dtype), normal(rng, (n, 3), dtype) / n**0.5, stable(rng, n, dtype)
     x = root @ h(root) / 8
     q = x @ b @ h(x @ b) - h(a) @ x - x @ a
@@ -306,7 +306,7 @@ def test_a_rod_whose_solution_has_a_closed_form(path):
 
 
 @each_time
-@pytest.mark.parametrize(("dtype", "most"), [(np.float64, 64), (np.float32, 140)])
+@pytest.mark.parametrize(("dtype", "most"), [(np.float64, 52), (np.float32, 104)])
 @pytest.mark.parametrize(("n", "m"), [(200, 1), (200, 200), (20, 200), (100, 1)])
 def test_memory(rng, discrete, dtype, most, n, m):
     problem = plant(rng, n, m, discrete, dtype, "es")._replace(a=stable(rng, n, dtype) / 8)

@@ -82,7 +82,7 @@ def solve_continuous_are(
 
     X is the stabilizing solution: with the gain K = R⁻¹ (Bᴴ X E + Sᴴ), the pencil (A − B K, E) is proved to be stable
     before X is returned. It exists where the inputs reach every mode that is not stable, and the Hamiltonian has no
-    imaginary eigenvalue. It costs about 150 n³ operations, nearly all in matrix products.
+    imaginary eigenvalue. It costs 150 to 300 n³ operations, nearly all in matrix products.
 
     Parameters
     ----------

@@ -69,8 +69,8 @@ def test_every_entry_is_right(name, dtype, path):
         x = problem.solve()
     if name not in UNRESOLVED_WEIGHTS:
         assert_solves(problem, x)
-    near_boundary = "near the" in name  # a margin of 1e-8 magnifies the rounding of the residual
-    assert entrywise_error(x, exact_solution(problem, 200)) <= (1e-7 if near_boundary else 1e-9)
+    is_sensitive = "near the" in name or "large" in name  # a margin of 1e-8, or an ‖A‖² of 1e7, magnifies rounding
+    assert entrywise_error(x, exact_solution(problem, 200)) <= (1e-7 if is_sensitive else 1e-9)
 
 
 @pytest.mark.parametrize("cost", [1e-12, 1e-16, 1e-19])

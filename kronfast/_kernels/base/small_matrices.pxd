@@ -6,7 +6,7 @@
 # A column is a run of vectors in both, and a number that belongs to a matrix, such as its norm, is a `lanes` in both:
 # a lone matrix has it in every lane. So an algorithm that is written on columns and such numbers serves both.
 # Complex matrices keep their imaginary parts in a second plane, which leaves only the precision to be fused over.
-# A lone matrix may outgrow the caches too. Its products and its inverse are then left to BLAS and the team.
+# A lone matrix may outgrow the caches too. The team then shares its products, and the largest go to BLAS and LAPACK.
 
 from libc.string cimport memcpy
 

@@ -4,11 +4,14 @@ There is one kernel: a block of C stays in registers, while vectors of A's colum
 of B. The layouts differ only in whether such an entry is loaded or broadcast.
 """
 
-from kronfast._kernels.base.lanes cimport Floats, absolute, all_lanes, filled, lane_count, lanes, up_to
-from kronfast._kernels.base.products cimport multiply, multiply_upper
+from kronfast._kernels.base.lanes cimport (
+    Doubles, Floats, absolute, all_lanes, filled, lane_count, lanes, precision_of, up_to,
+)
+from kronfast._kernels.base.products cimport multiply, multiply_upper, product_flops
 from kronfast._kernels.base.scalars cimport real_scalar
 from kronfast._kernels.base.simd cimport VECTOR_BYTES
 from kronfast._kernels.base.small_matrices cimport Small, column_of, entry_at, plane_of, read_entry, row_step, set_entry
+from kronfast._kernels.base.team cimport run_team, seats_for, tile_start
 
 cdef enum:
     # Twelve sums, three vectors of A and an entry of B fill the sixteen registers of AVX2.
@@ -21,9 +24,11 @@ cdef enum:
     DEEPEST_PACKED = 128
     # From this depth, looking for the zeros at both ends of a strip costs a dense product under 1%.
     SHALLOWEST_TRIMMED = 20
-    # Beyond this order BLAS and the team are faster, unless the product is too shallow to repay their packing.
-    LARGEST_OWN_PRODUCT = 128
-    SHALLOWEST_FOR_BLAS = 17
+    # Beyond this order the team shares a product, unless that is too shallow to repay it.
+    LARGEST_UNSHARED = 128
+    SHALLOWEST_SHARED = 17
+    # Up to this order BLAS takes a tenth longer, for packing both factors. The portable kernels cannot compete with it.
+    LARGEST_OWN_PRODUCT = 600
 
 cdef struct Request:
     int top     # the first vector of each column that is wanted
@@ -37,6 +42,15 @@ cdef struct PlaneProduct:
     Update update
     bint upper
     bint packs  # each strip of A is copied first
+
+# Such a product of lone matrices, with a tile for each strip.
+cdef struct SharedProduct:
+    PlaneProduct job
+    const void *a
+    const char *b
+    void *c
+    Py_ssize_t tiles
+    bint is_single
 
 
 cdef inline void multiply_block(Py_ssize_t rows, Py_ssize_t cols, bint interleaved, const PlaneProduct *job,
@@ -152,9 +166,36 @@ cdef void multiply_by_blas(Small a, Small b, Small c, Request request, real_scal
             out[i + j * ld] = 0
 
 
+cdef void multiply_tile_as(const SharedProduct *shared, Py_ssize_t tile, const lanes *a) noexcept nogil:
+    """One strip of C, in as many passes as it takes for a packed strip of A to fit the level-1 cache."""
+    cdef PlaneProduct job = shared.job
+    cdef Py_ssize_t top = tile_start(job.height, tile, shared.tiles, 1), start, k
+    cdef Py_ssize_t rows = tile_start(job.height, tile + 1, shared.tiles, 1) - top
+    cdef Py_ssize_t passes = (job.depth + DEEPEST_PACKED - 1) // DEEPEST_PACKED
+    cdef const char *b
+    for k in range(passes):
+        start = tile_start(shared.job.depth, k, passes, 1)
+        job.depth, b = tile_start(shared.job.depth, k + 1, passes, 1) - start, shared.b + start * job.b_down
+        if rows == BLOCK_HEIGHT:
+            multiply_strip(BLOCK_HEIGHT, False, &job, top, a + start * job.height, b, <lanes *>shared.c)
+        else:
+            multiply_strip(2, False, &job, top, a + start * job.height, b, <lanes *>shared.c)
+        job.update = ADD if job.update == REPLACE else job.update
+
+
+cdef void multiply_tile(void *argument, Py_ssize_t tile, int seat) noexcept nogil:
+    cdef const SharedProduct *shared = <SharedProduct *>argument
+    if shared.is_single:
+        multiply_tile_as(shared, tile, <const Floats *>shared.a)
+    else:
+        multiply_tile_as(shared, tile, <const Doubles *>shared.a)
+
+
 cdef void multiply_planes(Small a, Small b, Small c, Request request, const lanes *like) noexcept nogil:
     cdef Py_ssize_t down = row_step(b, like), across = b.height * VECTOR_BYTES
-    if c.rows > LARGEST_OWN_PRODUCT and a.cols >= SHALLOWEST_FOR_BLAS and not (c.interleaved or request.top):
+    cdef bint is_large = c.rows > LARGEST_UNSHARED and a.cols >= SHALLOWEST_SHARED and not request.top
+    cdef SharedProduct shared
+    if is_large and (max(c.rows, c.cols, a.cols) > LARGEST_OWN_PRODUCT or VECTOR_BYTES < 32):
         if lanes is Floats:
             multiply_by_blas(a, b, c, request, <float *>c.data)
         else:
@@ -166,7 +207,13 @@ cdef void multiply_planes(Small a, Small b, Small c, Request request, const lane
                                          request.upper, False)
     job.packs = (a.height * VECTOR_BYTES % CONFLICTING_STEP == 0 and a.height * VECTOR_BYTES * a.cols >= LEVEL_1_BYTES
                  and a.cols <= DEEPEST_PACKED and c.cols >= a.cols // 2)
-    if c.interleaved:
+    if is_large:
+        job.packs = True
+        shared = SharedProduct(job, a.data, <const char *>b.data, c.data, (c.height + BLOCK_HEIGHT - 1) // BLOCK_HEIGHT,
+                               lanes is Floats)
+        run_team(multiply_tile, &shared, shared.tiles,
+                 seats_for(product_flops(c.rows, c.cols, a.cols, precision_of(like))))
+    elif c.interleaved:
         multiply_strips(True, job, <const lanes *>a.data, <const char *>b.data, <lanes *>c.data)
     else:
         multiply_strips(False, job, <const lanes *>a.data, <const char *>b.data, <lanes *>c.data)

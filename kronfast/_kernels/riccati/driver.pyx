@@ -29,7 +29,7 @@ from kronfast._kernels.riccati.search cimport Search, keep_if_best, run_search, 
 from kronfast._kernels.sylvester.small_driver cimport members_at_once
 
 cdef enum:
-    # In the lanes a member takes a third of its time alone at order 6, and as long at 24.
+    # In the lanes a member takes half of its time alone at order 6, and 0.95 of it at this one.
     LARGEST_INTERLEAVED = 20
 
 

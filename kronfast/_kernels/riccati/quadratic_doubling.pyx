@@ -20,10 +20,11 @@ from kronfast._kernels.base.scalars cimport epsilon
 from kronfast._kernels.base.simd cimport VECTOR_BYTES
 from kronfast._kernels.base.small_factorizations cimport inversion_bytes, invert_small
 from kronfast._kernels.base.small_matrices cimport (
-    Small, add_to_diagonal, column_of, copy_small, keep_lanes, plane_of, real_inner_product, room_for_small,
-    scale_small, shaped_like, squared_norm, symmetrize, take_small, vectors_in, write_adjoint,
+    Small, add_small, add_to_diagonal, column_of, copy_small, keep_lanes, plane_of, real_column, real_inner_product,
+    room_for_small, scale_small, shaped_like, squared_norm, symmetrize, take_small, vectors_in, write_adjoint,
 )
 from kronfast._kernels.base.small_products cimport ADD, REPLACE, SUBTRACT, multiply_hermitian, multiply_small
+from kronfast._kernels.base.small_units cimport lanes_within, write_diagonal_roots
 from kronfast._kernels.riccati.terms cimport Coefficients, transform_by
 
 cdef enum:
@@ -48,7 +49,7 @@ cdef double MILD_SHIFT = 4 * ODD_FACTOR
 
 cdef size_t doubling_bytes(const Coefficients *equation) noexcept nogil:
     """F and G, the factors of all steps, which add up to four squares, and what a step needs on top."""
-    return (12 * room_for_small(equation.f) + 4 * room_for_small(equation.b) + 2 * MOST_FACTORED_STEPS * room_for(1)
+    return (14 * room_for_small(equation.f) + 4 * room_for_small(equation.b) + 2 * MOST_FACTORED_STEPS * room_for(1)
             + inversion_bytes(equation.f) + equation.f.rows * equation.f.parts * VECTOR_BYTES)
 
 
@@ -114,28 +115,42 @@ cdef void move_poles(const StandardForm *form, lanes shift, lanes offset, lanes 
     add_to_diagonal(form.f, offset)
 
 
-cdef void advance(const StandardForm *form, Small fv, Small adjoint, bint only_h, const lanes *like,
-                  Arena work) noexcept nogil:
-    """Find H′ and F′ from F V, and leave the old Fᴴ in `adjoint`."""
-    cdef Small fvh = take_small(&work, fv)
+cdef LaneSet advance(const StandardForm *form, Small fv, Small adjoint, LaneSet running, const lanes *like,
+                     Arena work) noexcept nogil:
+    """Find H′ from F V, and return the running lanes that go on. For those find F′, and leave the old Fᴴ in `adjoint`.
+
+    X − H is about ‖F‖²·X or less, and a step squares that. Once every mode decays, the gain of H tells it better.
+    """
+    cdef Small fvh = take_small(&work, fv), before = take_small(&work, real_column(fv))
+    cdef Small after = take_small(&work, before)
+    cdef double enough = sqrt(sqrt(epsilon(precision_of(like))))
+    cdef lanes size = squared_norm(form.f, like)
+    write_diagonal_roots(form.h, before, like)
     multiply_small(fv, form.h, c'N', REPLACE, fvh, like)
     multiply_hermitian(fvh, form.f, ADD, form.h, like)
-    if not only_h:
+    running &= ~up_to(size, enough)
+    if running & up_to(size, 0.5):
+        write_diagonal_roots(form.h, after, like)
+        add_small(after, filled(-1, like), before)
+        running &= ~(up_to(size, 0.5) & lanes_within(before, after, enough / 4, like))
+    if running:
         write_adjoint(form.f, adjoint, like)
         multiply_small(fv, adjoint, c'C', REPLACE, form.f, like)
+    return running
 
 
-cdef void take_step(const StandardForm *form, bint only_h, const lanes *like, Arena work) noexcept nogil:
+cdef LaneSet take_step(const StandardForm *form, LaneSet running, const lanes *like, Arena work) noexcept nogil:
     cdef Small w = take_small(&work, form.f), fv = take_small(&work, form.f), adjoint = take_small(&work, form.f)
     multiply_small(form.g, form.h, c'N', REPLACE, w, like)  # which is to become Vᴴ
     add_to_diagonal(w, filled(1, like))
     invert_small(w, like, work)
     multiply_small(form.f, w, c'C', REPLACE, fv, like)
-    advance(form, fv, adjoint, only_h, like, work)
-    if not only_h:
+    running = advance(form, fv, adjoint, running, like, work)
+    if running:
         multiply_hermitian(form.g, w, REPLACE, fv, like)
         multiply_small(adjoint, fv, c'N', REPLACE, w, like)
         multiply_hermitian(w, adjoint, ADD, form.g, like)
+    return running
 
 
 cdef void join_columns(Small left, Small right, Small both, const lanes *like) noexcept nogil:
@@ -146,7 +161,7 @@ cdef void join_columns(Small left, Small right, Small both, const lanes *like) n
         memcpy(column_of(both, left.cols, part, like), column_of(right, 0, part, like), size)
 
 
-cdef void take_factored_step(StandardForm *form, const lanes *like, Arena *arena) noexcept nogil:
+cdef LaneSet take_factored_step(StandardForm *form, LaneSet running, const lanes *like, Arena *arena) noexcept nogil:
     """With N = (I + YᴴH Z)⁻¹:  V = I − H Z N Yᴴ,  and G gains (FᴴZ N)(FᴴY)ᴴ."""
     cdef Py_ssize_t n = form.z.rows, rank = form.z.cols
     cdef Small z = form.z, y = form.y
@@ -166,12 +181,15 @@ cdef void take_factored_step(StandardForm *form, const lanes *like, Arena *arena
     multiply_small(form.f, second, c'N', REPLACE, first, like)
     copy_small(form.f, fv)
     multiply_small(first, y, c'C', SUBTRACT, fv, like)
-    advance(form, fv, adjoint, False, like, work)
+    running = advance(form, fv, adjoint, running, like, work)
+    if not running:
+        return 0
     multiply_small(z, core, c'N', REPLACE, second, like)
     multiply_small(adjoint, second, c'N', REPLACE, first, like)
     join_columns(z, first, form.z, like)
     multiply_small(adjoint, y, c'N', REPLACE, first, like)
     join_columns(y, first, form.y, like)
+    return running
 
 
 cdef LaneSet find_by_doubling(const Coefficients *equation, LaneSet wanted, Small x, lanes *shift,
@@ -183,28 +201,24 @@ cdef LaneSet find_by_doubling(const Coefficients *equation, LaneSet wanted, Smal
     cdef StandardForm form = StandardForm(take_small(&work, x), x, take_small(&work, equation.b),
                                           take_small(&work, equation.b), take_small(&work, x), True)
     cdef double eps = epsilon(precision_of(shift))
-    cdef LaneSet converged = 0, ending
-    cdef lanes size
+    cdef LaneSet converged = 0, running
     standardize(equation, &form, shift, work)
     shift[0] = choose_shift(&form, equation.discrete, shift, work)
     if is_shifted(equation, shift[0]):
         move_poles(&form, shift[0], offset_of(equation, shift[0]), weight_of(equation, shift[0]), work)
     for _ in range(most_steps(lanes is Floats)):
-        # X − H is about ‖F‖²·X, and the step squares that. An unstable mode that H does not see makes F blow up.
-        size = squared_norm(form.f, shift)
-        wanted &= up_to(size, 1 / (eps * eps))
+        wanted &= up_to(squared_norm(form.f, shift), 1 / (eps * eps))  # F blows up where H misses an unstable mode
         if not wanted:
             break
         if wanted != all_lanes(shift):  # a lane that is done is frozen, so that its neighbours do not change its bits
             keep_lanes(form.f, wanted, shift)
-        ending = wanted & up_to(size * size, sqrt(eps))
         if form.is_factored and (x.rows < SMALLEST_FACTORED or ORDER_PER_RANK * form.z.cols > x.rows):
             multiply_hermitian(form.z, form.y, REPLACE, form.g, shift)
             form.is_factored = False
         if form.is_factored:
-            take_factored_step(&form, shift, &work)
+            running = take_factored_step(&form, wanted, shift, &work)
         else:
-            take_step(&form, ending == wanted, shift, work)
-        converged, wanted = converged | ending, wanted & ~ending
+            running = take_step(&form, wanted, shift, work)
+        converged, wanted = converged | wanted & ~running, running
     symmetrize(x, shift)
     return converged
