@@ -21,7 +21,7 @@ cdef enum:
     # These take R down to eps^(3/2). Little below that, the slow poles are lost in the rounding of the fast ones.
     COST_STAGES = 5
     # Where nothing ill-conditioned was divided by, QZ forms rescue under one equation in a thousand, and make a failure
-    # six times as slow. Up to this order that is a few milliseconds.
+    # three times as slow. Up to this order that is a few milliseconds.
     LARGEST_EXHAUSTED = 20
 
 
