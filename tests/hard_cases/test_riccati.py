@@ -134,6 +134,13 @@ def test_a_failure_is_explained_at_any_scale():
 
 
 @each_type
+@pytest.mark.parametrize("a", [2, 30, 300])
+@pytest.mark.parametrize("r", [1e-20, 1, 1e20])
+def test_the_least_effort_that_stabilizes(dtype, a, r):
+    assert_close(as_plant(True, a, 1, 0, r).map(dtype).solve() / r, [[a * a - 1]], 10)
+
+
+@each_type
 def test_a_singular_r_in_discrete_time(dtype):
     root = 5**0.5
     x = as_plant(True, UNSTABLE, LAST, I2, 0).map(dtype).solve()

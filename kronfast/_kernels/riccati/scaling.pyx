@@ -370,7 +370,8 @@ cdef bint scale_as(const Riccati *given, Units units, Scaled *scaled, scalar *x,
         step = size_of(x[i + i * n]) // 2 if units == OF_SOLUTION and x[i + i * n] != 0 else 0
         rows[i], change = scaled.rows[i] + step, max(change, abs(step))
     cdef Exponents sizes = read_equation(given, scaled, x, &work)
-    sizes.limits_b = given.discrete or units == CHEAP
+    # Without Q, only R sets the size of X, and nothing would keep the units from drifting.
+    sizes.limits_b = (given.discrete or units == CHEAP) and largest(given.q) != 0
     if units == BALANCED or units == REACHABLE or units == CHEAP:
         balance(&sizes)
     if units == REACHABLE:
