@@ -319,8 +319,8 @@ def call_solver(
 
 def stacked_regulator(*arrays: Array, **options: Any) -> Array:
     """The X, the closed loop and the gain of `lqr`, one below the other, since a block is one array."""
-    x, gain, closed_loop, _ = lqr(*arrays, **options).__reduce__()[1]
-    return np.concatenate([x, closed_loop, gain], axis=-2)
+    result = lqr(*arrays, **options)
+    return np.concatenate([result.x, result._closed_loop, result.gain], axis=-2)
 
 
 def solve_block(call: Callable[..., Array], *stacks: Array, block_info: Any = None) -> Array:

@@ -9,7 +9,6 @@ cdef enum:
 # One thread's state, for equations of one shape.
 cdef struct RiccatiSolver:
     Scaled *members   # one for each lane, or just one
-    Py_ssize_t width
     Arena work
     Path forced, path
     Verdict verdict   # on the last equation that was solved by itself

@@ -26,6 +26,7 @@ from kronfast._kernels.riccati.newton cimport judge_as_it_is, newton_bytes
 from kronfast._kernels.riccati.precision cimport adopt_solution, widen_equation
 from kronfast._kernels.riccati.scaling cimport BALANCED, carve_scaled, check_arguments, restore_solution, scale_equation
 from kronfast._kernels.riccati.search cimport Search, keep_if_best, run_search, search_bytes
+from kronfast._kernels.sylvester.paths cimport fills_lanes
 from kronfast._kernels.sylvester.small_driver cimport members_at_once
 
 cdef enum:
@@ -34,11 +35,10 @@ cdef enum:
 
 
 cdef Py_ssize_t lanes_for(const Riccati *given, Py_ssize_t count, Path forced) noexcept nogil:
-    """How many members of a batch go at a time. Alone, a member takes about 1 + width/order times as long."""
+    """How many members of a batch go at a time."""
     cdef Py_ssize_t order = max(given.a.rows, given.b.cols), width = members_at_once(given.a.kind)
-    if order > LARGEST_INTERLEAVED or forced != CHOOSE:
-        return width if forced == LANES and order <= LARGEST_INTERLEAVED else 1
-    return width if count > 1 and min(count, width) * (order + width) >= width * order else 1
+    cdef bint is_wanted = fills_lanes(order, count, width) if forced == CHOOSE else forced == LANES
+    return width if is_wanted and order <= LARGEST_INTERLEAVED else 1
 
 
 cdef size_t singularity_bytes(View matrix) noexcept nogil:
@@ -65,7 +65,7 @@ cdef void carve_riccati_solver(RiccatiSolver *solver, Arena *arena, const Riccat
     cdef Scaled counted
     cdef Py_ssize_t lane
     solver.members = <Scaled *>take(arena, width * sizeof(Scaled))
-    solver.width, solver.forced, solver.path = width, CHOOSE, CHOOSE
+    solver.forced = solver.path = CHOOSE
     for lane in range(width):
         carve_scaled(&solver.members[lane] if solver.members != NULL else &counted, given, arena)
     solver.labels = take_ints(arena, given.a.rows + given.b.cols)
@@ -125,7 +125,7 @@ cdef Status solve_by_blocks(RiccatiSolver *solver, const Riccati *given, const S
 
 cdef void search_in_double(Search *search) noexcept nogil:
     """Single precision loses slow poles that are only 1e4 from the fast ones. It still judges the X that it returns."""
-    cdef RiccatiSolver solver = RiccatiSolver(NULL, 1, search.work, search.forced, CHOOSE, search.verdict, NULL, WHOLE)
+    cdef RiccatiSolver solver = RiccatiSolver(NULL, search.work, search.forced, CHOOSE, search.verdict, NULL, WHOLE)
     cdef View unwanted = column_major(NULL, FLOAT64, 0, 0, 0)
     cdef Solution solution = Solution(unwanted, unwanted, unwanted)
     cdef Riccati wide = widen_equation(search.given, &solution.x, &solver.work)
@@ -185,7 +185,7 @@ cdef Status solve_riccati(RiccatiSolver *solver, const Riccati *given, const Sol
 
 cdef LaneSet solve_in_lanes(RiccatiSolver *solver, Py_ssize_t count, const Riccati *given,
                             const Solution *wanted) noexcept nogil:
-    """For arrays of up to `width` equations. Return those that were solved, and leave the rest to solve_riccati."""
+    """For arrays with an equation for each lane, or fewer. Return those that were solved."""
     cdef LaneSet valid = 0, solved = 0
     cdef Py_ssize_t lane
     for lane in range(count):

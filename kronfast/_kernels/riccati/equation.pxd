@@ -1,8 +1,6 @@
 # With L = EᴴXB + S, the continuous equation is  AᴴXE + EᴴXA − L R⁻¹Lᴴ + Q = 0.
 # With L = AᴴXB + S, the discrete one is  AᴴXA − EᴴXE − L (R + BᴴXB)⁻¹Lᴴ + Q = 0.
 
-from libc.math cimport sqrt
-
 from kronfast._kernels.base.scalars cimport complex128
 from kronfast._kernels.base.views cimport View
 
@@ -74,8 +72,3 @@ cdef struct Verdict:
 
 cdef inline bint is_given(View matrix) noexcept nogil:
     return matrix.data != NULL
-
-
-cdef inline double promised_ulps(Py_ssize_t n) noexcept nogil:
-    """The bound on the residual, in eps of its terms."""
-    return max(10, 3 * sqrt(<double>n))

@@ -17,14 +17,13 @@ from kronfast._kernels.riccati.fast_path cimport Assessment, Change, measure_ste
 from kronfast._kernels.riccati.inputs cimport assess_in_any_inputs, assessment_bytes
 from kronfast._kernels.riccati.scaling cimport residual_over_bound
 from kronfast._kernels.schur.pencil cimport BALANCED, Pencil
+from kronfast._kernels.sylvester.conditioning cimport MARGIN_ULPS
 from kronfast._kernels.sylvester.driver cimport Solver, carve_solver, factor, lyapunov_problem, solve, solve_bytes
 from kronfast._kernels.sylvester.equation cimport CONTINUOUS, DISCRETE, DIVIDED, SCHUR, Problem
 
 cdef enum:
     # Far from the solution, or beside a pole on the boundary, a step gains only one bit.
     MOST_STEPS = 60
-    # A pole that is within this many eps of the closed loop's norm from the boundary may lie on either side.
-    MARGIN_ULPS = 100
 
 # A step that is shorter than this share of every earlier one is progress, whatever the residual says.
 cdef double SHRINKING = 0.75

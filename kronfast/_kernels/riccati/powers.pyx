@@ -15,11 +15,9 @@ from kronfast._kernels.base.small_matrices cimport (
 )
 from kronfast._kernels.base.small_products cimport ADD, REPLACE, multiply_hermitian, multiply_small
 from kronfast._kernels.riccati.quadratic_doubling cimport is_shifted, most_steps, offset_of, rate_of, weight_of
-from kronfast._kernels.riccati.terms cimport Candidate, Coefficients, deepest, relative_size, transform_by
-
-cdef enum:
-    # Stable means a margin of 100·eps·‖C‖, and ‖Pᵏ‖ ≤ 1/2 proves one of rate/4k.
-    MARGIN_ULPS = 400
+from kronfast._kernels.riccati.terms cimport Candidate, Coefficients, deepest, relative_size
+from kronfast._kernels.sylvester.conditioning cimport MARGIN_ULPS
+from kronfast._kernels.sylvester.small_equation cimport update_by_sandwich
 
 # The terms that a correction leaves out are at most this share of it, so that its size tells the error of X.
 cdef double LARGEST_REMAINDER = 0.05
@@ -32,17 +30,18 @@ cdef size_t powers_bytes(const Coefficients *equation) noexcept nogil:
 cdef void write_first_terms(const Coefficients *equation, const Candidate *candidate, lanes shift, Small power,
                             Arena work) noexcept nogil:
     """Write P, and turn the residual into the first term of the series."""
+    cdef Small term = candidate.residual
     cdef lanes weight = weight_of(equation, shift)
     if equation.has_mass:
         multiply_small(equation.mass_inverse, candidate.closed_loop, c'N', REPLACE, power, &shift)
-        transform_by(equation.mass_inverse, candidate.residual, &shift, work)
+        update_by_sandwich(equation.mass_inverse, term, equation.mass_inverse, True, REPLACE, term, &shift, work)
     else:
         copy_small(candidate.closed_loop, power)
     if is_shifted(equation, shift):
         add_to_diagonal(power, -shift)
         invert_small(power, &shift, work)
-        transform_by(power, candidate.residual, &shift, work)
-        scale_small(candidate.residual, weight, candidate.residual)
+        update_by_sandwich(power, term, power, True, REPLACE, term, &shift, work)
+        scale_small(term, weight, term)
         scale_small(power, weight, power)
         add_to_diagonal(power, offset_of(equation, shift))
 
@@ -67,7 +66,7 @@ cdef LaneSet correct(const Coefficients *equation, const Candidate *candidate, L
     for _ in range(most_steps(lanes is Floats)):
         size = squared_norm(power, &shift)
         hump = larger(hump, size)
-        wanted &= up_to(norm * sensitivity, 1 / (MARGIN_ULPS * epsilon(kind)))
+        wanted &= up_to(norm * sensitivity, 1 / (4 * MARGIN_ULPS * epsilon(kind)))  # ‖Pᵏ‖ ≤ 1/2 proves rate/4k
         wanted &= up_to(norm * sensitivity * (hump - order), condition_limit(kind))
         if wanted != all_lanes(&shift):  # a lane that is done is frozen, so that its neighbours do not change its bits
             keep_lanes(power, wanted, &shift)

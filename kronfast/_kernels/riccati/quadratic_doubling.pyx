@@ -25,7 +25,8 @@ from kronfast._kernels.base.small_matrices cimport (
 )
 from kronfast._kernels.base.small_products cimport ADD, REPLACE, SUBTRACT, multiply_hermitian, multiply_small
 from kronfast._kernels.base.small_units cimport lanes_within, write_diagonal_roots
-from kronfast._kernels.riccati.terms cimport Coefficients, transform_by
+from kronfast._kernels.riccati.terms cimport Coefficients
+from kronfast._kernels.sylvester.small_equation cimport update_by_sandwich
 
 cdef enum:
     # A step on the factors takes 2.5 products and five thin ones, and a full one 6.5 and an inverse. So they serve up
@@ -67,7 +68,7 @@ cdef void standardize(const Coefficients *equation, const StandardForm *form, co
         multiply_hermitian(weighed, equation.s, SUBTRACT, form.h, like)
     if equation.has_mass:
         multiply_small(equation.mass_inverse, f, c'N', REPLACE, form.f, like)
-        transform_by(equation.mass_inverse, form.h, like, work)
+        update_by_sandwich(equation.mass_inverse, form.h, equation.mass_inverse, True, REPLACE, form.h, like, work)
 
 
 cdef lanes choose_shift(const StandardForm *form, bint discrete, const lanes *like, Arena work) noexcept nogil:

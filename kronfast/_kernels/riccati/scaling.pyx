@@ -17,9 +17,8 @@ from kronfast._kernels.base.scalars cimport (
 from kronfast._kernels.base.statuses cimport BAD_ARGUMENT, NONFINITE, OK, OUT_OF_RANGE, Status
 from kronfast._kernels.base.units cimport MOST_BALANCING_SWEEPS, equilibration_bytes, find_equilibration, is_hermitian
 from kronfast._kernels.base.views cimport View, adjoint_of, column_major, part_of
-from kronfast._kernels.riccati.equation cimport (
-    SKEW_Q, SKEW_R, Cause, Riccati, Scaled, Solution, is_given, promised_ulps,
-)
+from kronfast._kernels.riccati.equation cimport SKEW_Q, SKEW_R, Cause, Riccati, Scaled, Solution, is_given
+from kronfast._kernels.sylvester.equation cimport promised_ulps
 
 cdef enum:
     # The exponent of zero. Sums of a few such stay below PRESENT, and those of any true exponents above it.

@@ -22,7 +22,6 @@ cdef void find_sizes(const Coefficients *equation, const Candidate *candidate, S
                      Arena work) noexcept nogil
 cdef lanes excess_of(Small residual, Small sizes, Small q, double depth, const lanes *like, Arena work) noexcept nogil
 cdef lanes relative_size(Small step, Small x, Small q, double depth, const lanes *like, Arena work) noexcept nogil
-cdef void transform_by(Small t, Small x, const lanes *like, Arena work) noexcept nogil
 
 
 cdef inline double deepest(const lanes *like) noexcept nogil:

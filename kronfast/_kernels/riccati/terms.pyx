@@ -14,7 +14,7 @@ from kronfast._kernels.base.small_matrices cimport (
 )
 from kronfast._kernels.base.small_products cimport ADD, REPLACE, SUBTRACT, multiply_hermitian, multiply_small
 from kronfast._kernels.base.small_units cimport write_diagonal_roots
-from kronfast._kernels.riccati.equation cimport promised_ulps
+from kronfast._kernels.sylvester.equation cimport promised_ulps
 
 cdef enum:
     # A gain is refined where the singular values of its weight are spread more than this, on average.
@@ -28,13 +28,6 @@ cdef enum:
 cdef size_t evaluation_bytes(const Coefficients *equation) noexcept nogil:
     return (9 * room_for_small(equation.f) + 6 * room_for_small(equation.b) + 4 * room_for_small(equation.r)
             + inversion_bytes(equation.r))
-
-
-cdef void transform_by(Small t, Small x, const lanes *like, Arena work) noexcept nogil:
-    """X = T X Tᴴ, for a Hermitian X."""
-    cdef Small left = take_small(&work, x)
-    multiply_small(t, x, c'N', REPLACE, left, like)
-    multiply_hermitian(left, t, REPLACE, x, like)
 
 
 cdef void split(Small x, double reach, Small high, Small low, const lanes *like) noexcept nogil:

@@ -6,6 +6,8 @@ from kronfast._kernels.sylvester.equation cimport Factors, Problem
 cdef enum:
     # A random probe understates the norm of an inverse by this factor about once in 300 tries.
     PROBE_MARGIN = 256
+    # Stable means a margin of this many eps of the norm. A pole that is nearer the boundary may lie on either side.
+    MARGIN_ULPS = 100
 
 cdef double operator_norm(const Factors *factors) noexcept nogil
 cdef size_t condition_bytes(const Problem *problem) noexcept nogil

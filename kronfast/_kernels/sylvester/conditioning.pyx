@@ -277,7 +277,7 @@ cdef bint is_stable_block(Factors *factors, Py_ssize_t start, Py_ssize_t stop, c
     cdef Py_ssize_t n = side.n, size = stop - start, i
     cdef const scalar *a = t + start * (n + 1)
     cdef int exponent = side.exponent[0] - side.exponent[1]
-    cdef double rounding = 100 * epsilon(factors.problem.kind), worst = -INFINITY, value, margin, e_norm = 1
+    cdef double rounding = MARGIN_ULPS * epsilon(factors.problem.kind), worst = -INFINITY, value, margin, e_norm = 1
     cdef complex128 eigenvalue
     if not is_identity(reduced_matrix(side, 1)):
         e_norm = spectral_norm(size, <const scalar *>side.t[1] + start * (n + 1), n, STABILITY_STEPS, work)

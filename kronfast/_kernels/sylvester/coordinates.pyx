@@ -16,8 +16,8 @@ from kronfast._kernels.base.sparse_products cimport are_few, multiply_banded, mu
 from kronfast._kernels.base.views cimport IDENTITY, View, column_major, is_identity
 from kronfast._kernels.schur.pencil cimport Pencil, is_divided, largest_block
 from kronfast._kernels.sylvester.equation cimport (
-    PROBES, Factors, Problem, larger_order, right_index, room_for_coefficient, room_for_solution, take_solution,
-    term_sign,
+    PROBES, Factors, Problem, larger_order, promised_ulps, right_index, room_for_coefficient, room_for_solution,
+    take_solution, term_sign,
 )
 
 # The share of the promised residual that a checked solution may have. The rest is for the rounding of the check.
@@ -239,7 +239,7 @@ cdef double share_of_bound(const Term *terms, bint adjoint, bint probed, const s
             term_size = fabs(terms[k].weight) * x_norm
             subtract_term(&terms[k], adjoint, m, n, width, x, v, residual, &term_size, work)
             size += term_size
-    size *= max(10, 3 * sqrt(<double>max(m, n))) * epsilon(kind_of(x)) * (sqrt(<double>PROBES) if probed else 1)
+    size *= promised_ulps(max(m, n)) * epsilon(kind_of(x)) * (sqrt(<double>PROBES) if probed else 1)
     return euclidean_norm(m * width, residual) / size if size else 0
 
 

@@ -138,6 +138,11 @@ cdef inline scalar *take_coefficient(Arena *work, const Factors *factors, const 
     return take_entries(work, larger_order(&factors.problem) * larger_order(&factors.problem), like)
 
 
+cdef inline double promised_ulps(Py_ssize_t order) noexcept nogil:
+    """The bound on a residual, in eps of its terms."""
+    return max(10, 3 * sqrt(<double>order))
+
+
 cdef inline double division_limit(Kind kind, Py_ssize_t n) noexcept nogil:
     """The largest condition at which a pencil is divided by an E beyond HARMLESS_GROWTH.
 

@@ -164,16 +164,21 @@ cdef inline int most_stages(const Problem *problem) noexcept nogil:
     return max(min(<int>(STAGE_BUDGET / sqrt(<double>order)), MOST_STAGES), FEWEST_STAGES)
 
 
+cdef inline bint fills_lanes(Py_ssize_t order, Py_ssize_t members, Py_ssize_t width) noexcept nogil:
+    """Whether there are enough members. Alone, one takes about 1 + width/order times as long as in full lanes."""
+    return members > 1 and min(members, width) * (order + width) >= width * order
+
+
 cdef inline bint suits_lanes(const Problem *problem, Py_ssize_t members, Py_ssize_t width) noexcept nogil:
-    """Whether a batch goes `width` members at a time. Alone, a member takes about 1 + width/order times as long."""
+    """Whether a batch goes `width` members at a time."""
     cdef Py_ssize_t order = larger_order(problem)
     if order > LARGEST_INTERLEAVED:
         return False
     if problem.path != CHOOSE:
         return problem.path == LANES_DOUBLING or problem.path == LANES_DIRECT
-    if members == 1 or (problem.root and order == 1) or (problem.shared and order > LARGEST_SHARED):
+    if (problem.root and order == 1) or (problem.shared and order > LARGEST_SHARED):
         return False
-    return min(members, width) * (order + width) >= width * order
+    return fills_lanes(order, members, width)
 
 
 cdef inline Path choose_path(const Factors *factors, bint hermitian, bint large_is_hermitian) noexcept nogil:
