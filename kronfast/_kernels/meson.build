@@ -34,6 +34,7 @@ hot_modules = {
   'riccati.quadratic_doubling': ['avx2', 'avx512'],
   'riccati.powers': ['avx2', 'avx512'],
   'riccati.fast_path': ['avx2', 'avx512'],
+  'systems.bands': ['avx2'],
 }
 
 sources = {}

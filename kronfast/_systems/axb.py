@@ -32,6 +32,7 @@ from kronfast._systems.driver import Job
 from kronfast._systems.iteration import Options, Run, Scale
 from kronfast._systems.problem import Operator, Problem
 from kronfast._systems.spectrum import extreme_eigenvalues
+from kronfast._systems.structures import read_structures, solve_from_free_solution
 from kronfast._systems.terms import Placed
 
 Equations = list[tuple[Array, Array, Array]]
@@ -45,6 +46,7 @@ def solve_axb_system(
     equations: Sequence[tuple[ArrayLike, ArrayLike, ArrayLike]],
     *,
     method: str = "auto",
+    structure: str | None = None,
     mu: float | None = None,
     x0: ArrayLike | None = None,
     rtol: float | None = None,
@@ -66,6 +68,8 @@ def solve_axb_system(
     method : {"auto", "direct", "krylov", "gi", "lsi"}
         "auto" gives the solution of minimum norm by the fastest accurate method. "direct" takes one or two
         equations. "krylov" is LSQR. "gi" and "lsi" are the iterations of Ding, Liu and Ding.
+    structure : {"symmetric", "hermitian", "skew", "centrosymmetric", "bisymmetric"}, optional
+        Solve among the square matrices of this kind, by "auto", "krylov" or "gi". "skew" means Xᵀ = −X.
     mu : float, optional
         The step of "gi" or "lsi". By default, an estimate of the optimal one.
     x0 : (m, n) array_like, optional
@@ -116,23 +120,25 @@ def solve_axb_system(
         raise ValueError(f'method "direct" takes one or two equations, but equations has {len(matrices)}; use "auto"')
     shape, dtype = (matrices[0][0].shape[1], matrices[0][1].shape[0]), matrices[0][0].dtype
 
+    if structure is not None and method in ("direct", "lsi"):
+        raise ValueError(f'structure needs method "auto", "krylov" or "gi", but method is {method!r}')
+    structures = read_structures(structure, [shape])
+    project = _as_problem(matrices, structures).operator.project if structures else np.asarray
+
     def present(x: Array) -> Array:
-        return x.reshape(shape[::-1]).T
+        return project(x).reshape(shape[::-1]).T
 
     options = iteration.read_options(dtype, rtol, maxiter, callback, progress, present)
-    first = None if start is None else start.ravel("F")
+    first = None if start is None else project(start.ravel("F"))
     system = LinearSystem.from_equations(matrices, method == "gi") if stationary else None
     if system is not None:
-        run, mu = _iterate(system, matrices, method, None if mu is None else float(mu), first, options)
-    elif stationary or not (problem := _as_problem(matrices)).is_finite():
+        run, mu = _iterate(system, matrices, structures, method, None if mu is None else float(mu), first, options)
+    elif stationary or not (problem := _as_problem(matrices, structures)).is_finite():
         if check_finite:
             require_finite(_named(matrices))
         run, mu = iteration.not_a_number("equations", shape[0] * shape[1], dtype, method), None
     else:
-        solver = partial(least_squares.solve, method=method, patient=options.maxiter == iteration.DEFAULT_MAXITER)
-        direct = least_squares.is_direct(method, len(matrices))
-        job = Job(problem, solver, first, options, "equations", to_rounding=direct or (method, rtol) == ("auto", None))
-        run = job.solve(solver(problem, None, options, False) if direct else None)
+        run = _solve(problem, method, first, options, (method, rtol) == ("auto", None))
     return iteration.conclude(run, present, mu)
 
 
@@ -229,19 +235,43 @@ def _unscaled_step(system: LinearSystem, method: str, mu: float, direction: int 
     return mu if method == "lsi" else scaled_number(mu, -2 * direction * system.exponents[0])
 
 
-def _as_problem(matrices: Equations) -> Problem:
+def _as_problem(matrices: Equations, structures: dict[int, str]) -> Problem:
     terms = [Placed(i, f"equations[{i}]", a, b, 0, False, False) for i, (a, b, _) in enumerate(matrices)]
     (a, b, _), sides = matrices[0], [f for _, _, f in matrices]
-    return Problem(Operator(terms, [(a.shape[1], len(b))], [f.shape for f in sides], a.dtype), sides)
+    return Problem(Operator(terms, [(a.shape[1], len(b))], [f.shape for f in sides], a.dtype, structures), sides)
+
+
+def _solve(problem: Problem, method: str, x0: Array | None, options: Options, to_rounding: bool) -> Run:
+    """By "auto", "direct" or "krylov"."""
+    operator = problem.operator
+    solver = partial(least_squares.solve, method=method, patient=options.maxiter == iteration.DEFAULT_MAXITER)
+    direct = least_squares.is_direct(method, len(problem.sides))
+    if not operator.structures:
+        job = Job(problem, solver, x0, options, "equations", to_rounding=direct or to_rounding)
+        return job.solve(solver(problem, None, options, False) if direct else None)
+    free = None
+    if direct and options.rtol and operator.rows >= operator.cols > 0:
+        free = solver(Problem(operator.unconstrained, problem.sides), None, options, False)
+    return solve_from_free_solution(
+        problem, free, x0, options, partial(Job, problem, solver, name="equations", to_rounding=to_rounding)
+    )
 
 
 def _iterate(
-    system: LinearSystem, matrices: Equations, method: str, mu: float | None, x0: Array | None, options: Options
+    system: LinearSystem,
+    matrices: Equations,
+    structures: dict[int, str],
+    method: str,
+    mu: float | None,
+    x0: Array | None,
+    options: Options,
 ) -> tuple[Run, float]:
     """Run GI or LSI, and return the step too."""
     # Where the condition is in question at all, the triangles mostly settle it, before LSI changes them.
     ill = condition_limit(system.dtype)
     in_doubt = bool(options.rtol) and least_squares.condition_bound(system.compressed()) >= ill
+    if structures:
+        system.constrain(_as_problem(matrices, structures).operator.constraints)
     if options.rtol:
         system.measure()
     if method == "lsi":
@@ -254,7 +284,7 @@ def _iterate(
     else:
         step = max(_unscaled_step(system, method, mu, -1), 5e-324)
     scale = Scale.of(*system.exponents)
-    norms = iteration.run(system, step, x0, scale, options, method)
+    norms = iteration.run(system, x0, scale, options, method, step)
     converged = system.status == OK if options.rtol else bool(norms[-1] == 0)
     x = shifted(system.iterate(best=True), scale.unknown, in_place=True)
     run = Run(x, shifted(norms, scale.residual), converged, method, in_doubt)
@@ -269,5 +299,5 @@ def _iterate(
             return run, mu
     if in_doubt or not norms[-1] <= options.rtol * system.f_norm:
         solver = partial(least_squares.solve, method="auto", patient=False)
-        Job(_as_problem(matrices), solver, None, options, "equations", to_rounding=True).review(run)
+        Job(_as_problem(matrices, structures), solver, None, options, "equations", to_rounding=True).review(run)
     return run, mu

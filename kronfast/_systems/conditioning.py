@@ -23,6 +23,8 @@ from kronfast._systems.problem import Operator
 TRIVIAL_WORK = 2e5
 _QUICK_WORK = 5e6
 LARGEST_WORK = 2e9
+#: Where the condition times the default rtol allows a larger error than this, an iteration goes on past that rtol.
+LARGEST_ERROR = 0.01
 #: Where the singular values can be had instead, a probe gives up after this many steps.
 _BRIEF_PROBE_STEPS = 500
 #: A matrix that is singular to rounding shows it by a small pivot. One whose pivots all pass this share of the largest
@@ -78,13 +80,23 @@ def explicit_work(operator: Operator) -> float:
     return operator.rows * operator.cols * min(operator.rows, operator.cols)
 
 
-def diagnose(operator: Operator, solve: Solve, most_steps: int) -> Diagnosis:
-    """Use the cheapest means that settles it. With too few steps for its probes, a large system may stay unknown."""
+def diagnose(operator: Operator, solve: Solve, most_steps: int, known_condition: Callable[[], float]) -> Diagnosis:
+    """Use the cheapest means that settles it. With too few steps for its probes, a large system may stay unknown.
+
+    `known_condition` is finite where a solver for square systems has met its own probes.
+    """
     by_factors = _diagnose_factors(operator)
-    if by_factors < Diagnosis(Verdict.UNIQUE, benign_limit(operator.dtype)) or len(operator.terms) == 1:
+    if by_factors < Diagnosis(Verdict.UNIQUE, benign_limit(operator.dtype)):
+        return by_factors
+    if operator.structures:  # a restriction may be far better conditioned
+        by_factors = by_factors if by_factors.verdict is Verdict.UNIQUE else Diagnosis(Verdict.UNKNOWN)
+    elif len(operator.terms) == 1:
         return by_factors
     found, work = Diagnosis(Verdict.UNKNOWN), explicit_work(operator)
-    if work > _QUICK_WORK and most_steps:
+    if work > _QUICK_WORK and (condition := known_condition()) < inf:
+        is_regular = condition < condition_limit(operator.dtype)
+        found = Diagnosis(Verdict.UNIQUE if is_regular else Verdict.ILL_CONDITIONED, condition)
+    elif work > _QUICK_WORK and most_steps:
         steps = most_steps if work > LARGEST_WORK else _BRIEF_PROBE_STEPS
         found = _diagnose_by_solving(operator, lambda f: solve(f, steps))
     if work <= LARGEST_WORK and found.verdict is not Verdict.UNIQUE:
@@ -102,10 +114,10 @@ def is_plainly_regular(operator: Operator, most_steps: int) -> bool:
     if operator.cols <= _MOST_UNKNOWNS_UNPLANTED:
         values = svdvals(operator.at_size_one().toarray(), check_finite=False)
         return bool(values[0] < benign_limit(operator.dtype) * values[-1])
-    system, planted = operator.compiled[0], _random_solution(operator)
+    system, planted = operator.compiled[0], random_vector(operator, 0)
     f = system.apply(planted)
     system.replace_right_side(f, frobenius(f))
-    system.start(0, _PLANTED_RTOL, None)
+    system.start(_PLANTED_RTOL, None)
     stride = _STEPS_BETWEEN_LOOKS + most_steps // 1000
     for _ in range(0, most_steps, stride):
         system.advance(stride)
@@ -116,12 +128,13 @@ def is_plainly_regular(operator: Operator, most_steps: int) -> bool:
     return False
 
 
-def _random_solution(operator: Operator) -> Array:
-    generator = np.random.default_rng(0)
-    planted = generator.standard_normal(operator.cols).astype(operator.dtype)
+def random_vector(operator: Operator, seed: int) -> Array:
+    """Fixed unknowns of standard normal entries, as far as their structures allow."""
+    generator = np.random.default_rng(seed)
+    x = generator.standard_normal(operator.cols).astype(operator.dtype, copy=False)
     if operator.dtype.kind == "c":
-        planted.imag = generator.standard_normal(operator.cols)
-    return planted
+        x.imag = generator.standard_normal(operator.cols)
+    return operator.project(x)
 
 
 def _diagnose_factors(operator: Operator) -> Diagnosis:
@@ -152,9 +165,9 @@ def _diagnose_factors(operator: Operator) -> Diagnosis:
 
 def _diagnose_explicitly(operator: Operator) -> Diagnosis:
     """On S with terms of size one in every row and column. What is left of terms that cancel stays small."""
-    matrix, sizes = operator.toarray(), operator.absolute.toarray()
+    matrix, sizes = operator.toarray(), operator.absolute.images_of(np.abs(operator.basis()))
     if operator.conjugates:
-        sizes = np.tile(sizes, (2, 2))
+        sizes = np.tile(sizes, (2, 1))
     for axis in (1, 0):
         tops = np.maximum(sizes.max(axis, keepdims=True), np.finfo(sizes.dtype).tiny)
         matrix, sizes = matrix / tops, sizes / tops
@@ -186,12 +199,12 @@ def _least_pivot(matrix: Array) -> float:
 
 def _diagnose_by_solving(operator: Operator, solve: Callable[[Array], tuple[Array, bool]]) -> Diagnosis:
     """Plant a random solution. What does not come back lies along the smallest singular values."""
-    eps, planted = epsilon(operator.dtype), _random_solution(operator)
+    eps, planted = epsilon(operator.dtype), random_vector(operator, 0)
     f = operator.apply(planted)
     found, converged = solve(f)
     lost = planted - found
     share = frobenius(lost) / frobenius(planted)
-    if share <= eps ** (1 / 3) and (converged or share <= eps**0.5) and operator.rows >= operator.cols:
+    if share <= eps ** (1 / 3) and (converged or share <= eps**0.5) and operator.rows >= operator.freedom:
         return Diagnosis(Verdict.UNIQUE, max(share / eps, 1))
     image = operator.apply(lost)
     bound = frobenius(f) * share / frobenius(image) if image.any() else inf
@@ -202,7 +215,7 @@ def _diagnose_by_solving(operator: Operator, solve: Callable[[Array], tuple[Arra
     if again <= min(share / 100, gap_limit(operator.dtype) * eps):
         return Diagnosis(Verdict.RANK_DEFICIENT, max(again / eps, 1))
     if bound < condition_limit(operator.dtype) and frobenius(lost - solve(image)[0]) <= frobenius(lost) / 10:
-        return Diagnosis(Verdict.UNIQUE if operator.rows >= operator.cols else Verdict.RANK_DEFICIENT, bound)
+        return Diagnosis(Verdict.UNIQUE if operator.rows >= operator.freedom else Verdict.RANK_DEFICIENT, bound)
     return Diagnosis(Verdict.ILL_CONDITIONED, bound)
 
 

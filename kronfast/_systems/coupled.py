@@ -7,29 +7,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kronfast._common.dense import frobenius, normalized
+from kronfast._common import errors
+from kronfast._common.dense import frobenius
 from kronfast._common.inputs import as_sequence, is_finite, name_factors, promote_matrices, require_shape
 from kronfast._common.results import IterationResult
 from kronfast._common.threads import on_team
 from kronfast._common.types import Array, Shape
-from kronfast._kernels.bindings.constants import CONTINUOUS, DISCRETE, GENERALIZED, ILL_CONDITIONED, OK
-from kronfast._kernels.bindings.equations import EquationBatch
-from kronfast._kernels.bindings.kronecker import AxbBatch
 from kronfast._systems import iteration
-from kronfast._systems.conditioning import TRIVIAL_WORK, explicit_work
+from kronfast._systems.blocks import Block, independent_blocks
 from kronfast._systems.driver import Job
-from kronfast._systems.iteration import Options, Run, Scale
-from kronfast._systems.least_squares import solve_by_svd
+from kronfast._systems.iteration import Options, Run
+from kronfast._systems.methods import Methods
+from kronfast._systems.preconditioners import read_preconditioner
 from kronfast._systems.problem import Operator, Problem, flatten, split
-from kronfast._systems.terms import (
-    Placed,
-    Term,
-    build_system,
-    name_coefficients,
-    place_terms,
-    read_terms,
-    unknown_shape,
-)
+from kronfast._systems.structures import commutes_with_projection, read_structures, solve_from_free_solution
+from kronfast._systems.terms import Placed, Term, name_coefficients, place_terms, read_terms, unknown_shape
 
 
 @on_team
@@ -37,6 +29,8 @@ def solve_coupled(
     terms: Sequence[Sequence[Term]],
     rhs: Sequence[ArrayLike],
     *,
+    structure: str | Sequence[str | None] | None = None,
+    preconditioner: Any = None,
     x0: Sequence[ArrayLike] | None = None,
     rtol: float | None = None,
     maxiter: int | None = None,
@@ -46,10 +40,11 @@ def solve_coupled(
 ) -> IterationResult:
     """Solve the equations ``Σ terms[i] = rhs[i]``, in the least-squares sense where they are inconsistent.
 
-    LSQR finds the solution nearest `x0`, and a step costs each term and its adjoint once. A single equation that is
-    A X B = F, or A X B + C X D = F with one solution, goes to its direct solver instead, and a small system on
-    which LSQR uses up the default `maxiter` goes to an SVD. A square system with one solution is solved to `rtol` in
-    every scalar equation, whatever the units of its equations and unknowns.
+    Terms that share a side are merged, and independent blocks are solved apart. A square system with one solution then
+    goes to a direct solver if it is a Sylvester equation, A X + XᵀB = C, a coupled Sylvester pair or the like, and
+    otherwise to GMRES or CG, preconditioned by two terms that are fitted to it. It is solved to `rtol` in every scalar
+    equation, whatever the units of its equations and unknowns. Any other system goes to LSQR, which finds the
+    least-squares solution nearest `x0`. A banded or sparse coefficient costs a step only the entries that it holds.
 
     Parameters
     ----------
@@ -57,6 +52,12 @@ def solve_coupled(
         The terms of each equation. Their shapes fix those of the unknowns.
     rhs : sequence of array_like
         The right side of each equation.
+    structure : str or sequence, optional
+        For each unknown, or one for all: None, "symmetric", "hermitian", "skew" (Xᵀ = −X), "centrosymmetric" or
+        "bisymmetric". The solution is sought among such matrices, and has the structure exactly.
+    preconditioner : factorization, LinearOperator or callable, optional
+        For one square equation in one unknown, what solves it approximately: a result of `factor_sylvester` or
+        `factor_lyapunov`, an operator on the C-ordered entries, or a function from a matrix to a matrix.
     x0 : sequence of array_like, optional
         The first iterate of each unknown, zero by default.
     rtol, maxiter, callback, progress, check_finite
@@ -65,12 +66,12 @@ def solve_coupled(
     Returns
     -------
     IterationResult
-        With a tuple of the unknowns in `x`, even of one.
+        With a tuple of the unknowns in `x`, even of one. Its `method` is "direct", "gmres", "cg", or "krylov" for LSQR.
 
     Warns
     -----
     ConvergenceWarning
-        If the iteration stops short.
+        If the iteration stops short, or stalls.
     LinAlgWarning
         If the system is ill-conditioned to working precision, or has a solution that needs a part that was cut.
 
@@ -96,38 +97,68 @@ def solve_coupled(
     for name, shape in zip(starts, shapes, strict=False):
         require_shape(name, named[name], shape, "the terms")
 
+    operator = Operator(placed, shapes, [f.shape for f in right_sides], dtype, read_structures(structure, shapes))
+    if preconditioner is not None:
+        operator = operator.with_terms(placed, read_preconditioner(preconditioner, operator))
+
     def present(x: Array) -> tuple[Array, ...]:
-        return tuple(split(x, shapes))
+        return tuple(split(operator.project(x), shapes))
 
     options = iteration.read_options(dtype, rtol, maxiter, callback, progress, present)
-    problem = Problem(Operator(placed, shapes, [f.shape for f in right_sides], dtype), right_sides)
     if not check_finite and not all(map(is_finite, named.values())):
-        return iteration.conclude(
-            iteration.not_a_number("terms and rhs", problem.operator.cols, dtype, "krylov"), present
+        return iteration.conclude(iteration.not_a_number("terms and rhs", operator.cols, dtype, "krylov"), present)
+    problem, first = Problem(operator, right_sides), None
+    if starts:
+        first = operator.project(flatten([named[name] for name in starts]))
+    # A callback, and a fixed number of steps, need all blocks to advance together.
+    blocks = independent_blocks(operator) if options.rtol and callback is None else []
+    run = _solve_apart(problem, blocks, first, options) if len(blocks) > 1 else _solve(problem, first, options)
+    return iteration.conclude(run, present)
+
+
+def _solve_apart(problem: Problem, blocks: Sequence[Block], x0: Array | None, options: Options) -> Run:
+    """As if side by side: a block that is done waits for the others. Each kind of warning is given once."""
+    shapes, runs = problem.operator.unknowns, []
+    unknowns: dict[int, Array] = {}
+    warnings: dict[type, Warning] = {}
+    with errors.warnings_sent_to(lambda warning: warnings.update({type(warning): warning})):
+        for block in blocks:
+            part = Problem(block.of(problem.operator), [problem.sides[i] for i in block.equations])
+            start = None if x0 is None else flatten([split(x0, shapes)[k] for k in block.unknowns])
+            runs.append(_solve(part, start, options))
+            unknowns.update(zip(block.unknowns, split(runs[-1].x, part.operator.unknowns), strict=True))
+    for warning in warnings.values():
+        errors.warn(warning)
+    longest = max(runs, key=lambda run: (len(run.norms), run.method != "direct"))
+    norms = np.hypot.reduce([np.pad(run.norms, (0, len(longest.norms) - len(run.norms)), "edge") for run in runs])
+    x = flatten([unknowns[k] for k in range(len(shapes))])
+    method = next((run.method for run in (longest, *runs) if run.method != "direct"), "direct")
+    return Run(x, norms, all(run.converged for run in runs), method)
+
+
+def _solve(problem: Problem, x0: Array | None, options: Options) -> Run:
+    operator, methods = problem.operator, Methods(patient=options.maxiter == iteration.DEFAULT_MAXITER)
+
+    def job(problem: Problem, x0: Array | None, options: Options, first: Run | None = None) -> Job:
+        to_rounding = first is not None and first.method == "direct" and first.converged
+        return Job(
+            problem, methods, x0, options, "terms", to_rounding=to_rounding, known_condition=methods.known_condition
         )
-    first = flatten([named[name] for name in starts]) if starts else None
-    direct = _solve_directly(problem) if options.rtol else None
-    solver = partial(_solve, patient=options.maxiter == iteration.DEFAULT_MAXITER)
-    job = Job(problem, solver, first, options, "terms", to_rounding=direct is not None and direct.converged)
-    return iteration.conclude(job.solve(direct), present)
 
-
-def _solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool, *, patient: bool) -> Run:
-    """A direct solver that finds its equation nearly singular gives one solution of many, and not the least."""
-    direct = _solve_directly(problem) if options.rtol else None
-    if direct is not None and direct.converged and (full_rank or not direct.in_doubt):
-        return direct
-    operator, (f, f_exponent) = problem.operator, normalized(problem.f)
-    system, exponent = build_system(operator.terms, operator.unknowns, operator.results, f)
-    system.measure()
-    run = iteration.run_lsqr(system, x0, Scale.of(exponent, f_exponent), options)
-    is_exhausted = patient and options.rtol and not run.converged and options.maxiter >= iteration.DEFAULT_MAXITER
-    if is_exhausted and (explicit := solve_by_svd(problem, x0, full_rank)) is not None:
-        return explicit
-    if operator.rows < operator.cols:
-        is_cheap_to_judge = len(operator.terms) == 1 or explicit_work(operator) <= TRIVIAL_WORK
-        return run._replace(in_doubt=run.in_doubt or is_cheap_to_judge)
-    return run._replace(in_doubt=run.in_doubt or None)
+    if not operator.structures:
+        first = methods.attempt(problem, x0, options)
+        return job(problem, x0, options, first).solve(first)
+    free = Problem(operator.unconstrained, problem.sides)
+    if not (options.rtol and commutes_with_projection(operator)):
+        first = methods.attempt_directly(free) if options.rtol else None
+        return solve_from_free_solution(problem, first, x0, options, partial(job, problem))
+    # No structured unknown reaches the rest of the right side, and no other is needed for this part.
+    free = free.with_right_side(operator.project(problem.f))
+    first = methods.attempt(free, x0, options)
+    if first is None or (first.method == "direct" and first.in_doubt):
+        return job(problem, x0, options).solve(None)
+    run = job(free, x0, options, first).solve(first)
+    return run._replace(norms=np.hypot(run.norms, frobenius(problem.f - free.f)))
 
 
 def _unknown_shapes(terms: Sequence[Placed], results: Sequence[Shape]) -> list[Shape]:
@@ -141,33 +172,3 @@ def _unknown_shapes(terms: Sequence[Placed], results: Sequence[Shape]) -> list[S
         if unknown not in found:
             raise ValueError(f"unknown {unknown} appears in no term, although unknown {max(found)} does")
     return [found[unknown][0] for unknown in range(len(found))]
-
-
-def _solve_directly(problem: Problem) -> Run | None:
-    """Solve one square equation of one or two terms. Any other system gets None."""
-    terms, shapes, f = problem.operator.terms, problem.operator.unknowns, problem.sides[0]
-    operations = {(term.transpose, term.conjugate and f.dtype.kind == "c") for term in terms}
-    if len(problem.sides) > 1 or len(shapes) > 1 or len(terms) > 2 or len(operations) > 1 or not f.size:
-        return None
-    transpose, conjugate = operations.pop()
-    if shapes[0] != (f.shape[::-1] if transpose else f.shape):
-        return None
-    x = np.empty(f.shape, f.dtype)
-    identities = [np.eye(order, dtype=f.dtype) for order in f.shape]
-    given: list[list[Any]] = [[term.a, term.b] for term in terms]
-    filled = [[eye if y is None else y for y, eye in zip(pair, identities, strict=True)] for pair in given]
-    if len(terms) == 1:
-        status = AxbBatch(filled[0][0], filled[0][1], f, x).solve()
-    else:
-        form, coefficients = GENERALIZED, [filled[0][0], filled[1][0], filled[0][1], filled[1][1]]
-        for first, second in [(0, 1), (1, 0)]:
-            if given[first][1] is None and given[second][0] is None:
-                form, coefficients = CONTINUOUS, [filled[first][0], None, filled[second][1], None]
-            elif given[second][0] is None and given[second][1] is None:
-                form, coefficients = DISCRETE, [-filled[first][0], None, filled[first][1], None]
-        status = EquationBatch(form, coefficients, f, x).solve()
-    if status not in (OK, ILL_CONDITIONED):
-        return Run(np.zeros(f.size, f.dtype), np.full(2, frobenius(f)), False, "direct", True)
-    unknown = (x.conj() if conjugate else x).ravel("C" if transpose else "F")
-    norms = np.array([frobenius(f), frobenius(problem.residual(unknown))])
-    return Run(unknown, norms, True, "direct", status == ILL_CONDITIONED)

@@ -5,7 +5,9 @@ units must not change the answer, so the equations are rescaled only where the s
 only where it has full column rank.
 """
 
+from collections.abc import Callable
 from functools import partial
+from math import inf
 
 import numpy as np
 
@@ -28,9 +30,7 @@ _SPARE_STEPS = 200
 #: taken where they give a condition under the first of these, or cost less than the second as a factor in it.
 _GOOD_CONDITION = 100
 _WORTH_OF_EVEN_SOLUTION = 16
-#: Where the condition times the default rtol allows a larger error than this, an iteration goes on past that rtol.
-_LARGEST_ERROR = 0.01
-#: It warns if it runs out of steps while the condition times its backward error is still above this.
+#: An iteration warns if it runs out of steps while the condition times its backward error is still above this.
 _USELESS_ERROR = 0.05
 #: Equations or unknowns whose terms differ by this factor are taken to be in different units.
 _MIXED_UNITS = 1e3
@@ -43,14 +43,26 @@ def _report(run: Run, warning: Warning | None) -> None:
 
 
 class Job:
-    """One call. `name` is the caller's argument. With `to_rounding`, runs and corrections go on past rtol."""
+    """One call. `name` is the caller's argument. With `to_rounding`, runs and corrections go on past rtol.
+
+    `known_condition` is that of an operator as far as the solver has proved it, and otherwise infinite.
+    """
 
     def __init__(
-        self, problem: Problem, solver: Solver, x0: Array | None, options: Options, name: str, *, to_rounding: bool
+        self,
+        problem: Problem,
+        solver: Solver,
+        x0: Array | None,
+        options: Options,
+        name: str,
+        *,
+        to_rounding: bool,
+        known_condition: Callable[[Operator], float] = lambda _: inf,
     ) -> None:
+        self._known_condition = known_condition
         self._problem, self._solver, self._x0, self._options, self._name = problem, solver, x0, options, name
         operator = self._operator = problem.operator
-        self._is_square, self._is_empty = operator.rows == operator.cols, not operator.rows * operator.cols
+        self._is_square, self._is_empty = operator.rows == operator.freedom, not operator.rows * operator.freedom
         self._rtol = options.rtol or iteration.default_rtol(operator.dtype)
         self._aim = iteration.least_rtol(operator.dtype) if to_rounding else options.rtol
         self._is_default = options.rtol == iteration.default_rtol(operator.dtype)
@@ -68,11 +80,11 @@ class Job:
     def _is_even(self) -> bool:
         return is_plainly_even(self._problem) or self._equilibration.is_even
 
-    def solve(self, direct: Run | None) -> Run:
-        """Solve, given what a direct solver has made of the problem in the caller's units, if one has tried."""
+    def solve(self, first: Run | None) -> Run:
+        """Solve, given what a direct or preconditioned method has made of the problem in the caller's units, if any."""
         # Trials in the wrong units may overflow. Every test below fails for Inf and NaN.
         with np.errstate(all="ignore"):
-            run, warning = self._solve(direct)
+            run, warning = self._solve(first)
         if run.method == "direct" and self._options.callback is not None:
             self._options.callback(run.x.copy())
         _report(run, warning)
@@ -101,7 +113,13 @@ class Job:
         if first.converged and not self._is_in_doubt(first):
             if self._needs_nothing(first):
                 return first, None
-            if self._is_even and self._given.is_consistent(first.x, self._consistency):
+            if first.method in iteration.PRECONDITIONED:
+                # Its preconditioner has units of its own, and a test that each equation passes by itself needs none.
+                correct = partial(self._history.correct, self._given, False)
+                first = first._replace(x=self._given.criterion.refine(first.x, self._tolerance, correct))
+                if self._needs_nothing(first):
+                    return self._history.result(self._given, first.x, True), None
+            elif self._is_even and self._given.is_consistent(first.x, self._consistency):
                 first = first._replace(x=self._refine(self._given, first.x, False))
                 if self._given.criterion.is_met(first.x, self._tolerance):
                     return self._history.result(self._given, first.x, True), None
@@ -146,7 +164,7 @@ class Job:
         else:
             run = self._start(frame, full_rank)
         if run.converged and not ill and (consistent or frame.is_consistent(run.x, self._consistency)):
-            if unique and self._is_default and diagnosis.condition * self._rtol > _LARGEST_ERROR:
+            if unique and self._is_default and diagnosis.condition * self._rtol > conditioning.LARGEST_ERROR:
                 run = run._replace(x=self._polish(frame, run.x))
                 allowed = max(_USELESS_ERROR / diagnosis.condition, self._operator.rounding)
                 if not (self._history.steps_left or frame.is_consistent(run.x, allowed)):
@@ -183,7 +201,8 @@ class Job:
 
     def _diagnose_in(self, frame: Frame, most_steps: int) -> tuple[Frame, Diagnosis]:
         operator = frame.problem.operator.at_size_one()
-        return frame, conditioning.diagnose(operator, partial(self._probe, operator), most_steps)
+        known = partial(self._known_condition, operator)
+        return frame, conditioning.diagnose(operator, partial(self._probe, operator), most_steps, known)
 
     def _probe(self, operator: Operator, f: Array, most_steps: int) -> tuple[Array, bool]:
         options = Options(epsilon(f.dtype), most_steps, None, False)
@@ -263,7 +282,8 @@ class Job:
     def _failure(self, run: Run, diagnosis: Diagnosis) -> Warning:
         if diagnosis.verdict is Verdict.ILL_CONDITIONED:
             return messages.ill_conditioned(self._name, run, diagnosis.condition)
-        return messages.stopped_short(run, self._problem.f_norm, self._rtol)
+        has_stalled = run.method in ("krylov", *iteration.PRECONDITIONED) and self._history.steps_left > 0
+        return messages.stopped_short(run, self._problem.f_norm, self._rtol, has_stalled)
 
     def _residual_warning(self, diagnosis: Diagnosis) -> Warning | None:
         """A residual that is left is a fault only of a square system that has a solution in exact arithmetic."""

@@ -14,9 +14,11 @@ from kronfast._common.progress import progress_bar
 from kronfast._common.results import IterationResult
 from kronfast._common.types import Array, DType
 from kronfast._kernels.bindings.constants import NO_CONVERGENCE, OK
+from kronfast._kernels.bindings.krylov import KrylovIteration
 from kronfast._kernels.bindings.systems import LinearSystem
 
 DEFAULT_MAXITER = 10_000
+PRECONDITIONED = ("gmres", "cg")
 #: The compiled loop returns to Python about this often, for Ctrl-C and the progress bar.
 _SECONDS_PER_CALL = 0.05
 #: Rounding in the compression alone leaves a relative residual of 4 to 7 eps, so no more steps would lower this.
@@ -81,19 +83,24 @@ class Run(NamedTuple):
     in_doubt: bool | None = False
 
 
-def run(system: LinearSystem, mu: float, x0: Array | None, scale: Scale, options: Options, label: str) -> Array:
-    """Iterate until the system's status says stop, or for maxiter steps, and return the scaled residual norms."""
+def run(
+    system: LinearSystem | KrylovIteration, x0: Array | None, scale: Scale, options: Options, label: str, *step: float
+) -> Array:
+    """Iterate until the system's status says stop, or for maxiter steps, and return the scaled residual norms.
+
+    A `step` selects the gradient iteration of a LinearSystem.
+    """
     if x0 is not None:
         finite, x0 = is_finite(x0), shifted(x0, -scale.unknown)
         if finite and not is_finite(x0):
             raise ValueError(
                 "x0 is so large for this system that its residual overflows; start nearer, or leave it out"
             )
-    history = [np.array([system.start(mu, options.rtol, x0)])]
+    history = [np.array([system.start(options.rtol, x0, *step)])]
     if x0 is not None and not system.f_norm:
         # No residual is small against a right side of zero, so the first residual stands in for its norm.
         system.replace_right_side(np.zeros(system.shape[0], system.dtype), history[0][0])
-        system.start(mu, options.rtol, x0)
+        system.start(options.rtol, x0, *step)
     # The first call takes what fits in a few milliseconds. Later ones go by the clock.
     left, steps = options.maxiter, max(1, 20_000 // (1 + sum(system.shape)))
     with progress_bar(options.progress, left, label) as advance_bar:
@@ -113,7 +120,7 @@ def run(system: LinearSystem, mu: float, x0: Array | None, scale: Scale, options
 
 def run_lsqr(system: LinearSystem, x0: Array | None, scale: Scale, options: Options) -> Run:
     """LSQR's residual never rises, so its last iterate is its best."""
-    norms = run(system, 0, x0, scale, options, "krylov")
+    norms = run(system, x0, scale, options, "krylov")
     converged = system.status == OK or bool(norms[-1] <= options.rtol * system.f_norm)
     x = shifted(system.iterate(), scale.unknown, in_place=True)
     return Run(x, shifted(norms, scale.residual), converged, "krylov", _shows_ill_condition(norms, system.dtype))

@@ -12,7 +12,14 @@ from kronfast._common.types import Array, DType
 from kronfast._kernels.bindings.constants import OK, condition_limit
 from kronfast._kernels.bindings.systems import LinearSystem
 from kronfast._systems import direct, iteration
-from kronfast._systems.conditioning import LARGEST_WORK, benign_limit, bound_by_triangle, gap_limit
+from kronfast._systems.conditioning import (
+    LARGEST_WORK,
+    TRIVIAL_WORK,
+    benign_limit,
+    bound_by_triangle,
+    explicit_work,
+    gap_limit,
+)
 from kronfast._systems.iteration import Options, Run, Scale
 from kronfast._systems.problem import Problem
 from kronfast._systems.spectrum import explicit_matrix
@@ -37,6 +44,8 @@ def solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool,
     system = LinearSystem.from_equations(given, True)
     if system is None:
         raise errors.overflowed(operator.dtype)
+    if operator.structures:  # which neither the direct methods nor LSI's preconditioner would keep
+        return solve_by_lsqr(problem, system, Scale.of(*system.exponents), x0, options, full_rank, patient)
     equations = system.compressed()
     if is_direct(method, len(equations)):
         cut = _rank_cut(max(max(x.shape) for equation in given for x in equation), system.dtype, full_rank)
@@ -44,10 +53,10 @@ def solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool,
             found = direct.solve_two(equations, cut) if equations[1:] else direct.solve_one(equations[0], cut)
             return _direct_run(system, found, equations)
     rows, cols = system.shape
-    explicit_work = _explicit_work(rows, cols) if method == "auto" else inf
+    svd_work = _svd_work(rows, cols) if method == "auto" else inf
     bound = condition_bound(equations)
     determined = bound < condition_limit(system.dtype)
-    if not determined and explicit_work <= _QUICK_EXPLICIT_WORK:
+    if not determined and svd_work <= _QUICK_EXPLICIT_WORK:
         return _direct_run(system, _solve_explicitly(equations, full_rank), equations)
     system.measure()
     # The preconditioner changes which of several solutions is found, so it needs there to be only one.
@@ -56,7 +65,7 @@ def solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool,
         system.precondition()
     run = iteration.run_lsqr(system, x0, Scale.of(*system.exponents), options)
     patient = patient and options.maxiter >= iteration.DEFAULT_MAXITER
-    if system.status != OK and patient and explicit_work <= _LARGEST_EXPLICIT_WORK:
+    if system.status != OK and patient and svd_work <= _LARGEST_EXPLICIT_WORK:
         return _direct_run(system, _solve_explicitly(equations, full_rank), equations)
     if not unique:
         return run._replace(in_doubt=run.in_doubt or rows >= cols or len(equations) == 1)
@@ -68,23 +77,47 @@ def solve(problem: Problem, x0: Array | None, options: Options, full_rank: bool,
     return run._replace(in_doubt=_preconditioner_condition(equations) >= limit)
 
 
-def solve_by_svd(problem: Problem, x0: Array | None, full_rank: bool) -> Run | None:
+def solve_by_lsqr(
+    problem: Problem,
+    system: LinearSystem,
+    scale: Scale,
+    x0: Array | None,
+    options: Options,
+    full_rank: bool,
+    patient: bool,
+) -> Run:
+    """Plain LSQR on a compiled form of any problem, which finds the least-squares solution nearest x0."""
+    operator = problem.operator
+    system.constrain(operator.constraints)
+    system.measure()
+    run = iteration.run_lsqr(system, x0, scale, options)
+    is_exhausted = patient and options.rtol and not run.converged and options.maxiter >= iteration.DEFAULT_MAXITER - 1
+    if is_exhausted and (explicit := _solve_by_svd(problem, x0, full_rank)) is not None:
+        return explicit
+    if operator.rows < operator.freedom:
+        is_cheap_to_judge = (len(operator.terms) == 1 and not operator.structures) or explicit_work(
+            operator
+        ) <= TRIVIAL_WORK
+        return run._replace(in_doubt=run.in_doubt or is_cheap_to_judge)
+    return run._replace(in_doubt=run.in_doubt or None)
+
+
+def _solve_by_svd(problem: Problem, x0: Array | None, full_rank: bool) -> Run | None:
     """The least-squares solution nearest x0 of any system, or None where its matrix is too large."""
     operator = problem.operator
     width = 1 + operator.conjugates
-    if _explicit_work(width * operator.rows, width * operator.cols) > LARGEST_WORK:
+    if _svd_work(width * operator.rows, width * operator.cols) > LARGEST_WORK:
         return None
     matrix, (f, f_exponent) = (
         operator.at_size_one().toarray(),
         normalized(problem.f if x0 is None else problem.residual(x0)),
     )
-    found = _solve_matrix(matrix, np.concatenate([f.real, f.imag]) if operator.conjugates else f, full_rank)
-    step = found.x[: operator.cols] + 1j * found.x[operator.cols :] if operator.conjugates else found.x
+    step = operator.from_coordinates(_solve_matrix(matrix, operator.as_column(f), full_rank).x)
     x = shifted(step, f_exponent - operator.compiled[1]) + (0 if x0 is None else x0)
     return Run(x, np.array([problem.f_norm, frobenius(problem.residual(x))]), True, "direct", True)
 
 
-def _explicit_work(rows: int, cols: int) -> float:
+def _svd_work(rows: int, cols: int) -> float:
     return rows * cols * min(rows, cols) if rows * cols <= _MOST_EXPLICIT_ENTRIES else inf
 
 
@@ -117,7 +150,7 @@ def _recovers_planted(equations: list[direct.Equation], maxiter: int) -> bool:
     if not trial.precondition():
         return False
     options = Options(epsilon(trial.dtype), maxiter, None, False)
-    iteration.run(trial, 0, None, Scale(0, 0), options, "")
+    iteration.run(trial, None, Scale(0, 0), options, "")
     return frobenius(trial.iterate() - planted) <= epsilon(trial.dtype) ** (1 / 3)
 
 

@@ -6,21 +6,27 @@ from scipy.linalg import LinAlgWarning
 from kronfast._common import errors
 from kronfast._common.errors import ConvergenceWarning
 from kronfast._kernels.bindings.constants import condition_limit
-from kronfast._systems.iteration import Run
+from kronfast._systems.iteration import PRECONDITIONED, Run
+
+#: LSQR needs about ten steps for each unit of the condition number.
+_MANY_STEPS = 1000
 
 
 class IllConditionedConvergenceWarning(ConvergenceWarning, LinAlgWarning):
     """An iteration stopped short on an ill-conditioned system. A filter for either warning sees it."""
 
 
-def stopped_short(run: Run, f_norm: float, rtol: float) -> Warning:
+def stopped_short(run: Run, f_norm: float, rtol: float, has_stalled: bool) -> Warning:
     reached = float(np.fmin.reduce(run.norms)) / (f_norm or float(run.norms[0]) or 1)
     where = (
         "before its smaller equations met" if reached <= rtol else f"at a relative residual of {reached:.3g}, short of"
     )
-    return ConvergenceWarning(
-        f"{run.method} stopped after {len(run.norms) - 1} steps {where} rtol={rtol:.3g}; raise maxiter or rtol"
-    )
+    verb, advice = ("stalled", "raise rtol") if has_stalled else ("stopped", "raise maxiter or rtol")
+    if run.method in PRECONDITIONED and has_stalled:
+        advice = "try a preconditioner that is nearer to the equation, or raise rtol"
+    elif run.method == "krylov" and len(run.norms) > _MANY_STEPS:
+        advice += ", look for equations that nearly repeat others, or give solve_coupled a preconditioner"
+    return ConvergenceWarning(f"{run.method} {verb} after {len(run.norms) - 1} steps {where} rtol={rtol:.3g}; {advice}")
 
 
 def ill_conditioned(name: str, run: Run, condition: float) -> Warning:

@@ -1,7 +1,8 @@
 """A system S x = f as its terms and right sides. A vector holds its matrices one after another, column by column."""
 
-from collections.abc import Sequence
-from math import hypot
+from collections.abc import Callable, Mapping, Sequence
+from itertools import accumulate
+from math import hypot, prod
 
 import numpy as np
 
@@ -10,11 +11,17 @@ from kronfast._common.decisions import is_negligible
 from kronfast._common.dense import epsilon, frobenius, normalized, product, shifted
 from kronfast._common.inputs import is_finite
 from kronfast._common.types import Array, Shape
-from kronfast._kernels.bindings.systems import LinearSystem
+from kronfast._kernels.bindings.constants import STRUCTURES
+from kronfast._kernels.bindings.systems import LinearSystem, project_unknown
+from kronfast._systems.algebra import typical_gain
+from kronfast._systems.simplify import Simplified, simplify
 from kronfast._systems.terms import Placed, build_system, scaled_terms
 
 #: This many rows or columns of a dense matrix bound its sums and maxima well enough, at no pass over all of it.
 SAMPLE = 32
+
+#: From a right side to about a multiple of its solution.
+Preconditioner = Callable[[Array], Array]
 
 
 def flatten(matrices: Sequence[Array]) -> Array:
@@ -29,14 +36,61 @@ def split(vector: Array, shapes: Sequence[Shape]) -> list[Array]:
     return matrices
 
 
+def _freedom(structure: str, n: int, dtype: np.dtype) -> float:
+    """The number of free entries in a structured matrix, of which a real one in a complex matrix counts half."""
+    if structure == "hermitian" and dtype.kind == "c":
+        return n * n / 2
+    special = {"skew": n * (n - 1) // 2, "centrosymmetric": (n * n + 1) // 2, "bisymmetric": (n + 1) ** 2 // 4}
+    return special.get(structure, n * (n + 1) // 2)
+
+
 class Operator:
-    """The map S from all unknowns to all equations."""
+    """The map S from all unknowns to all equations. `structures` restricts it, by unknown."""
 
     def __init__(
-        self, terms: Sequence[Placed], unknowns: Sequence[Shape], results: Sequence[Shape], dtype: np.dtype
+        self,
+        terms: Sequence[Placed],
+        unknowns: Sequence[Shape],
+        results: Sequence[Shape],
+        dtype: np.dtype,
+        structures: Mapping[int, str] | None = None,
+        preconditioner: Preconditioner | None = None,
     ) -> None:
         self.terms, self.unknowns, self.results, self.dtype = terms, unknowns, results, dtype
+        self.structures, self.preconditioner = structures or {}, preconditioner
         self.rows, self.cols = (sum(m * n for m, n in shapes) for shapes in (results, unknowns))
+        #: The dimension of its domain.
+        self.freedom = self.cols + sum(
+            _freedom(structure, unknowns[k][0], dtype) - prod(unknowns[k]) for k, structure in self.structures.items()
+        )
+
+    def with_terms(self, terms: Sequence[Placed], preconditioner: Preconditioner | None) -> "Operator":
+        return Operator(terms, self.unknowns, self.results, self.dtype, self.structures, preconditioner)
+
+    @cached_property
+    def unconstrained(self) -> "Operator":
+        return Operator(self.terms, self.unknowns, self.results, self.dtype, None, self.preconditioner)
+
+    @cached_property
+    def constraints(self) -> list[tuple[int, int, int]]:
+        """The structures as the kernels take them."""
+        starts = [0, *accumulate(map(prod, self.unknowns))]
+        return [(STRUCTURES[name], starts[k], self.unknowns[k][0]) for k, name in self.structures.items()]
+
+    def project(self, x: Array) -> Array:
+        """The nearest unknowns that have their structures. That is x itself where there are none."""
+        x = x.copy() if self.structures else x
+        for constraint in self.constraints:
+            project_unknown(x, constraint)
+        return x
+
+    @cached_property
+    def simplified(self) -> Simplified:
+        return simplify(self.terms, self.results, self.dtype)
+
+    @cached_property
+    def typical_gains(self) -> list[float]:
+        return list(map(typical_gain, self.terms))
 
     @property
     def rounding(self) -> float:
@@ -46,7 +100,9 @@ class Operator:
     @cached_property
     def compiled(self) -> tuple[LinearSystem, int]:
         """S over a power of two, and that power."""
-        return build_system(self.terms, self.unknowns, self.results, np.zeros(self.rows, self.dtype))
+        system, exponent = build_system(self.terms, self.unknowns, self.results, np.zeros(self.rows, self.dtype))
+        system.constrain(self.constraints)
+        return system, exponent
 
     def apply(self, x: Array, adjoint: bool = False) -> Array:
         (system, exponent), (x, x_exponent) = self.compiled, normalized(x)
@@ -68,18 +124,44 @@ class Operator:
     @property
     def conjugates(self) -> bool:
         """Whether S is linear over the real numbers only."""
-        return self.dtype.kind == "c" and any(term.conjugate for term in self.terms)
+        return self.dtype.kind == "c" and (
+            any(term.conjugate for term in self.terms) or "hermitian" in self.structures.values()
+        )
+
+    def basis(self) -> Array:
+        """An orthonormal basis of the domain, in rows. Where S conjugates, it is one over the real numbers."""
+        units = np.eye(self.cols, dtype=self.dtype)
+        units = np.vstack([units, 1j * units]) if self.conjugates else units
+        if not self.structures:
+            return units
+        images = np.array([self.project(unit) for unit in units])
+        # Entries that mirror each other have one image, which the first of them stands for.
+        images = images[images.any(1) & (np.argmax(images != 0, 1) == np.argmax(units != 0, 1))]
+        return images / np.linalg.norm(images, axis=1, keepdims=True)
+
+    def images_of(self, vectors: Array) -> Array:
+        """S times each row, as the columns of a matrix."""
+        system, exponent = self.compiled
+        images = np.array([system.apply(x) for x in vectors], self.dtype).reshape(len(vectors), self.rows)
+        return shifted(images.T, exponent, in_place=True)
+
+    def as_column(self, f: Array) -> Array:
+        """Where S conjugates, all real parts and then all imaginary parts."""
+        return np.concatenate([f.real, f.imag]) if self.conjugates else f
 
     def toarray(self) -> Array:
-        """S. Where it conjugates, the real matrix that acts on all real parts and then all imaginary parts."""
-        (system, exponent), units = self.compiled, np.eye(self.cols, dtype=self.dtype)
-        matrix = np.array([system.apply(x) for x in (np.vstack([units, 1j * units]) if self.conjugates else units)]).T
-        return shifted(np.vstack([matrix.real, matrix.imag]) if self.conjugates else matrix, exponent, in_place=True)
+        """S, from coordinates in the `basis` to what `as_column` gives."""
+        return self.as_column(self.images_of(self.basis()))
+
+    def from_coordinates(self, y: Array) -> Array:
+        if self.structures:
+            return product(y[None], self.basis())[0]
+        return y[: self.cols] + 1j * y[self.cols :] if self.conjugates else y
 
     def at_size_one(self) -> "Operator":
         """S over a power of two. It may itself be out of range, where its solution and right side are not."""
         terms, exponent = scaled_terms(self.terms, self.results, self.dtype)
-        return Operator(terms, self.unknowns, self.results, self.dtype) if exponent else self
+        return self.with_terms(terms, self.preconditioner) if exponent else self
 
     def coefficients(self, term: Placed) -> tuple[Array, Array]:
         """A and B, with identities written out."""

@@ -20,6 +20,8 @@ def extreme_eigenvalues(system: LinearSystem, accuracy: float) -> tuple[float, f
     equations = system.compressed()
     if not rows or not cols:
         return 0.0, 0.0, 0.0
+    if system.is_constrained:
+        return _lanczos(system, max(accuracy, 100 * epsilon(system.dtype)))
     if len(equations) == 1:
         (small_a, large_a), (small_b, large_b) = (_nonzero_range(x) for x in equations[0][:2])
         return (small_a * small_b) ** 2, (large_a * large_b) ** 2, 0.0

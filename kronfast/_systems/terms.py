@@ -42,9 +42,11 @@ class Term(Record):
     def __post_init__(self) -> None:
         choose("trans", self.trans, ("N", "T", "C", "H", "conj"))
         vars(self)["unknown"] = count_of("unknown", self.unknown)
+        # The kernels take A and Bᴴ column by column.
         for name in "ab":
             if (x := getattr(self, name)) is not None:
-                vars(self)[name] = matrix = frozen_copy(as_matrix(name, as_array(name, x)))
+                matrix = as_matrix(name, as_array(name, x))
+                vars(self)[name] = frozen_copy(matrix.T).T if name == "a" else frozen_copy(matrix)
                 blas_type(name, matrix.dtype)
 
 
@@ -61,6 +63,10 @@ class Placed(NamedTuple):
 
     def exponent(self) -> int:
         return sum(exponent_of(x) for x in (self.a, self.b) if x is not None)
+
+    def is_moderate(self) -> bool:
+        """Whether products and ratios of its coefficients with those of other such terms are far from any limit."""
+        return all(abs(exponent_of(x)) <= np.finfo(x.dtype).maxexp // 16 for x in (self.a, self.b) if x is not None)
 
     def vanishes(self) -> bool:
         return any(x is not None and not x.any() for x in (self.a, self.b))
@@ -118,6 +124,8 @@ def unknown_shape(term: Placed, result: Shape, result_name: str) -> Shape:
 def scaled_terms(terms: Sequence[Placed], results: Sequence[Shape], dtype: np.dtype) -> tuple[list[Placed], int]:
     """The terms that do not vanish over a power of two, and that power. It is 0 where they are of moderate size."""
     terms = [term for term in terms if not term.vanishes()]
+    if all(term.is_moderate() for term in terms):
+        return terms, 0
     exponent = max((term.exponent() for term in terms), default=0)
     if abs(exponent) <= np.finfo(dtype).maxexp // 8:
         exponent = 0

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kronfast._common.caching import cached_property
-from kronfast._common.dense import exponent_of, product, shifted
+from kronfast._common.dense import exponent_of, normalized, product, shifted
 from kronfast._common.scaling import magnitudes, power_of, rescaled, times_powers
 from kronfast._common.types import Array, Shape
-from kronfast._systems.problem import SAMPLE, Operator, Problem, flatten
+from kronfast._systems.problem import SAMPLE, Operator, Preconditioner, Problem, flatten
 from kronfast._systems.terms import Placed
 
 #: For each matrix, one vector along its rows and one along its columns.
@@ -51,7 +51,12 @@ class Units(NamedTuple):
         operator = problem.operator
         terms = [self._convert_term(term, operator.dtype) for term in operator.terms]
         sides = [rescaled(side, *pair) for side, pair in zip(problem.sides, self.equations, strict=True)]
-        return Problem(Operator(terms, operator.unknowns, operator.results, operator.dtype), sides)
+        given = operator.preconditioner
+        return Problem(operator.with_terms(terms, given and self._convert_preconditioner(given)), sides)
+
+    def _convert_preconditioner(self, given: Preconditioner) -> Preconditioner:
+        rows, cols = self.powers()
+        return lambda r: normalized(times_powers(given(times_powers(r, rows.min() - rows)), cols.min() - cols))[0]
 
     def _convert_term(self, term: Placed, dtype: np.dtype) -> Placed:
         (u, v), (p, q) = self.equations[term.equation], self.unknowns[term.unknown][:: -1 if term.transpose else 1]
@@ -326,9 +331,20 @@ class Equilibration:
 
     def _at_size_one(self, equations: Axes, unknowns: Axes) -> Units:
         """The same operator, with a right side of size one."""
+        for k, structure in self._operator.structures.items():
+            unknowns[k] = _keeping(structure, *unknowns[k])
         pairs = zip(self._problem.sides, equations, strict=True)
         top = max((_top_power(side, *pair) for side, pair in pairs if side.any()), default=0)
         return Units([[u - top, v] for u, v in equations], [[p + top, q] for p, q in unknowns])
+
+
+def _keeping(structure: str, rows: Array, cols: Array) -> list[Array]:
+    """The nearest units in which an unknown has the same structure: entries that mirror each other share theirs."""
+    if structure != "centrosymmetric":
+        rows = cols = (rows + cols) // 2
+    if structure in ("centrosymmetric", "bisymmetric"):
+        rows, cols = (rows + rows[::-1]) // 2, (cols + cols[::-1]) // 2
+    return [rows, cols]
 
 
 def _raised(weights: Axes, exponents: Sequence[int]) -> Axes:

@@ -285,6 +285,34 @@ cdef inline int tgsen(Py_ssize_t n, blas_bint *chosen, scalar *a, scalar *b, sca
     return <int>info
 
 
+cdef inline double tgsyl(Py_ssize_t m, Py_ssize_t n, scalar *a, scalar *b, scalar *c, scalar *d, scalar *e, scalar *f,
+                         blas_int *work) noexcept nogil:
+    """A R − L B = s·C and D R − L E = s·F on two QZ forms. R replaces C, L replaces F, and s is returned.
+
+    A pivot at the level of rounding is raised to that level. `work` holds m + n + 6 integers.
+    """
+    cdef blas_int m_ = m, n_ = n, job = 0, one = 1, info = 0
+    cdef char plain = c'N'
+    cdef float scale32 = 1, separation32 = 0
+    cdef double scale = 1, separation = 0
+    cdef scalar unused = 0
+    cdef Py_ssize_t *ticket = enter_blas()
+    if scalar is float:
+        lapack.stgsyl(&plain, &job, &m_, &n_, a, &m_, b, &n_, c, &m_, d, &m_, e, &n_, f, &m_, &scale32, &separation32,
+                      &unused, &one, work, &info)
+    elif scalar is double:
+        lapack.dtgsyl(&plain, &job, &m_, &n_, a, &m_, b, &n_, c, &m_, d, &m_, e, &n_, f, &m_, &scale, &separation,
+                      &unused, &one, work, &info)
+    elif scalar is complex64:
+        lapack.ctgsyl(&plain, &job, &m_, &n_, a, &m_, b, &n_, c, &m_, d, &m_, e, &n_, f, &m_, &scale32, &separation32,
+                      &unused, &one, work, &info)
+    else:
+        lapack.ztgsyl(&plain, &job, &m_, &n_, a, &m_, b, &n_, c, &m_, d, &m_, e, &n_, f, &m_, &scale, &separation,
+                      &unused, &one, work, &info)
+    leave_blas(ticket)
+    return scale * scale32
+
+
 cdef inline void geqrt(Py_ssize_t m, Py_ssize_t n, scalar *a, Py_ssize_t lda, scalar *t, scalar *work) noexcept nogil:
     """A = Q R for m ≥ n ≥ 1, by recursive panels. `t` and `work` hold QR_BLOCK·n entries."""
     cdef blas_int m_ = m, n_ = n, lda_ = lda, block = min(n, QR_BLOCK), ldt = QR_BLOCK, info = 0

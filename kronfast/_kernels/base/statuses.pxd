@@ -15,6 +15,7 @@ cdef enum Status:
     DIVERGED = -9      # an iteration's step is too large
     UNBALANCE = -10    # balancing spoiled the residual: solve again without it
     UNDIVIDE = -11     # a divided pencil leaves a doubt: solve again from its QZ form
+    STALLED = -12      # an iteration has stopped gaining, short of its tolerance
 
 
 cdef inline Status worse(Status first, Status second) noexcept nogil:

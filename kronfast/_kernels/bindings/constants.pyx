@@ -3,6 +3,7 @@
 from kronfast._kernels.base cimport lapack, scalars, statuses, units
 from kronfast._kernels.kronecker cimport factor_condition, factoring
 from kronfast._kernels.sylvester cimport conditioning, equation, paths
+from kronfast._kernels.systems cimport structures
 
 OK = <int>statuses.OK
 ILL_CONDITIONED = <int>statuses.ILL_CONDITIONED
@@ -44,6 +45,14 @@ PROBE_MARGIN = <int>conditioning.PROBE_MARGIN
 
 NARROW_RATIO = <int>paths.NARROW_RATIO
 
+STRUCTURES = {
+    "symmetric": <int>structures.SYMMETRIC,
+    "hermitian": <int>structures.HERMITIAN,
+    "skew": <int>structures.SKEW,
+    "centrosymmetric": <int>structures.CENTROSYMMETRIC,
+    "bisymmetric": <int>structures.BISYMMETRIC,
+}
+
 
 cdef scalars.Kind precision_of(dtype) except *:
     return scalars.FLOAT32 if dtype.char in "fF" else scalars.FLOAT64
@@ -55,3 +64,7 @@ def condition_limit(dtype):
 
 def tolerated_grading(dtype):
     return units.tolerated_grading(precision_of(dtype))
+
+
+def promised_ulps(Py_ssize_t order):
+    return equation.promised_ulps(order)

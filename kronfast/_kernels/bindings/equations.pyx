@@ -89,11 +89,6 @@ cdef object eigenvalue_of(const Pencil *side, Py_ssize_t i):
 cdef class Factorization:
     """The reduced sides of one nonempty equation. Batches in any number of threads only read it."""
 
-    cdef Factors factors
-    cdef object coefficients, owner
-    cdef Factorization undivided  # kept from the first time that a right side needs the QZ forms
-    cdef readonly bint stable
-
     def __init__(self, int form, coefficients, *, bint levelled=False, bint divides=True):
         a, e, b, f = self.coefficients = coefficients
         cdef Scaling scaling = LEVELLED if levelled else BALANCED

@@ -4,25 +4,27 @@ The solvers in Python that drive these keep the team open.
 """
 
 cimport cython
+from blas_integer cimport blas_int
 from libc.math cimport sqrt
 from libc.string cimport memcpy
 
-from kronfast._kernels.base.arenas cimport Arena, counting_arena, take, take_arena
+from kronfast._kernels.base.arenas cimport Arena, counting_arena, room_for, take
 from kronfast._kernels.base.dense cimport copy
-from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, item_size
+from kronfast._kernels.base.lapack cimport tgsyl
+from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, item_size, scalar
 from kronfast._kernels.base.statuses cimport OK, Status
 from kronfast._kernels.base.team cimport FLOPS_PER_READ
 from kronfast._kernels.base.views cimport IDENTITY, View, column_major
 from kronfast._kernels.bindings.buffers cimport allocate, entries_of, require_matrix, view_of
 from kronfast._kernels.bindings.gil cimport release_gil_for, retake_gil
 from kronfast._kernels.systems cimport axb_system
-from kronfast._kernels.systems.axb_system cimport AxbSystem, Equation, carve_axb
+from kronfast._kernels.systems.axb_system cimport Equation, carve_axb
+from kronfast._kernels.systems.bands cimport Bands, Stretch, count_bands, fill_bands
 from kronfast._kernels.systems.iterations cimport (
     Iteration, advance, carve_iteration, measure_system, read_iterate, start_iteration,
 )
-from kronfast._kernels.systems.terms cimport (
-    Coefficient, Operator, Survey, Term, apply_operator, seat_terms, survey_term,
-)
+from kronfast._kernels.systems.structures cimport Constraint, Structure, project
+from kronfast._kernels.systems.terms cimport Coefficient, Operator, Survey, Term, apply_untyped, seat_terms, survey_term
 
 import numpy as np
 
@@ -35,12 +37,6 @@ cdef double flops_for(double entries) noexcept:
 @cython.final
 cdef class LinearSystem:
     """A least-squares problem on a sum of terms, and the state of one iteration on it."""
-
-    cdef AxbSystem axb
-    cdef Iteration iteration
-    cdef double flops  # of applying the operator
-    cdef object owners
-    cdef readonly object dtype
 
     @staticmethod
     def from_equations(equations, bint even_out):
@@ -63,7 +59,7 @@ cdef class LinearSystem:
         arena = counting_arena()
         carve_axb(&self.axb, &arena, views.a.kind, count, views.a.cols, views.b.rows, rows, rows + count)
         carve_iteration(&self.iteration, &arena, &self.axb.system)
-        self.owners, self.dtype = allocate(&arena, arena.used), equations[0][0].dtype
+        self.owners, self.dtype = [allocate(&arena, arena.used)], equations[0][0].dtype
         carve_axb(&self.axb, &arena, views.a.kind, count, views.a.cols, views.b.rows, rows, rows + count)
         carve_iteration(&self.iteration, &arena, &self.axb.system)
         self.flops = flops_for(self.axb.system.op.unknown_size) * count
@@ -84,22 +80,27 @@ cdef class LinearSystem:
         cdef Survey survey = Survey(0, 0, 0, 0)
         cdef Py_ssize_t i
         cdef Arena arena
-        table = allocate(&arena, len(terms) * sizeof(Term))
-        op[0] = Operator(rhs.kind, len(terms), unknown_size, rhs.rows, <Term *>arena.base, 1, counting_arena())
+        self.owners, self.dtype = [terms, f, allocate(&arena, len(terms) * sizeof(Term))], f.dtype
+        op[0] = Operator(rhs.kind, len(terms), unknown_size, rhs.rows, <Term *>arena.base, 1, counting_arena(), 0, NULL)
         for i, (left, right, unknown, equation, transpose, conjugate) in enumerate(terms):
-            op.terms[i] = Term(coefficient_of(left, rhs.kind), coefficient_of(right, rhs.kind), unknown, equation,
-                               transpose, conjugate)
+            op.terms[i] = Term(coefficient_of(left, rhs.kind, self.owners),
+                               coefficient_of(right, rhs.kind, self.owners), unknown, equation, transpose, conjugate)
             survey_term(&survey, &op.terms[i], not isinstance(left, int), not isinstance(right, int), rhs.kind)
         self.flops = flops_for(max(unknown_size, rhs.rows)) * len(terms)
         cdef size_t work_bytes = seat_terms(op, survey)
         self.axb.system.f, self.axb.system.f_norm = entries_of(f, rhs.kind, rhs.rows, False), f_norm
-        arena = counting_arena()
-        take(&arena, work_bytes)
-        carve_iteration(&self.iteration, &arena, &self.axb.system)
-        self.owners, self.dtype = (terms, f, table, allocate(&arena, arena.used)), f.dtype
-        op.work = take_arena(&arena, work_bytes)
-        carve_iteration(&self.iteration, &arena, &self.axb.system)
+        self.owners.append(allocate(&op.work, work_bytes))
         return self
+
+    cdef int furnish(self) except -1:
+        """Give the iteration its vectors. An operator that is only applied needs none."""
+        cdef Arena arena = counting_arena()
+        cdef Iteration counted
+        if self.iteration.system == NULL:
+            carve_iteration(&counted, &arena, &self.axb.system)
+            self.owners.append(allocate(&arena, arena.used))
+            carve_iteration(&self.iteration, &arena, &self.axb.system)
+        return 0
 
     @property
     def shape(self):
@@ -113,6 +114,15 @@ cdef class LinearSystem:
     @property
     def f_norm(self):
         return self.axb.system.f_norm
+
+    @property
+    def is_constrained(self):
+        return self.axb.system.op.constraint_count > 0
+
+    @property
+    def norm(self):
+        """After `measure`, a lower estimate of ‖S‖₂."""
+        return self.axb.system.norm
 
     @property
     def outside(self):
@@ -141,7 +151,18 @@ cdef class LinearSystem:
             ))
         return equations
 
+    def constrain(self, constraints):
+        """Keep some unknowns to a structure, each given as (structure, start, order)."""
+        cdef Operator *op = &self.axb.system.op
+        cdef Arena arena
+        cdef Py_ssize_t i
+        self.owners.append(allocate(&arena, len(constraints) * sizeof(Constraint)))
+        for i, constraint in enumerate(constraints):
+            (<Constraint *>arena.base)[i] = constraint_of(constraint, op.unknown_size)
+        op.constraint_count, op.constraints = len(constraints), <Constraint *>arena.base
+
     def measure(self):
+        self.furnish()
         released = release_gil_for(4 * self.flops)
         measure_system(&self.iteration)
         retake_gil(released)
@@ -161,14 +182,7 @@ cdef class LinearSystem:
         cdef char *source = entries_of(x, op.kind, op.equation_size if adjoint else op.unknown_size, False)
         cdef char *target = view_of(y).data
         released = release_gil_for(self.flops)
-        if op.kind == FLOAT32:
-            apply_operator(op, adjoint, 1, <float *>source, 0, <float *>target)
-        elif op.kind == FLOAT64:
-            apply_operator(op, adjoint, 1, <double *>source, 0, <double *>target)
-        elif op.kind == COMPLEX64:
-            apply_operator(op, adjoint, 1, <complex64 *>source, 0, <complex64 *>target)
-        else:
-            apply_operator(op, adjoint, 1, <complex128 *>source, 0, <complex128 *>target)
+        apply_untyped(op, adjoint, 1, source, 0, target)
         retake_gil(released)
         return y
 
@@ -177,10 +191,11 @@ cdef class LinearSystem:
         memcpy(self.axb.system.f, entries_of(f, op.kind, op.equation_size, False), f.nbytes)
         self.axb.system.f_norm, self.axb.system.outside = f_norm, 0
 
-    def start(self, double mu, double rtol, x0):
+    def start(self, double rtol, x0, double mu=0):
         """Start at a contiguous x0, or at zero for None, and return the residual norm. mu = 0 selects LSQR."""
         cdef Operator *op = &self.axb.system.op
         cdef bint from_x = x0 is not None
+        self.furnish()
         if from_x:
             memcpy(self.iteration.x, entries_of(x0, op.kind, op.unknown_size, False), x0.nbytes)
         released = release_gil_for(2 * self.flops)
@@ -206,8 +221,82 @@ cdef class LinearSystem:
         return x
 
 
-cdef Coefficient coefficient_of(object matrix, Kind kind) except *:
+cdef const Bands *bands_of(Py_ssize_t rows, Py_ssize_t cols, const scalar *a, list owners) except? NULL:
+    """The nonzero entries of a coefficient where they are few, and otherwise null."""
+    cdef Bands counts
+    cdef Arena arena
+    if not count_bands(rows, cols, a, &counts):
+        return NULL
+    owners.append(allocate(&arena, room_for(sizeof(Bands)) + room_for(counts.count * sizeof(Stretch))
+                           + room_for(counts.entries * sizeof(scalar))))
+    cdef Bands *bands = <Bands *>take(&arena, sizeof(Bands))
+    bands[0] = Bands(counts.count, counts.entries, <Stretch *>take(&arena, counts.count * sizeof(Stretch)),
+                     take(&arena, counts.entries * sizeof(scalar)))
+    fill_bands(rows, cols, a, bands)
+    return bands
+
+
+cdef Coefficient coefficient_of(object matrix, Kind kind, list owners) except *:
     if isinstance(matrix, int):
-        return Coefficient(IDENTITY, matrix, matrix, False)
+        return Coefficient(IDENTITY, matrix, matrix, False, NULL)
     cdef View view = view_of(matrix)
-    return Coefficient(entries_of(matrix.T, kind, view.rows * view.cols, False), view.rows, view.cols, False)
+    cdef Coefficient a = Coefficient(entries_of(matrix.T, kind, view.rows * view.cols, False), view.rows, view.cols,
+                                     False, NULL)
+    if kind == FLOAT32:
+        a.bands = bands_of(a.rows, a.cols, <const float *>a.entries, owners)
+    elif kind == FLOAT64:
+        a.bands = bands_of(a.rows, a.cols, <const double *>a.entries, owners)
+    elif kind == COMPLEX64:
+        a.bands = bands_of(a.rows, a.cols, <const complex64 *>a.entries, owners)
+    else:
+        a.bands = bands_of(a.rows, a.cols, <const complex128 *>a.entries, owners)
+    return a
+
+
+cdef Constraint constraint_of(object constraint, Py_ssize_t unknown_size) except *:
+    structure, start, order = constraint
+    if not 0 <= start <= unknown_size - order * order:
+        raise ValueError("a structured unknown does not fit the vector of all unknowns")
+    return Constraint(<Structure><int>structure, start, order)
+
+
+def project_unknown(x, constraint):
+    """Replace one unknown in a contiguous vector of all by the nearest with its structure. See `constrain`."""
+    cdef View view = view_of(x)
+    cdef Constraint placed = constraint_of(constraint, view.rows)
+    cdef char *entries = entries_of(x, view.kind, view.rows, True)
+    if view.kind == FLOAT32:
+        project(&placed, <float *>entries)
+    elif view.kind == FLOAT64:
+        project(&placed, <double *>entries)
+    elif view.kind == COMPLEX64:
+        project(&placed, <complex64 *>entries)
+    else:
+        project(&placed, <complex128 *>entries)
+
+
+cdef inline double tgsyl_as(Py_ssize_t m, Py_ssize_t n, scalar **matrices, blas_int *work) noexcept nogil:
+    return tgsyl(m, n, matrices[0], matrices[1], matrices[2], matrices[3], matrices[4], matrices[5], work)
+
+
+def solve_triangular_pair(a, b, c, d, e, f):
+    """LAPACK's tgsyl on nonempty arrays in Fortran's order, of which it overwrites C and F. Return its scale."""
+    cdef View view = view_of(c)
+    cdef Py_ssize_t m = view.rows, n = view.cols, k
+    cdef void *matrices[6]
+    cdef double scale
+    cdef Arena work
+    for k, (matrix, size) in enumerate(zip((a, b, c, d, e, f), (m * m, n * n, m * n) * 2)):
+        matrices[k] = entries_of(matrix.T, view.kind, size, k % 3 == 2)
+    _owner = allocate(&work, (m + n + 6) * sizeof(blas_int))
+    released = release_gil_for(<double>FLOPS_PER_READ * m * n * (m + n))
+    if view.kind == FLOAT32:
+        scale = tgsyl_as(m, n, <float **>matrices, <blas_int *>work.base)
+    elif view.kind == FLOAT64:
+        scale = tgsyl_as(m, n, <double **>matrices, <blas_int *>work.base)
+    elif view.kind == COMPLEX64:
+        scale = tgsyl_as(m, n, <complex64 **>matrices, <blas_int *>work.base)
+    else:
+        scale = tgsyl_as(m, n, <complex128 **>matrices, <blas_int *>work.base)
+    retake_gil(released)
+    return scale

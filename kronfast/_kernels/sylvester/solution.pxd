@@ -18,4 +18,6 @@ cdef size_t solution_bytes(const Problem *problem) noexcept nogil
 cdef bint is_acceptable(const Factors *factors, RightSide *rhs, bint unchecked, const scalar *y,
                         Arena work) noexcept nogil
 cdef Status solve_factored(const Factors *factors, RightSide *rhs, scalar *y, Arena work) noexcept nogil
+cdef size_t unchecked_bytes(const Problem *problem) noexcept nogil
+cdef void solve_unchecked(const Factors *factors, scalar *x, Arena work) noexcept nogil
 cdef bint solve_by_series(Factors *factors, RightSide *rhs, scalar *y, Arena work) noexcept nogil

@@ -18,8 +18,8 @@ from kronfast._kernels.sylvester.entrywise cimport (
     unrefined_error,
 )
 from kronfast._kernels.sylvester.equation cimport (
-    GAVE_UP, HARMLESS_GROWTH, INCONSISTENT, SMALL_ENTRIES, SOLVED, UNCHECKED, Factors, Outcome, Problem, growth_of,
-    has_quotients, room_for_solution, take_solution,
+    CONDITION, GAVE_UP, HARMLESS_GROWTH, INCONSISTENT, SMALL_ENTRIES, SOLVED, UNCHECKED, Factors, Outcome, Problem,
+    growth_of, has_quotients, room_for_solution, take_solution,
 )
 from kronfast._kernels.sylvester.leaves cimport NO_ZERO_PIVOT
 from kronfast._kernels.sylvester.triangular cimport solve_triangular, triangular_bytes
@@ -59,6 +59,20 @@ cdef double solve_in_place(const Factors *factors, const RightSide *rhs, scalar 
     cdef double dropped = solve_triangular(factors, rhs.adjoint, rhs.hermitian, y, work)
     change_basis(factors, rhs.adjoint, False, rhs.hermitian, y, work)
     return dropped
+
+
+cdef size_t unchecked_bytes(const Problem *problem) noexcept nogil:
+    return room_for_solution(problem) + triangular_bytes(problem)
+
+
+cdef void solve_unchecked(const Factors *factors, scalar *x, Arena work) noexcept nogil:
+    """Replace a column-major Q by X, for a caller that looks at the residual itself."""
+    cdef View view = column_major(x, kind_of(x), factors.problem.m, factors.problem.n, factors.problem.m)
+    cdef RightSide rhs = RightSide(view, largest(view), False, False, 0, 0, CONDITION)
+    cdef scalar *y = take_solution(&work, factors, x)
+    enter(factors, &rhs, y)
+    solve_in_place(factors, &rhs, y, work)
+    leave(factors, &rhs, y, view)
 
 
 cdef Status solve_reduced(const Factors *factors, RightSide *rhs, scalar *y, Arena work) noexcept nogil:

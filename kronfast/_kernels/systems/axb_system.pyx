@@ -24,7 +24,7 @@ from kronfast._kernels.systems.terms cimport (
 
 
 cdef inline Coefficient carve_coefficient(Arena *arena, Kind kind, Py_ssize_t rows, Py_ssize_t cols) noexcept nogil:
-    return Coefficient(take(arena, min(rows, cols) * cols * item_size(kind)), min(rows, cols), cols, rows >= cols)
+    return Coefficient(take(arena, min(rows, cols) * cols * item_size(kind)), min(rows, cols), cols, rows >= cols, NULL)
 
 
 cdef void carve_axb(AxbSystem *axb, Arena *arena, Kind kind, Py_ssize_t count, Py_ssize_t m, Py_ssize_t n,
@@ -33,10 +33,11 @@ cdef void carve_axb(AxbSystem *axb, Arena *arena, Kind kind, Py_ssize_t count, P
     cdef Operator *op = &axb.system.op
     cdef Py_ssize_t size = item_size(kind), stacked_left = 0, stacked_right = 0, longest = max(m, n), p, q, i
     cdef Term term
-    axb.system.metric = Term(Coefficient(IDENTITY, m, m, True), Coefficient(IDENTITY, n, n, True), 0, 0, False, False)
+    axb.system.metric = Term(Coefficient(IDENTITY, m, m, True, NULL), Coefficient(IDENTITY, n, n, True, NULL), 0, 0,
+                             False, False)
     cdef Survey survey = Survey(0, 0, 0, term_bytes(&axb.system.metric, kind))
     cdef size_t compressing = 0
-    op[0] = Operator(kind, count, m * n, 0, <Term *>take(arena, count * sizeof(Term)), 1, counting_arena())
+    op[0] = Operator(kind, count, m * n, 0, <Term *>take(arena, count * sizeof(Term)), 1, counting_arena(), 0, NULL)
     for i in range(count):
         p, q = rows[i], cols[i]
         term = Term(carve_coefficient(arena, kind, p, m), carve_coefficient(arena, kind, q, n),

@@ -1,4 +1,5 @@
 from kronfast._kernels.base.arenas cimport Arena
+from kronfast._kernels.base.scalars cimport Kind, epsilon, scalar
 from kronfast._kernels.base.statuses cimport Status
 from kronfast._kernels.systems.terms cimport System
 
@@ -18,9 +19,16 @@ cdef struct Iteration:
     void *w        # the iterate a step ago; in LSQR, the search direction
     Arena work     # for the stopping test
     double alpha, phi, rho, operator_norm, caution  # LSQR's recurrences
+    double least_gradient                           # its smallest ‖Sᴴr‖/‖S‖ so far
+    double checked_residual, checked_gradient       # ‖R‖ and that, at its last check for a stall
 
+cdef double normalize(Py_ssize_t size, scalar *x) noexcept nogil
 cdef void carve_iteration(Iteration *iteration, Arena *arena, System *system) noexcept nogil
 cdef void measure_system(Iteration *iteration) noexcept nogil
 cdef void start_iteration(Iteration *iteration, double mu, double rtol, bint from_x) noexcept nogil
 cdef Py_ssize_t advance(Iteration *iteration, Py_ssize_t steps, double *history) noexcept nogil
 cdef void read_iterate(Iteration *iteration, bint best, void *x) noexcept nogil
+
+
+cdef inline double rounding_of_residual(Kind kind, double operator_norm, double x_norm, double f_norm) noexcept nogil:
+    return 10 * epsilon(kind) * (operator_norm * x_norm + f_norm)

@@ -1,6 +1,6 @@
 """The gradient iteration and LSQR (Paige and Saunders, 1982) on a sum of terms, with one stopping test."""
 
-from libc.math cimport fabs, hypot, isfinite
+from libc.math cimport INFINITY, fabs, hypot, isfinite
 from libc.string cimport memcpy
 
 from kronfast._kernels.base.arenas cimport Arena, room_for, take, take_arena, take_entries
@@ -8,9 +8,17 @@ from kronfast._kernels.base.dense cimport combine, euclidean_norm, set_zero
 from kronfast._kernels.base.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, complex64, complex128, epsilon, item_size, real_part, scalar,
 )
-from kronfast._kernels.base.statuses cimport DIVERGED, NO_CONVERGENCE, OK
+from kronfast._kernels.base.statuses cimport DIVERGED, NO_CONVERGENCE, OK, STALLED
 from kronfast._kernels.base.views cimport is_identity
 from kronfast._kernels.systems.terms cimport Operator, System, apply_operator, apply_term, estimate_norm, leave_metric
+
+# LSQR has stalled if doubling its steps has left these shares of the residual and of the gradient. On a plateau from
+# which it recovers, or on the way to an inconsistent system's minimum, the gradient keeps falling.
+cdef double STALLED_RESIDUAL = 0.99
+cdef double STALLED_GRADIENT = 0.5
+
+cdef enum:
+    FIRST_LSQR_CHECK = 1024
 
 cdef enum Request:
     MEASURE
@@ -43,7 +51,7 @@ cdef double form_residual(Iteration *iteration, scalar *r) noexcept nogil:
     return inside
 
 
-cdef inline bint has_stalled(const Iteration *iteration) noexcept nogil:
+cdef inline bint has_stopped_falling(const Iteration *iteration) noexcept nogil:
     return iteration.steps > 0 and (
         iteration.residual >= iteration.previous * (1 - 4 * epsilon(iteration.system.op.kind)))
 
@@ -56,13 +64,13 @@ cdef bint has_converged(Iteration *iteration, const scalar *x) noexcept nogil:
         return False
     if iteration.residual <= iteration.rtol * system.f_norm:
         return True
-    if not has_stalled(iteration):
+    if not has_stopped_falling(iteration):
         return False
     cdef Arena work = iteration.work
     cdef scalar *callers = take_entries(&work, size, x)  # the iterate, and then the gradient
     leave_metric(&system.metric, size, x, callers)
-    cdef double rounding = 10 * epsilon(system.op.kind) * (
-        system.norm * euclidean_norm(size, callers) + system.f_norm)
+    cdef double rounding = rounding_of_residual(system.op.kind, system.norm, euclidean_norm(size, callers),
+                                                system.f_norm)
     cdef const scalar *gradient = <scalar *>iteration.g
     if not is_identity(system.metric.left.entries):
         apply_term(&system.metric, True, 1, gradient, 0, callers, system.op.work)
@@ -112,6 +120,16 @@ cdef void restart_lsqr(Iteration *iteration, scalar *u) noexcept nogil:
     memcpy(iteration.w, iteration.g, op.unknown_size * sizeof(scalar))
 
 
+cdef void watch_for_stall(Iteration *iteration, double gradient) noexcept nogil:
+    iteration.least_gradient = min(iteration.least_gradient, gradient)
+    if iteration.steps < FIRST_LSQR_CHECK or iteration.steps & (iteration.steps - 1):
+        return
+    if (iteration.rtol and iteration.status != OK and iteration.residual > STALLED_RESIDUAL * iteration.checked_residual
+            and iteration.least_gradient > STALLED_GRADIENT * iteration.checked_gradient):
+        iteration.status = STALLED
+    iteration.checked_residual, iteration.checked_gradient = iteration.residual, iteration.least_gradient
+
+
 cdef void lsqr_step(Iteration *iteration, scalar *u) noexcept nogil:
     cdef const System *system = iteration.system
     cdef Py_ssize_t size = system.op.unknown_size
@@ -140,9 +158,10 @@ cdef void lsqr_step(Iteration *iteration, scalar *u) noexcept nogil:
     cdef double rounding = 4 * eps * (system.f_norm + iteration.operator_norm * euclidean_norm(size, x))
     if iteration.phi <= rounding or gradient <= 4 * eps * iteration.phi or (
             iteration.residual <= iteration.caution * iteration.rtol * system.f_norm) or (
-            has_stalled(iteration) and gradient <= iteration.caution * iteration.rtol * iteration.residual):
+            has_stopped_falling(iteration) and gradient <= iteration.caution * iteration.rtol * iteration.residual):
         restart_lsqr(iteration, u)
         iteration.caution *= 0.1
+    watch_for_stall(iteration, gradient)
 
 
 cdef void perform_as(Iteration *iteration, Request request, scalar *r, scalar *out) noexcept nogil:
@@ -191,6 +210,7 @@ cdef void start_iteration(Iteration *iteration, double mu, double rtol, bint fro
     """Start from zero, or from what the caller put in `iteration.x` in the variables before preconditioning."""
     iteration.mu, iteration.rtol, iteration.steps, iteration.status = mu, rtol, 0, NO_CONVERGENCE
     iteration.has_best, iteration.operator_norm, iteration.caution = False, 0, 1
+    iteration.least_gradient = iteration.checked_residual = iteration.checked_gradient = INFINITY
     perform(iteration, START_AT_X if from_x else START_AT_ZERO, NULL)
     iteration.least = iteration.residual
 

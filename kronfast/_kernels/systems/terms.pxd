@@ -1,11 +1,14 @@
 from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.scalars cimport Kind, scalar
+from kronfast._kernels.systems.bands cimport Bands
+from kronfast._kernels.systems.structures cimport Constraint
 
 # A column-major matrix without padding. `entries` may be IDENTITY.
 cdef struct Coefficient:
     void *entries
     Py_ssize_t rows, cols
-    bint upper  # square and upper triangular, with its zeros stored
+    bint upper          # square and upper triangular, with its zeros stored
+    const Bands *bands  # its nonzero entries where they are few, and otherwise null
 
 # L op(X) Rᴴ, where X starts at `unknown` in the vector of all unknowns and the result at `equation` in its own.
 cdef struct Term:
@@ -13,13 +16,15 @@ cdef struct Term:
     Py_ssize_t unknown, equation
     bint transpose, conjugate
 
-# A sum of terms, as a map from all unknowns to all equations.
+# A sum of terms, as a map from all unknowns that meet the constraints to all equations.
 cdef struct Operator:
     Kind kind
     Py_ssize_t count, unknown_size, equation_size
     Term *terms
     int seats   # the terms that are applied side by side
     Arena work  # what seat_terms asks for, or more
+    Py_ssize_t constraint_count
+    const Constraint *constraints
 
 # What the terms of an operator cost, gathered one by one from all zeros.
 cdef struct Survey:
@@ -43,5 +48,7 @@ cdef void apply_term(const Term *term, bint adjoint, double alpha, const scalar 
                      Arena work) noexcept nogil
 cdef void apply_operator(const Operator *op, bint adjoint, double alpha, const scalar *x, double beta,
                          scalar *y) noexcept nogil
+cdef void apply_untyped(const Operator *op, bint adjoint, double alpha, const void *x, double beta,
+                        void *y) noexcept nogil
 cdef double estimate_norm(const Operator *op, scalar *x, scalar *y) noexcept nogil
 cdef void leave_metric(const Term *metric, Py_ssize_t size, const scalar *y, scalar *x) noexcept nogil

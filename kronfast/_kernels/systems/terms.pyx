@@ -10,6 +10,8 @@ from kronfast._kernels.base.products cimport multiply, product_flops
 from kronfast._kernels.base.scalars cimport COMPLEX64, FLOAT32, FLOAT64, Kind, complex64, complex128, kind_of, scalar
 from kronfast._kernels.base.team cimport run_team, seats_for
 from kronfast._kernels.base.views cimport View, column_major, is_identity, transposed
+from kronfast._kernels.systems.bands cimport equivalent_entries, multiply_bands
+from kronfast._kernels.systems.structures cimport project
 
 cdef enum:
     # trmm takes 0.55 of gemm's time at large orders. Below this one, the copy that it needs undoes that.
@@ -38,10 +40,14 @@ cdef inline Py_ssize_t partial_entries(const Term *term) noexcept nogil:
     return max(term.left.cols * term.right.cols, term.left.rows * term.right.rows)
 
 
+cdef inline Py_ssize_t depth_of(const Coefficient *a) noexcept nogil:
+    """The multiplications for each entry of a product, or those of a dense product that takes as long."""
+    return min(a.rows, a.cols) if a.bands == NULL else equivalent_entries(a.bands) // max(a.rows, a.cols)
+
+
 cdef void survey_term(Survey *survey, const Term *term, bint has_left, bint has_right, Kind kind) noexcept nogil:
-    """Add a term, of which only the shapes are read. A side that it does not have is the identity."""
-    cdef Py_ssize_t depth = (has_left * min(term.left.rows, term.left.cols)
-                             + has_right * min(term.right.rows, term.right.cols))
+    """Add a term, whose entries are not read. A side that it does not have is the identity."""
+    cdef Py_ssize_t depth = has_left * depth_of(&term.left) + has_right * depth_of(&term.right)
     cdef double flops = product_flops(partial_entries(term), 1, depth, kind)
     survey.least_flops = min(survey.least_flops, flops) if survey.count else flops
     survey.most_flops, survey.most_bytes = max(survey.most_flops, flops), max(survey.most_bytes, term_bytes(term, kind))
@@ -71,6 +77,8 @@ cdef inline void multiply_side(const Coefficient *a, bint on_left, bint adjoint,
     cdef char trans = c'C' if adjoint == on_left else c'N'
     if is_identity(entries):
         combine(outer * other, alpha, x, beta, y, y)
+    elif a.bands != NULL:
+        multiply_bands(a.bands, on_left, adjoint, outer, inner, other, alpha, x, beta, y)
     elif uses_trmm(a) and beta == 0 and other:
         if x != y:
             memcpy(y, x, outer * other * sizeof(scalar))
@@ -105,7 +113,8 @@ cdef void apply_term(const Term *term, bint adjoint, double alpha, const scalar 
     elif reorders:
         load_operand(term, n if term.transpose else m, m if term.transpose else n, x, reordered)
         x = reordered
-    cdef bint left_first = p * n <= m * q
+    # An identity goes first, where it costs nothing.
+    cdef bint left_first = is_identity(term.left.entries) or (p * n <= m * q and not is_identity(term.right.entries))
     cdef const Coefficient *first = &term.left if left_first else &term.right
     cdef const Coefficient *second = &term.right if left_first else &term.left
     if not is_identity(first.entries):
@@ -171,7 +180,7 @@ cdef void add_group(const Operator *op, Py_ssize_t first, bint adjoint, double a
 
 cdef void apply_operator(const Operator *op, bint adjoint, double alpha, const scalar *x, double beta,
                          scalar *y) noexcept nogil:
-    """y = α S x + β y, or the same with Sᴴ."""
+    """y = α S x + β y, or the same with Sᴴ. Where it holds unknowns, x must meet the constraints, and y will."""
     cdef Py_ssize_t size = op.unknown_size if adjoint else op.equation_size, done = 0, i
     cdef const Term *term
     if beta == 0:
@@ -184,7 +193,22 @@ cdef void apply_operator(const Operator *op, bint adjoint, double alpha, const s
     for i in range(done, op.count):
         term = &op.terms[i]
         apply_term(term, adjoint, alpha, x + source_of(term, adjoint), 1, y + source_of(term, not adjoint), op.work)
+    if adjoint:
+        for i in range(op.constraint_count):
+            project(&op.constraints[i], y)
     check_fences(op.work)
+
+
+cdef void apply_untyped(const Operator *op, bint adjoint, double alpha, const void *x, double beta,
+                        void *y) noexcept nogil:
+    if op.kind == FLOAT32:
+        apply_operator(op, adjoint, alpha, <const float *>x, beta, <float *>y)
+    elif op.kind == FLOAT64:
+        apply_operator(op, adjoint, alpha, <const double *>x, beta, <double *>y)
+    elif op.kind == COMPLEX64:
+        apply_operator(op, adjoint, alpha, <const complex64 *>x, beta, <complex64 *>y)
+    else:
+        apply_operator(op, adjoint, alpha, <const complex128 *>x, beta, <complex128 *>y)
 
 
 cdef double estimate_norm(const Operator *op, scalar *x, scalar *y) noexcept nogil:

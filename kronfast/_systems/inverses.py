@@ -1,0 +1,248 @@
+"""The direct methods for a square system of simplified terms, from the fastest to the safest.
+
+The fast ways divide by a term, and leave one equation for the Sylvester driver. Each way is only a proposal, which
+`DirectSolver` refines and accepts on the residual of the system itself. One that breaks down raises a LinAlgError.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import cache, partial
+from itertools import permutations
+from math import inf, prod
+
+import numpy as np
+from numpy.linalg import LinAlgError
+from scipy.linalg import get_lapack_funcs
+
+from kronfast._common.dense import epsilon, frobenius
+from kronfast._common.types import Array, DType, Shape
+from kronfast._kernels.bindings.constants import promised_ulps
+from kronfast._systems.algebra import (
+    applied,
+    composed,
+    inverted,
+    is_diagonal,
+    is_square,
+    multiple,
+    operand,
+    operation_of,
+    times,
+)
+from kronfast._systems.blocks import Block, triangular_blocks
+from kronfast._systems.problem import Operator, flatten, split
+from kronfast._systems.qz_forms import ReducedPair, ReducedTransposed
+from kronfast._systems.terms import Placed
+from kronfast._systems.two_terms import TwoTerms, are_alike
+
+#: From the right sides to the unknowns, as matrices.
+Inverse = Callable[[Sequence[Array]], Sequence[Array]]
+#: What prepares an inverse. It is called only once the earlier ways have failed.
+Way = Callable[[], Inverse]
+
+#: Refinement goes on while a step leaves less than this share of the residual, and for at most this many steps.
+_WORTHWHILE_SHARE, _MOST_REFINEMENTS = 0.25, 12
+#: The share of the promised residual that a solution may have. The rest is for the rounding of the check.
+_ACCEPTED_SHARE = 0.5
+#: A residual within this many eps of its equation's terms in 2-norms is that of the rounded exact solution.
+_ROUNDED_ULPS = 2
+
+
+class DirectSolver:
+    """Solves to the Sylvester family's bound on the residual, by the first way that can."""
+
+    def __init__(self, operator: Operator, ways: Sequence[Way]) -> None:
+        self._operator, self._ways = operator, [cache(way) for way in ways]
+
+    def __bool__(self) -> bool:
+        return bool(self._ways)
+
+    def __call__(self, f: Array, enough: float = 0) -> Array | None:
+        """A residual of the norm `enough` needs no refinement, and no bound."""
+        for way in self._ways:
+            with suppress(LinAlgError):
+                x, missed = self._refined(way(), f, enough)
+                if missed <= max(self._bound(x, f), enough) < inf:
+                    self._ways.sort(key=lambda other: other is not way)
+                    return x
+        return None
+
+    def _refined(self, inverse: Inverse, f: Array, enough: float) -> tuple[Array, float]:
+        """The solution, and the norm of its residual."""
+        operator = self._operator
+        x, residual, missed = np.zeros(operator.cols, f.dtype), f, inf
+        for _ in range(_MOST_REFINEMENTS):
+            better = x + flatten(inverse(split(residual, operator.results)))
+            residual, before = f - operator.apply(better), missed
+            if (after := frobenius(residual)) < before:
+                x, missed = better, after
+            if not enough < after < _WORTHWHILE_SHARE * before or self._is_rounding(x, f, residual):
+                break
+        return x, missed
+
+    def _is_rounding(self, x: Array, f: Array, residual: Array) -> bool:
+        """In each equation by itself. ‖A‖_F/√n stands in for ‖A‖₂, which is no smaller."""
+        operator = self._operator
+        sizes, norms = (
+            list(map(frobenius, split(f, operator.results))),
+            list(map(frobenius, split(x, operator.unknowns))),
+        )
+        for term, gain in zip(operator.terms, operator.typical_gains, strict=True):
+            sizes[term.equation] += gain * norms[term.unknown]
+        tolerance = _ROUNDED_ULPS * epsilon(f.dtype)
+        return all(frobenius(r) <= tolerance * s for r, s in zip(split(residual, operator.results), sizes, strict=True))
+
+    def _bound(self, x: Array, f: Array) -> float:
+        order = max(map(max, self._operator.unknowns))
+        size = self._operator.norm_bound() * frobenius(x) + frobenius(f)
+        return _ACCEPTED_SHARE * promised_ulps(order) * epsilon(f.dtype) * size
+
+
+def structured_ways(operator: Operator) -> list[Way]:
+    """Those that take O(n³) operations on matrices of order n."""
+    if len(operator.results) == len(operator.unknowns) == 1:
+        return list(_equation_ways(operator.terms, operator.results[0], operator.dtype))
+    blocks = triangular_blocks(operator)
+    if len(blocks) > 1:
+        parts = [block.of(operator) for block in blocks]
+        solvers = [DirectSolver(part, structured_ways(part)) for part in parts]
+        return [lambda: partial(_substitute, operator, blocks, solvers)] if all(solvers) else []
+    return list(_pair_ways(operator)) if len(operator.results) == len(operator.unknowns) == 2 else []
+
+
+def dense_inverse(operator: Operator) -> Inverse:
+    """By the LU factors of the whole matrix."""
+    matrix = operator.toarray()
+    getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (matrix,))
+    lu, pivots, _ = getrf(matrix, overwrite_a=True)
+
+    def solve(sides: Sequence[Array]) -> list[Array]:
+        coordinates = getrs(lu, pivots, operator.as_column(flatten(sides)))[0]
+        return split(operator.from_coordinates(coordinates), operator.unknowns)
+
+    return solve
+
+
+def _substitute(
+    operator: Operator, blocks: Sequence[Block], solvers: Sequence[DirectSolver], sides: Sequence[Array]
+) -> list[Array]:
+    remainders = list(sides)
+    unknowns: dict[int, Array] = {}
+    for block, solver in zip(blocks, solvers, strict=True):
+        x = solver(flatten([remainders[i] for i in block.equations]))
+        if x is None:
+            raise LinAlgError("a diagonal block has no solution")
+        unknowns.update(zip(block.unknowns, split(x, [operator.unknowns[k] for k in block.unknowns]), strict=True))
+        for term in operator.terms:
+            if term.unknown in block.unknowns and term.equation not in block.equations:
+                remainders[term.equation] = remainders[term.equation] - applied(term, unknowns[term.unknown])
+    return [unknowns[k] for k in range(len(unknowns))]
+
+
+def _best_pivot(terms: Sequence[Placed], dtype: DType) -> tuple[Placed, Placed]:
+    """The first term whose division one step of refinement makes up for, or else the best. Then its inverse."""
+    tried = []
+    for term in sorted(terms, key=lambda term: -is_diagonal(term.a) - is_diagonal(term.b)):
+        tried.append((term, inverted(term)))
+        if tried[-1][1].condition < epsilon(dtype) ** (-1 / 3):
+            break
+    term, (inverse, condition) = min(tried, key=lambda pair: pair[1].condition)
+    if not condition < inf:
+        raise LinAlgError("no term has an inverse")
+    return term, inverse
+
+
+def _equation_ways(terms: Sequence[Placed], shape: Shape, dtype: DType) -> Iterator[Way]:
+    if are_alike(terms):
+        yield partial(_alike_inverse, terms, shape, dtype)
+    elif len(terms) == 2 and operation_of(terms[0]) != operation_of(terms[1]) and any(map(is_square, terms)):
+        yield partial(_stein_inverse, terms, terms, 1, shape, dtype)
+        if terms[0].transpose != terms[1].transpose and shape[0] == shape[1] and all(map(is_square, terms)):
+            yield partial(_transposed_inverse, terms, shape[0], dtype)
+        # I − L may be singular where I + L is not. Moving L by √eps makes it regular, and refinement moves it back.
+        yield from (partial(_stein_inverse, terms, [x], 1 - epsilon(dtype) ** 0.5, shape, dtype) for x in terms)
+
+
+def _alike_inverse(terms: Sequence[Placed], shape: Shape, dtype: DType) -> Inverse:
+    solve = TwoTerms(terms, shape, dtype).inverse()
+    return lambda sides: [solve(sides[0])]
+
+
+def _stein_inverse(
+    terms: Sequence[Placed], pivots: Sequence[Placed], weight: float, shape: Shape, dtype: DType
+) -> Inverse:
+    """With Z the pivot's value, the equation is (I + L) Z = C. So (I − L²) Z = (I − L) C, and L² has no ⋆."""
+    pivot, divide = _best_pivot(pivots, dtype)
+    other = terms[terms[0] is pivot]
+    ratio = multiple(composed(other, divide), weight, shape, dtype)
+    square = multiple(composed(ratio, ratio), -1, shape, dtype)
+    solve = TwoTerms([square, square._replace(a=None, b=None)], shape, dtype).inverse()
+    return lambda sides: [applied(divide, solve(sides[0] - applied(ratio, sides[0])))]
+
+
+def _outer_sides(first: Placed, second: Placed) -> tuple[Placed, float]:
+    """For A X G + H Y B: the map C ↦ H⁻¹ C G⁻¹ that leaves H⁻¹A X + Y B G⁻¹, and its condition."""
+    return inverted(first._replace(a=second.a, transpose=False, conjugate=False))
+
+
+def _written_out(a: Array | None, order: int, dtype: DType) -> Array:
+    return np.eye(order, dtype=dtype) if a is None else a
+
+
+def _transposed_inverse(terms: Sequence[Placed], order: int, dtype: DType) -> Inverse:
+    choices = [(*_outer_sides(first, second), first, second) for first, second in permutations(terms)]
+    divide, condition, first, second = min(choices, key=lambda choice: choice[1])
+    if not condition < inf:
+        raise LinAlgError("the equation does not reduce to A X + X⋆B = C")
+    a, b = (_written_out(x, order, dtype) for x in (times(divide.a, first.a), times(second.b, divide.b)))
+    solve = ReducedTransposed(a, b, first.conjugate != second.conjugate)
+    return lambda sides: [operand(first, solve(applied(divide, sides[0])))]
+
+
+def _pair_ways(operator: Operator) -> Iterator[Way]:
+    """For two equations that each hold each of two unknowns in one term."""
+    entries = {(term.equation, term.unknown): term for term in operator.terms}
+    if not len(entries) == len(operator.terms) == 4:
+        return
+    yield partial(_eliminated, operator, entries, operator.terms)
+    is_uniform = all(operation_of(entries[0, k]) == operation_of(entries[1, k]) for k in (0, 1))
+    if is_uniform and all(map(is_square, operator.terms)):
+        yield partial(_pair_inverse, entries, operator.results[0], operator.dtype)
+    yield from (partial(_eliminated, operator, entries, [term]) for term in operator.terms)
+
+
+def _eliminated(operator: Operator, entries: dict[tuple[int, int], Placed], pivots: Sequence[Placed]) -> Inverse:
+    """P Y + Q X = F and U Y + V X = C give (V − U P⁻¹Q) X = C − U P⁻¹F, an equation of two terms."""
+    pivot, divide = _best_pivot(pivots, operator.dtype)
+    i, k = pivot.equation, pivot.unknown
+    q, u, v = entries[i, 1 - k], entries[1 - i, k], entries[1 - i, 1 - k]
+    shape, dtype, multiplier = operator.results[1 - i], operator.dtype, composed(u, divide)
+    terms = [v, multiple(composed(multiplier, q), -1, shape, dtype)]
+    if prod(shape) != prod(operator.unknowns[1 - k]) or not (ways := list(_equation_ways(terms, shape, dtype))):
+        raise LinAlgError("the equation that remains has no direct solver")
+    solve = ways[0]()
+
+    def inverse(sides: Sequence[Array]) -> list[Array]:
+        x = solve([sides[1 - i] - applied(multiplier, sides[i])])[0]
+        y = applied(divide, sides[i] - applied(q, x))
+        return [x, y] if k else [y, x]
+
+    return inverse
+
+
+def _pair_inverse(entries: dict[tuple[int, int], Placed], shape: Shape, dtype: DType) -> Inverse:
+    """Either unknown may be the R of A R − L B = C and D R − L E = F."""
+    choices = [[_outer_sides(entries[i, r], entries[i, 1 - r]) for i in (0, 1)] for r in (0, 1)]
+    conditions = [max(condition for _, condition in choice) for choice in choices]
+    r = int(conditions[1] < conditions[0])
+    if not conditions[r] < inf:
+        raise LinAlgError("the equations do not reduce to a Sylvester pair")
+    divides = [divide for divide, _ in choices[r]]
+    a, d = (_written_out(times(divides[i].a, entries[i, r].a), shape[0], dtype) for i in (0, 1))
+    b, e = (-_written_out(times(entries[i, 1 - r].b, divides[i].b), shape[1], dtype) for i in (0, 1))
+    solve = ReducedPair((a, d), (b, e))
+
+    def inverse(sides: Sequence[Array]) -> list[Array]:
+        found = solve(*map(applied, divides, sides))
+        return [operand(entries[0, k], found[k != r]) for k in (0, 1)]
+
+    return inverse

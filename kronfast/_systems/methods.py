@@ -1,0 +1,103 @@
+"""The choice among the direct, preconditioned and plain methods for any system of terms."""
+
+from math import inf, log
+
+import numpy as np
+
+from kronfast._common.dense import normalized
+from kronfast._common.types import Array
+from kronfast._systems.iteration import Options, Run, Scale
+from kronfast._systems.least_squares import solve_by_lsqr
+from kronfast._systems.problem import Operator, Problem
+from kronfast._systems.square import SquareSystem
+from kronfast._systems.terms import build_system
+
+#: Up to this many real or complex unknowns, the LU factors of the whole matrix take less time than fitting two terms.
+_ALWAYS_DENSE = 100
+#: Up to this many they take under a second, and stand in where no preconditioner serves.
+_LARGEST_DENSE = 2500
+#: A right side may take this many times the steps that the probe did.
+_PACE_MARGIN = 2
+
+
+class Methods:
+    """The Solver of one call. A `patient` caller has left maxiter alone, and so does not mind a dense matrix."""
+
+    def __init__(self, patient: bool) -> None:
+        self._patient = patient
+        self._squares: dict[Operator, SquareSystem] = {}
+
+    def __call__(self, problem: Problem, x0: Array | None, options: Options, full_rank: bool) -> Run:
+        """A direct solver that finds its system nearly singular gives one solution of many, and not the least."""
+        run = self.attempt(problem, x0, options, full_rank)
+        if run is not None and (run.method != "direct" or (run.converged and (full_rank or not run.in_doubt))):
+            return run
+        return self._by_lsqr(problem, x0, options, full_rank)
+
+    def _square(self, operator: Operator) -> SquareSystem | None:
+        if (
+            operator.structures
+            or operator.rows != operator.cols
+            or not all(map(all, [*operator.results, *operator.unknowns]))
+        ):
+            return None
+        if operator not in self._squares:
+            self._squares[operator] = SquareSystem(operator)
+        return self._squares[operator]
+
+    def _may_be_dense(self, operator: Operator, largest: int) -> bool:
+        return (
+            self._patient and operator.preconditioner is None and operator.cols * (1 + operator.conjugates) <= largest
+        )
+
+    def attempt_directly(self, problem: Problem) -> Run | None:
+        square = self._square(problem.operator)
+        if square is None or problem.operator.preconditioner is not None:
+            return None
+        with np.errstate(all="ignore"):
+            if square.is_for_driver:
+                return square.solve_by_driver(problem)
+            return square.solve_directly(problem, square.structured)
+
+    def attempt(self, problem: Problem, x0: Array | None, options: Options, full_rank: bool = False) -> Run | None:
+        """By the methods for a square system with one solution. An iteration runs only once that is certain."""
+        operator, square = problem.operator, self._square(problem.operator)
+        if square is None:
+            return None
+        with np.errstate(all="ignore"):
+            if not options.rtol:
+                return square.iterate(problem, x0, options)
+            if (run := self.attempt_directly(problem)) is not None:
+                return run
+            if not self._may_be_dense(operator, _ALWAYS_DENSE) and square.proven is not None:
+                if self._only_lsqr_finishes(problem, x0, options, square.proven.pace):
+                    return None
+                run = square.iterate(problem, x0, options)
+            if (run is None or not run.converged) and self._may_be_dense(operator, _LARGEST_DENSE):
+                dense = square.solve_directly(problem, square.dense)
+                return dense if dense is not None and (full_rank or not dense.in_doubt) else run
+        return run
+
+    def _only_lsqr_finishes(self, problem: Problem, x0: Array | None, options: Options, pace: float) -> bool:
+        """A maxiter that is enough for LSQR must stay enough."""
+        is_ample = self._patient or _PACE_MARGIN * pace * -log(options.rtol) <= options.maxiter
+        if is_ample or problem.operator.preconditioner is not None:
+            return False
+        return self._by_lsqr(problem, x0, options._replace(callback=None, progress=False), False).converged
+
+    def known_condition(self, operator: Operator) -> float:
+        """An estimate from probes that were met, and infinite without one."""
+        square = self._square(operator)
+        if square is None or (square.is_for_driver and operator.preconditioner is None):
+            return inf
+        if square.structured and operator.preconditioner is None:
+            return square.condition(square.structured)
+        return inf if square.proven is None else square.proven.condition
+
+    def _by_lsqr(self, problem: Problem, x0: Array | None, options: Options, full_rank: bool) -> Run:
+        operator, (f, f_exponent) = problem.operator, normalized(problem.f)
+        terms, exponent, cancels = operator.simplified
+        terms, exponent = (list(operator.terms), 0) if cancels else (terms, exponent)
+        system, own_exponent = build_system(terms, operator.unknowns, operator.results, f)
+        scale = Scale.of(exponent + own_exponent, f_exponent)
+        return solve_by_lsqr(problem, system, scale, x0, options, full_rank, self._patient)
