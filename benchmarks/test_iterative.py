@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
+from coupled import diffusion, second_difference, stochastic_lyapunov
 from peers import beside
+from scipy import sparse
 from scipy.integrate import solve_ivp
-from scipy.sparse.linalg import LinearOperator, lsqr
+from scipy.linalg import solve_continuous_lyapunov, solve_sylvester
+from scipy.sparse.linalg import LinearOperator, lsqr, spsolve
 from support import normal
 
 import kronfast as kf
@@ -49,6 +52,43 @@ def test_system(race, rng, count, n=150):
     )
     f = np.ravel([f for *_, f in equations])
     race(x, kronfast=lambda: kf.solve_axb_system(equations).x, scipy=lambda: lsqr(operator, f, atol=0, btol=1e-10)[0])
+
+
+@beside("scipy")
+def test_stochastic_lyapunov(race, rng, n=120):
+    terms = stochastic_lyapunov(rng, second_difference(n) + 100 * (np.eye(n, k=1) - np.eye(n)))
+    a, noise = terms[0][0].a, [term.a for term in terms[0][2:]]
+
+    def fixed_point():
+        x = np.zeros((n, n))
+        for _ in range(45):
+            x = solve_continuous_lyapunov(a, -np.eye(n) - sum(k @ x @ k.T for k in noise))
+        return x
+
+    race(fixed_point(), kronfast=lambda: kf.solve_coupled(terms, [-np.eye(n)]).x[0], scipy=fixed_point)
+
+
+@beside("scipy")
+def test_diffusion(race, n=128):
+    terms = diffusion(n)
+    matrix = sum(sparse.kron(sparse.csr_array(term.a), sparse.csr_array(term.b.T)) for term in terms[0]).tocsc()
+
+    def direct():
+        return spsolve(matrix, np.ones(n * n)).reshape(n, n)
+
+    race(direct(), kronfast=lambda: kf.solve_coupled(terms, [np.ones((n, n))]).x[0], scipy=direct)
+
+
+@beside("scipy")
+def test_sylvester_pair(race, rng, n=100):
+    a, b, c, d, e, f = normal(rng, (6, n, n))
+    terms = [[kf.Term(a), kf.Term(b=-b, unknown=1)], [kf.Term(d), kf.Term(b=-e, unknown=1)]]
+
+    def eliminating():
+        w = np.linalg.solve(e, b)
+        return solve_sylvester(np.linalg.solve(d, a), -w, np.linalg.solve(d, c - f @ w))
+
+    race(eliminating(), kronfast=lambda: kf.solve_coupled(terms, [c, f]).x[0], scipy=eliminating)
 
 
 @beside("solve_ivp")

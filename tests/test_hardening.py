@@ -74,6 +74,16 @@ CALLS = {
     "solve_coupled": lambda a, b, c, **k: (
         kf.solve_coupled([[kf.Term(a), kf.Term(b=b, trans="H")]], [c], maxiter=50, **k).x
     ),
+    "coupled_gmres": lambda a, b, c, **k: (
+        kf.solve_coupled([[kf.Term(a), kf.Term(b=b), kf.Term(c, a)]], [c], x0=[b], maxiter=50, **k).x
+    ),
+    "coupled_pair": lambda a, b, c, **k: (
+        kf.solve_coupled([[kf.Term(a), kf.Term(b=x, unknown=1)] for x in (b, c)], [c, a], **k).x
+    ),
+    "coupled_structure": lambda a, b, c, **k: (
+        kf.solve_coupled([[kf.Term(a), kf.Term(b=b)]], [c], structure="hermitian", maxiter=50, **k).x
+    ),
+    "axb_structure": lambda a, b, c, **k: kf.solve_axb_system([(a, b, c)], structure="skew", maxiter=50, **k).x,
     "solve_sylvester_ode": lambda a, b, c, **k: kf.solve_sylvester_ode(a, b, c, T, forcing=c, **k),
     "solve_pair_ode": lambda a, b, c, **k: kf.solve_pair_ode(a, b, b, None, c, c, T, **k),
     "solve_coupled_ode": lambda a, b, c, **k: kf.solve_coupled_ode([[kf.Term(a, trans="T")]], [c], T, **k),
@@ -173,6 +183,7 @@ def test_the_blas_limit_is_restored():
     [
         lambda a: kf.solve_axb_system([(a, a, a)], method="gi", mu=1e-9, rtol=0, maxiter=10**9),
         lambda a: kf.solve_coupled([[kf.Term(a), kf.Term(trans="T")]], [a], rtol=0, maxiter=10**9),
+        lambda a: kf.solve_coupled([[kf.Term(a)]], [a], preconditioner=kf.factor_lyapunov(a), rtol=0, maxiter=10**9),
         lambda a: kf.solve_continuous_lyapunov(a * np.linspace(1, 2, 4000)[:, None, None], a, e=a.T),
     ],
 )

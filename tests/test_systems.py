@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from coupled import OPS, STRUCTURES, assert_least_squares, images, with_structure
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import (
@@ -8,19 +9,17 @@ from support import (
     each_type,
     eps,
     generators,
-    h,
     norm,
     normal,
     slicot_example,
     stable,
+    tolerating_ill_conditioning,
     types,
     wide,
 )
 
 import kronfast as kf
 from kronfast import Term
-
-OPS = {"N": np.asarray, "T": np.transpose, "H": h, "conj": np.conj}
 
 
 def coefficient(rng, rows, cols, dtype, deficient):
@@ -114,43 +113,46 @@ def test_krylov_starts_from_x0_and_stays_put_past_convergence(rng):
     assert_close(result.x, expected, 1000)
 
 
-@given(generators, st.integers(1, 3), st.integers(1, 3), types)
-def test_solve_coupled_agrees_with_the_explicit_real_system(rng, unknowns, count, dtype):
-    shapes, terms, rhs = rng.integers(1, 4, (unknowns, 2)), [], []
-    for p, q in rng.integers(1, 4, (count, 2)):
-        row = []
-        for k in [*range(unknowns), 0]:
-            trans = str(rng.choice(list(OPS)))
-            m, n = OPS[trans](np.empty(shapes[k])).shape
-            a, b = (None if s[0] == s[1] and rng.random() < 0.7 else normal(rng, s, dtype) for s in [(p, m), (n, q)])
-            row.append(Term(a, b, k, trans))
-        terms.append(row)
-        rhs.append(normal(rng, (p, q), dtype))
+def random_terms(rng, shapes, results, dtype):
+    """Any operation, identities and their multiples, and sides that other terms have too."""
+    sides = {}
 
-    def flatten(matrices):
-        return np.concatenate([wide(x).astype(wide(rhs[0]).dtype).ravel() for x in matrices]).view(float)
+    def side(shape):
+        draw = rng.random()
+        if shape[0] == shape[1] and draw < 0.5:
+            return None if draw < 0.4 else dtype(-2) * np.eye(shape[0], dtype=dtype)
+        if shape not in sides or draw < 0.8:
+            sides[shape] = np.round(4 * normal(rng, shape, dtype))
+        return sides[shape] * dtype(rng.choice([1, 3]))
 
-    def apply(vector):
-        parts = np.split(vector.view(wide(rhs[0]).dtype), np.cumsum(shapes.prod(1))[:-1])
-        for row in terms:
-            total = 0
-            for term in row:
-                x = OPS[term.trans](parts[term.unknown].reshape(shapes[term.unknown]))
-                x = x if term.a is None else term.a @ x
-                total = total + (x if term.b is None else x @ term.b)
-            yield total
-
-    result = kf.solve_coupled(terms, rhs, rtol=10 * eps(dtype))
-    assert [x.shape for x in result.x] == list(map(tuple, shapes))
-    matrix = np.array([flatten(apply(unit)) for unit in np.eye(len(flatten(result.x)))]).T
-    assert_minimum_norm(flatten(result.x), matrix, flatten(rhs), 500, dtype)
+    links = [
+        (i, k) for i in range(len(results)) for k in range(len(shapes)) for _ in range(rng.choice([0, 1, 1, 2, 4]))
+    ]
+    links += [(j % len(results), j % len(shapes)) for j in range(max(len(results), len(shapes)))]
+    terms = [[] for _ in results]
+    for i, k in links:
+        trans = str(rng.choice(list(OPS), p=[0.55, 0.15, 0.15, 0.15]))
+        (p, q), (m, n) = results[i], OPS[trans](np.empty(shapes[k])).shape
+        terms[i].append(Term(side((p, m)), side((n, q)), k, trans))
+    return terms
 
 
-@pytest.mark.parametrize("trans", ["T", "H"])
-def test_transposed_sylvester(rng, trans):
-    a, b, x = stable(rng, 55, complex), normal(rng, (55, 55), complex) / 30, normal(rng, (55, 55), complex)
-    result = kf.solve_coupled([[Term(a), Term(b=b, trans=trans)]], [a @ x + OPS[trans](x) @ b])
-    assert norm(result.x[0] - x) <= 1e-9 * norm(x)
+@settings(max_examples=4 * settings().max_examples)
+@given(generators, st.integers(1, 3), types, st.booleans(), st.booleans(), st.booleans(), st.sampled_from([None, 5000]))
+def test_random_terms_agree_with_the_explicit_matrix(rng, count, dtype, square, structured, consistent, maxiter):
+    """With a maxiter, a small system is not solved as a dense one."""
+    orders = rng.integers(1, 5, 2)
+    shapes = [tuple(rng.choice(orders, 2)) for _ in range(count)]
+    results = shapes if square else [tuple(rng.integers(1, 5, 2)) for _ in range(rng.integers(1, 4))]
+    structures = [rng.choice([None, *STRUCTURES]) if structured and m == n else None for m, n in shapes]
+    terms, x0 = random_terms(rng, shapes, results, dtype), [normal(rng, shape, dtype) for shape in shapes]
+    planted = [with_structure(normal(rng, x.shape, dtype), name) for x, name in zip(x0, structures, strict=True)]
+    rhs = images(terms, planted, dtype) if consistent else [normal(rng, shape, dtype) for shape in results]
+    with tolerating_ill_conditioning() as caught:
+        result = kf.solve_coupled(terms, rhs, structure=structures, x0=x0, rtol=10 * eps(dtype), maxiter=maxiter)
+    assert [(x.shape, x.dtype) for x in result.x] == [(shape, dtype) for shape in shapes]
+    was_tested = assert_least_squares(result.x, terms, rhs, 500 * eps(dtype), structures, x0)
+    assert not was_tested or (result.converged and not caught)
 
 
 @pytest.mark.parametrize("trans", OPS)
@@ -179,7 +181,7 @@ def test_slicots_coupled_example():
 
 def test_stopping_short_warns(rng):
     with pytest.warns(kf.ConvergenceWarning, match="after 2 steps"):
-        result = kf.solve_coupled([[Term(stable(rng, 5)), Term(trans="T")]], [np.eye(5)], maxiter=2)
+        result = kf.solve_coupled([[Term(normal(rng, (6, 5)))]], [np.eye(6)], maxiter=2)
     assert not result.converged
 
 

@@ -28,6 +28,7 @@ from kronfast._kernels.bindings.buffers import are_ready
 from kronfast._kernels.bindings.constants import DIVERGED, OK, condition_limit
 from kronfast._kernels.bindings.systems import LinearSystem
 from kronfast._systems import iteration, least_squares
+from kronfast._systems.conditioning import Verdict, diagnose_factors
 from kronfast._systems.driver import Job
 from kronfast._systems.iteration import Options, Run, Scale
 from kronfast._systems.problem import Operator, Problem
@@ -252,6 +253,8 @@ def _solve(problem: Problem, method: str, x0: Array | None, options: Options, to
     free = None
     if direct and options.rtol and operator.rows >= operator.cols > 0:
         free = solver(Problem(operator.unconstrained, problem.sides), None, options, False)
+        if free.in_doubt and diagnose_factors(operator.unconstrained).verdict is Verdict.UNIQUE:
+            free = free._replace(in_doubt=False)
     return solve_from_free_solution(
         problem, free, x0, options, partial(Job, problem, solver, name="equations", to_rounding=to_rounding)
     )

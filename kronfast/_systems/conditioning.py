@@ -85,7 +85,7 @@ def diagnose(operator: Operator, solve: Solve, most_steps: int, known_condition:
 
     `known_condition` is finite where a solver for square systems has met its own probes.
     """
-    by_factors = _diagnose_factors(operator)
+    by_factors = diagnose_factors(operator)
     if by_factors < Diagnosis(Verdict.UNIQUE, benign_limit(operator.dtype)):
         return by_factors
     if operator.structures:  # a restriction may be far better conditioned
@@ -137,7 +137,7 @@ def random_vector(operator: Operator, seed: int) -> Array:
     return operator.project(x)
 
 
-def _diagnose_factors(operator: Operator) -> Diagnosis:
+def diagnose_factors(operator: Operator) -> Diagnosis:
     """For equations of one term each, in one unknown. Of several, only those with factors of full rank count."""
     if len(operator.unknowns) > 1 or len(operator.terms) > len({term.equation for term in operator.terms}):
         return Diagnosis(Verdict.UNKNOWN)

@@ -150,7 +150,8 @@ def _solve(problem: Problem, x0: Array | None, options: Options) -> Run:
         return job(problem, x0, options, first).solve(first)
     free = Problem(operator.unconstrained, problem.sides)
     if not (options.rtol and commutes_with_projection(operator)):
-        first = methods.attempt_directly(free) if options.rtol else None
+        unseen = Options(iteration.least_rtol(operator.dtype), options.maxiter, None, False)
+        first = methods.attempt(free, None, unseen) if options.rtol else None
         return solve_from_free_solution(problem, first, x0, options, partial(job, problem))
     # No structured unknown reaches the rest of the right side, and no other is needed for this part.
     free = free.with_right_side(operator.project(problem.f))
@@ -158,7 +159,10 @@ def _solve(problem: Problem, x0: Array | None, options: Options) -> Run:
     if first is None or (first.method == "direct" and first.in_doubt):
         return job(problem, x0, options).solve(None)
     run = job(free, x0, options, first).solve(first)
-    return run._replace(norms=np.hypot(run.norms, frobenius(problem.f - free.f)))
+    x, norms = operator.project(run.x), np.hypot(run.norms, frobenius(problem.f - free.f))
+    with np.errstate(all="ignore"):
+        norms[-1] = frobenius(problem.residual(x))
+    return run._replace(x=x, norms=norms)
 
 
 def _unknown_shapes(terms: Sequence[Placed], results: Sequence[Shape]) -> list[Shape]:

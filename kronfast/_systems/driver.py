@@ -16,6 +16,7 @@ from kronfast._common.caching import cached_property
 from kronfast._common.dense import epsilon, frobenius
 from kronfast._common.inputs import is_finite
 from kronfast._common.types import Array
+from kronfast._kernels.bindings.constants import condition_limit
 from kronfast._systems import conditioning, iteration, messages
 from kronfast._systems.conditioning import Diagnosis, Verdict
 from kronfast._systems.exact_rank import is_provably_regular
@@ -149,7 +150,7 @@ class Job:
 
     def _solve_carefully(self, first: Run | None) -> tuple[Run, Warning | None]:
         iterated = first if first is not None and first.method != "direct" else None
-        if iterated is not None and not iterated.converged:
+        if iterated is not None and not iterated.converged and not self._may_blame_units(iterated):
             return self._conclude(self._given, iterated, self._diagnose(0)[1], False)
         frame, diagnosis = self._diagnose(self._steps_to_check(iterated))
         if diagnosis.verdict is Verdict.UNKNOWN and first is not None and first.method == "direct" and first.converged:
@@ -163,6 +164,8 @@ class Job:
             run = iterated._replace(x=frame.enter(iterated.x))
         else:
             run = self._start(frame, full_rank)
+            if iterated is not None and not run.converged and self._history.steps_left:
+                run = run._replace(x=self._history.better_of(frame, run.x, frame.enter(iterated.x)))
         if run.converged and not ill and (consistent or frame.is_consistent(run.x, self._consistency)):
             if unique and self._is_default and diagnosis.condition * self._rtol > conditioning.LARGEST_ERROR:
                 run = run._replace(x=self._polish(frame, run.x))
@@ -173,6 +176,10 @@ class Job:
             if not (frame.is_given and frame.criterion.is_met(run.x, self._tolerance, strict=True)):
                 run = run._replace(x=self._refine(frame, run.x, full_rank))
         return self._conclude(frame, run, diagnosis, consistent)
+
+    def _may_blame_units(self, stalled: Run) -> bool:
+        """A preconditioned iteration starts in the caller's units even where those are uneven."""
+        return stalled.method in iteration.PRECONDITIONED and self._history.steps_left > 0 and not self._is_even
 
     def _steps_to_check(self, iterated: Run | None) -> int:
         """A check of a run that has converged may cost a few times that run."""
@@ -266,6 +273,8 @@ class Job:
             return run, self._failure(run, diagnosis)
         if exceeds_range(self._operator) and not self._problem.is_met(run.x, self._consistency):
             return run, messages.out_of_range(self._name)
+        if diagnosis.verdict is Verdict.RANK_DEFICIENT and self._is_lost_in_cancellation(frame, y):
+            return run, messages.ill_conditioned(self._name, run, 0)
         if met:
             return run, None
         if not consistent:
@@ -278,6 +287,11 @@ class Job:
             mixed = self._equilibration.spread > _MIXED_UNITS
             met = not mixed or frame.criterion.is_met(y, max(self._rtol, epsilon(y.dtype) ** 0.5))
         return run, None if met else messages.unmet(self._name, self._rtol)
+
+    def _is_lost_in_cancellation(self, frame: Frame, y: Array) -> bool:
+        """Whether the rounding of terms that cancel is as large as the right side, which any residual then meets."""
+        problem, limit = frame.problem, condition_limit(y.dtype)
+        return self._operator.simplified.cancels and frobenius(problem.sizes(y)) > limit * problem.f_norm > 0
 
     def _failure(self, run: Run, diagnosis: Diagnosis) -> Warning:
         if diagnosis.verdict is Verdict.ILL_CONDITIONED:

@@ -93,6 +93,13 @@ class History:
             self._show(frame, y, seen)
             self._norms = np.concatenate([self._norms, seen])
 
+    def better_of(self, frame: Frame, y: Array, earlier: Array) -> Array:
+        """Step back to an earlier iterate if its residual is smaller in the caller's units."""
+        if frame.given_norm(frame.problem.residual(y)) <= frame.given_norm(frame.problem.residual(earlier)):
+            return y
+        self.step_to(frame, earlier)
+        return earlier
+
     def _show(self, frame: Frame, y: Array, norms: list[float]) -> None:
         norms.append(frame.given_norm(frame.problem.residual(y)))
         if self._options.callback is not None:

@@ -14,10 +14,13 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from scipy.linalg import get_lapack_funcs
 
-from kronfast._common.dense import epsilon, frobenius
+from kronfast._common.decompositions import thin_svd
+from kronfast._common.dense import adjoint, epsilon, frobenius
+from kronfast._common.inputs import is_finite
 from kronfast._common.types import Array, DType, Shape
 from kronfast._kernels.bindings.constants import promised_ulps
 from kronfast._systems.algebra import (
+    IDENTITY,
     applied,
     composed,
     inverted,
@@ -45,6 +48,8 @@ _WORTHWHILE_SHARE, _MOST_REFINEMENTS = 0.25, 12
 _ACCEPTED_SHARE = 0.5
 #: A residual within this many eps of its equation's terms in 2-norms is that of the rounded exact solution.
 _ROUNDED_ULPS = 2
+#: A rectangular or singular coefficient mostly takes two deflations. A nilpotent one would take one for each row.
+_MOST_DEFLATIONS = 6
 
 
 class DirectSolver:
@@ -151,13 +156,15 @@ def _best_pivot(terms: Sequence[Placed], dtype: DType) -> tuple[Placed, Placed]:
     return term, inverse
 
 
-def _equation_ways(terms: Sequence[Placed], shape: Shape, dtype: DType) -> Iterator[Way]:
+def _equation_ways(terms: Sequence[Placed], shape: Shape, dtype: DType, deflates: bool = True) -> Iterator[Way]:
     if are_alike(terms):
         yield partial(_alike_inverse, terms, shape, dtype)
     elif len(terms) == 2 and operation_of(terms[0]) != operation_of(terms[1]) and any(map(is_square, terms)):
         yield partial(_stein_inverse, terms, terms, 1, shape, dtype)
         if terms[0].transpose != terms[1].transpose and shape[0] == shape[1] and all(map(is_square, terms)):
             yield partial(_transposed_inverse, terms, shape[0], dtype)
+        if deflates:
+            yield partial(_deflated_inverse, terms, shape, dtype)
         # I − L may be singular where I + L is not. Moving L by √eps makes it regular, and refinement moves it back.
         yield from (partial(_stein_inverse, terms, [x], 1 - epsilon(dtype) ** 0.5, shape, dtype) for x in terms)
 
@@ -177,6 +184,46 @@ def _stein_inverse(
     square = multiple(composed(ratio, ratio), -1, shape, dtype)
     solve = TwoTerms([square, square._replace(a=None, b=None)], shape, dtype).inverse()
     return lambda sides: [applied(divide, solve(sides[0] - applied(ratio, sides[0])))]
+
+
+def _range_of(a: Array | None) -> Array | None:
+    """An orthonormal basis, or None where that is the whole space."""
+    if a is None or not is_finite(a):
+        return None
+    u, values, _ = thin_svd(a)
+    rank = max(int(np.count_nonzero(values > epsilon(a.dtype) * len(values) ** 0.5 * values[0])), 1)
+    return u[:, :rank] if rank < len(a) else None
+
+
+def _deflated_inverse(terms: Sequence[Placed], shape: Shape, dtype: DType) -> Inverse:
+    """For (I + L) Z = C with rectangular or singular coefficients in L, which have no QZ form.
+
+    With E the embedding of L's range, L = E F and (I + E F)⁻¹ = I − E (I + F E)⁻¹ F. That leaves a smaller equation.
+    """
+    pivot, divide = _best_pivot(terms, dtype)
+    ratio, levels = composed(terms[terms[0] is pivot], divide), []
+    for _ in range(_MOST_DEFLATIONS):
+        left, right = _range_of(ratio.a), _range_of(None if ratio.b is None else adjoint(ratio.b))
+        if left is None and right is None:
+            break
+        embed = IDENTITY._replace(a=left, b=None if right is None else adjoint(right))
+        restricted = composed(IDENTITY._replace(a=None if left is None else adjoint(left), b=right), ratio)
+        shape = shape[0] if left is None else left.shape[1], shape[1] if right is None else right.shape[1]
+        ratio = composed(restricted, embed)._replace(unknown=0)
+        levels.append((embed, restricted))
+    if not levels:
+        raise LinAlgError("the coefficients have full rank")
+    core = Operator([IDENTITY, ratio], [shape], [shape], dtype)
+    solver = DirectSolver(core, list(_equation_ways(core.terms, shape, dtype, deflates=False)))
+
+    def solve(c: Array, level: int) -> Array:
+        if level < len(levels):
+            return c - applied(levels[level][0], solve(applied(levels[level][1], c), level + 1))
+        if (z := solver(flatten([c]))) is None:
+            raise LinAlgError("the equation on the range has no solution")
+        return split(z, [shape])[0]
+
+    return lambda sides: [applied(divide, solve(sides[0], 0))]
 
 
 def _outer_sides(first: Placed, second: Placed) -> tuple[Placed, float]:

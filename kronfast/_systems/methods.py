@@ -50,15 +50,6 @@ class Methods:
             self._patient and operator.preconditioner is None and operator.cols * (1 + operator.conjugates) <= largest
         )
 
-    def attempt_directly(self, problem: Problem) -> Run | None:
-        square = self._square(problem.operator)
-        if square is None or problem.operator.preconditioner is not None:
-            return None
-        with np.errstate(all="ignore"):
-            if square.is_for_driver:
-                return square.solve_by_driver(problem)
-            return square.solve_directly(problem, square.structured)
-
     def attempt(self, problem: Problem, x0: Array | None, options: Options, full_rank: bool = False) -> Run | None:
         """By the methods for a square system with one solution. An iteration runs only once that is certain."""
         operator, square = problem.operator, self._square(problem.operator)
@@ -67,7 +58,10 @@ class Methods:
         with np.errstate(all="ignore"):
             if not options.rtol:
                 return square.iterate(problem, x0, options)
-            if (run := self.attempt_directly(problem)) is not None:
+            if operator.preconditioner is None and square.is_for_driver:
+                return square.solve_by_driver(problem)
+            run = square.solve_directly(problem, square.structured) if operator.preconditioner is None else None
+            if run is not None:
                 return run
             if not self._may_be_dense(operator, _ALWAYS_DENSE) and square.proven is not None:
                 if self._only_lsqr_finishes(problem, x0, options, square.proven.pace):

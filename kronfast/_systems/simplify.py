@@ -30,7 +30,7 @@ class Simplified(NamedTuple):
 def simplify(terms: Sequence[Placed], results: Sequence[Shape], dtype: DType) -> Simplified:
     terms, exponent = scaled_terms(terms, results, dtype)
     alike: dict[tuple[int, int, bool, bool], list[Placed]] = defaultdict(list)
-    for term in terms:
+    for term in (term for term in terms if not term.vanishes()):  # as it may by underflow
         conjugate = term.conjugate and dtype.kind == "c"
         alike[term.equation, term.unknown, term.transpose, conjugate].append(term._replace(conjugate=conjugate))
     with np.errstate(all="ignore"):
@@ -49,7 +49,7 @@ def scalar_of(a: Array | None) -> complex | None:
 def _ratio(a: Array | None, b: Array | None) -> complex | None:
     """The c for which B = c·A in every entry, or None. Neither is zero."""
     if a is None or b is None:
-        return scalar_of(b) if a is None else None
+        return 1 if a is b else None
     row = a[0] if a[0].any() else a[np.argmax(a.any(1))]
     other = b[0] if a[0].any() else b[np.argmax(a.any(1))]
     place, tolerance = np.argmax(magnitudes(row)), _PROPORTIONAL_ULPS * epsilon(a.dtype)
@@ -78,15 +78,17 @@ class _Sum:
         return multiple(bare, (left or 1) * (right or 1), self._shape, self._dtype)
 
     def _spread_scalars(self) -> None:
-        """Give half of c·X to each of A X and X B, so that a Lyapunov equation stays one."""
+        """Write c·X as X (c·I) beside X B. Beside A X too, each gets half, so that a Lyapunov equation stays one."""
         scalars = [term for term in self.terms if term.b is None and scalar_of(term.a) is not None]
         others = [term for term in self.terms if not any(term is scalar for scalar in scalars)]
-        if any(term.a is None for term in others) and any(term.b is None for term in others):
-            left, right = (np.eye(order, dtype=self._dtype) for order in self._shape)
-            for term in scalars:
-                half = self._dtype.type((scalar_of(term.a) or 1) / 2)
-                others += term._replace(a=half * left), term._replace(a=None, b=half * right)
-            self.terms = others
+        if not (scalars and any(term.a is None for term in others)):
+            return
+        left, right = (np.eye(order, dtype=self._dtype) for order in self._shape)
+        is_halved = any(term.b is None for term in others)
+        for term in scalars:
+            part = self._dtype.type((scalar_of(term.a) or 1) / (1 + is_halved))
+            others += [term._replace(a=None, b=part * right)] + is_halved * [term._replace(a=part * left)]
+        self.terms = others
 
     def _merge(self, shared: str, other: str) -> None:
         """Σ Aₖ X (cₖB) = (Σ cₖAₖ) X B, or the same with the sides exchanged."""

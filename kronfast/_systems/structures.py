@@ -75,4 +75,5 @@ def solve_from_free_solution(
     if options.callback is not None:
         options.callback(x.copy())
     run = job(x, options._replace(maxiter=options.maxiter - 1)).solve(None)
-    return run._replace(norms=np.concatenate([norms[:1], run.norms]))
+    method = run.method if len(run.norms) > 1 else free.method
+    return run._replace(norms=np.concatenate([norms[:1], run.norms]), method=method)

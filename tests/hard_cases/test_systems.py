@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from coupled import default_rtol
 from scipy.linalg import LinAlgWarning, hilbert
 from support import assert_close, conditioned, each_type, eps, h, low_rank, norm, normal, unitary, wide
 
@@ -21,8 +22,9 @@ def solve(equations, method, **options):
     return kf.solve_axb_system(equations, method=method, **options).x
 
 
-def default_rtol(dtype):
-    return 1e-10 if eps(dtype) < 1e-10 else 1e-5
+def solve_by_lsqr(term, f, **options):
+    """The same equation twice is not square, and so has no direct solver and no preconditioner."""
+    return kf.solve_coupled([[term]] * 2, [f] * 2, **options)
 
 
 def assert_entries(actual, expected, tolerance):
@@ -79,13 +81,13 @@ def test_the_warning_does_not_depend_on_the_right_side(rng):
 @pytest.mark.parametrize("n", [3, 40])
 def test_what_the_default_rtol_hides_is_still_found(rng, n):
     a, x = with_one_small_value(rng, n, 1e-12), normal(rng, (n, n))
-    assert norm(kf.solve_coupled([[Term(a)] * 3], [3 * a @ x]).x[0] - x) <= 1e-3 * norm(x)
+    assert norm(solve_by_lsqr(Term(a), a @ x).x[0] - x) <= 1e-3 * norm(x)
 
 
 def test_no_steps_left_to_find_it(rng):
     a, x = with_one_small_value(rng, 5, 1e-12), normal(rng, (5, 5))
     with pytest.warns(LinAlgWarning, match="no correct digit.*raise maxiter"):
-        kf.solve_coupled([[Term(a)] * 3], [3 * a @ x], maxiter=1)
+        solve_by_lsqr(Term(a), a @ x, maxiter=1)
 
 
 @pytest.mark.parametrize("copies", [1, 2, 3])
@@ -168,17 +170,17 @@ def test_units_beyond_the_range_of_a_double_are_not_silent(method):
 
 def test_the_history_of_a_rescaled_run_is_in_the_callers_units(rng):
     a, f, iterates = np.logspace(-9, 9, 5)[:, None] * normal(rng, (5, 5)), normal(rng, (5, 2)), []
-    result = kf.solve_coupled([[Term(a)] * 3], [f], callback=lambda x: iterates.append(x[0]))
+    result = solve_by_lsqr(Term(a), f, callback=lambda x: iterates.append(x[0]))
     assert len(iterates) == result.iterations > 1
     assert np.array_equal(iterates[-1], result.x[0])
-    assert_entries(result.residual_norms[:2], [norm(f), norm(f - 3 * a @ iterates[0])], 1e-6)
+    assert_entries(result.residual_norms[:2] / 2**0.5, [norm(f), norm(f - a @ iterates[0])], 1e-6)
 
 
 def test_an_unmet_small_equation_is_not_converged(rng):
     a, f = conditioned(rng, 6, 6, 10), np.array([[1e12] * 6, [1] * 6]).T
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", kf.ConvergenceWarning)
-        results = [kf.solve_coupled([[Term(a)] * 3], [3 * f], maxiter=steps) for steps in range(40)]
+        results = [solve_by_lsqr(Term(a), f, maxiter=steps) for steps in range(40)]
     assert results[-1].converged
     for result in results:
         x = result.x[0]
@@ -240,7 +242,7 @@ def test_a_coefficient_of_zero_is_only_rank_deficient(method):
 @pytest.mark.parametrize("start", [0, 1])
 def test_a_small_system_on_which_lsqr_runs_out_of_steps(rng, dtype, trans, start):
     a, b, x = conditioned(rng, 12, 12, 1e4, dtype), conditioned(rng, 12, 12, 3e3, dtype), normal(rng, (12, 12), dtype)
-    f = 3 * a @ (x.conj() if trans == "conj" else x) @ b
-    result = kf.solve_coupled([[Term(a, b, trans=trans)] * 3], [f], x0=[np.full((12, 12), start)])
+    f = a @ (x.conj() if trans == "conj" else x) @ b
+    result = solve_by_lsqr(Term(a, b, trans=trans), f, x0=[np.full((12, 12), start)])
     assert (result.converged, result.method) == (True, "direct")
     assert norm(result.x[0] - x) <= 1e-6 * norm(x)
