@@ -35,7 +35,7 @@ _LEAST_CUT_ULPS = 10
 #: Across a gap, one singular value is at least this many times the next.
 _LEAST_GAP = 100
 #: A vector of standard normal entries has a part this short along a given direction about as rarely.
-#: Single precision leaves more than the first on well-conditioned systems, and takes the second.
+#: Single precision leaves more than the first on well-conditioned systems, and takes the second, twice.
 _RECOVERED, _RECOVERED_IN_SINGLE = 1e-3, 1e-2
 #: What has not come back at this residual is also missing from a solution that meets the default rtol.
 _PLANTED_RTOL = 1e-10
@@ -114,14 +114,19 @@ def is_plainly_regular(operator: Operator, most_steps: int) -> bool:
     if operator.cols <= _MOST_UNKNOWNS_UNPLANTED:
         values = svdvals(operator.at_size_one().toarray(), check_finite=False)
         return bool(values[0] < benign_limit(operator.dtype) * values[-1])
-    system, planted = operator.compiled[0], random_vector(operator, 0)
+    tolerances = [_RECOVERED_IN_SINGLE] * 2 if operator.dtype.char in "fF" else [_RECOVERED]
+    return all(_is_recovered(operator, seed, tolerance, most_steps) for seed, tolerance in enumerate(tolerances))
+
+
+def _is_recovered(operator: Operator, seed: int, tolerance: float, most_steps: int) -> bool:
+    system, planted = operator.compiled[0], random_vector(operator, seed)
     f = system.apply(planted)
     system.replace_right_side(f, frobenius(f))
     system.start(_PLANTED_RTOL, None)
     stride = _STEPS_BETWEEN_LOOKS + most_steps // 1000
     for _ in range(0, most_steps, stride):
         system.advance(stride)
-        if frobenius(system.iterate() - planted) <= (_RECOVERED_IN_SINGLE if f.dtype.char in "fF" else _RECOVERED):
+        if frobenius(system.iterate() - planted) <= tolerance:
             return True
         if system.status == OK:
             break
@@ -204,7 +209,9 @@ def _diagnose_by_solving(operator: Operator, solve: Callable[[Array], tuple[Arra
     found, converged = solve(f)
     lost = planted - found
     share = frobenius(lost) / frobenius(planted)
-    if share <= eps ** (1 / 3) and (converged or share <= eps**0.5) and operator.rows >= operator.freedom:
+    # One null vector takes a part of about one from the planted solution, however long that is.
+    is_back = frobenius(lost) <= (_RECOVERED if converged else _RECOVERED_IN_SINGLE)
+    if is_back and share <= eps ** (1 / 3 if converged else 1 / 2) and operator.rows >= operator.freedom:
         return Diagnosis(Verdict.UNIQUE, max(share / eps, 1))
     image = operator.apply(lost)
     bound = frobenius(f) * share / frobenius(image) if image.any() else inf

@@ -35,6 +35,8 @@ _WORTH_OF_EVEN_SOLUTION = 16
 _USELESS_ERROR = 0.05
 #: Equations or unknowns whose terms differ by this factor are taken to be in different units.
 _MIXED_UNITS = 1e3
+#: A backward error this many times the tolerance is no accident of rounding.
+_PLAINLY_UNMET = 10
 
 
 def _report(run: Run, warning: Warning | None) -> None:
@@ -156,26 +158,48 @@ class Job:
         if diagnosis.verdict is Verdict.UNKNOWN and first is not None and first.method == "direct" and first.converged:
             # Nothing has cleared what the direct solver saw.
             diagnosis = diagnosis._replace(verdict=Verdict.ILL_CONDITIONED) if first.in_doubt else diagnosis
-        ill = diagnosis.verdict is Verdict.ILL_CONDITIONED
-        unique = diagnosis.verdict is Verdict.UNIQUE
-        full_rank = unique or (ill and self._is_square)
         frame, consistent = self._admissible(frame, diagnosis)
+        run, lacks_digits = self._solve_in(frame, iterated, diagnosis, consistent)
+        if consistent and run.converged and not lacks_digits and self._were_misleading(frame, run.x):
+            frame = self._for_least_squares(diagnosis)
+            run, lacks_digits = self._solve_in(frame, None, diagnosis, False)
+            consistent = frame.is_consistent(run.x, self._consistency)
+        if lacks_digits:
+            return self._history.result(frame, run.x, True), messages.no_digits(
+                self._name, diagnosis.condition, self._rtol
+            )
+        return self._conclude(frame, run, diagnosis, consistent)
+
+    def _solve_in(self, frame: Frame, iterated: Run | None, diagnosis: Diagnosis, consistent: bool) -> tuple[Run, bool]:
+        """Solve and refine. Return also whether the steps ran out before the result was sure to have any digit."""
+        ill, unique = diagnosis.verdict is Verdict.ILL_CONDITIONED, diagnosis.verdict is Verdict.UNIQUE
+        full_rank = unique or (ill and self._is_square)
         if iterated is not None and (frame.is_given or ill or not self._history.steps_left):
             run = iterated._replace(x=frame.enter(iterated.x))
         else:
             run = self._start(frame, full_rank)
             if iterated is not None and not run.converged and self._history.steps_left:
                 run = run._replace(x=self._history.better_of(frame, run.x, frame.enter(iterated.x)))
-        if run.converged and not ill and (consistent or frame.is_consistent(run.x, self._consistency)):
-            if unique and self._is_default and diagnosis.condition * self._rtol > conditioning.LARGEST_ERROR:
-                run = run._replace(x=self._polish(frame, run.x))
-                allowed = max(_USELESS_ERROR / diagnosis.condition, self._operator.rounding)
-                if not (self._history.steps_left or frame.is_consistent(run.x, allowed)):
-                    run = self._history.result(frame, run.x, True)
-                    return run, messages.no_digits(self._name, diagnosis.condition, self._rtol)
-            if not (frame.is_given and frame.criterion.is_met(run.x, self._tolerance, strict=True)):
-                run = run._replace(x=self._refine(frame, run.x, full_rank))
-        return self._conclude(frame, run, diagnosis, consistent)
+        if not run.converged or ill or not (consistent or frame.is_consistent(run.x, self._consistency)):
+            return run, False
+        if unique and self._is_default and diagnosis.condition * self._rtol > conditioning.LARGEST_ERROR:
+            run = run._replace(x=self._polish(frame, run.x))
+            allowed = max(_USELESS_ERROR / diagnosis.condition, self._operator.rounding)
+            if not (self._history.steps_left or frame.is_consistent(run.x, allowed)):
+                return run, True
+        if not (frame.is_given and frame.criterion.is_met(run.x, self._tolerance, strict=True)):
+            run = run._replace(x=self._refine(frame, run.x, full_rank))
+        return run, False
+
+    def _were_misleading(self, frame: Frame, y: Array) -> bool:
+        """Whether units have made equations look met that are not, even in the caller's norm.
+
+        Where the pattern of S allows no equal sums, Sinkhorn's weights drift apart, and bury whole equations.
+        """
+        if frame.is_given or not (self._history.steps_left and self._problem.f_norm):
+            return False
+        residual, sizes = frame.problem.residual(y), frame.problem.sizes(y)
+        return frame.given_norm(residual) > _PLAINLY_UNMET * self._consistency * frame.given_norm(sizes)
 
     def _may_blame_units(self, stalled: Run) -> bool:
         """A preconditioned iteration starts in the caller's units even where those are uneven."""
@@ -225,7 +249,11 @@ class Job:
             return self._given, False
         if self._proves_consistent(frame, unique):
             return frame if unique else Frame(self._problem, self._equilibration.of_equations()), True
-        return Frame(self._problem, self._equilibration.of_unknowns()) if unique else self._given, False
+        return self._for_least_squares(diagnosis), False
+
+    def _for_least_squares(self, diagnosis: Diagnosis) -> Frame:
+        unique = diagnosis.verdict is Verdict.UNIQUE
+        return Frame(self._problem, self._equilibration.of_unknowns()) if unique else self._given
 
     def _proves_consistent(self, frame: Frame, full_rank: bool) -> bool:
         """Solve unseen, and solve again for what is left while that helps: LSQR may take a plateau for its minimum."""

@@ -91,7 +91,7 @@ def solve_by_lsqr(
     system.constrain(operator.constraints)
     system.measure()
     run = iteration.run_lsqr(system, x0, scale, options)
-    is_exhausted = patient and options.rtol and not run.converged and options.maxiter >= iteration.DEFAULT_MAXITER - 1
+    is_exhausted = patient and options.rtol and not run.converged and options.maxiter > iteration.DEFAULT_MAXITER / 2
     if is_exhausted and (explicit := _solve_by_svd(problem, x0, full_rank)) is not None:
         return explicit
     if operator.rows < operator.freedom:

@@ -171,11 +171,14 @@ def _from_factorization(given: SylvesterFactorization | LyapunovFactorization, o
         )
     if not given._is_real and operator.dtype.kind != "c":
         raise ValueError("preconditioner has complex coefficients, but terms and rhs are real")
-    factored = given._factored_in(operator.dtype)[1]
+    with np.errstate(over="ignore"):
+        factored = given._factored_in(operator.dtype)[1]
     if factored is None:
         return lambda r: r
     if factored.status < OK:
-        raise ValueError("preconditioner could not be factored; look for NaN or Inf in its coefficients")
+        raise ValueError(
+            f"preconditioner could not be factored; look for coefficients that are not finite in {operator.dtype}"
+        )
     return _compile(operator, [IDENTITY], {0: factored})
 
 

@@ -25,7 +25,7 @@ from kronfast._systems.problem import Operator, Problem, flatten
 from kronfast._systems.two_terms import TwoTerms, are_alike
 
 #: A vector of standard normal entries has a part this short along a given direction about as rarely. So a probe that
-#: is met to this residual has found no null space. Single precision takes the second.
+#: is met to this residual has found no null space. Single precision takes the second, twice.
 _MET, _MET_IN_SINGLE = 1e-4, 1e-2
 #: Near the limit of the condition, rounding leaves more. This many probes all pass a looser test at odds of 1e-6.
 _PROBES, _LOOSELY_MET = 6, 0.1
@@ -41,17 +41,18 @@ def estimate_condition(operator: Operator, size: float, solve: Callable[[int, Ar
     One solution x has about the norm ‖S⁻¹‖_F, which mostly acquits. For two, the mean of |xᴴy|² is Σσ⁴ over the
     singular values of S⁻¹, and the largest σ² lies between Σσ⁴/Σσ² and √Σσ⁴.
     """
-    solutions = []
+    solutions, is_met, enough = [], True, 2 if operator.dtype.char in "fF" else 1
     for k in range(_PROBES):
         probe = random_vector(operator, k)
         x = solve(k, probe)
         missed = inf if x is None else frobenius(probe - operator.apply(x))
         if x is None or not missed <= _LOOSELY_MET:
             return inf
-        bound = size * frobenius(x)
-        if not k and missed <= _probe_tolerance(operator) and bound * PROBE_MARGIN < condition_limit(operator.dtype):
-            return bound
         solutions.append(x)
+        is_met &= missed <= _probe_tolerance(operator)
+        bound = size * max(map(frobenius, solutions))
+        if k + 1 == enough and is_met and bound * PROBE_MARGIN < condition_limit(operator.dtype):
+            return bound
     stack, exponent = normalized(np.array(solutions))
     gram = np.abs(product(stack.conj(), stack.T)).astype(float)
     squares, fourths = gram.diagonal().mean(), (gram[np.triu_indices(_PROBES, 1)] ** 2).mean()

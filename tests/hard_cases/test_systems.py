@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from coupled import default_rtol
+from coupled import assert_least_squares, default_rtol, images
 from scipy.linalg import LinAlgWarning, hilbert
 from support import assert_close, conditioned, each_type, eps, h, low_rank, norm, normal, unitary, wide
 
@@ -246,3 +246,44 @@ def test_a_small_system_on_which_lsqr_runs_out_of_steps(rng, dtype, trans, start
     result = solve_by_lsqr(Term(a, b, trans=trans), f, x0=[np.full((12, 12), start)])
     assert (result.converged, result.method) == (True, "direct")
     assert norm(result.x[0] - x) <= 1e-6 * norm(x)
+
+
+SHIFT = [[0, 1], [0, 0]]
+
+
+@each_type
+@pytest.mark.parametrize(
+    ("terms", "rhs", "structure"),
+    [
+        (
+            [[(None, [[1, 0], [-3, 2]], 0, "N"), ([[3, 0], [-3, 3]], None, 1, "N")], [(SHIFT, SHIFT, 1, "N")]],
+            [[[4, 3], [-3, 8]], [[0, -1], [0, 0]]],
+            ["symmetric", "centrosymmetric"],
+        ),
+        (
+            [
+                [(SHIFT, [[2, 0], [0, -1]], 0, "T"), ([[0, 0], [0, -1]], None, 1, "N")],
+                [([[-3, -2], [-3, 3]], None, 1, "N")],
+                [([[0, 0], [2, 2]], [[0, 3], [-1, -2]], 0, "N"), (None, SHIFT, 0, "N")],
+            ],
+            [[[-8, -4], [-10, -8]], [[-2, 8], [48, 48]], [[0, 4], [0, 80]]],
+            None,
+        ),
+    ],
+)
+def test_a_pattern_on_which_the_units_drift_apart(dtype, terms, rhs, structure):
+    terms = [[Term(*(x and np.array(x, dtype) for x in term[:2]), *term[2:]) for term in row] for row in terms]
+    rhs = list(np.array(rhs, dtype))
+    result = kf.solve_coupled(terms, rhs, structure=structure)
+    assert assert_least_squares(result.x, terms, rhs, 5 * default_rtol(dtype), structure)
+
+
+@pytest.mark.parametrize("n", [15, 80])
+@pytest.mark.parametrize("third", [False, True])
+def test_one_null_vector_among_many_unknowns_in_single_precision(rng, n, third):
+    """Graph Laplacians annul the constants, exactly."""
+    a, b, c = (np.diag(edges.sum(1)) - edges for edges in (rng.random((3, n, n)) < 0.4).astype(np.float32))
+    terms = [[Term(a), Term(b=b.T), *[Term(c, np.diag(rng.random(n, np.float32)))] * third]]
+    x = normal(rng, (n, n), np.float32)
+    found = kf.solve_coupled(terms, images(terms, [x], np.float32)).x[0]
+    assert norm(found - (x - x.mean())) <= 1e-3 * norm(x)
