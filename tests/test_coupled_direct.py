@@ -22,6 +22,8 @@ from support import (
 import kronfast as kf
 from kronfast import Term
 from kronfast._systems import inverses
+from kronfast._systems.algebra import IDENTITY
+from kronfast._systems.problem import Operator, Problem
 
 #: It keeps a small system from being solved as a dense one.
 FEW = {"maxiter": 500}
@@ -266,6 +268,26 @@ def test_blocks_in_triangular_order(rng, dtype):
         [Term(s(9), unknown=3), Term(b=-s(7), unknown=1)],
     ]
     solve_planted(rng, terms, [(7, 7), (9, 7), (7, 9), (9, 7)], dtype, 500)
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+@pytest.mark.parametrize(("condition", "gap"), [(1, 1), (1e4, 1), (1e4, 1e-8), (1e9, 1)])
+def test_a_block_with_one_coefficient_to_divide_by(rng, mirrored, condition, gap, n=12):
+    """A X B + X D, where A and −D B⁻¹ have eigenvalues `gap` apart."""
+    p, q, b = unitary(rng, n), unitary(rng, n), conditioned(rng, n, n, condition, float)
+    a, d = p * np.linspace(1, 2, n) @ p.T, q * np.linspace(gap - 1, 1, n) @ q.T @ b
+    block = [Term(b.T, a.T), Term(d.T)] if mirrored else [Term(a, b), Term(b=d)]
+    solve_planted(rng, [block, [Term(), Term(stable(rng, n), unknown=1)]], [(n, n)] * 2, float)
+
+
+@pytest.mark.parametrize("sides", ["", "a", "b", "ab"])
+def test_the_cheap_bound_on_the_sizes_of_equations_is_a_lower_one(rng, sides, n=40):
+    a, b = (normal(rng, (n, n)) if side in sides else None for side in "ab")
+    problem = Problem(Operator([IDENTITY._replace(a=a, b=b)], [(n, n)], [(n, n)], np.dtype(float)), [np.zeros((n, n))])
+    for rows, cols in np.ndindex(2, 2):
+        x = normal(rng, (n, n))
+        x[n - rows :], x[:, n - cols :] = 1e-9, 1e-9
+        assert 0 < problem.least_size(x.ravel("F")) <= problem.sizes(x.ravel("F")).min()
 
 
 @each_type

@@ -9,6 +9,7 @@ from contextlib import suppress
 from functools import cache, partial
 from itertools import permutations
 from math import inf, prod
+from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -52,6 +53,12 @@ _ROUNDED_ULPS = 2
 _MOST_DEFLATIONS = 6
 
 
+class Attempt(NamedTuple):
+    x: Array
+    #: The norm of its residual.
+    missed: float
+
+
 class DirectSolver:
     """Solves to the Sylvester family's bound on the residual, by the first way that can."""
 
@@ -61,18 +68,17 @@ class DirectSolver:
     def __bool__(self) -> bool:
         return bool(self._ways)
 
-    def __call__(self, f: Array, enough: float = 0) -> Array | None:
+    def __call__(self, f: Array, enough: float = 0) -> Attempt | None:
         """A residual of the norm `enough` needs no refinement, and no bound."""
         for way in self._ways:
             with suppress(LinAlgError):
                 x, missed = self._refined(way(), f, enough)
                 if missed <= max(self._bound(x, f), enough) < inf:
                     self._ways.sort(key=lambda other: other is not way)
-                    return x
+                    return Attempt(x, missed)
         return None
 
-    def _refined(self, inverse: Inverse, f: Array, enough: float) -> tuple[Array, float]:
-        """The solution, and the norm of its residual."""
+    def _refined(self, inverse: Inverse, f: Array, enough: float) -> Attempt:
         operator = self._operator
         x, residual, missed = np.zeros(operator.cols, f.dtype), f, inf
         for _ in range(_MOST_REFINEMENTS):
@@ -82,7 +88,7 @@ class DirectSolver:
                 x, missed = better, after
             if not enough < after < _WORTHWHILE_SHARE * before or self._is_rounding(x, f, residual):
                 break
-        return x, missed
+        return Attempt(x, missed)
 
     def _is_rounding(self, x: Array, f: Array, residual: Array) -> bool:
         """In each equation by itself. ‖A‖_F/√n stands in for ‖A‖₂, which is no smaller."""
@@ -133,22 +139,27 @@ def _substitute(
     remainders = list(sides)
     unknowns: dict[int, Array] = {}
     for block, solver in zip(blocks, solvers, strict=True):
-        x = solver(flatten([remainders[i] for i in block.equations]))
-        if x is None:
+        if (attempt := solver(flatten([remainders[i] for i in block.equations]))) is None:
             raise LinAlgError("a diagonal block has no solution")
-        unknowns.update(zip(block.unknowns, split(x, [operator.unknowns[k] for k in block.unknowns]), strict=True))
+        shapes = [operator.unknowns[k] for k in block.unknowns]
+        unknowns.update(zip(block.unknowns, split(attempt.x, shapes), strict=True))
         for term in operator.terms:
             if term.unknown in block.unknowns and term.equation not in block.equations:
                 remainders[term.equation] = remainders[term.equation] - applied(term, unknowns[term.unknown])
     return [unknowns[k] for k in range(len(unknowns))]
 
 
+def _refinable_condition(dtype: DType) -> float:
+    """Below it, one step of refinement makes up for a division."""
+    return epsilon(dtype) ** (-1 / 3)
+
+
 def _best_pivot(terms: Sequence[Placed], dtype: DType) -> tuple[Placed, Placed]:
-    """The first term whose division one step of refinement makes up for, or else the best. Then its inverse."""
+    """The first term of a refinable condition, or else the best. Then its inverse."""
     tried = []
     for term in sorted(terms, key=lambda term: -is_diagonal(term.a) - is_diagonal(term.b)):
         tried.append((term, inverted(term)))
-        if tried[-1][1].condition < epsilon(dtype) ** (-1 / 3):
+        if tried[-1][1].condition < _refinable_condition(dtype):
             break
     term, (inverse, condition) = min(tried, key=lambda pair: pair[1].condition)
     if not condition < inf:
@@ -158,6 +169,9 @@ def _best_pivot(terms: Sequence[Placed], dtype: DType) -> tuple[Placed, Placed]:
 
 def _equation_ways(terms: Sequence[Placed], shape: Shape, dtype: DType, deflates: bool = True) -> Iterator[Way]:
     if are_alike(terms):
+        by_sides = {(term.a is not None) + (term.b is not None): term for term in terms}
+        if by_sides.keys() == {1, 2}:
+            yield partial(_standard_inverse, by_sides[2], by_sides[1], shape, dtype)
         yield partial(_alike_inverse, terms, shape, dtype)
     elif len(terms) == 2 and operation_of(terms[0]) != operation_of(terms[1]) and any(map(is_square, terms)):
         yield partial(_stein_inverse, terms, terms, 1, shape, dtype)
@@ -172,6 +186,18 @@ def _equation_ways(terms: Sequence[Placed], shape: Shape, dtype: DType, deflates
 def _alike_inverse(terms: Sequence[Placed], shape: Shape, dtype: DType) -> Inverse:
     solve = TwoTerms(terms, shape, dtype).inverse()
     return lambda sides: [solve(sides[0])]
+
+
+def _standard_inverse(full: Placed, half: Placed, shape: Shape, dtype: DType) -> Inverse:
+    """A X B + X D = C as A X + X D B⁻¹ = C B⁻¹, or its mirror image. That takes a fifth less time than two pencils."""
+    side, rest = IDENTITY._replace(b=full.b), full._replace(b=None)
+    if half.b is None:
+        side, rest = IDENTITY._replace(a=full.a), full._replace(a=None)
+    divide, condition = inverted(side)
+    if not condition < _refinable_condition(dtype):
+        return _alike_inverse([full, half], shape, dtype)
+    solve = _alike_inverse([rest, composed(divide._replace(equation=half.equation), half)], shape, dtype)
+    return lambda sides: solve([applied(divide, sides[0])])
 
 
 def _stein_inverse(
@@ -219,9 +245,9 @@ def _deflated_inverse(terms: Sequence[Placed], shape: Shape, dtype: DType) -> In
     def solve(c: Array, level: int) -> Array:
         if level < len(levels):
             return c - applied(levels[level][0], solve(applied(levels[level][1], c), level + 1))
-        if (z := solver(flatten([c]))) is None:
+        if (attempt := solver(flatten([c]))) is None:
             raise LinAlgError("the equation on the range has no solution")
-        return split(z, [shape])[0]
+        return split(attempt.x, [shape])[0]
 
     return lambda sides: [applied(divide, solve(sides[0], 0))]
 

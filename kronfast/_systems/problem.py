@@ -213,12 +213,13 @@ class Problem:
         return is_negligible(self.residual(x), self.sizes(x), tolerance)
 
     def least_size(self, x: Array) -> float:
-        """A lower bound on all of `sizes`, from a corner of each unknown."""
+        """A lower bound on all of `sizes`, from a corner or an edge of each unknown."""
         unknowns, bounds = split(x, self.operator.unknowns), [0.0] * len(self.sides)
         for term in self.operator.terms:
-            if term.a is None or term.b is None or not self.sides[term.equation].size:
+            if not self.sides[term.equation].size:
                 continue
             unknown = unknowns[term.unknown].T if term.transpose else unknowns[term.unknown]
-            left = product(np.abs(term.a[:, :SAMPLE]), np.abs(unknown[:SAMPLE, :SAMPLE])).min(axis=0)
-            bounds[term.equation] += float(product(left[None], np.abs(term.b[:SAMPLE])).min())
+            part = np.abs(unknown[: None if term.a is None else SAMPLE, : None if term.b is None else SAMPLE])
+            least = (part if term.a is None else product(np.abs(term.a[:, :SAMPLE]), part)).min(axis=0, keepdims=True)
+            bounds[term.equation] += float((least if term.b is None else product(least, np.abs(term.b[:SAMPLE]))).min())
         return min(bounds)

@@ -18,7 +18,7 @@ from kronfast._kernels.bindings.constants import ILL_CONDITIONED, OK, PROBE_MARG
 from kronfast._kernels.bindings.krylov import KrylovIteration
 from kronfast._systems import iteration
 from kronfast._systems.conditioning import LARGEST_ERROR, random_vector
-from kronfast._systems.inverses import DirectSolver, dense_inverse, structured_ways
+from kronfast._systems.inverses import Attempt, DirectSolver, dense_inverse, structured_ways
 from kronfast._systems.iteration import DEFAULT_MAXITER, Options, Run, Scale
 from kronfast._systems.preconditioners import Candidate, own_preconditioners
 from kronfast._systems.problem import Operator, Problem, flatten
@@ -35,28 +35,28 @@ _TRIAL_STEPS = 40
 _LSQR_TRIAL_STEPS = 300
 
 
-def estimate_condition(operator: Operator, size: float, solve: Callable[[int, Array], Array | None]) -> float:
-    """`size` times ‖S⁻¹‖₂, given a solver for the numbered probes. It is infinite where one is not met.
+def estimate_inverse_norm(
+    operator: Operator, solve: Callable[[int, Array], Attempt | None], is_harmless: Callable[[float], bool]
+) -> float:
+    """‖S⁻¹‖₂, given a solver for the numbered probes. It is infinite where one is not met.
 
-    One solution x has about the norm ‖S⁻¹‖_F, which mostly acquits. For two, the mean of |xᴴy|² is Σσ⁴ over the
+    One solution x has about the norm ‖S⁻¹‖_F, which is mostly harmless. For two, the mean of |xᴴy|² is Σσ⁴ over the
     singular values of S⁻¹, and the largest σ² lies between Σσ⁴/Σσ² and √Σσ⁴.
     """
     solutions, is_met, enough = [], True, 2 if operator.dtype.char in "fF" else 1
     for k in range(_PROBES):
-        probe = random_vector(operator, k)
-        x = solve(k, probe)
-        missed = inf if x is None else frobenius(probe - operator.apply(x))
-        if x is None or not missed <= _LOOSELY_MET:
+        attempt = solve(k, random_vector(operator, k))
+        if attempt is None or not attempt.missed <= _LOOSELY_MET:
             return inf
-        solutions.append(x)
-        is_met &= missed <= _probe_tolerance(operator)
-        bound = size * max(map(frobenius, solutions))
-        if k + 1 == enough and is_met and bound * PROBE_MARGIN < condition_limit(operator.dtype):
+        solutions.append(attempt.x)
+        is_met &= attempt.missed <= _probe_tolerance(operator)
+        bound = max(map(frobenius, solutions))
+        if k + 1 == enough and is_met and is_harmless(PROBE_MARGIN * bound):
             return bound
     stack, exponent = normalized(np.array(solutions))
     gram = np.abs(product(stack.conj(), stack.T)).astype(float)
     squares, fourths = gram.diagonal().mean(), (gram[np.triu_indices(_PROBES, 1)] ** 2).mean()
-    return size * float(np.ldexp((fourths / squares * fourths**0.5) ** 0.25, exponent))
+    return float(np.ldexp((fourths / squares * fourths**0.5) ** 0.25, exponent))
 
 
 def _probe_tolerance(operator: Operator) -> float:
@@ -79,7 +79,7 @@ class SquareSystem:
         self._given, (terms, self._exponent, self._cancels) = given, given.simplified
         self._operator = Operator(terms, given.unknowns, given.results, given.dtype)
         self._limit = condition_limit(given.dtype)
-        self._conditions: dict[DirectSolver, float] = {}
+        self._inverse_norms: dict[DirectSolver, float] = {}
 
     @property
     def is_for_driver(self) -> bool:
@@ -107,6 +107,11 @@ class SquareSystem:
         size = float(np.ldexp(system.norm, exponent))
         return max(size, *self._given.at_size_one().typical_gains) if self._cancels else size
 
+    def _is_harmless(self, inverse_norm: float) -> bool:
+        """Whether the condition is under its limit. A bound on ‖S‖₂ mostly spares measuring that."""
+        is_plain = not self._cancels and self._operator.norm_bound() * inverse_norm < self._limit
+        return is_plain or self._size * inverse_norm < self._limit
+
     def solve_by_driver(self, problem: Problem) -> Run:
         f, f_exponent = normalized(problem.sides[0]) if self._exponent else (problem.sides[0], 0)
         x, status = TwoTerms(self._operator.terms, f.shape, f.dtype).solve(f)
@@ -116,18 +121,26 @@ class SquareSystem:
 
     def solve_directly(self, problem: Problem, solver: DirectSolver) -> Run | None:
         f, f_exponent = normalized(problem.f)
-        x = solver(f)
-        return None if x is None else self._direct_run(problem, x, f_exponent, self.condition(solver) >= self._limit)
+        if (attempt := solver(f)) is None:
+            return None
+        return self._direct_run(problem, attempt.x, f_exponent, not self._is_harmless(self._inverse_norm(solver)))
 
     def _direct_run(self, problem: Problem, x: Array, f_exponent: int, in_doubt: bool) -> Run:
         x = shifted(x, f_exponent - self._exponent, in_place=True)
         return Run(x, np.array([problem.f_norm, frobenius(problem.residual(x))]), True, "direct", in_doubt)
 
-    def condition(self, solver: DirectSolver) -> float:
-        if solver not in self._conditions:
+    def _inverse_norm(self, solver: DirectSolver) -> float:
+        if solver not in self._inverse_norms:
             enough = _probe_tolerance(self._operator) / 2
-            self._conditions[solver] = estimate_condition(self._operator, self._size, lambda _, f: solver(f, enough))
-        return self._conditions[solver]
+            norm = estimate_inverse_norm(self._operator, lambda _, f: solver(f, enough), self._is_harmless)
+            self._inverse_norms[solver] = norm
+        return self._inverse_norms[solver]
+
+    def condition(self, solver: DirectSolver) -> float:
+        return self._condition_for(self._inverse_norm(solver))
+
+    def _condition_for(self, inverse_norm: float) -> float:
+        return self._size * inverse_norm if inverse_norm < inf else inf
 
     @cached_property
     def proven(self) -> _Proven | None:
@@ -169,12 +182,12 @@ class SquareSystem:
         if first is None or not first.converged:
             first = self._solve_probe(candidate, self._probe, None if trial is None else trial.x, DEFAULT_MAXITER)
             steps += len(first.norms) - 1
-        x = first.x
-        condition = estimate_condition(
-            self._operator,
-            self._size,
-            lambda k, f: self._solve_probe(candidate, f, None, DEFAULT_MAXITER).x if k else x,
-        )
+
+        def solve(k: int, probe: Array) -> Attempt:
+            x = self._solve_probe(candidate, probe, None, DEFAULT_MAXITER).x if k else first.x
+            return Attempt(x, frobenius(probe - self._operator.apply(x)))
+
+        condition = self._condition_for(estimate_inverse_norm(self._operator, solve, self._is_harmless))
         pace = steps / log(2 + self._operator.rows**0.5 / _probe_tolerance(self._operator))
         return _Proven(candidate, condition, pace) if condition < inf else None
 

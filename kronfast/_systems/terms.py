@@ -69,7 +69,7 @@ class Placed(NamedTuple):
         return all(abs(exponent_of(x)) <= np.finfo(x.dtype).maxexp // 16 for x in (self.a, self.b) if x is not None)
 
     def vanishes(self) -> bool:
-        return any(x is not None and not x.any() for x in (self.a, self.b))
+        return any(x is not None and not (x[:1, :1].any() or x.any()) for x in (self.a, self.b))
 
 
 def read_terms(terms: Any, may_be_empty: bool = False) -> list[list[Term]]:
