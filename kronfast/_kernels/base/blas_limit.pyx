@@ -14,7 +14,7 @@ from kronfast._kernels.base.pthreads cimport (
 
 from os import fsencode
 
-from numpy.linalg import lapack_lite
+from numpy import linalg
 from scipy.linalg import cython_blas
 
 cdef enum:
@@ -164,7 +164,9 @@ cdef Library library_behind(module) except *:
 cdef int find_libraries() except -1:
     """The kernels call SciPy's BLAS. Unless that can be lowered, there is no guard and no team."""
     global library_count
-    libraries[0], libraries[1] = library_behind(cython_blas), library_behind(lapack_lite)
+    # No public module of NumPy's is linked to its BLAS. Should this one go, only SciPy's is lowered.
+    numpy_blas = getattr(linalg, "_umath_linalg", cython_blas)
+    libraries[0], libraries[1] = library_behind(cython_blas), library_behind(numpy_blas)
     if libraries[0].read != NULL:
         library_count = 1 if libraries[1].read == NULL or libraries[1].read == libraries[0].read else 2
     return 0
