@@ -56,7 +56,7 @@ def test_constant_data_are_exact(rng, m, n, dtype, direction, present):
     t = direction * np.array([1, 1.001, 1.5, 2, 2.5, 4])
     x = kf.solve_sylvester_ode(a if "a" in present else None, b if "b" in present else None, x0, t, forcing=u)
     assert x.dtype == dtype
-    assert_close(x, [(expm(big * (time - t[0])) @ np.append(x0, 1))[:-1].reshape(m, n) for time in t], 2000)
+    assert_close(x, [(expm(big * (time - t[0])) @ np.r_[x0.ravel(), 1])[:-1].reshape(m, n) for time in t], 2000)
 
 
 @pytest.mark.parametrize("end", [1, 10, 1e9])
