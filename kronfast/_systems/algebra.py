@@ -23,6 +23,11 @@ def operand(term: Placed, x: Array) -> Array:
     return x.T if term.transpose else x
 
 
+def written_out(a: Array | None, order: int, dtype: DType) -> Array:
+    """The coefficient, with the identity for None."""
+    return np.eye(order, dtype=dtype) if a is None else a
+
+
 def times(a: Array | None, b: Array | None) -> Array | None:
     """A B, where None is the identity."""
     return b if a is None else a if b is None else product(a, b)
@@ -52,7 +57,7 @@ def multiple(term: Placed, factor: complex, shape: Shape, dtype: DType) -> Place
         return term
     if term.a is None and term.b is not None:
         return term._replace(b=dtype.type(factor) * term.b)
-    return term._replace(a=dtype.type(factor) * (np.eye(shape[0], dtype=dtype) if term.a is None else term.a))
+    return term._replace(a=dtype.type(factor) * written_out(term.a, shape[0], dtype))
 
 
 def typical_gain(term: Placed) -> float:

@@ -10,12 +10,11 @@ from collections.abc import Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
-from scipy.linalg import svd
 
-from kronfast._common.decompositions import hermitian_eigen
+from kronfast._common.decompositions import hermitian_eigen, thin_svd
 from kronfast._common.dense import adjoint, epsilon, frobenius, product
 from kronfast._common.types import Array, DType, Shape
-from kronfast._systems.algebra import is_diagonal, is_square, multiple, operation_of, typical_gain
+from kronfast._systems.algebra import is_diagonal, is_square, multiple, operation_of, typical_gain, written_out
 from kronfast._systems.terms import Placed
 
 #: The share of a matrix's norm that lies off its diagonal is 0.58 for a second difference, 0.33 for the mass matrix of
@@ -83,11 +82,11 @@ def nearest_terms(terms: Sequence[Placed], count: int, shape: Shape, dtype: DTyp
     if len(terms) <= count:
         return list(terms)
     left, right = (
-        np.array([(np.eye(order, dtype=dtype) if x is None else x).ravel() for x in side])
+        np.array([written_out(x, order, dtype).ravel() for x in side])
         for order, side in zip(shape, ([term.a for term in terms], [term.b for term in terms]), strict=True)
     )
     left_root, right_root = _root_of_gram(left), _root_of_gram(right)
-    u, values, vh = svd(product(left_root, right_root.T), check_finite=False)
+    u, values, vh = thin_svd(product(left_root, right_root.T))
     kept = min(count, int(np.count_nonzero(values > epsilon(dtype) * values[0])))
     lefts = product(product(vh[:kept].conj(), right_root), left)
     rights = product(product(adjoint(u[:, :kept]), left_root) / values[:kept, None], right)

@@ -31,6 +31,7 @@ from kronfast._systems.algebra import (
     operand,
     operation_of,
     times,
+    written_out,
 )
 from kronfast._systems.blocks import Block, triangular_blocks
 from kronfast._systems.problem import Operator, flatten, split
@@ -257,16 +258,12 @@ def _outer_sides(first: Placed, second: Placed) -> tuple[Placed, float]:
     return inverted(first._replace(a=second.a, transpose=False, conjugate=False))
 
 
-def _written_out(a: Array | None, order: int, dtype: DType) -> Array:
-    return np.eye(order, dtype=dtype) if a is None else a
-
-
 def _transposed_inverse(terms: Sequence[Placed], order: int, dtype: DType) -> Inverse:
     choices = [(*_outer_sides(first, second), first, second) for first, second in permutations(terms)]
     divide, condition, first, second = min(choices, key=lambda choice: choice[1])
     if not condition < inf:
         raise LinAlgError("the equation does not reduce to A X + X⋆B = C")
-    a, b = (_written_out(x, order, dtype) for x in (times(divide.a, first.a), times(second.b, divide.b)))
+    a, b = (written_out(x, order, dtype) for x in (times(divide.a, first.a), times(second.b, divide.b)))
     solve = ReducedTransposed(a, b, first.conjugate != second.conjugate)
     return lambda sides: [operand(first, solve(applied(divide, sides[0])))]
 
@@ -310,8 +307,8 @@ def _pair_inverse(entries: dict[tuple[int, int], Placed], shape: Shape, dtype: D
     if not conditions[r] < inf:
         raise LinAlgError("the equations do not reduce to a Sylvester pair")
     divides = [divide for divide, _ in choices[r]]
-    a, d = (_written_out(times(divides[i].a, entries[i, r].a), shape[0], dtype) for i in (0, 1))
-    b, e = (-_written_out(times(entries[i, 1 - r].b, divides[i].b), shape[1], dtype) for i in (0, 1))
+    a, d = (written_out(times(divides[i].a, entries[i, r].a), shape[0], dtype) for i in (0, 1))
+    b, e = (-written_out(times(entries[i, 1 - r].b, divides[i].b), shape[1], dtype) for i in (0, 1))
     solve = ReducedPair((a, d), (b, e))
 
     def inverse(sides: Sequence[Array]) -> list[Array]:

@@ -95,9 +95,8 @@ def solve_by_lsqr(
     if is_exhausted and (explicit := _solve_by_svd(problem, x0, full_rank)) is not None:
         return explicit
     if operator.rows < operator.freedom:
-        is_cheap_to_judge = (len(operator.terms) == 1 and not operator.structures) or explicit_work(
-            operator
-        ) <= TRIVIAL_WORK
+        has_factors = len(operator.terms) == 1 and not operator.structures
+        is_cheap_to_judge = has_factors or explicit_work(operator) <= TRIVIAL_WORK
         return run._replace(in_doubt=run.in_doubt or is_cheap_to_judge)
     return run._replace(in_doubt=run.in_doubt or None)
 

@@ -13,7 +13,7 @@ from kronfast._common.inputs import is_finite
 from kronfast._common.types import Array, Shape
 from kronfast._kernels.bindings.constants import STRUCTURES
 from kronfast._kernels.bindings.systems import LinearSystem, project_unknown
-from kronfast._systems.algebra import typical_gain
+from kronfast._systems.algebra import typical_gain, written_out
 from kronfast._systems.simplify import Simplified, simplify
 from kronfast._systems.terms import Placed, build_system, scaled_terms
 
@@ -166,10 +166,7 @@ class Operator:
     def coefficients(self, term: Placed) -> tuple[Array, Array]:
         """A and B, with identities written out."""
         rows, cols = self.results[term.equation]
-        return (
-            np.eye(rows, dtype=self.dtype) if term.a is None else term.a,
-            np.eye(cols, dtype=self.dtype) if term.b is None else term.b,
-        )
+        return written_out(term.a, rows, self.dtype), written_out(term.b, cols, self.dtype)
 
     def norm_bound(self) -> float:
         """An upper bound on the 2-norms of S and |S|."""

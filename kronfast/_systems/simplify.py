@@ -10,7 +10,7 @@ from kronfast._common.decisions import is_negligible
 from kronfast._common.dense import epsilon
 from kronfast._common.scaling import magnitudes
 from kronfast._common.types import Array, DType, Shape
-from kronfast._systems.algebra import is_diagonal, multiple
+from kronfast._systems.algebra import is_diagonal, multiple, written_out
 from kronfast._systems.terms import Placed, scaled_terms
 
 #: A computed multiple of a matrix, and the ratio that is taken from it, are this many eps from exact ones.
@@ -105,10 +105,10 @@ class _Sum:
     def _merged(self, group: list[tuple[complex, Placed]], side: str) -> list[Placed]:
         if len(group) == 1:
             return [group[0][1]]
-        identity = np.eye(self._shape["ab".index(side)], dtype=self._dtype)
-        total = sizes = np.zeros((), identity.real.dtype)
+        order = self._shape["ab".index(side)]
+        total = sizes = np.zeros((), np.finfo(self._dtype).dtype)
         for ratio, term in group:
-            part = self._dtype.type(ratio) * (identity if getattr(term, side) is None else getattr(term, side))
+            part = self._dtype.type(ratio) * written_out(getattr(term, side), order, self._dtype)
             total, sizes = total + part, sizes + magnitudes(part)
         if not np.isfinite(sizes).all():
             return [term for _, term in group]

@@ -14,7 +14,7 @@ from kronfast._kernels.bindings.constants import CONTINUOUS, DISCRETE, GENERALIZ
 from kronfast._kernels.bindings.equations import EquationBatch, Factorization
 from kronfast._kernels.bindings.kronecker import AxbBatch
 from kronfast._kernels.bindings.krylov import CompiledPreconditioner
-from kronfast._systems.algebra import IDENTITY, applied, composed, is_square, multiple, operation_of
+from kronfast._systems.algebra import IDENTITY, applied, composed, is_square, multiple, operation_of, written_out
 from kronfast._systems.simplify import scalar_of
 from kronfast._systems.terms import Placed, build_system
 
@@ -34,7 +34,7 @@ class TwoTerms:
 
     def __init__(self, terms: Sequence[Placed], shape: Shape, dtype: DType) -> None:
         def sides(term: Placed) -> list[Array]:
-            return [np.eye(n, dtype=dtype) if x is None else x for x, n in zip((term.a, term.b), shape, strict=True)]
+            return [written_out(term.a, shape[0], dtype), written_out(term.b, shape[1], dtype)]
 
         first, self._shape, self._dtype = terms[0], shape, dtype
         self.finish = first._replace(a=None, b=None, equation=first.unknown, unknown=first.equation)
