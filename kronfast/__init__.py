@@ -4,7 +4,14 @@ import typing as _typing
 from importlib import import_module as _import_module
 
 from kronfast._common.errors import ConvergenceWarning, SingularEquationError
-from kronfast._common.results import IterationResult, LstsqResult, RiccatiResult, StabilityResult, StepSizes
+from kronfast._common.results import (
+    DampingPath,
+    IterationResult,
+    LstsqResult,
+    RiccatiResult,
+    StabilityResult,
+    StepSizes,
+)
 from kronfast._config import __version__, get_include, show_config
 from kronfast._equations.factorizations import factor_lyapunov, factor_sylvester
 from kronfast._equations.lyapunov import (
@@ -36,6 +43,8 @@ if _typing.TYPE_CHECKING:
     from kronfast._operators.khatri_rao import KhatriRao
     from kronfast._operators.kron import Kron
     from kronfast._operators.kron_sum import KronSum
+    from kronfast._operators.nearest import nearest_kron
+    from kronfast._operators.sum_of_krons import SumOfKrons
 
 # These need scipy.sparse or scipy.integrate, which take longer to import than all the rest. They load on first use.
 _LAZY = {
@@ -49,10 +58,13 @@ _LAZY = {
     "KhatriRao": "_operators.khatri_rao",
     "Kron": "_operators.kron",
     "KronSum": "_operators.kron_sum",
+    "SumOfKrons": "_operators.sum_of_krons",
+    "nearest_kron": "_operators.nearest",
 }
 
 __all__ = [
     "ConvergenceWarning",
+    "DampingPath",
     "IterationResult",
     "KhatriRao",
     "Kron",
@@ -62,6 +74,7 @@ __all__ = [
     "SingularEquationError",
     "StabilityResult",
     "StepSizes",
+    "SumOfKrons",
     "Term",
     "__version__",
     "axb_step_sizes",
@@ -78,6 +91,7 @@ __all__ = [
     "lyapunov_cholesky",
     "lyapunov_lowrank",
     "lyapunov_stability",
+    "nearest_kron",
     "perfect_shuffle",
     "selection_matrix",
     "show_config",

@@ -4,6 +4,7 @@ import importlib.machinery
 import importlib.util
 import inspect
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -102,6 +103,25 @@ def assert_close(actual, expected, ulps, dtype=None):
     actual = np.asarray(actual)
     assert actual.shape == np.shape(expected)
     assert norm(wide(actual) - wide(expected)) <= ulps * eps(dtype or actual.dtype) * norm(expected)
+
+
+def assert_acts_as(k, matrix, rows, cols, ulps=100):
+    """On flat arrays and on grids, with its transposes, and after pickling."""
+    rng = np.random.default_rng(0)
+    for other, dense, out, grid in [(k, matrix, rows, cols), (k.T, matrix.T, cols, rows), (k.H, h(matrix), cols, rows)]:
+        x = normal(rng, (*grid, 2), k.dtype)
+        y = dense @ x.reshape(dense.shape[1], 2)
+        assert other.dtype == (other @ x).dtype == k.dtype
+        assert_close(other @ x, y.reshape(*out, 2), ulps)
+        assert_close(other.matvec(x[..., 0].ravel()), y[:, 0], ulps)
+        assert_close(other.toarray(), dense, ulps)
+        stored = pickle.dumps(other)
+        assert b"kronfast._" not in stored
+        assert_close(pickle.loads(stored).toarray(), dense, ulps)
+        if dense.shape[0] == dense.shape[1]:
+            assert_close(other.diagonal(), dense.diagonal(), 10 * ulps)
+            np.testing.assert_allclose(other.trace(), dense.trace(), atol=ulps * eps(k.dtype) * np.abs(dense).sum())
+    assert_close(k.conj().toarray(), matrix.conj(), ulps)
 
 
 @contextmanager

@@ -92,6 +92,17 @@ CALLS = {
     "solve_nash_riccati_ode": lambda a, b, c, **k: kf.solve_nash_riccati_ode(a, [b], [c], [[b]], [c], T, **k),
     "Kron": lambda a, b, c, **k: kf.Kron(a, b).solve(c, shift=1, **k),
     "KronSum": lambda a, b, c, **k: kf.KronSum(a, b).solve(c, **k),
+    "cp_step": lambda a, b, c, **k: kf.lstsq_khatri_rao([a, b], np.stack([c, c], 1), axis=1, **k).x,
+    "masked": lambda a, b, c, **k: kf.Kron(weight(a), weight(b)).solve(c, mask=np.tri(len(c), dtype=bool), **k),
+    "variance": lambda a, b, c, check_finite: (
+        kf.Kron(weight(a), weight(b)).inv(shift=1).diagonal() if check_finite else None
+    ),
+    "power": lambda a, b, c, check_finite: (
+        (kf.KronSum(weight(a), weight(b)) ** 0.5).diagonal() if check_finite else None
+    ),
+    "KronSum_lstsq": lambda a, b, c, **k: kf.KronSum(weight(a), weight(b)).lstsq(c, **k).x,
+    "SumOfKrons": lambda a, b, c, **k: (kf.Kron(a, b) + kf.Kron(b, c)).solve(c, **k),
+    "nearest_kron": lambda a, b, c, **k: kf.nearest_kron(a, [(1, len(a)), (len(a), 1)], **k).factors,
     "KronSum_mass": lambda a, b, c, **k: kf.KronSum(a, b, mass=(b, a)).solve(c, **k),
     "KhatriRao": lambda a, b, c, **k: kf.KhatriRao(a, b).lstsq(c, method="svd", **k).x,
 }

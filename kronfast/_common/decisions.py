@@ -11,7 +11,7 @@ from kronfast._common.inputs import is_finite, is_sparse
 from kronfast._common.scaling import magnitudes, power_of, rescaled
 from kronfast._common.types import Array, DType, Matrix
 from kronfast._kernels.bindings import dense as dense_binding
-from kronfast._kernels.bindings.constants import ROUNDING_ULPS
+from kronfast._kernels.bindings.constants import COMPUTED_SKEW_ULPS, ROUNDING_ULPS
 
 
 def is_negligible(change: Array, size: Array | float, tolerance: float) -> bool:
@@ -20,9 +20,14 @@ def is_negligible(change: Array, size: Array | float, tolerance: float) -> bool:
 
 
 def is_hermitian(a: Matrix, ulps: float = ROUNDING_ULPS) -> bool:
-    """Whether A is finite, and |aᵢⱼ − conj aⱼᵢ| ≤ ulps·eps·max(√|aᵢᵢ aⱼⱼ|, |aᵢⱼ|) everywhere."""
-    if a.shape[0] != a.shape[1] or not is_finite(a):
+    """Whether A is finite, and |aᵢⱼ − conj aⱼᵢ| ≤ ulps·eps·max(√|aᵢᵢ aⱼⱼ|, |aᵢⱼ|) everywhere.
+
+    A vector is a diagonal matrix.
+    """
+    if a.shape[0] != a.shape[-1] or not is_finite(a):
         return False
+    if a.ndim == 1:
+        return is_negligible(a.imag, np.abs(a.real), ulps * epsilon(a.dtype) / 2)
     if not is_sparse(a):
         return dense_binding.is_hermitian(a, ulps)
     skew, roots = (a - a.conj().T).tocoo(), np.sqrt(magnitudes(a.diagonal()))
@@ -30,6 +35,11 @@ def is_hermitian(a: Matrix, ulps: float = ROUNDING_ULPS) -> bool:
         return True
     sizes = np.maximum(magnitudes(np.ravel(a.tocsr()[skew.row, skew.col])), roots[skew.row] * roots[skew.col])
     return is_negligible(magnitudes(skew.data), sizes, ulps * epsilon(a.dtype))
+
+
+def is_computed_hermitian(a: Matrix) -> bool:
+    """The same with room for the rounding of a product or an inverse."""
+    return is_hermitian(a, COMPUTED_SKEW_ULPS * a.shape[0] ** 0.5)
 
 
 def are_adjoint(a: Array, b: Array, dtype: DType) -> bool:

@@ -23,11 +23,16 @@ def triangular_rcond(r: Array) -> float:
     return float(get_lapack_funcs("gecon", (r,))(r, np.abs(r).sum(0).max())[0])
 
 
-def thin_svd(a: Array) -> tuple[Array, Array, Array]:
-    """U, s and Vᴴ of a finite matrix, also of an empty one."""
+def thin_svd(a: Array, *, releases_gil: bool = False) -> tuple[Array, Array, Array]:
+    """U, s and Vᴴ of a finite matrix, also of an empty one.
+
+    SciPy's holds the GIL. NumPy's does not, and so can run beside another, but it has no single precision.
+    """
     if not a.size:
         return a[:, :0], np.empty(0, a.real.dtype), a[:0]
     try:
+        if releases_gil and a.dtype.char in "dD":
+            return np.linalg.svd(a, full_matrices=False)
         return svd(a, full_matrices=False, check_finite=False)
     except np.linalg.LinAlgError:  # divide and conquer can fail where the QR iteration does not
         return svd(a, full_matrices=False, check_finite=False, lapack_driver="gesvd")

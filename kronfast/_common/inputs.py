@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from kronfast._common.diagonals import compact, identity
 from kronfast._common.memory import require_memory
 from kronfast._common.types import Array, DType, Matrix, Shape
 from kronfast._kernels.bindings.buffers import are_ready
@@ -202,8 +203,13 @@ def name_factors(factors: Sequence[Any], name: str = "factors") -> dict[str, Any
     return {f"{name}[{i}]": factor for i, factor in enumerate(factors)}
 
 
-def promote_factors(factors: Any, b: Any, *, keep_sparse: bool = False) -> tuple[Sequence[Matrix], Array]:
-    """Promote the matrices of a Kronecker or Khatri-Rao product, and a right side."""
+def promote_factors(
+    factors: Any, b: Any, *, keep_sparse: bool = False, diagonals: bool = False
+) -> tuple[Sequence[Matrix], Array]:
+    """Promote the matrices of a Kronecker or Khatri-Rao product, and a right side.
+
+    With `diagonals`, None is the identity along its axis of b, and it and a sparse diagonal come back as vectors.
+    """
     if type(factors) is not list:
         factors = as_sequence("factors", factors, "matrices")
     if factors and are_ready([*factors, b]):
@@ -212,9 +218,26 @@ def promote_factors(factors: Any, b: Any, *, keep_sparse: bool = False) -> tuple
                 break
         else:
             return factors, b
-    named = name_factors(as_sequence("factors", factors, "matrices"))
-    *matrices, b = promote({**named, "b": b}, keep_sparse=named if keep_sparse else ())
-    return [as_matrix(name, x) for name, x in zip(named, matrices, strict=True)], b
+    factors = as_sequence("factors", factors, "matrices")
+    named = {name: x for name, x in name_factors(factors).items() if not (diagonals and x is None)}
+    *arrays, b = promote({**named, "b": b}, keep_sparse=named if keep_sparse else ())
+    matrices = [as_matrix(name, x) for name, x in zip(named, arrays, strict=True)]
+    if diagonals:
+        matrices = [compact(x) if is_sparse(x) else x for x in matrices]
+        for axis, order in identity_orders(factors, b.shape).items():
+            matrices.insert(axis, identity(order, b.dtype) if order else np.empty((0, 0), b.dtype))
+    return matrices, b
+
+
+def identity_orders(factors: Sequence[Any], shape: Shape) -> dict[int, int]:
+    """For each factor that is None, the length of its axis in a right side of this shape."""
+    axes = [axis for axis, factor in enumerate(factors) if factor is None]
+    if axes and len(shape) - len(factors) not in (0, 1):
+        raise ValueError(
+            f"factors[{axes[0]}] is None, so b must be a grid with one axis for each of the {len(factors)} factors, "
+            f"and at most one more, but has shape {shape}"
+        )
+    return {axis: shape[axis] for axis in axes}
 
 
 def read_grid(b: Array, sizes: Sequence[int], name: str = "b") -> tuple[bool, Shape]:

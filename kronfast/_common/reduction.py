@@ -10,7 +10,9 @@ from numpy.linalg import LinAlgError
 from kronfast._common.decisions import is_hermitian
 from kronfast._common.decompositions import complex_schur
 from kronfast._common.dense import adjoint, exponent_of, hermitian_part
-from kronfast._common.scaling import balanced, magnitudes, power_of, times_powers
+from kronfast._common.diagonals import identity
+from kronfast._common.relations import Relation
+from kronfast._common.scaling import balanced, power_of, row_sizes, times_powers
 from kronfast._common.types import Array
 from kronfast._kernels.bindings.schur import reduce_matrix
 from kronfast._kernels.bindings.team import run_tasks
@@ -20,7 +22,7 @@ _SMALLEST_TASK_ORDER = 80
 
 
 class Reduced(NamedTuple):
-    """A matrix as basis · T · inverse. T is a vector where it is diagonal."""
+    """A matrix as basis · T · inverse. T is a vector where it is diagonal, and so are the others of a vector."""
 
     t: Array
     values: Array
@@ -30,29 +32,45 @@ class Reduced(NamedTuple):
     #: For each row of T, the ∞-norm of the rows of its irreducible block. Rounding changes it by eps of that.
     block_sizes: Array
 
+    def related(self, relation: Relation) -> "Reduced":
+        """That of a multiple or a transpose. In reverse order, a transposed T is upper triangular again."""
+        t, values, sizes = relation(self.t), relation(self.values), self.block_sizes * abs(relation.multiplier)
+        basis, inverse = map(relation.flipped, (self.basis, self.inverse)[:: -1 if relation.transposed else 1])
+        if relation.transposed and t.ndim == 2:
+            t, values, sizes, basis, inverse = t[::-1, ::-1], values[::-1], sizes[::-1], basis[:, ::-1], inverse[::-1]
+        return Reduced(t, values, basis, inverse, self.unitary, sizes)
+
 
 def schur_reduction(name: str, a: Array, keep_real: bool) -> Reduced:
     """Of a finite matrix. A Hermitian one becomes diagonal, and `keep_real` lets any other have 2×2 blocks."""
-    hermitian = is_hermitian(a)
-    found = reduce_matrix(hermitian_part(a) if hermitian else a)
+    exactly = is_hermitian(a, 0)
+    hermitian = exactly or is_hermitian(a)
+    if a.ndim == 1:
+        values, ones = a.real.copy() if hermitian else a, identity(len(a), a.dtype)
+        # An entry near underflow has lost digits in the scaling that came before.
+        least = np.finfo(a.dtype).tiny / np.finfo(a.dtype).eps * a.any()
+        return Reduced(values, values, ones, ones, True, np.maximum(np.abs(a), least))
+    found = reduce_matrix(hermitian_part(a) if hermitian and not exactly else a)
     if found is None:
         raise LinAlgError(f"the QR iteration found no Schur form of {name}")
     t, u, order, powers, block_ends = found
     if hermitian:  # all else is rounding
-        t = np.diag(t.diagonal().real)
-    lengths = np.diff(block_ends, prepend=0)
-    block_sizes = np.repeat(np.maximum.reduceat(np.abs(t).sum(1), block_ends - lengths), lengths)
+        t = values = t.diagonal().real.copy()
+    lengths, row_norms = np.diff(block_ends, prepend=0), np.abs(t) if hermitian else np.abs(t).sum(1)
+    block_sizes = np.repeat(np.maximum.reduceat(row_norms, block_ends - lengths), lengths)
     # The reduction has one scale for all blocks, at which the slowest may underflow.
     block_sizes = np.maximum(block_sizes, block_sizes.max() * np.finfo(a.dtype).tiny)
-    triangle, complex_basis = complex_schur(t, u)
-    values = triangle.diagonal().copy()
-    if not keep_real:
-        t, u = triangle, complex_basis
-    if np.count_nonzero(t) == np.count_nonzero(t.diagonal()):
-        t = values = values if values.imag.any() else values.real
+    if not hermitian:
+        triangle, complex_basis = complex_schur(t, u)
+        values = triangle.diagonal().copy()
+        if not keep_real:
+            t, u = triangle, complex_basis
+        if np.count_nonzero(t) == np.count_nonzero(t.diagonal()):
+            t = values = values if values.imag.any() else values.real
     places, powers = np.argsort(order), powers - (powers.max() + powers.min()) // 2
     if not powers.any():
-        return Reduced(t, values, u[places], adjoint(u[places]), True, block_sizes)
+        basis = u[places]
+        return Reduced(t, values, basis, adjoint(basis), True, block_sizes)
     basis, inverse = times_powers(u, powers[:, None])[places], times_powers(adjoint(u), -powers)[:, places]
     return Reduced(t, values, basis, inverse, False, block_sizes)
 
@@ -60,7 +78,7 @@ def schur_reduction(name: str, a: Array, keep_real: bool) -> Reduced:
 def schur_reductions(named: Mapping[str, Array], keep_real: bool) -> list[Reduced]:
     """Of several matrices, side by side on the team where two of them are large."""
     tasks = [partial(schur_reduction, name, a, keep_real) for name, a in named.items()]
-    if sum(len(a) >= _SMALLEST_TASK_ORDER for a in named.values()) > 1:
+    if sum(a.size >= _SMALLEST_TASK_ORDER**2 for a in named.values()) > 1:
         return run_tasks(tasks)
     return [task() for task in tasks]
 
@@ -70,7 +88,7 @@ def central_exponent(a: Array, room: int) -> int:
 
     None stays above 2^room, and the entries before balancing stay well in range.
     """
-    rows = magnitudes(balanced(a)).max(1)
+    rows = row_sizes(a if a.ndim == 1 or is_hermitian(a) else balanced(a))
     if not rows.any():
         return 0
     low, high = power_of(rows.min(where=rows > 0, initial=np.inf)), power_of(rows.max())

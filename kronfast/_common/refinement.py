@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kronfast._common.dense import epsilon
-from kronfast._common.scaling import magnitudes
+from kronfast._common.scaling import magnitudes, row_sizes
 from kronfast._common.types import Array
 from kronfast._kernels.bindings.constants import MOST_SETBACKS, PATCHY_FRACTION, SHALLOWEST_DEPTH, tolerated_grading
 
@@ -39,8 +39,8 @@ def _is_patchy(sizes: Array, envelope: Array) -> bool:
 
 
 def is_even(a: Array) -> bool:
-    """Whether the rows of a matrix that are not zero are of similar size."""
-    rows = magnitudes(a).max(1)
+    """Whether the rows of a matrix that are not zero are of similar size. A vector is a diagonal matrix."""
+    rows = row_sizes(a)
     return bool(rows.max() <= tolerated_grading(a.dtype) * rows.min(where=rows > 0, initial=np.inf))
 
 

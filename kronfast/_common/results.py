@@ -150,6 +150,47 @@ class LstsqResult(Record):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class DampingPath(Record):
+    """How a damped least-squares fit changes with the damping, as `Kron.damping_path` finds it.
+
+    Attributes
+    ----------
+    damps : ndarray
+    residual_norms, solution_norms : ndarray
+        ‖K x − b‖ and ‖x‖ for each damp, over all right sides.
+    gcv : ndarray
+        The score of generalized cross-validation, ‖K x − b‖² / trace(I − H)², where H maps b to K x. It is infinite
+        where that trace is zero.
+    best : float
+        The one of `damps` that has the least score.
+
+    Examples
+    --------
+    >>> path = kronfast.Kron([[1], [1]], [[1], [1]]).damping_path([1, 1, 3, 3], damps=[0.1, 0.6, 2])
+    >>> path.solution_norms.round(2), path.best
+    (array([2.  , 1.83, 1.  ]), 0.6)
+    """
+
+    __module__ = "kronfast"
+    damps: Array
+    residual_norms: Array
+    solution_norms: Array
+    gcv: Array
+    best: float
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the L-curve with `best` marked, on `ax` or on the current matplotlib axes, and return the axes."""
+        if ax is None:
+            ax = import_extra("matplotlib.pyplot", "plot").gca()
+        rising, best = np.argsort(self.damps), np.argmax(self.damps == self.best)
+        ax.loglog(self.residual_norms[rising], self.solution_norms[rising])
+        ax.loglog(self.residual_norms[best], self.solution_norms[best], "o", label=f"GCV: damp = {self.best:.3g}")
+        ax.set(xlabel="residual norm", ylabel="solution norm")
+        ax.legend()
+        return ax
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class StabilityResult(Record):
     """The verdict of `lyapunov_stability`, with its certificate.
 

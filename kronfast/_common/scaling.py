@@ -15,6 +15,11 @@ def magnitudes(a: Array) -> Array:
     return np.maximum(np.abs(a.real), np.abs(a.imag)) if a.dtype.kind == "c" else np.abs(a)
 
 
+def row_sizes(a: Array) -> Array:
+    """The largest magnitude in each row. A vector is a diagonal matrix."""
+    return magnitudes(a) if a.ndim == 1 else magnitudes(a).max(1)
+
+
 def power_of(sizes: Array) -> Array:
     """The exponents e with 2^(e − 1) ≤ |size| < 2^e, and 0 for a zero."""
     return np.frexp(sizes)[1]

@@ -12,6 +12,7 @@ from kronfast._common import errors
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.inputs import is_sparse, nonfinite_error
 from kronfast._common.memory import empty
+from kronfast._common.relations import Relation
 from kronfast._common.types import Array, DType, Matrix
 from kronfast._kernels.bindings.constants import (
     ILL_CONDITIONED,
@@ -46,8 +47,10 @@ def part_meant(matrix: Matrix, structure: int) -> Matrix:
     """The matrix with the zeros and ones that a triangular structure implies."""
     if structure <= POSITIVE_DEFINITE:
         return matrix
-    module = sys.modules["scipy.sparse"] if is_sparse(matrix) else np
     unit = structure in (UNIT_LOWER, UNIT_UPPER)
+    if matrix.ndim == 1:
+        return np.ones_like(matrix) if unit else matrix
+    module = sys.modules["scipy.sparse"] if is_sparse(matrix) else np
     part = module.tril(matrix, -unit) if structure in (LOWER, UNIT_LOWER) else module.triu(matrix, +unit)
     return part + module.identity(matrix.shape[0], matrix.dtype) if unit else part
 
@@ -69,6 +72,8 @@ class Factored(Protocol):
     structures: Sequence[int]
 
     def solve(self, b: Array, x: Array, columns: int) -> int: ...
+
+    def related(self, factors: Sequence[Matrix], relation: Relation) -> "Factored": ...
 
 
 def factor(factors: Sequence[Matrix], structures: Sequence[int]) -> Factored:

@@ -9,9 +9,12 @@ import numpy as np
 from scipy.linalg import eigvalsh, get_lapack_funcs, svdvals
 
 from kronfast._common.caching import cached_property
+from kronfast._common.decisions import is_hermitian
 from kronfast._common.decompositions import thin_svd, triangular_rcond
 from kronfast._common.dense import adjoint, epsilon, product, scaled_number
+from kronfast._common.diagonals import identity, is_identity
 from kronfast._common.inputs import is_finite
+from kronfast._common.reduction import schur_reduction
 from kronfast._common.scaling import power_of, rescaled, times_powers
 from kronfast._common.types import Array
 from kronfast._kronecker import rank
@@ -57,7 +60,7 @@ class Factor:
         self.matrix, self.powers, self.name, self._reduced = matrix, powers, name, reduced
         self.exponent = powers if isinstance(powers, int) else int(powers.max())
         self.rounding = rank.rounding_level(rows, matrix.dtype)
-        self.is_wide = len(matrix) < matrix.shape[1]
+        self.is_wide, self._is_tall = len(matrix) < matrix.shape[-1], len(matrix) > matrix.shape[-1]
 
     def _at_one_scale(self, a: Array) -> Array:
         return a if isinstance(self.powers, int) else times_powers(a, self.powers - self.exponent)
@@ -82,8 +85,20 @@ class Factor:
             u, s, vh = thin_svd(r)
             u, v = product(q, u), adjoint(vh)[np.argsort(order)]
             return (adjoint(v), s, u) if self.is_wide else (adjoint(u), s, v)
-        u, s, vh = thin_svd(self.plain if self.is_wide else self._at_one_scale(self._qr[1]))
-        return adjoint(u) if self.is_wide else product(adjoint(u), self._qr[0]), s, adjoint(vh)
+        if is_hermitian(self.plain, 0):  # an eigendecomposition takes a third of the time
+            reduced = schur_reduction(self.name, self.plain, keep_real=False)
+            order = np.argsort(-np.abs(reduced.values))
+            values, v = reduced.values[order], reduced.basis[:, order]
+            return adjoint(np.where(values < 0, -v, v)), np.abs(values), v
+        u, s, vh = thin_svd(self._at_one_scale(self._qr[1]) if self._is_tall else self.plain, releases_gil=True)
+        return product(adjoint(u), self._qr[0]) if self._is_tall else adjoint(u), s, adjoint(vh)
+
+    @cached_property
+    def gram(self) -> tuple[Array, Array]:
+        """The Gram matrix of `matrix`, and the rising eigenvalues that it has with a diagonal of ones."""
+        gram = product(adjoint(self.matrix), self.matrix)
+        # A general product leaves it Hermitian only to rounding.
+        return (gram + adjoint(gram)) / 2, eigvalsh(unit_diagonal(gram)[0], check_finite=False)
 
     @cached_property
     def resolved(self) -> int:
@@ -98,7 +113,7 @@ class Factor:
     @cached_property
     def norms(self) -> Array:
         """The norm of each column of `matrix`."""
-        return np.linalg.norm(self.matrix if self.is_wide else self._qr[1], axis=0)
+        return np.linalg.norm(self._qr[1] if self._is_tall else self.matrix, axis=0)
 
     @cached_property
     def _equilibrated(self) -> Array:
@@ -228,6 +243,59 @@ class Factor:
         return bool(values[self.rank] > _CLEAR_MARGIN * self.rounding * values[0])
 
 
+class DiagonalFactor(Factor):
+    """One whose `matrix` is a vector, as are those of its decompositions. Its singular values are not sorted."""
+
+    @cached_property
+    def norms(self) -> Array:
+        return np.abs(self.matrix)
+
+    @cached_property
+    def svd(self) -> tuple[Array, Array, Array]:
+        values = np.abs(self.plain)
+        phases = np.divide(self.matrix.conj(), self.norms, out=np.ones_like(self.matrix), where=self.norms > 0)
+        return phases, values, identity(len(values), phases.dtype)
+
+    @cached_property
+    def gram(self) -> tuple[Array, Array]:
+        return (self.norms**2).astype(self.matrix.dtype), np.sort(np.sign(self.norms))
+
+    @cached_property
+    def resolved(self) -> int:
+        return len(self.matrix)
+
+    @cached_property
+    def is_whole(self) -> bool:
+        return bool(self.matrix.all())
+
+    @cached_property
+    def condition_bound(self) -> float:
+        return 1.0 if self.is_whole else inf
+
+    @cached_property
+    def condition(self) -> float:
+        return 1.0
+
+    @cached_property
+    def rank(self) -> int:
+        return int(np.count_nonzero(self.decomposition.left))
+
+    @cached_property
+    def decomposition(self) -> Decomposition:
+        """Where it is cut, `left` has zeros instead of fewer rows."""
+        if self.is_whole:
+            return Decomposition(
+                self.matrix, self.powers, identity(len(self.norms), self.matrix.dtype), self.matrix, None
+            )
+        kept = self.svd[1] > self.rounding * self.svd[1].max()
+        return Decomposition(
+            self.plain, self.exponent, kept.astype(self.plain.dtype), np.where(kept, self.plain, 1), None
+        )
+
+    def is_cut_by_units(self, sources: Sequence[Array]) -> bool:
+        return self.rank < int(np.count_nonzero(self.matrix))
+
+
 def ratio(large: float, small: float) -> float:
     return float(large) / float(small) if small > 0 else inf
 
@@ -248,6 +316,11 @@ def read_factors(matrices: Sequence[Array], names: Sequence[str]) -> list[Factor
     sizes = [column_sizes(matrix) for matrix in matrices]
     # A zero column takes the largest exponent, so that it widens no spread.
     columns = [power_of(np.where(size > 0, size, size.max())) for size in sizes]
+    # An identity must stay one, to cost no pass.
+    columns = [p - 1 if is_identity(x) else p for x, p in zip(matrices, columns, strict=True)]
     alike = sum(int(p.max() - p.min()) for p in columns) <= harmless_power(matrices[0].dtype)
     powers: Sequence[Powers] = [int(p.max()) for p in columns] if alike else columns
-    return [Factor(scaled(x, -p), p, len(x), name) for x, p, name in zip(matrices, powers, names, strict=True)]
+    return [
+        (DiagonalFactor if x.ndim == 1 else Factor)(scaled(x, -p), p, len(x), name)
+        for x, p, name in zip(matrices, powers, names, strict=True)
+    ]

@@ -1,6 +1,6 @@
 """Least squares with a Khatri-Rao matrix: the problem of a diagonal unknown."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from functools import partial, reduce
 from math import ceil, inf, log, prod
@@ -13,21 +13,29 @@ from scipy.linalg import eigvalsh, get_lapack_funcs, qr_multiply
 from kronfast._common.caching import cached_property
 from kronfast._common.decisions import is_negligible
 from kronfast._common.decompositions import thin_qr
-from kronfast._common.dense import adjoint, epsilon, frobenius, product, scaled_number
+from kronfast._common.dense import adjoint, epsilon, frobenius, product, scaled_number, shifted
 from kronfast._common.inputs import is_finite, name_factors, promote_factors, read_grid, require_finite, require_shape
 from kronfast._common.results import LstsqResult
 from kronfast._common.scaling import times_powers
 from kronfast._common.threads import on_team
 from kronfast._common.types import Array, Matrix
 from kronfast._kernels.bindings.constants import condition_limit
+from kronfast._kernels.bindings.khatri_rao import fit_by_normal_equations
 from kronfast._kronecker import rank
-from kronfast._kronecker.khatri_rao_products import equilibrated, plain_adjoint_product, plain_gram, plain_product
+from kronfast._kronecker.khatri_rao_products import equilibrated, plain_gram, plain_product
 from kronfast._kronecker.lstsq_factor import Factor, ratio, unit_diagonal
 from kronfast._kronecker.orthogonal import connected_groups, is_graded, separating_qr, stiff_compression
-from kronfast._kronecker.products import apply_to_columns, khatri_rao
-from kronfast._kronecker.pseudoinverse import ByFactors, ByFilter, Solver, pseudoinverse, refine_if_consistent
-from kronfast._kronecker.ranges import column_sizes, columns_in_range, norm_of_difference, scaled_back, scaled_norm
+from kronfast._kronecker.products import khatri_rao
+from kronfast._kronecker.pseudoinverse import (
+    ByFactors,
+    ByFilter,
+    may_need_refinement,
+    pseudoinverse,
+    refine_entries_of_fit,
+)
+from kronfast._kronecker.ranges import column_sizes, scaled_back
 from kronfast._kronecker.rank import Options
+from kronfast._kronecker.right_sides import RightSides, in_memory_order, read_axis
 
 #: Refinement of the normal equations gains a factor of about eps·cond(KᴴK) a step. Up to this it is quick and sure.
 _SLOWEST_REFINEMENT = 1e-3
@@ -39,8 +47,9 @@ _ROWS_PER_BLOCK = 4
 
 
 def require_equal_columns(factors: Sequence[Matrix]) -> None:
-    for name, factor in name_factors(factors).items():
-        require_shape(name, factor, (factor.shape[0], factors[0].shape[1]), "factors[0]")
+    for i, factor in enumerate(factors):
+        if factor.shape[1] != factors[0].shape[1]:
+            require_shape(f"factors[{i}]", factor, (factor.shape[0], factors[0].shape[1]), "factors[0]")
 
 
 class _Cholesky(NamedTuple):
@@ -104,36 +113,52 @@ class KhatriRaoLeastSquares:
         """A cheap and cautious value of the condition with equilibrated columns."""
         return _CAUTION * self._undamped.rcond**-0.5 if self._undamped.rcond > self._rounding else inf
 
-    def solve(self, b: Array, options: Options, check_finite: bool) -> LstsqResult:
-        """Solve for a right side of the factors' type."""
+    def solve(self, b: Array, options: Options, check_finite: bool, axis: int | None = None) -> LstsqResult:
+        """Solve for a right side of the factors' type. An `axis` is that of `read_axis`."""
         n = self.factors[0].shape[1]
-        shape = (n, *read_grid(b, [len(factor) for factor in self.factors])[1])
+        shape = (n, *(read_grid(b, list(map(len, self.factors)))[1] if axis is None else [b.shape[axis]]))
         if not (b.size and n):
             return rank.filled_result(shape, b.dtype, 0, frobenius(b))
         if not (self.finite and is_finite(b)):
             if check_finite:
                 require_finite({**name_factors(self._given), "b": b})
             return rank.filled_result(shape, b.dtype, np.nan, np.nan)
-        b, b_powers = columns_in_range(b.reshape(-1, prod(shape[1:])))
-        # x·2^(powers − units) is the solution. Damping that dwarfs a column is left to the SVD, which scales it.
-        units, powers = self.powers, b_powers
-        solve: Solver | None = None
+        sides, b_powers = self._right_sides(b, axis).in_range(self.factors)
+        # x·2^(b_powers + shift − units) is the solution. Damping that dwarfs a column is left to the SVD.
+        units, shift = self.powers, 0
+        solve: Callable[[RightSides], Array] | None = None
         moderate = scaled_number(options.damp, -int(self.powers.min())) < 1 / epsilon(b.dtype)
         if options.method == "normal" and moderate:
-            x, kept = self._by_normal_equations(b, options.damp)
+            x, kept = self._by_normal_equations(sides, options.damp)
         elif moderate and self._is_far_from_deficient(options.cond):
-            x, kept, solve = self._by_refinement(b, options.damp), n, partial(self._by_refinement, damp=0)
+            x, kept, solve = self._by_refinement(sides, options.damp), n, partial(self._by_refinement, damp=0)
         else:
-            x, units, inverse, solve = self._by_orthogonal_factors(b, options)
-            powers, kept = powers + inverse.shift, inverse.rank
+            x, units, inverse, solve = self._by_orthogonal_factors(sides, options)
+            shift, kept = inverse.shift, inverse.rank
         factors = [times_powers(self.factors[0], self.powers - units), *self.factors[1:]]
-        residual_norm = norm_of_difference(plain_product(factors, x), powers, b, b_powers)
-        if solve and not options.damp:
-            share = ratio(residual_norm, scaled_norm(b, b_powers))
-            if refine_if_consistent(factors, plain_product, solve, b, x, [n], share):
-                residual_norm = norm_of_difference(plain_product(factors, x), powers, b, b_powers)
-        x = scaled_back(x, powers - units[:, None])
+        residual_norm = sides.residual_norm(factors, shifted(x, shift), b_powers)
+        in_doubt = not options.damp and may_need_refinement(factors, ratio(residual_norm, frobenius(b)))
+        if solve and in_doubt and self._refine_entries(factors, solve, sides, x):
+            residual_norm = sides.residual_norm(factors, x, b_powers)
+        x = scaled_back(x, b_powers + shift - units[:, None])
         return LstsqResult._adopt(x=x.reshape(shape), residual_norm=residual_norm, rank=kept)
+
+    def _right_sides(self, b: Array, axis: int | None = None) -> RightSides:
+        return RightSides.along(b, self.factors, len(self.factors) if axis is None else axis)
+
+    def _refine_entries(
+        self, factors: Sequence[Array], solve: Callable[[RightSides], Array], sides: RightSides, x: Array
+    ) -> bool:
+        """Correct x in place, and return whether any of it needed that."""
+
+        def solve_columns(b: Array) -> Array:
+            return solve(self._right_sides(b))
+
+        refined = False
+        for group in sides.groups():
+            columns = sides.columns(group)
+            refined |= refine_entries_of_fit(factors, plain_product, solve_columns, columns, x[:, group], [len(x)])
+        return refined
 
     def _is_far_from_deficient(self, cond: float | None) -> bool:
         if not self._undamped.rcond * _SLOWEST_REFINEMENT > epsilon(self._gram.dtype):
@@ -151,7 +176,7 @@ class KhatriRaoLeastSquares:
         squares = (np.ldexp(damp, -self.powers) ** 2).astype(self._gram.real.dtype)
         return _Cholesky.of(self._gram + np.diag(squares)), squares[:, None]
 
-    def _by_normal_equations(self, b: Array, damp: float) -> tuple[Array, int]:
+    def _by_normal_equations(self, sides: RightSides, damp: float) -> tuple[Array, int]:
         cholesky, kept = self._damped(damp)[0], len(self._gram)
         if not self._is_far_from_deficient(None):
             # The Gram matrix shows no singular value below the square root of its own rounding.
@@ -159,33 +184,33 @@ class KhatriRaoLeastSquares:
             kept = int(np.count_nonzero(values > self._rounding * values[-1]))
         if not cholesky.rcond or (kept < len(self._gram) and not damp):
             raise rank.rank_deficient(self._name, "normal")
-        if cholesky.rcond * condition_limit(b.dtype) < _CAUTION:
+        if cholesky.rcond * condition_limit(self._gram.dtype) < _CAUTION:
             values = eigvalsh(cholesky.matrix, check_finite=False)
-            rank.warn_if_ill_conditioned(ratio(values[-1], values[0]), b.dtype)
-        return cholesky.solve(plain_adjoint_product(self.factors, b)), kept
+            rank.warn_if_ill_conditioned(ratio(values[-1], values[0]), self._gram.dtype)
+        return cholesky.solve(sides.contracted(self.factors)), kept
 
-    def _by_refinement(self, b: Array, damp: float) -> Array:
+    def _by_refinement(self, sides: RightSides, damp: float) -> Array:
         """The corrected normal equations, which are as accurate as QR once the corrections stop mattering.
 
         A norm of the step cannot tell when that holds for the small entries of x. So the steps that bring the error
         to eps·cond(K) are counted in advance, and a norm may only ask for more.
         """
         cholesky, squares = self._damped(damp)
-        eps, rcond = epsilon(b.dtype), cholesky.rcond
+        eps, rcond = epsilon(self._gram.dtype), cholesky.rcond
         fewest = ceil(log(eps / rcond**0.5) / log(_CAUTION * eps / rcond)) - 1
-        x = cholesky.solve(plain_adjoint_product(self.factors, b))
+        x = cholesky.solve(sides.contracted(self.factors))
         for count in range(1, _MOST_REFINEMENTS + 1):
-            residual = plain_product(self.factors, x)
-            residual -= b
-            step = cholesky.solve(plain_adjoint_product(self.factors, residual) + squares * x)
-            x -= step
+            step = cholesky.solve(sides.contracted(self.factors, x) - squares * x)
+            x += step
             if count >= fewest and is_negligible(step, column_sizes(x), rcond):  # the next would be below eps·‖x‖
                 break
         return x
 
-    def _by_orthogonal_factors(self, b: Array, options: Options) -> tuple[Array, Array, ByFactors | ByFilter, Solver]:
+    def _by_orthogonal_factors(
+        self, sides: RightSides, options: Options
+    ) -> tuple[Array, Array, ByFactors | ByFilter, Callable[[RightSides], Array]]:
         """x, the exponents of its rows' units, the pseudoinverse of R, and the map from any other b to its x."""
-        r, y = _triangularize_blocks(self.factors, b, self._is_stiff)
+        r, y = _triangularize_blocks(self.factors, sides, self._is_stiff)
         factor = Factor(r, self.powers, self._rows, self._name, reduced=True)
         if options.method == "qr" and not options.damp and (factor.is_wide or not factor.is_whole):
             raise rank.rank_deficient(self._name, "qr")
@@ -194,7 +219,7 @@ class KhatriRaoLeastSquares:
         x = inverse.from_projection(product(inverse.left[0], y))
         units = np.broadcast_to(inverse.powers[0], len(x)).astype(np.intc)
 
-        def solve(rhs: Array) -> Array:
+        def solve(rhs: RightSides) -> Array:
             return inverse.from_projection(
                 product(inverse.left[0], _triangularize_blocks(self.factors, rhs, self._is_stiff)[1])
             )
@@ -202,30 +227,37 @@ class KhatriRaoLeastSquares:
         return x, units, inverse, solve
 
 
-def _triangularize_blocks(factors: Sequence[Array], b: Array, stiff: bool) -> tuple[Array, Array]:
+def _triangularize_blocks(factors: Sequence[Array], sides: RightSides, stiff: bool) -> tuple[Array, Array]:
     """The same as `_triangularize` for each group of columns that shares no row with the others, on its own rows."""
     if all(x.all() for x in factors):
-        return _triangularize(factors, b, stiff)
-    n, grid = factors[0].shape[1], b.reshape(*map(len, factors), -1)
+        return _triangularize(factors, sides, stiff)
+    n, count, dtype = factors[0].shape[1], sides.tensor.shape[1], sides.tensor.dtype
     overlaps = [product(mask.T, mask) > 0 for mask in ((x != 0).astype(np.float32) for x in factors)]
     blocks = []
     for _, cols in connected_groups(reduce(np.logical_and, overlaps)):
-        rows = [np.flatnonzero(x[:, cols].any(1)) for x in factors]
-        own = b if prod(map(len, rows)) == len(b) else grid[np.ix_(*rows)].reshape(-1, b.shape[1])
-        r, y = _triangularize([x[index[:, None], cols] for x, index in zip(factors, rows, strict=True)], own, stiff)
+        r, y = _triangularize([x[:, cols] for x in factors], sides, stiff)
         placed = np.zeros((len(r), n), r.dtype)
         placed[:, cols] = r
         blocks.append((placed, y))
     # Rows of zeros stand for the rank that K lacks by its pattern alone.
-    lacking = max(min(len(b), n) - sum(len(r) for r, _ in blocks), 0)
-    blocks.append((np.zeros((lacking, n), b.dtype), np.zeros((lacking, b.shape[1]), b.dtype)))
+    lacking = max(min(prod(map(len, factors)), n) - sum(len(r) for r, _ in blocks), 0)
+    blocks.append((np.zeros((lacking, n), dtype), np.zeros((lacking, count), dtype)))
     return np.vstack([r for r, _ in blocks]), np.vstack([y for _, y in blocks])
 
 
-def _triangularize(factors: Sequence[Array], b: Array, stiff: bool) -> tuple[Array, Array]:
+def _compress_own_rows(factor: Array, stiff: bool) -> tuple[Array, Array]:
+    """Qᴴ and R, where Q is exactly zero on the factor's rows of zeros."""
+    rows = factor.any(1)
+    q, r = (stiff_compression if stiff else thin_qr)(factor[rows] if rows.any() else factor)
+    left = np.zeros((len(r), len(factor)), factor.dtype)
+    left[:, rows if rows.any() else slice(None)] = adjoint(q)
+    return left, r
+
+
+def _triangularize(factors: Sequence[Array], sides: RightSides, stiff: bool) -> tuple[Array, Array]:
     """R and Qᴴb for K = QR. Each factor is compressed, and then they are merged in pairs, a block of rows at a time."""
-    pairs = [(stiff_compression if stiff else thin_qr)(factor) for factor in factors]
-    y, r = apply_to_columns([adjoint(q) for q, _ in pairs], b), pairs[0][1]
+    pairs = [_compress_own_rows(factor, stiff) for factor in factors]
+    y, r = sides.projected([left for left, _ in pairs]), pairs[0][1]
     n = r.shape[1]
     for _, following in pairs[1:]:
         y = y.reshape(len(r) * len(following), -1)
@@ -244,7 +276,29 @@ def _triangularize(factors: Sequence[Array], b: Array, stiff: bool) -> tuple[Arr
     return r, y.reshape(len(r), -1)
 
 
+def _solve_if_benign(factors: Sequence[Array], b: Array, axis: int | None, options: Options) -> LstsqResult | None:
+    """In one compiled call, and mostly one pass over b, where K is well-conditioned."""
+    n = factors[0].shape[1]
+    trailing = read_grid(b, list(map(len, factors)))[1] if axis is None else None
+    if options.cond is not None or not (b.size and n):
+        return None
+    place, as_qr = len(factors) if axis is None else axis, options.method != "normal"
+    found = fit_by_normal_equations(factors, np.ascontiguousarray(b), place, options.damp, as_qr)
+    if found is None:
+        return None
+    x, residual_norm, b_norm = found
+    if as_qr and not options.damp and may_need_refinement(factors, ratio(residual_norm, b_norm)):
+        return None
+    return LstsqResult._adopt(x=x if trailing is None else x.reshape(n, *trailing), residual_norm=residual_norm, rank=n)
+
+
 @on_team
+def _solve_with_care(
+    factors: Sequence[Array], b: Array, axis: int | None, options: Options, check_finite: bool
+) -> LstsqResult:
+    return KhatriRaoLeastSquares(factors).solve(b, options, check_finite, axis)
+
+
 def lstsq_khatri_rao(
     factors: Sequence[ArrayLike],
     b: ArrayLike,
@@ -252,12 +306,13 @@ def lstsq_khatri_rao(
     method: str = "auto",
     damp: float = 0.0,
     cond: float | None = None,
+    axis: int | None = None,
     check_finite: bool = True,
 ) -> LstsqResult:
     """Minimize ``‖(A₁ ⊙ … ⊙ A_d) x − b‖² + damp² ‖x‖²``, which for two factors is ``‖A diag(x) Bᵀ − Q‖``.
 
-    A solution always exists, and the tall matrix is never formed. A well-conditioned problem costs about 4 M n
-    multiplications for each right side, and any other about d n⁴ more.
+    A solution always exists, and the tall matrix is never formed. A well-conditioned problem costs M n multiplications
+    for each right side, or 3 M n where its residual is small. Any other costs about d n⁴ more.
 
     Parameters
     ----------
@@ -271,13 +326,17 @@ def lstsq_khatri_rao(
         The weight of Tikhonov's term.
     cond : float, optional
         As for `lstsq_kron`. The default treats the whole matrix as one factor of m_1 + … + m_d rows.
+    axis : int, optional
+        The axis of a grid-shaped `b` that no factor belongs to, and along which the right sides lie. That makes this a
+        step of alternating least squares for a CP decomposition. A contiguous `b` of the factors' type is not copied.
     check_finite : bool
         Whether NaN or Inf is an error. Otherwise the result is NaN.
 
     Returns
     -------
     LstsqResult
-        With `x` of shape (n,) or (n, k). Errors and warnings are those of `lstsq_kron`.
+        With `x` of shape (n,) or (n, k), with k = ``b.shape[axis]``.
+        Errors and warnings are those of `lstsq_kron`.
 
     Examples
     --------
@@ -288,4 +347,12 @@ def lstsq_khatri_rao(
     options = rank.read_options(method, damp, cond)
     matrices, right = promote_factors(factors, b)
     require_equal_columns(matrices)
-    return KhatriRaoLeastSquares(matrices).solve(right, options, check_finite)
+    if axis is not None:
+        axis = read_axis(axis, matrices, right)
+        if not right.flags.c_contiguous:
+            if check_finite:  # while the factors have the caller's numbers
+                require_finite(name_factors(matrices))
+            matrices, right, axis = in_memory_order(matrices, right, axis)
+    return _solve_if_benign(matrices, right, axis, options) or _solve_with_care(
+        matrices, right, axis, options, check_finite
+    )

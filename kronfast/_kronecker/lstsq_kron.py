@@ -1,41 +1,46 @@
 """Least squares with a Kronecker matrix, on the QR factors and SVDs of its factors."""
 
 from collections.abc import Sequence
+from copy import copy
+from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import eigvalsh
 
-from kronfast._common.caching import cached_property
-from kronfast._common.dense import adjoint, frobenius, product
+from kronfast._common.dense import adjoint, frobenius
+from kronfast._common.diagonals import as_square, compact
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.inputs import (
+    as_array,
     as_matrix,
     as_sequence,
     grid_shape,
     is_finite,
     name_factors,
     promote,
+    promote_factors,
     read_grid,
     require_finite,
 )
 from kronfast._common.results import LstsqResult
 from kronfast._common.scaling import times_powers
 from kronfast._common.threads import on_team
-from kronfast._common.types import Array
+from kronfast._common.types import Array, Matrix
 from kronfast._kernels.bindings.constants import POSITIVE_DEFINITE
+from kronfast._kernels.bindings.team import run_tasks
 from kronfast._kronecker import rank
 from kronfast._kronecker.lstsq_constraint import Constraint
-from kronfast._kronecker.lstsq_factor import Factor, ratio, read_factors, unit_diagonal
+from kronfast._kronecker.lstsq_factor import Factor, ratio, read_factors
 from kronfast._kronecker.products import apply_to_columns
 from kronfast._kronecker.pseudoinverse import (
     ByFactors,
     ByFilter,
     cuts_each_factor_alone,
+    may_need_refinement,
     pseudoinverse,
-    refine_if_consistent,
+    refine_entries_of_fit,
     solve_quietly,
     warn_of_conditions,
 )
@@ -53,6 +58,8 @@ from kronfast._kronecker.rank import Options
 
 #: A residual above this share of the right side loses under two digits when it is found from ‖b‖² − ‖Qᴴb‖².
 _SMALLEST_SUBTRACTED_RESIDUAL = 0.3
+#: From this many entries an SVD takes about a millisecond, which is long beside the Python around it.
+_SMALLEST_TASK_ENTRIES = 80 * 80
 
 
 class KronLeastSquares:
@@ -63,10 +70,27 @@ class KronLeastSquares:
 
     def __init__(self, factors: Sequence[Array], names: Sequence[str] | None = None) -> None:
         self._named = dict(zip(names or name_factors(factors), factors, strict=True))
-        self.rows, self.cols = ([factor.shape[axis] for factor in factors] for axis in (0, 1))
+        self.rows, self.cols = ([factor.shape[axis] for factor in factors] for axis in (0, -1))
+        #: The same for the caller's factors alone.
+        self.grid = self.rows, self.cols
         self.finite = all(map(is_finite, factors))
         is_empty = 0 in self.rows or 0 in self.cols
         self.factors: list[Factor] = read_factors(factors, list(self._named)) if self.finite and not is_empty else []
+
+    def times(self, number: complex) -> Self:
+        """The problem of a multiple, which has one more factor of order one, and shares the others."""
+        if not self.factors:
+            return self
+        other, last = copy(self), np.full(1, number, self.factors[0].matrix.dtype)
+        other.rows, other.cols = [*self.rows, 1], [*self.cols, 1]
+        other.factors = self.factors + read_factors([last], ["the multiplier"])
+        return other
+
+    def decompose_by_svd(self) -> None:
+        """Find the factors' SVDs side by side, where two of them are still needed and large."""
+        needed = [x for x in self.factors if "svd" not in vars(x) and x.matrix.size >= _SMALLEST_TASK_ENTRIES]
+        if len(needed) > 1:
+            run_tasks([partial(getattr, factor, "svd") for factor in needed])
 
     @property
     def condition_bound(self) -> float:
@@ -85,7 +109,8 @@ class KronLeastSquares:
         if options.damp and options.method not in ("auto", "svd"):
             raise ValueError(f'damp needs method "auto" or "svd", but method is {options.method!r}')
         if options.method == "normal":
-            for factor, (_, values) in zip(self.factors, self._grams, strict=True):
+            for factor in self.factors:
+                values = factor.gram[1]
                 if factor.is_wide or not values[0] > factor.rounding * values[-1]:
                     raise rank.rank_deficient(factor.name, "normal")
         elif constrained or options.method == "qr":
@@ -102,8 +127,8 @@ class KronLeastSquares:
         self, b: Array, options: Options, check_finite: bool, constraint: Constraint | None = None
     ) -> LstsqResult:
         """Solve for a right side of the factors' type."""
-        on_grid, trailing = read_grid(b, self.rows)
-        shape = grid_shape(self.cols, on_grid, trailing)
+        on_grid, trailing = read_grid(b, self.grid[0])
+        shape = grid_shape(self.grid[1], on_grid, trailing)
         if 0 in (b.size, *shape):
             if constraint is not None and 0 not in shape:
                 raise ValueError("constraint needs factors of full column rank, but they have no rows")
@@ -119,16 +144,18 @@ class KronLeastSquares:
             x, powers, kept = self._by_normal_equations(b), b_powers, prod(self.cols)
             matrices, units = [factor.matrix for factor in self.factors], [factor.powers for factor in self.factors]
         else:
+            if options.damp:
+                self.decompose_by_svd()
             inverse = pseudoinverse(self.factors, options)
             y = apply_to_columns(inverse.left, b)
             if isinstance(inverse, ByFactors) and constraint is None:
-                residual_norm, free = _subtracted_residual_norm(b, y, b_powers), inverse
+                residual_norm, free = subtracted_residual_norm(b, y, b_powers), inverse
             x, powers = solve_projected(inverse, constraint, y, b_powers, inverse.warn())
             matrices, units, kept = inverse.matrices, inverse.powers, inverse.rank
         if residual_norm is None:
             residual_norm = norm_of_difference(apply_to_columns(matrices, x), powers, b, b_powers)
-            share = ratio(residual_norm, scaled_norm(b, b_powers))
-            if free and refine_if_consistent(matrices, apply_to_columns, free.solve, b, x, self.cols, share):
+            in_doubt = may_need_refinement(matrices, ratio(residual_norm, scaled_norm(b, b_powers)))
+            if free and in_doubt and refine_entries_of_fit(matrices, apply_to_columns, free.solve, b, x, self.cols):
                 residual_norm = norm_of_difference(apply_to_columns(matrices, x), powers, b, b_powers)
         x = scaled_back(x, powers - grid_powers(units, self.cols))
         return LstsqResult._adopt(x=x.reshape(shape), residual_norm=residual_norm, rank=kept)
@@ -136,8 +163,8 @@ class KronLeastSquares:
     @on_team
     def solve_adjoint(self, b: Array, options: Options) -> Array:
         """Apply the adjoint of the map that `solve` is, for a right side of the factors' type. NaN gives NaN."""
-        on_grid, trailing = read_grid(b, self.cols)
-        shape = grid_shape(self.rows, on_grid, trailing)
+        on_grid, trailing = read_grid(b, self.grid[1])
+        shape = grid_shape(self.grid[0], on_grid, trailing)
         if 0 in (b.size, *shape):
             return np.zeros(shape, b.dtype)
         if not (self.finite and is_finite(b)):
@@ -154,17 +181,17 @@ class KronLeastSquares:
         x = apply_to_columns([adjoint(left) for left in inverse.left], inverse.to_projection(b))
         return scaled_back(x, powers).reshape(shape)
 
-    @cached_property
-    def _grams(self) -> list[tuple[Array, Array]]:
-        """Each factor's Gram matrix, and the rising eigenvalues that it has with a diagonal of ones."""
-        grams = [product(adjoint(factor.matrix), factor.matrix) for factor in self.factors]
-        return [(gram, eigvalsh(unit_diagonal(gram)[0], check_finite=False)) for gram in grams]
+    def diagonal(self, options: Options) -> Array:
+        """That of the map that `solve` is, for finite, nonempty and square factors."""
+        inverse = pseudoinverse(self.factors, options)
+        inverse.warn()
+        return scaled_back(inverse.diagonal(), inverse.shift - grid_powers(inverse.powers, self.cols)).ravel()
 
     def _by_normal_equations(self, b: Array) -> Array:
-        warn_of_conditions(self.factors, [float(values[-1] / values[0]) for _, values in self._grams])
+        grams, spectra = zip(*(factor.gram for factor in self.factors), strict=True)
+        warn_of_conditions(self.factors, [float(values[-1] / values[0]) for values in spectra])
         y = apply_to_columns([adjoint(factor.matrix) for factor in self.factors], b)
-        # A general product leaves a Gram matrix Hermitian only to rounding.
-        return solve_quietly([(gram + adjoint(gram)) / 2 for gram, _ in self._grams], POSITIVE_DEFINITE, y)
+        return solve_quietly(grams, POSITIVE_DEFINITE, y)
 
 
 def solve_projected(
@@ -181,13 +208,18 @@ def solve_projected(
     return x, powers
 
 
-def _subtracted_residual_norm(b: Array, y: Array, powers: Powers) -> float | None:
+def subtracted_residual_norm(b: Array, y: Array, powers: Powers) -> float | None:
     """√(‖b‖² − ‖y‖²) for the projection y of b, or None where the subtraction would cancel."""
     whole = scaled_norm(b, powers)
     if not 0 < whole < np.inf:
         return None
     share = max(1 - (scaled_norm(y, powers) / whole) ** 2, 0) ** 0.5
     return share * whole if share >= _SMALLEST_SUBTRACTED_RESIDUAL else None
+
+
+def dense_or_diagonal(factors: Sequence[Matrix]) -> list[Array]:
+    """Promoted factors as vectors where they are diagonal, and otherwise as dense matrices."""
+    return [as_array(name, compact(x)) for name, x in name_factors(factors).items()]
 
 
 def promote_problem(
@@ -231,8 +263,8 @@ def lstsq_kron(
 
     Parameters
     ----------
-    factors : sequence of (m_i, n_i) array_like
-        The factors, in the order of `numpy.kron`.
+    factors : sequence of (m_i, n_i) array_like or None
+        The factors, in the order of `numpy.kron`. None is as in `kron_matmul`.
     b : array_like
         Of shape (M,), (M, k), (m_1, …, m_d) or (m_1, …, m_d, k), with M = m_1 ⋯ m_d.
     method : {"auto", "normal", "qr", "svd"}
@@ -273,5 +305,8 @@ def lstsq_kron(
            [3., 4.]])
     """
     options = rank.read_options(method, damp, cond)
-    matrices, right, imposed = promote_problem(factors, b, constraint, options, check_finite)
-    return KronLeastSquares(matrices).solve(right, options, check_finite, imposed)
+    matrices, right = promote_factors(factors, b, keep_sparse=True, diagonals=True)
+    if constraint is None:
+        return KronLeastSquares(dense_or_diagonal(matrices)).solve(right, options, check_finite)
+    full, right, imposed = promote_problem(list(map(as_square, matrices)), right, constraint, options, check_finite)
+    return KronLeastSquares(full).solve(right, options, check_finite, imposed)

@@ -10,6 +10,7 @@ from numpy import kron as _numpy_kron
 from numpy.typing import ArrayLike
 
 from kronfast._common.batches import leading_shape
+from kronfast._common.diagonals import identity, is_identity
 from kronfast._common.inputs import (
     BLAS_TYPES,
     as_array,
@@ -30,6 +31,10 @@ from kronfast._kronecker.ranges import scaled
 
 #: One core writes this many bytes of a product in about 0.2 ms, which repays handing a task to a helper.
 _BYTES_PER_TASK = 2**22
+#: SciPy copies what a sparse factor multiplies, and returns a new array. Parts of this many entries keep both in cache.
+_SPARSE_PART = 2**15
+#: Each part reads the whole factor, so a long factor gets larger parts.
+_MOST_SPARSE_PARTS = 32
 
 
 def kron(a: ArrayLike, b: ArrayLike, *more: ArrayLike, out: Array | None = None) -> Array:
@@ -130,8 +135,9 @@ def kron_matmul(factors: Sequence[ArrayLike], b: ArrayLike) -> Array:
 
     Parameters
     ----------
-    factors : sequence of (m_i, n_i) array_like
-        The factors, in the order of `numpy.kron`. Sparse ones stay sparse.
+    factors : sequence of (m_i, n_i) array_like or None
+        The factors, in the order of `numpy.kron`. Sparse ones stay sparse. With a grid-shaped `b`, None is the identity
+        along that axis. An identity costs nothing, and a diagonal factor one multiplication for each entry.
     b : array_like
         Of shape (N,), (N, k), (n_1, …, n_d) or (n_1, …, n_d, k), with N = n_1 ⋯ n_d.
 
@@ -145,19 +151,30 @@ def kron_matmul(factors: Sequence[ArrayLike], b: ArrayLike) -> Array:
     >>> kronfast.kron_matmul([[[1, 1]], [[1, 0], [0, 2]]], [1, 2, 3, 4])
     array([ 4., 12.])
     """
-    matrices, right = promote_factors(factors, b, keep_sparse=True)
-    on_grid, trailing = read_grid(right, [x.shape[1] for x in matrices])
-    return apply_factors(matrices, right, grid_shape([x.shape[0] for x in matrices], on_grid, trailing), prod(trailing))
+    matrices, right = promote_factors(factors, b, keep_sparse=True, diagonals=True)
+    return apply_to_grid(matrices, right)
+
+
+def apply_to_grid(factors: Sequence[Matrix], b: Array) -> Array:
+    """The product in the form of b, for factors and b of one BLAS type."""
+    on_grid, trailing = read_grid(b, [x.shape[-1] for x in factors])
+    return apply_factors(factors, b, grid_shape([x.shape[0] for x in factors], on_grid, trailing), prod(trailing))
 
 
 def apply_factors(factors: Sequence[Matrix], b: Array, shape: Shape, columns: int = 1) -> Array:
-    """The product in an array of this shape, for factors and b of one BLAS type whose sizes fit."""
+    """The same in an array of this shape, where the sizes are known to fit."""
+    out = empty(shape, b.dtype)
+    apply_into(factors, b, out, columns)
+    return out
+
+
+def apply_into(factors: Sequence[Matrix], b: Array, out: Array, columns: int, add: bool = False) -> None:
+    """Write the product to a C-contiguous array, or add it to that."""
     for factor in factors:
         if type(factor) is not np.ndarray:
-            return _apply_in_turn(factors, b, columns).reshape(shape)
-    out = empty(shape, b.dtype)
-    kernels.kron_matmul(factors, b.ravel(), out, columns)
-    return out
+            _apply_in_turn(factors, b, out, columns, add)
+            return
+    kernels.kron_matmul(factors, b.ravel(), out, columns, 1, add)
 
 
 def apply_to_columns(factors: Sequence[Matrix], b: Array) -> Array:
@@ -182,15 +199,45 @@ def multiply_axis(factor: Matrix, x: Array, axis: int) -> Array:
     return out
 
 
-def _apply_in_turn(factors: Sequence[Matrix], b: Array, columns: int) -> Array:
-    require_memory((prod([factor.shape[0] for factor in factors]), columns), b.dtype)
-    x = b.reshape(*(factor.shape[1] for factor in factors), columns)
+def _apply_in_turn(factors: Sequence[Matrix], b: Array, out: Array, columns: int, add: bool) -> None:
+    """The sparse factors that shrink the tensor, then all dense ones together, and then the other sparse ones."""
     shifts = kernels.range_shifts([factor.data if is_sparse(factor) else factor for factor in factors])
     if shifts is not None:
         factors = list(map(scaled, factors, shifts))
-    for axis in sorted(range(len(factors)), key=lambda i: factors[i].shape[0] / max(factors[i].shape[1], 1)):
-        x = multiply_axis(factors[axis], x, axis)
-    return x
+    sparse = [axis for axis, factor in enumerate(factors) if is_sparse(factor)]
+    steps: list[int | None] = [axis for axis in sparse if factors[axis].shape[0] < factors[axis].shape[1]]
+    if not all(is_sparse(factor) or is_identity(factor) for factor in factors):
+        steps.append(None)
+    steps += [axis for axis in sparse if axis not in steps]
+    x, sizes = b, [factor.shape[-1] for factor in factors]
+    for axis in steps:
+        last = axis == steps[-1]
+        if axis is None:
+            dense = [identity(n, b.dtype) if is_sparse(a) else a for a, n in zip(factors, sizes, strict=True)]
+            sizes = [len(factor) for factor in dense]
+            target = out if last else empty((*sizes, columns), b.dtype)
+            apply_into(dense, x, target, columns, add and last)
+        else:
+            rows, cols = factors[axis].shape
+            before, after, sizes[axis] = prod(sizes[:axis]), prod(sizes[axis + 1 :]) * columns, rows
+            target = out if last else x if x is not b and rows == cols else empty((before, rows, after), b.dtype)
+            shapes = (before, cols, after), (before, rows, after)
+            _multiply_in_parts(factors[axis], x.reshape(shapes[0]), target.reshape(shapes[1]), add and last)
+        x = target
+
+
+def _multiply_in_parts(factor: Matrix, x: Array, target: Array, add: bool) -> None:
+    """Apply a sparse matrix along the middle axis. The target may be x."""
+    before, _, after = x.shape
+    fibres = max(_SPARSE_PART // max(*factor.shape, 1), before * after // _MOST_SPARSE_PARTS, 1)
+    slabs, lanes = max(fibres // max(after, 1), 1), fibres
+    for slab in range(0, before, slabs):
+        for lane in range(0, after, lanes):
+            part = np.s_[slab : slab + slabs, :, lane : lane + lanes]
+            if add:
+                target[part] += along_axis(factor.__matmul__, x[part], 1)
+            else:
+                target[part] = along_axis(factor.__matmul__, x[part], 1)
 
 
 def _named(factors: Sequence[Any]) -> dict[str, Any]:

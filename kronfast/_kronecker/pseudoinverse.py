@@ -11,7 +11,8 @@ import numpy as np
 from kronfast._common import errors
 from kronfast._common.caching import cached_property
 from kronfast._common.dense import adjoint, epsilon, scaled_number
-from kronfast._common.grids import blocks_of
+from kronfast._common.diagonals import identity
+from kronfast._common.grids import blocks_of, combined
 from kronfast._common.inputs import is_finite
 from kronfast._common.refinement import GridSystem, may_hide_errors, refine_entries
 from kronfast._common.types import Array
@@ -20,7 +21,7 @@ from kronfast._kronecker import rank
 from kronfast._kronecker.factorization import factor_and_solve
 from kronfast._kronecker.lstsq_factor import Factor, ratio
 from kronfast._kronecker.orthogonal import may_hide_units, unit_columns
-from kronfast._kronecker.products import apply_to_columns, multiply_axis
+from kronfast._kronecker.products import apply_to_columns
 from kronfast._kronecker.ranges import Powers
 from kronfast._kronecker.rank import Options
 
@@ -39,21 +40,24 @@ def warn_of_conditions(factors: Sequence[Factor], conditions: Sequence[float]) -
     return rank.warn_if_ill_conditioned(prod(conditions), worst.matrix.dtype, worst.name)
 
 
-def refine_if_consistent(
+def may_need_refinement(matrices: Sequence[Array], residual_share: float) -> bool:
+    """Whether the equations can all be met, and may be in mixed units."""
+    is_consistent = residual_share < epsilon(matrices[0].dtype) ** 0.5
+    return is_consistent and any(a.ndim == 2 and may_hide_units(unit_columns(a)) for a in matrices)
+
+
+def refine_entries_of_fit(
     matrices: Sequence[Array],
     multiply: Callable[[Sequence[Array], Array], Array],
     solve: Solver,
     b: Array,
     x: Array,
     cols: Sequence[int],
-    residual_share: float,
 ) -> bool:
-    """Correct x in place, entry by entry, where equations that can all be met are in mixed units. Return whether so.
+    """Correct x in place, entry by entry, where `may_need_refinement` holds and b or x is uneven. Return whether so.
 
     Qᴴb rounds the light rows of b against the heavy ones, and pivots cannot prevent that in a band. A residual can.
     """
-    if not residual_share < epsilon(b.dtype) ** 0.5 or not any(may_hide_units(unit_columns(a)) for a in matrices):
-        return False
     grid = x.reshape(*cols, -1).copy()
     if not (is_finite(x) and (may_hide_errors(grid) or may_hide_errors(b.reshape(*map(len, matrices), -1)))):
         return False
@@ -80,7 +84,7 @@ class ByFactors:
         self.matrices = [part.matrix for part in self.parts]
         self.powers: list[Powers] = [part.powers for part in self.parts]
         self.left = [part.left for part in self.parts]
-        self.rank = prod(map(len, self.left))
+        self.rank = prod(factor.rank for factor in factors)
 
     def warn(self, sources: Sequence[Array] | None = None) -> bool:
         """Give one warning if any is due, and return whether it was.
@@ -99,28 +103,39 @@ class ByFactors:
 
     def from_projection(self, y: Array) -> Array:
         x = solve_quietly([part.triangle for part in self.parts], UPPER, y)
-        return _times_some([part.right for part in self.parts], x, [len(left) for left in self.left])
+        return apply_to_columns(self._right, x) if self._right else x
 
     def solve(self, b: Array) -> Array:
         return self.from_projection(apply_to_columns(self.left, b))
 
     def to_projection(self, x: Array) -> Array:
         """The adjoint of `from_projection`."""
-        rights = [None if part.right is None else adjoint(part.right) for part in self.parts]
-        y = _times_some(rights, x, [matrix.shape[1] for matrix in self.matrices])
+        y = apply_to_columns([adjoint(right) for right in self._right], x) if self._right else x
         return solve_quietly([adjoint(part.triangle) for part in self.parts], LOWER, y)
 
+    @cached_property
+    def _right(self) -> list[Array]:
+        """Empty where all are identities."""
+        if all(part.right is None for part in self.parts):
+            return []
+        return [identity(len(p.left), p.left.dtype) if p.right is None else p.right for p in self.parts]
 
-def _times_some(factors: Sequence[Array | None], x: Array, sizes: Sequence[int]) -> Array:
-    """A Kronecker product with the columns of x, where None is the identity."""
-    if not any(factor is None for factor in factors):
-        return apply_to_columns(factors, x)
-    shape, columns = list(sizes), x.shape[1]
-    for axis, factor in enumerate(factors):
-        if factor is not None:
-            x = multiply_axis(factor, x.reshape(prod(shape[:axis]), shape[axis], prod(shape[axis + 1 :]) * columns), 1)
-            shape[axis] = len(factor)
-    return x.reshape(prod(shape), columns)
+    def diagonal(self) -> Array:
+        """For square factors, in the units of the solution."""
+        diagonals = []
+        for factor, part in zip(self._factors, self.parts, strict=True):
+            if part.left.ndim == 1:
+                diagonals.append(part.left / part.triangle)
+            else:
+                diagonals.append(ByFactors([factor]).from_projection(part.left).diagonal())
+        return combined(diagonals, np.multiply)[:, None]
+
+
+def resolved_shares(factor: Factor) -> Array:
+    """Its singular values over the largest. Damping would turn the rounding of a zero into eps·σmax/damp²."""
+    shares = rank.shares_of_largest(factor.svd[1])
+    shares[factor.resolved :] = 0
+    return shares
 
 
 class ByFilter:
@@ -136,11 +151,8 @@ class ByFilter:
         excess = max(frexp(options.damp)[1] - exponent, 0) if options.damp else 0
         self.shift = -2 * excess
         self._weight, self._damp = scaled_number(1, -excess), scaled_number(options.damp, -exponent - excess)
-        self._top = prod(float(s[0]) for s in self._values)
-        self._shares = [rank.shares_of_largest(s) for s in self._values]
-        if options.damp:  # f would turn the rounding of a zero into eps·σmax/damp²
-            for share, factor in zip(self._shares, factors, strict=True):
-                share[factor.resolved :] = 0
+        self._top = prod(float(s.max()) for s in self._values)
+        self._shares = [resolved_shares(x) if options.damp else rank.shares_of_largest(x.svd[1]) for x in factors]
 
     @cached_property
     def _kept(self) -> tuple[int, float]:
@@ -174,6 +186,12 @@ class ByFilter:
         """The adjoint of `from_projection`."""
         y = apply_to_columns([adjoint(v) for v in self.right], x)
         return self.filter_rows(y, [slice(None)] * len(self.right))
+
+    def diagonal(self) -> Array:
+        """For square factors, in the units of the solution."""
+        ones = np.ones((prod(map(len, self.left)), 1), self.left[0].dtype)
+        gains = self.filter_rows(ones, [slice(None)] * len(self.right))
+        return apply_to_columns([right * left.T for right, left in zip(self.right, self.left, strict=True)], gains)
 
 
 def cuts_each_factor_alone(factors: Sequence[Factor], cond: float | None) -> bool:

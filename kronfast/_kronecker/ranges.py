@@ -26,7 +26,9 @@ def harmless_power(dtype: DType) -> int:
 
 
 def column_sizes(a: Matrix) -> Array:
-    """The largest magnitude in each column."""
+    """The largest magnitude in each column. A vector is a diagonal matrix."""
+    if a.ndim == 1:
+        return magnitudes(a)
     if is_sparse(a):
         entries, sizes = a.tocoo(), np.zeros(a.shape[1], a.real.dtype)
         np.fmax.at(sizes, entries.col, magnitudes(entries.data))
@@ -88,16 +90,21 @@ def as_one_if_equal(powers: Array) -> Powers:
     return int(powers[0]) if (powers == powers[0]).all() else powers
 
 
+def is_in_range(b: Array) -> bool:
+    """Whether right sides have room for a solve as they are."""
+    harmless = harmless_power(b.dtype)
+    return -harmless <= exponent_of(b) <= 2 * harmless
+
+
 def columns_in_range(b: Array) -> tuple[Array, Powers]:
     """Right sides with room for a solve, and the exponents that restore them.
 
     Each column has its own, and a huge one is lowered no further than it must be, so that its small entries survive.
     """
-    harmless = harmless_power(b.dtype)
-    if -harmless <= exponent_of(b) <= 2 * harmless:
+    if is_in_range(b):
         return b, 0
     powers = power_of(column_sizes(b))
-    powers -= np.clip(powers, 0, 2 * harmless)
+    powers -= np.clip(powers, 0, 2 * harmless_power(b.dtype))
     common = as_one_if_equal(powers)
     return scaled(b, -common), common
 

@@ -69,8 +69,8 @@ def filled_result(shape: Shape, dtype: DType, value: float, residual_norm: float
 
 
 def shares_of_largest(values: Array) -> Array:
-    """Descending singular values over the first, in double precision."""
-    return values.astype(float) / (float(values[0]) or 1)
+    """Singular values over the largest, in double precision."""
+    return values.astype(float) / (float(values.max()) or 1)
 
 
 def floor_of(cond: float, factor_count: int) -> float:
@@ -79,13 +79,13 @@ def floor_of(cond: float, factor_count: int) -> float:
 
 
 def count_kept(values: Sequence[Array], cond: float) -> tuple[int, float]:
-    """How many products of the factors' descending singular values exceed cond·σmax, and the least, over σmax.
+    """How many products of the factors' singular values exceed cond·σmax, and the least, over σmax.
 
     The factors are dealt into two halves. Only the distinct products of each half are listed, and those of one are
     looked up among those of the other.
     """
     floor = floor_of(cond, len(values))
-    shares = [s[s > floor] for s in map(shares_of_largest, values)]
+    shares = [np.sort(s[s > floor])[::-1] for s in map(shares_of_largest, values)]
     total = prod(map(len, shares))
     if not total:
         return 0, 1.0

@@ -39,8 +39,8 @@ def solve_kron(
 
     Parameters
     ----------
-    factors : sequence of (n_i, n_i) array_like
-        The factors, in the order of `numpy.kron`. Sparse ones stay sparse.
+    factors : sequence of (n_i, n_i) array_like or None
+        The factors, in the order of `numpy.kron`. Sparse ones stay sparse, and None is as in `kron_matmul`.
     b : array_like
         Of shape (N,), (N, k), (n_1, …, n_d) or (n_1, …, n_d, k), with N = n_1 ⋯ n_d.
     assume_a : {"gen", "pos"}
@@ -71,7 +71,7 @@ def solve_kron(
     array([ 1.,  3., -4.,  7.])
     """
     structure = UNSTRUCTURED if choose("assume_a", assume_a, ("gen", "pos")) == "gen" else POSITIVE_DEFINITE
-    matrices, right = promote_factors(factors, b, keep_sparse=True)
+    matrices, right = promote_factors(factors, b, keep_sparse=True, diagonals=True)
     columns = count_columns(matrices, right)
     return factor_and_solve(matrices, [structure] * len(matrices), right, columns, check_finite)
 
@@ -116,7 +116,7 @@ def solve_kron_triangular(
     array([1., 1., 1., 1.])
     """
     transposed = choose("trans", trans, ("N", "T", "C", "H")) != "N"
-    matrices, right = promote_factors(factors, b, keep_sparse=True)
+    matrices, right = promote_factors(factors, b, keep_sparse=True, diagonals=True)
     columns = count_columns(matrices, right)
     base = UNIT_LOWER if unit_diagonal else LOWER  # and each upper structure follows its lower one
     if isinstance(lower, bool):
@@ -235,8 +235,8 @@ def count_columns(factors: Sequence[Matrix], b: Array) -> int:
     """Check that the factors are square and fit b, and return the number of right sides."""
     orders: list[int] = []
     for factor in factors:
-        rows, cols = factor.shape
-        if rows != cols:
+        rows = factor.shape[0]
+        if rows != factor.shape[-1]:
             require_square(f"factors[{len(orders)}]", factor)
         orders.append(rows)
     if b.shape == (prod(orders),):

@@ -1,22 +1,24 @@
 """Kronecker systems in which some factors are sparse."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from math import prod
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from kronfast._common.decisions import is_hermitian
+from kronfast._common.decisions import is_computed_hermitian
 from kronfast._common.dense import estimate_two_norm, exponent_of, shifted
+from kronfast._common.diagonals import is_identity
 from kronfast._common.inputs import is_finite
 from kronfast._common.refinement import GridSystem, refine_entries
+from kronfast._common.relations import Relation, split_number
 from kronfast._common.scaling import power_of, times_powers
 from kronfast._common.sparse import Exponents, one_norm, rescaled_sparse, sparse_lu
 from kronfast._common.threads import on_team
 from kronfast._common.types import Array, Matrix
 from kronfast._kernels.bindings.constants import (
-    COMPUTED_SKEW_ULPS,
     MOST_POWER_STEPS,
     NONFINITE,
     NOT_POSITIVE,
@@ -39,6 +41,8 @@ class SparseFactorization:
 
     def __init__(self, matrix: Matrix, structure: int) -> None:
         self.order, self.condition, self.status = matrix.shape[0], 1.0, OK
+        #: How `_matrix` stands to the one that SuperLU has factored.
+        self._relation = Relation()
         matrix = sparse.csc_array(part_meant(matrix, structure), copy=True)
         matrix.sum_duplicates()
         if not is_finite(matrix):
@@ -50,7 +54,7 @@ class SparseFactorization:
         definite = structure == POSITIVE_DEFINITE
         rows, cols = (-(power_of(matrix.diagonal().real) // 2),) * 2 if definite else Exponents(matrix).equilibration()
         self._matrix = rescaled_sparse(matrix, rows, cols)
-        if definite and not is_hermitian(self._matrix, COMPUTED_SKEW_ULPS * self.order**0.5):
+        if definite and not is_computed_hermitian(self._matrix):
             return NOT_POSITIVE
         self._lu = sparse_lu(self._matrix, pivot=structure == UNSTRUCTURED, reorder=structure <= POSITIVE_DEFINITE)
         interchanged = self._lu is None or not np.array_equal(self._lu.perm_r, self._lu.perm_c)
@@ -82,12 +86,26 @@ class SparseFactorization:
         )
         return norm * self._inverse_norm(MOST_POWER_STEPS)
 
+    def related(self, _: Sequence[Matrix], relation: Relation) -> "SparseFactorization":
+        """That of a multiple or a transpose, on the same LU factors. Its condition is not estimated again."""
+        fraction, exponent = split_number(relation.multiplier)
+        other, relation = copy(self), relation._replace(multiplier=fraction)
+        other._matrix, other._relation = relation(self._matrix), self._relation.followed_by(relation)
+        other.exponent, other._powers = self.exponent + exponent, self._powers[:: -1 if relation.transposed else 1]
+        return other
+
+    def _divide(self, b: Array) -> Array:
+        multiplier, transposed, conjugated = self._relation
+        x = self._lu.solve(b.conj() if conjugated else b, "T" if transposed else "N")
+        x = x.conj() if conjugated else x
+        return x if multiplier == 1 else x / multiplier
+
     def solve(self, b: Array) -> Array:
         rows, cols = self._powers
         b = times_powers(b, rows[:, None]) if rows.any() else b
-        x = self._lu.solve(b)
+        x = self._divide(b)
         if self._needs_refinement and is_finite(x):
-            refine_entries(GridSystem(self._matrix.__matmul__, abs(self._matrix).__matmul__, self._lu.solve), b, x)
+            refine_entries(GridSystem(self._matrix.__matmul__, abs(self._matrix).__matmul__, self._divide), b, x)
         return times_powers(x, cols[:, None]) if cols.any() else x
 
 
@@ -113,6 +131,19 @@ class MixedFactorization:
         self.culprit = failed[0] if failed else int(np.argmax(conditions))
         self.status: int = self._parts[failed[0]].status if failed else int(not self.condition < limit)
 
+    def related(self, factors: Sequence[Matrix], relation: Relation) -> "MixedFactorization":
+        """As that of KronFactorization."""
+        kinds = [[(type(x), x.shape) for x in matrices] for matrices in (factors, self.matrices)]
+        if self.status < OK or 0 in self._orders or kinds[0] != kinds[1]:
+            return MixedFactorization(factors, self.structures)
+        other = copy(self)
+        other.matrices = factors
+        other._parts = [
+            part.related([factor], relation.without_multiplier if axis else relation)
+            for axis, (part, factor) in enumerate(zip(self._parts, factors, strict=True))
+        ]
+        return other
+
     @on_team
     def solve(self, b: Array, x: Array, columns: int) -> int:
         if not is_finite(b):
@@ -121,6 +152,8 @@ class MixedFactorization:
         x.reshape(b.shape)[...] = b
         exponent = 0
         for axis, part in enumerate(self._parts):
+            if is_identity(self.matrices[axis]):
+                continue
             before, after = prod(self._orders[:axis]), prod(self._orders[axis + 1 :]) * columns
             # x is brought to the factor's own size, so that each partial solution is of size one.
             shift = (part.exponent if isinstance(part, KronFactorization) else 0) // 2 - exponent_of(x)

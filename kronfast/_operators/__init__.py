@@ -1,1 +1,16 @@
-"""Kronecker products, Kronecker sums and Khatri-Rao products as SciPy linear operators."""
+"""Kronecker products, Kronecker sums and Khatri-Rao products as SciPy linear operators.
+
+::
+
+    base                       operators on grids, and their products, sums, multiples, powers and transposes
+    ├─ structured              those that are defined by factors
+    │   ├─ khatri_rao
+    │   └─ square              what `kron` and `kron_sum` share
+    ├─ sum_of_krons            and `nearest`, which fits one to a matrix
+    └─ inverses, spectral      what inv and pinv, and what funm and ** return
+
+    kept                       the decompositions of a `formula`, shared with its multiples and transposes
+    ├─ shifted, masked         solves in the factors' bases, on the whole grid or on part of it
+    └─ pencils, determinants
+    csr                        the sparse matrices that tocsr forms
+"""

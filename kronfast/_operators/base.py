@@ -1,39 +1,27 @@
-"""What the structured operators share: their factors, their algebra, and their place among SciPy's operators."""
+"""Operators whose products take grids, and the algebra that keeps them so where no structure survives."""
 
 import numbers
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from math import frexp, ldexp, prod
-from typing import Any, Self
+import operator
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from itertools import product
+from math import prod
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from kronfast._common.caching import cached_property
-from kronfast._common.inputs import as_array, as_matrix, cast, is_sparse, name_factors, promote, require_square
-from kronfast._common.results import frozen_copy
-from kronfast._common.types import Array, DType, Matrix
-from kronfast._kronecker.ranges import are_moderate, harmless_power, sharing_size
+from kronfast._common.inputs import grid_shape, promote, read_grid
+from kronfast._common.memory import empty
+from kronfast._common.types import Array, DType, Shape
 
+#: The axes of an operator's results, and those of its operands.
+Grids: TypeAlias = tuple[Shape, Shape]
 
-def frozen_matrix(matrix: Matrix) -> Matrix:
-    if not is_sparse(matrix):
-        return frozen_copy(matrix)
-    matrix.sum_duplicates()  # promotion made it our own, and in canonical form SciPy has no cause to write to it
-    for part in (matrix.data, matrix.indices, matrix.indptr):
-        part.flags.writeable = False
-    return matrix
-
-
-def read_matrices(owner: str, factors: Sequence[Any], others: Mapping[str, Any]) -> list[Matrix]:
-    """Promoted, read-only copies of the factors and then of the other matrices."""
-    if not factors:
-        raise ValueError(f"{owner} needs at least one factor")
-    first = factors[0]
-    if len(factors) == 1 and isinstance(first, list | tuple) and any(is_sparse(x) or np.ndim(x) == 2 for x in first):
-        raise ValueError(f"{owner} takes its factors as separate arguments: call {owner}(A, B) or {owner}(*factors)")
-    named = {**name_factors(factors), **others}
-    return [frozen_matrix(as_matrix(name, x)) for name, x in zip(named, promote(named, keep_sparse=named), strict=True)]
+#: The columns of the identity are multiplied in blocks of about this many entries.
+_BLOCK_ENTRIES = 2**20
+#: Multiplying out one term of a power takes about as long as a product with this many columns.
+_COLUMNS_PER_TERM = 16
 
 
 def is_number(x: Any) -> bool:
@@ -54,21 +42,33 @@ def plain_number(name: str, x: Any) -> complex:
 class GridOperator(LinearOperator):
     """An immutable operator whose products take grid-shaped arrays too."""
 
-    def _freeze(self, dtype: DType, shape: tuple[int, int], **fields: Any) -> None:
-        super().__init__(dtype, shape)
-        self.__dict__.update(fields, _frozen=True)
+    _grids: Grids
+
+    def _freeze(self, dtype: DType, grids: Grids, **fields: Any) -> None:
+        super().__init__(dtype, (prod(grids[0]), prod(grids[1])))
+        self.__dict__.update(fields, _grids=grids, _frozen=True)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "_frozen" in vars(self):
             raise AttributeError(f"a {type(self).__name__} is immutable")
         super().__setattr__(name, value)
 
-    def _apply(self, x: Any) -> Array:
-        raise NotImplementedError
+    def _type_with(self, number: complex) -> DType:
+        return np.result_type(self.dtype, np.complex64) if number.imag else self.dtype
 
-    def _compose(self, other: LinearOperator) -> LinearOperator | None:
-        """The product with another operator, where it has a structure."""
-        return None
+    def _operand(self, b: Any, number: complex = 0) -> Array:
+        """b in the type that it has in common with this operator and the number."""
+        return promote({"the operator": np.empty(0, self._type_with(number)), "b": b})[1]
+
+    def _apply(self, x: Any) -> Array:
+        right = self._operand(x)
+        on_grid, trailing = read_grid(right, self._grids[1])
+        y = self._apply_to_columns(right.reshape(self.shape[1], prod(trailing)))
+        return y.reshape(grid_shape(self._grids[0], on_grid, trailing))
+
+    def _apply_to_columns(self, x: Array) -> Array:
+        """The product with a matrix whose type is at least this operator's."""
+        raise NotImplementedError
 
     def _matvec(self, x: Array) -> Array:
         """SciPy passes row vectors (..., N) from 1.18 on, and before that (N,) or (N, 1)."""
@@ -84,88 +84,240 @@ class GridOperator(LinearOperator):
         y = self._apply(columns.reshape(len(columns), prod(columns.shape[1:])))
         return np.moveaxis(y.reshape(len(y), *columns.shape[1:]), 0, -2)
 
+    def _compose(self, other: "GridOperator") -> "GridOperator":
+        return Composed(self, other)
+
+    def _scaled(self, number: complex) -> "GridOperator":
+        return Scaled(self, number)
+
+    def _plus(self, other: "GridOperator") -> "GridOperator":
+        """The sum with an operator on the same grids."""
+        return Summed(self, other)
+
+    def _power(self, p: int) -> "GridOperator":
+        return Power(self, p)
+
+    def _kron_terms(self) -> Sequence[Any]:
+        """The Krons whose sum it is, if it is one."""
+        return ()
+
     def dot(self, x: Any) -> Any:
         """Multiply by an array, an operator or a number."""
         if isinstance(x, LinearOperator):
-            composed = self._compose(x)
-            return super().dot(x) if composed is None else composed
+            return self._compose(x) if isinstance(x, GridOperator) and self.shape[1] == x.shape[0] else super().dot(x)
         return self._scaled(plain_number("the multiplier", x)) if is_number(x) else self._apply(x)
-
-    def _scaled(self, number: complex) -> LinearOperator:
-        return super().dot(number)
-
-
-class Structured(GridOperator):
-    """An operator that is defined by a tuple of factors."""
-
-    #: The factors, as read-only arrays or sparse arrays of one type.
-    factors: tuple[Matrix, ...]
-
-    def _keywords(self) -> dict[str, Any]:
-        return {}
-
-    def _map(self, change: Callable[[Matrix], Matrix]) -> Self:
-        """The same structure with every matrix changed."""
-        keywords = {name: tuple(map(change, matrices)) for name, matrices in self._keywords().items()}
-        return type(self)(*map(change, self.factors), **keywords)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return partial(type(self), **self._keywords()), self.factors
-
-    def __repr__(self) -> str:
-        shapes = ", ".join(f"{x.shape[0]}×{x.shape[1]}{' sparse' * is_sparse(x)}" for x in self.factors)
-        return (
-            f"<{type(self).__name__} of {shapes}{''.join(f', with {name}' for name in self._keywords())}, {self.dtype}>"
-        )
-
-    def _scaled(self, number: complex) -> Self:
-        exponent = frexp(max(abs(number.real), abs(number.imag)))[1]
-        if abs(exponent) <= harmless_power(self.dtype) and are_moderate(self.factors):
-            return type(self)(self.factors[0] * number, *self.factors[1:])
-        fraction = complex(ldexp(number.real, -exponent), ldexp(number.imag, -exponent))
-        first = self.factors[0] * plain_number("the multiplier", fraction)
-        return type(self)(*sharing_size([first, *(cast(x, first.dtype) for x in self.factors[1:])], exponent))
 
     def __rmul__(self, x: Any) -> Any:
         return self.dot(x) if is_number(x) else super().__rmul__(x)
 
-    def __truediv__(self, x: Any) -> Self:
+    def __truediv__(self, x: Any) -> Any:
         return self._scaled(1 / plain_number("the divisor", x))
 
-    def __neg__(self) -> Self:
+    def __neg__(self) -> Any:
         return self._scaled(-1)
 
-    def conj(self) -> Self:
-        """Return the complex conjugate, with the same structure."""
-        return self._map(lambda x: x.conj()) if self.dtype.kind == "c" else self
+    def __add__(self, x: Any) -> Any:
+        if isinstance(x, GridOperator) and x._grids == self._grids:
+            return self._plus(x)
+        return self.__radd__(x) if is_number(x) else super().__add__(x)
 
-    @cached_property
-    def _by_type(self) -> dict[DType, Self]:
-        return {}
+    def __radd__(self, x: Any) -> Any:
+        """Python's sum starts from zero."""
+        return self if is_number(x) and x == 0 else NotImplemented
 
-    def _promoted(self, b: Any, number: complex = 0) -> tuple[Self, Array]:
-        """This operator and b in their common type. A wider operator is kept, with whatever it factors."""
-        right = promote({"the operator": np.empty(0, self._type_with(number)), "b": b})[1]
-        return self._in_type(right.dtype), right
+    def __pow__(self, p: Any) -> Any:
+        if not is_number(p):
+            return NotImplemented
+        power = plain_number("the power", p)
+        if isinstance(power, complex) or not np.isfinite(power):
+            raise ValueError(f"the power must be a finite real number, but is {p!r}")
+        if self.shape[0] != self.shape[1]:
+            raise ValueError(f"a power needs a square operator, but this one has shape {self.shape}")
+        return self._power(int(power.real)) if power.real >= 0 and not power.real % 1 else self._real_power(power.real)
 
-    def _in_type(self, dtype: DType) -> Self:
-        """A real type drops the imaginary parts, and is for an operator that has none."""
-        if dtype == self.dtype:
-            return self
-        if dtype not in self._by_type:
-            self._by_type[dtype] = self._map(lambda x: cast(x if dtype.kind == "c" else x.real, dtype))
-        return self._by_type[dtype]
+    def _real_power(self, p: float) -> "GridOperator":
+        raise ValueError(f"the power {p} is negative or not whole, which only a Kron or a KronSum allows")
 
-    def _type_with(self, number: complex) -> DType:
-        return np.result_type(self.dtype, np.complex64) if number.imag else self.dtype
 
-    def _dense_factors(self) -> list[Array]:
-        return [as_array(name, x) for name, x in name_factors(self.factors).items()]
+class Derived(GridOperator):
+    """An operator that is made from others. Unless it knows better, it finds its entries by products."""
 
-    def _factors_to_form(self) -> list[Array]:
-        """Dense factors of a product, whose partial products lie between one and the whole in size."""
-        factors = self._dense_factors()
-        return factors if len(factors) < 3 or are_moderate(factors) else sharing_size(factors)
+    def _apply_adjoint(self, x: Array) -> Array:
+        """As `_apply_to_columns`."""
+        raise NotImplementedError
 
-    def _require_square(self) -> list[int]:
-        return [require_square(name, x) for name, x in name_factors(self.factors).items()]
+    def _flipped(self, transposed: bool, conjugated: bool) -> GridOperator:
+        conjugated &= self.dtype.kind == "c"
+        return Flipped(self, transposed, conjugated) if transposed or conjugated else self
+
+    def _adjoint(self) -> GridOperator:
+        return self._flipped(True, True)
+
+    def _transpose(self) -> GridOperator:
+        return self._flipped(True, False)
+
+    def conj(self) -> GridOperator:
+        """Return the complex conjugate."""
+        return self._flipped(False, True)
+
+    def _column_blocks(self, count: int) -> Iterator[tuple[int, Array]]:
+        step = max(_BLOCK_ENTRIES // max(*self.shape, 1), 1)
+        for start in range(0, count, step):
+            yield start, self._apply_to_columns(np.eye(self.shape[1], min(step, count - start), -start, self.dtype))
+
+    def toarray(self) -> Array:
+        """Form the matrix."""
+        matrix = empty(self.shape, self.dtype)
+        for start, block in self._column_blocks(self.shape[1]):
+            matrix[:, start : start + block.shape[1]] = block
+        return matrix
+
+    def diagonal(self) -> Array:
+        """Return the diagonal."""
+        parts = [block.diagonal(-start).copy() for start, block in self._column_blocks(min(self.shape))]
+        return np.concatenate([np.empty(0, self.dtype), *parts])
+
+    def trace(self) -> Any:
+        """Return the sum of the diagonal."""
+        return self.diagonal().sum()
+
+
+class Flipped(Derived):
+    """The transpose, conjugate or adjoint."""
+
+    _operator: Derived
+
+    def __init__(self, original: Derived, transposed: bool, conjugated: bool) -> None:
+        grids = original._grids[::-1] if transposed else original._grids
+        self._freeze(original.dtype, grids, _operator=original, _transposed=transposed, _conjugated=conjugated)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if not self._transposed:
+            return operator.methodcaller("conj"), (self._operator,)
+        return operator.attrgetter("H" if self._conjugated else "T"), (self._operator,)
+
+    def __repr__(self) -> str:
+        name = "conjugate" if not self._transposed else "adjoint" if self._conjugated else "transpose"
+        return f"<{name} of {self._operator!r}>"
+
+    def _flipped(self, transposed: bool, conjugated: bool) -> GridOperator:
+        return self._operator._flipped(self._transposed != transposed, self._conjugated != conjugated)
+
+    def _multiply(self, x: Array, by_adjoint: bool) -> Array:
+        multiply = self._operator._apply_adjoint if by_adjoint else self._operator._apply_to_columns
+        is_conjugate = self._transposed != self._conjugated and self.dtype.kind == "c"
+        return multiply(x.conj()).conj() if is_conjugate else multiply(x)
+
+    def _apply_to_columns(self, x: Array) -> Array:
+        return self._multiply(x, self._transposed)
+
+    def _apply_adjoint(self, x: Array) -> Array:
+        return self._multiply(x, not self._transposed)
+
+    def diagonal(self) -> Array:
+        return self._operator.diagonal().conj() if self._conjugated else self._operator.diagonal()
+
+    def trace(self) -> Any:
+        return self._operator.trace().conj() if self._conjugated else self._operator.trace()
+
+
+class Composed(Derived):
+    """The product of two operators. As in SciPy, `args` holds the operands of this and of the classes below."""
+
+    def __init__(self, left: GridOperator, right: GridOperator) -> None:
+        self._freeze(np.result_type(left.dtype, right.dtype), (left._grids[0], right._grids[1]), args=(left, right))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.matmul, self.args
+
+    def __repr__(self) -> str:
+        return f"<product of {self.args[0]!r} and {self.args[1]!r}>"
+
+    def _apply_to_columns(self, x: Array) -> Array:
+        return self.args[0]._apply(self.args[1]._apply(x))
+
+    def _apply_adjoint(self, x: Array) -> Array:
+        return self.args[1].H._apply(self.args[0].H._apply(x))
+
+
+class Summed(Derived):
+    """The sum of operators on one grid, flat however many they are."""
+
+    def __init__(self, *parts: GridOperator) -> None:
+        terms = tuple(term for part in parts for term in (part.args if isinstance(part, Summed) else [part]))
+        self._freeze(np.result_type(*(part.dtype for part in parts)), parts[0]._grids, args=terms)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return sum, (self.args,)
+
+    def __repr__(self) -> str:
+        return f"<sum of {len(self.args)} operators of shape {self.shape}, {self.dtype}>"
+
+    def _apply_to_columns(self, x: Array) -> Array:
+        return reduce(operator.iadd, (term._apply(x) for term in self.args))
+
+    def _apply_adjoint(self, x: Array) -> Array:
+        return reduce(operator.iadd, (term.H._apply(x) for term in self.args))
+
+    def diagonal(self) -> Array:
+        if self.shape[0] == self.shape[1] and all(hasattr(term, "diagonal") for term in self.args):
+            return reduce(operator.add, (term.diagonal() for term in self.args))
+        return super().diagonal()
+
+
+class Scaled(Derived):
+    """A multiple."""
+
+    def __init__(self, original: GridOperator, number: complex) -> None:
+        self._freeze(original._type_with(number), original._grids, args=(original, number))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.mul, self.args
+
+    def __repr__(self) -> str:
+        return f"<{self.args[1]} times {self.args[0]!r}>"
+
+    def _apply_to_columns(self, x: Array) -> Array:
+        return self.args[0]._apply(x) * self.args[1]
+
+    def _apply_adjoint(self, x: Array) -> Array:
+        return self.args[0].H._apply(x) * self.args[1].conjugate()
+
+    def diagonal(self) -> Array:
+        return self.args[0].diagonal() * self.args[1] if isinstance(self.args[0], Derived) else super().diagonal()
+
+    def trace(self) -> Any:
+        if isinstance(self.args[0], Derived):
+            return self.dtype.type(self.args[0].trace() * self.args[1])
+        return super().trace()
+
+
+class Power(Derived):
+    """A whole power, applied by repeated products."""
+
+    def __init__(self, original: GridOperator, p: int) -> None:
+        self._freeze(original.dtype, original._grids if p else (original._grids[1],) * 2, args=(original, p))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.pow, self.args
+
+    def __repr__(self) -> str:
+        return f"<{self.args[0]!r} to the power {self.args[1]}>"
+
+    def _repeat(self, original: GridOperator, x: Array) -> Array:
+        return reduce(lambda y, _: original._apply(y), range(self.args[1]), x) if self.args[1] else x.copy()
+
+    def _apply_to_columns(self, x: Array) -> Array:
+        return self._repeat(self.args[0], x)
+
+    def _apply_adjoint(self, x: Array) -> Array:
+        return self._repeat(self.args[0].H, x)
+
+    def diagonal(self) -> Array:
+        terms, p = self.args[0]._kron_terms(), self.args[1]
+        if not p:
+            return np.ones(self.shape[0], self.dtype)
+        if not terms or p * np.log(len(terms)) > np.log(max(self.shape[0] / _COLUMNS_PER_TERM, 1)):
+            return super().diagonal()
+        products = (reduce(operator.matmul, chosen) for chosen in product(terms, repeat=p))
+        return reduce(operator.add, (term.diagonal() for term in products))

@@ -12,11 +12,13 @@ from kronfast._common.inputs import read_grid
 from kronfast._common.memory import require_memory
 from kronfast._common.results import LstsqResult
 from kronfast._common.threads import on_team
-from kronfast._common.types import Array
+from kronfast._common.types import Array, Matrix
 from kronfast._kronecker import khatri_rao_products, rank
 from kronfast._kronecker.lstsq_khatri_rao import KhatriRaoLeastSquares, require_equal_columns
 from kronfast._kronecker.products import khatri_rao
-from kronfast._operators.base import GridOperator, Structured, read_matrices
+from kronfast._operators.base import GridOperator
+from kronfast._operators.csr import khatri_rao_csr
+from kronfast._operators.structured import Structured, read_matrices
 
 
 class KhatriRao(Structured):
@@ -42,7 +44,7 @@ class KhatriRao(Structured):
     def __init__(self, *factors: ArrayLike) -> None:
         matrices = tuple(read_matrices("KhatriRao", factors, {}))
         require_equal_columns(matrices)
-        self._freeze(matrices[0].dtype, (prod(x.shape[0] for x in matrices), matrices[0].shape[1]), factors=matrices)
+        self._freeze(matrices[0].dtype, (tuple(x.shape[0] for x in matrices), matrices[0].shape[1:]), factors=matrices)
 
     def _apply(self, x: Any) -> Array:
         operator, right = self._promoted(x)
@@ -60,6 +62,10 @@ class KhatriRao(Structured):
     def toarray(self) -> Array:
         """Form the matrix."""
         return khatri_rao(*self._factors_to_form(), np.ones((1, self.shape[1]), self.dtype))
+
+    def tocsr(self) -> Matrix:
+        """Form the matrix as a `scipy.sparse.csr_array`."""
+        return khatri_rao_csr(self._factors_to_form(dense=False))
 
     def gram(self) -> Array:
         """Return KᴴK, which is the entrywise product of the factors' Gram matrices."""
@@ -88,7 +94,7 @@ class AdjointKhatriRao(GridOperator):
     """Kᴴ."""
 
     def __init__(self, operator: KhatriRao) -> None:
-        self._freeze(operator.dtype, operator.shape[::-1], _operator=operator)
+        self._freeze(operator.dtype, operator._grids[::-1], _operator=operator)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return attrgetter("H"), (self._operator,)

@@ -2,43 +2,44 @@
 
 from collections.abc import Callable, Sequence
 from math import prod
-from operator import attrgetter, methodcaller
 from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
-from scipy import linalg
+from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator
 
 from kronfast._common import errors
-from kronfast._common.caching import cached_property
 from kronfast._common.decisions import are_adjoint
 from kronfast._common.decompositions import thin_qr, thin_svd
 from kronfast._common.dense import frobenius, hermitian_part, normalized, product, scaled_number, shifted
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.grids import combined, safe_product
-from kronfast._common.inputs import is_finite, is_sparse, name_factors
+from kronfast._common.inputs import is_finite, is_sparse, name_factors, require_finite
 from kronfast._common.memory import require_memory
-from kronfast._common.reduction import central_exponent, schur_reductions
-from kronfast._common.results import LstsqResult
+from kronfast._common.results import DampingPath, LstsqResult
 from kronfast._common.threads import on_team
 from kronfast._common.types import Array, Matrix
 from kronfast._kernels.bindings.constants import OK, POSITIVE_DEFINITE, UNSTRUCTURED
 from kronfast._kernels.bindings.kronecker import KronProduct
-from kronfast._kronecker import factorization, rank
-from kronfast._kronecker.lstsq_kron import KronLeastSquares, lstsq_kron
-from kronfast._kronecker.products import kron, kron_matmul
+from kronfast._kronecker import damping, factorization, rank
+from kronfast._kronecker.lstsq_kron import lstsq_kron
+from kronfast._kronecker.products import apply_to_grid, kron
 from kronfast._kronecker.ranges import are_moderate, product_of_entries, sharing_size, split_size
-from kronfast._operators.base import GridOperator, read_matrices
-from kronfast._operators.determinants import slogdet_of_product
+from kronfast._operators.base import GridOperator
+from kronfast._operators.csr import kron_csr
+from kronfast._operators.formula import Formula
+from kronfast._operators.inverses import PseudoInverse
 from kronfast._operators.khatri_rao import KhatriRao
-from kronfast._operators.shifted import ShiftedSystem
 from kronfast._operators.square import SquareStructured, read_shift
+from kronfast._operators.structured import read_matrices
 
 
-def _inverse(a: Array) -> Array:
-    """Of a matrix whose condition has been judged. That of a Hermitian one is exactly Hermitian."""
+def _inverse(a: Matrix) -> Matrix:
+    """Of a dense or diagonal matrix whose condition has been judged. That of a Hermitian one is exactly Hermitian."""
+    if is_sparse(a):
+        return sparse.diags_array(1 / a.diagonal())
     x = np.empty(a.shape, a.dtype)
     factored = factorization.factor([a], [UNSTRUCTURED])
     if factored.solve(np.eye(len(a), dtype=a.dtype), x, len(a)) < OK:
@@ -59,8 +60,8 @@ class Kron(SquareStructured):
 
     Parameters
     ----------
-    *factors : (m_i, n_i) array_like
-        The factors, in the order of `numpy.kron`. They are copied, and sparse ones stay sparse.
+    *factors : (m_i, n_i) array_like or Kron
+        The factors, in the order of `numpy.kron`. They are copied, and sparse ones stay sparse. A `Kron` gives its own.
 
     Examples
     --------
@@ -74,10 +75,18 @@ class Kron(SquareStructured):
 
     __module__ = "kronfast"
 
-    def __init__(self, *factors: ArrayLike) -> None:
-        matrices = tuple(read_matrices("Kron", factors, {}))
-        shape = prod(x.shape[0] for x in matrices), prod(x.shape[1] for x in matrices)
-        self._freeze(matrices[0].dtype, shape, factors=matrices, _product=KronProduct(matrices))
+    def __init__(self, *factors: "ArrayLike | Kron") -> None:
+        flat = [x for factor in factors for x in (factor.factors if isinstance(factor, Kron) else [factor])]
+        matrices = tuple(read_matrices("Kron", flat, {}))
+        grids = tuple(x.shape[0] for x in matrices), tuple(x.shape[1] for x in matrices)
+        self._freeze(matrices[0].dtype, grids, factors=matrices, _product=KronProduct(matrices))
+
+    @property
+    def _formula(self) -> Formula:
+        return Formula(self.factors, (), False)
+
+    def _kron_terms(self) -> tuple["Kron"]:
+        return (self,)
 
     def __matmul__(self, x: Any) -> Any:
         y = self._product.apply_to_vector(x)
@@ -85,21 +94,43 @@ class Kron(SquareStructured):
 
     def _apply(self, x: Any) -> Array:
         operator, right = self._promoted(x)
-        return kron_matmul(operator.factors, right)
+        return apply_to_grid(operator._kept.formula.factors, right)
 
     def _matvec(self, x: Array) -> Array:
         y = self._product.apply_to_vector(x)
         return super()._matvec(x) if y is None else y
 
-    def _compose(self, other: LinearOperator) -> LinearOperator | None:
-        if not isinstance(other, Kron | KhatriRao):
-            return None
-        if [x.shape[1] for x in self.factors] != [x.shape[0] for x in other.factors]:
-            return None
+    def _compose(self, other: GridOperator) -> GridOperator:
+        if not (isinstance(other, Kron | KhatriRao) and self._grids[1] == other._grids[0]):
+            return super()._compose(other)
         if are_moderate(self.factors) and are_moderate(other.factors):
             return type(other)(*map(_times, self.factors, other.factors))
         (left, first), (right, second) = split_size(self.factors), split_size(other.factors)
         return type(other)(*sharing_size(list(map(_times, left, right)), first + second))
+
+    @on_team
+    def _power(self, p: int) -> GridOperator:
+        """By repeated squaring, unless that would fill in a sparse factor."""
+        if self._grids[0] != self._grids[1] or (p > 2 and self._has_sparse_factors):
+            return super()._power(p)
+        if p == 0:
+            eyes = [(sparse.eye_array if is_sparse(x) else np.eye)(x.shape[0], dtype=x.dtype) for x in self.factors]
+            return Kron(*eyes)
+        half = self if p < 4 else self._power(p // 2)
+        return self if p == 1 else half @ half @ self if p % 2 else half @ half
+
+    def _real_power(self, p: float) -> GridOperator:
+        if p % 1:
+            return super()._real_power(p)
+        self._require_square()
+        require_finite(self._named_matrices())
+        self._kept.require_hermitian(f"the power {p:g}", f"; inv() ** {-p:g} takes any")
+        return self.inv() ** -p
+
+    @property
+    def _has_sparse_factors(self) -> bool:
+        """Other than diagonal ones."""
+        return any(map(is_sparse, self._kept.formula.factors))
 
     def _combined(self, values: Sequence[Array]) -> Array:
         return product_of_entries(values, combined)
@@ -124,33 +155,17 @@ class Kron(SquareStructured):
         """Form the matrix."""
         return kron(*self._factors_to_form(), np.ones((1, 1), self.dtype))
 
-    @cached_property
-    def _lu(self) -> factorization.Factored:
-        return factorization.factor(self.factors, [UNSTRUCTURED] * len(self.factors))
-
-    @cached_property
-    def _system(self) -> ShiftedSystem:
-        factors, room = self._dense_factors(), np.finfo(self.dtype).maxexp // (2 * len(self.factors))
-        exponents = [central_exponent(x, room) for x in factors]
-        factors = [shifted(x, -exponent) for x, exponent in zip(factors, exponents, strict=True)]
-        reduced = schur_reductions(name_factors(factors), keep_real=False)
-        return ShiftedSystem(Kron(*factors), reduced, sum(exponents), is_sum=False)
-
-    @cached_property
-    def _least_squares(self) -> KronLeastSquares:
-        return KronLeastSquares(self._dense_factors())
-
-    def _solve_directly(self, b: Array, columns: int, shift: complex, check_finite: bool) -> Array | None:
-        return None if shift else factorization.solve_with(self._lu, b, columns, check_finite)
+    def tocsr(self) -> Matrix:
+        """Form the matrix as a `scipy.sparse.csr_array`."""
+        return kron_csr(self._factors_to_form(dense=False))
 
     @on_team
     def inv(self, *, shift: complex = 0) -> LinearOperator:
         inverse = super().inv(shift=shift)
-        if shift or any(map(is_sparse, self.factors)):
+        if shift or self._has_sparse_factors:
             return inverse
-        if self._lu.status != OK:
-            name = f"factors[{self._lu.culprit}]"
-            errors.report(factorization.explain(self._lu.status, name, self._lu.condition, self.dtype))
+        if (lu := self._kept.lu).status != OK:
+            errors.report(factorization.explain(lu.status, f"factors[{lu.culprit}]", lu.condition, self.dtype))
         if not self.shape[0]:
             return self
         if are_moderate(self.factors):
@@ -162,6 +177,12 @@ class Kron(SquareStructured):
             raise LinAlgError(f"the inverse overflows {self.dtype}")
         return Kron(*inverses)
 
+    def _inverse_diagonal(self, shift: complex) -> Array | None:
+        if shift:
+            return super()._inverse_diagonal(shift)
+        pairs = zip(self.factors, self._kept.dense.factors, strict=True)
+        return Kron(*(given if dense.ndim == 1 else dense for given, dense in pairs)).inv().diagonal()
+
     @on_team
     def slogdet(self, *, shift: complex = 0) -> tuple[Any, Any]:
         if self._is_singular_by_shape() and not read_shift(shift):
@@ -169,16 +190,13 @@ class Kron(SquareStructured):
             return self.dtype.type(0), np.finfo(self.dtype).dtype.type(-np.inf)
         return super().slogdet(shift=shift)
 
-    def _slogdet(self, shift: complex) -> tuple[complex, float]:
-        return super()._slogdet(shift) if shift else slogdet_of_product(name_factors(self._dense_factors()))
-
     def det(self) -> Any:
         """Return the determinant, with the warning of `slogdet`. It overflows only where the result itself does."""
-        factors = self._finite_factors()
+        require_finite(self._named_matrices())
         if self._is_singular_by_shape():
             return self.dtype.type(0)
         self._require_square()
-        sign, logarithm = slogdet_of_product(name_factors(factors)) if self.shape[0] else (1, 0)
+        sign, logarithm = self._kept.slogdet(0) if self.shape[0] else (1, 0)
         with np.errstate(all="ignore"):
             real, imag = (part and part * np.exp(logarithm) for part in (sign.real, sign.imag))
             return self.dtype.type(complex(real, imag) if self.dtype.kind == "c" else real)
@@ -219,19 +237,44 @@ class Kron(SquareStructured):
                 self.factors, b, method=method, damp=damp, cond=cond, constraint=constraint, check_finite=check_finite
             )
         operator, right = self._promoted(b)
-        return operator._least_squares.solve(right, options, check_finite)
+        return operator._kept.least_squares.solve(right, options, check_finite)
+
+    @on_team
+    def damping_path(self, b: ArrayLike, damps: ArrayLike | None = None) -> DampingPath:
+        """Find how ``lstsq(b, damp=damp)`` fits for many damps, and choose one by generalized cross-validation.
+
+        It costs the factors' SVDs, which are kept for `lstsq`, one product, and a few operations on each entry of the
+        grid for each damp. No solution is formed.
+
+        Parameters
+        ----------
+        b : array_like
+            Flat or grid-shaped, as for `lstsq_kron`. Several right sides share one damp.
+        damps : sequence of float, optional
+            By default 100 in geometric steps, from a hundredth of the least singular value to ten times the largest,
+            and none at the level of rounding.
+
+        Returns
+        -------
+        DampingPath
+            With the warning that `lstsq` would give for the least damp.
+        """
+        values = None if damps is None else damping.read_damps(damps)
+        require_finite(self._named_matrices())
+        operator, right = self._promoted(b)
+        return damping.damping_path(operator._kept.least_squares, right, values)
 
     @on_team
     def rank(self, *, cond: float | None = None) -> int:
         """Return the number of singular values above ``cond * σmax``, with the default of `lstsq_kron`."""
-        self._finite_factors()
-        return self._least_squares.rank(rank.read_options("svd", 0, cond))
+        require_finite(self._named_matrices())
+        return self._kept.least_squares.rank(rank.read_options("svd", 0, cond))
 
     @on_team
     def pinv(self, *, cond: float | None = None) -> LinearOperator:
-        """Return the pseudoinverse as an operator. It agrees with `lstsq` for the same `cond`."""
-        self._finite_factors()
-        return PseudoInverse(self, rank.read_options("svd", 0, cond).cond)
+        """Return the pseudoinverse that `lstsq` applies: an operator with ``toarray``, ``diagonal`` and ``trace``."""
+        require_finite(self._named_matrices())
+        return PseudoInverse(self, rank.read_options("svd", 0, cond))
 
     def _has_mixed_shapes(self) -> bool:
         """With tall and wide factors, the product has zero singular values that no factor has."""
@@ -308,42 +351,3 @@ class Kron(SquareStructured):
             if x.size and factorization.factor([x], [POSITIVE_DEFINITE]).status < OK:
                 raise LinAlgError(f"cholesky needs Hermitian positive definite factors, but {name} is not")
         return Kron(*(linalg.cholesky(hermitian_part(x), lower=True) if x.size else x for x in factors))
-
-
-class PseudoInverse(GridOperator):
-    """K⁺. A cut of the whole product's singular values leaves no Kronecker product."""
-
-    def __init__(self, operator: Kron, cond: float | None) -> None:
-        self._freeze(operator.dtype, operator.shape[::-1], _operator=operator, _cond=cond)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return methodcaller("pinv", cond=self._cond), (self._operator,)
-
-    def __repr__(self) -> str:
-        return f"<pseudoinverse of {self._operator!r}>"
-
-    def _apply(self, x: Any) -> Array:
-        return self._operator.lstsq(x, cond=self._cond, check_finite=False).x
-
-    def _adjoint(self) -> "AdjointPseudoInverse":
-        return AdjointPseudoInverse(self)
-
-
-class AdjointPseudoInverse(GridOperator):
-    """(K⁺)ᴴ. The default cut goes by the columns of K, so the pseudoinverse of Kᴴ may be another matrix."""
-
-    def __init__(self, inverse: PseudoInverse) -> None:
-        self._freeze(inverse.dtype, inverse.shape[::-1], _inverse=inverse)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return attrgetter("H"), (self._inverse,)
-
-    def __repr__(self) -> str:
-        return f"<adjoint of {self._inverse!r}>"
-
-    def _apply(self, x: Any) -> Array:
-        operator, right = self._inverse._operator._promoted(x)
-        return operator._least_squares.solve_adjoint(right, rank.read_options("svd", 0, self._inverse._cond))
-
-    def _adjoint(self) -> PseudoInverse:
-        return self._inverse

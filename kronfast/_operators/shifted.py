@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from functools import partial
 from math import frexp, prod
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,12 +11,14 @@ from kronfast._common import errors
 from kronfast._common.caching import cached_property
 from kronfast._common.decisions import are_adjoint
 from kronfast._common.dense import adjoint, epsilon, frobenius, product, scaled_number
+from kronfast._common.diagonals import as_square
 from kronfast._common.errors import SingularEquationError
-from kronfast._common.grids import blocks_of, combined
-from kronfast._common.inputs import is_finite
+from kronfast._common.inputs import cast, is_finite
 from kronfast._common.reduction import Reduced
 from kronfast._common.refinement import GridSystem, is_even, may_hide_errors, refine_entries
-from kronfast._common.types import Array
+from kronfast._common.relations import Relation, split_number
+from kronfast._common.scaling import row_sizes
+from kronfast._common.types import Array, DType
 from kronfast._kernels.bindings.constants import (
     CONTINUOUS,
     GENERALIZED,
@@ -28,31 +31,54 @@ from kronfast._kernels.bindings.constants import (
 from kronfast._kernels.bindings.equations import EquationBatch
 from kronfast._kronecker.products import apply_to_columns
 from kronfast._kronecker.ranges import columns_in_range, scaled_back
-from kronfast._operators.base import Structured
+from kronfast._kronecker.sums import TermSum
+from kronfast._operators.determinants import slogdet_of_product
+from kronfast._operators.formula import Formula
 
 #: Small triangles are merged up to this order, so that each compiled leaf outweighs the Python call around it.
 _MERGED_ORDER = 64
 _ADVICE = "choose a shift that moves its eigenvalues further from zero"
 
 
-class ShiftedSystem:
-    """K = 2^exponent·`operator`, which is T₁ ⊗ … ⊗ T_d, or their Kronecker sum, between the factors' bases."""
+class Mass(NamedTuple):
+    """The diagonal that a mass becomes between its pencil's bases. It is all ones unless the system is diagonal."""
 
-    def __init__(self, operator: Structured, factors: Sequence[Reduced], exponent: int, is_sum: bool) -> None:
-        self.operator, self.block_sizes = operator, [factor.block_sizes for factor in factors]
-        self.exponent, self.is_sum, self.operation = exponent, is_sum, np.add if is_sum else np.multiply
-        self.values = [factor.values for factor in factors]
-        self.dtype = np.result_type(*(x for factor in factors for x in (factor.t, factor.basis)))
-        self.bases = [factor.basis.astype(self.dtype) for factor in factors]
-        self.inverses = [factor.inverse.astype(self.dtype) for factor in factors]
+    values: Array
+    sizes: Array
+    #: The member of the pencil that the bases divide by, and so take out of the determinant.
+    divisor_name: str
+    divisor: Array
+
+
+class ShiftedSystem:
+    """K = 2^exponent·`formula`, which is the same formula of triangles between the bases of its dense matrices."""
+
+    def __init__(self, formula: Formula, factors: Sequence[Reduced], masses: Sequence[Mass], exponent: int) -> None:
+        self.formula, self.exponent, self.is_sum = formula, exponent, formula.is_sum
+        self._factors, self._masses = factors, masses
+        #: The diagonals of the triangles, and for each entry the size of the block that it comes from.
+        self.values = Formula([x.values for x in factors], [x.values for x in masses], self.is_sum)
+        self.sizes = Formula([x.block_sizes for x in factors], [x.sizes for x in masses], self.is_sum)
+        self.dtype = np.result_type(formula.factors[0], *(x for factor in factors for x in (factor.t, factor.basis)))
+        self.bases = [np.ascontiguousarray(factor.basis, self.dtype) for factor in factors]
         self.unitary = all(factor.unitary for factor in factors)
-        self.diagonal = all(factor.t.ndim == 1 for factor in factors)
-        sizes = [float(factor.block_sizes.max()) for factor in factors]
-        self.norm = sum(sizes) if is_sum else prod(sizes)
-        self.triangles = (
-            [] if self.diagonal else self._merged([x.t if x.t.ndim == 2 else np.diag(x.t) for x in factors])
-        )
+        self.is_diagonal = all(factor.t.ndim == 1 for factor in factors)
+        self._is_zero = not (any if self.is_sum else all)(sizes.any() for sizes in self.sizes.factors)
+        self.triangles = [] if self.is_diagonal else self._merged([as_square(x.t) for x in factors])
         self._assessed: tuple[complex, float] | None = None
+
+    @cached_property
+    def inverses(self) -> list[Array]:
+        return [np.ascontiguousarray(factor.inverse, self.dtype) for factor in self._factors]
+
+    def related(self, relation: Relation, dtype: DType) -> "ShiftedSystem":
+        """That of a multiple or a transpose, which has this type of the same precision."""
+        fraction, exponent = split_number(relation.multiplier)
+        relation = relation._replace(multiplier=2 * fraction)  # so that one stays one
+        factors = [x.related(self.formula.relation_of(axis, relation)) for axis, x in enumerate(self._factors)]
+        masses = [x._replace(divisor=relation.flipped(x.divisor)) for x in self._masses]
+        formula = self.formula.related(relation).map(lambda x: cast(x, dtype))
+        return ShiftedSystem(formula, factors, masses, self.exponent + exponent - 1)
 
     def _merged(self, triangles: list[Array]) -> list[Array]:
         merged = [triangles[-1]]
@@ -70,15 +96,15 @@ class ShiftedSystem:
     def scaled(self, shift: complex) -> tuple[float, complex, int]:
         """K + shift·I = 2^e·(weight·T + shift′), the larger of the two at size one. Return weight, shift′ and e."""
         size = max(abs(shift.real), abs(shift.imag))
-        exponent = self.exponent if self.norm else frexp(size)[1]
+        exponent = frexp(size)[1] if self._is_zero else self.exponent
         exponent = max(exponent, frexp(size)[1]) if size else exponent
         value = complex(scaled_number(shift.real, -exponent), scaled_number(shift.imag, -exponent))
         return scaled_number(1, min(self.exponent - exponent, 0)), value if value.imag else value.real, exponent
 
     def slogdet(self, shift: complex) -> tuple[complex, float]:
         weight, scaled, exponent = self.scaled(shift)
-        sign, total = 1 + 0j, prod(map(len, self.values)) * exponent * np.log(2)
-        for _, block in blocks_of([v.astype(np.result_type(v, float)) for v in self.values], self.operation):
+        sign, total = 1 + 0j, prod(map(len, self.bases)) * exponent * np.log(2)
+        for _, block in self._wide_values.diagonal_blocks():
             block = weight * block + scaled
             size = np.abs(block)
             if not size.all():
@@ -86,9 +112,49 @@ class ShiftedSystem:
             sign, total = sign * (block / size).prod(), total + np.log(size).sum()
         # The determinant of triangular factors is their diagonals', whatever lies above those.
         condition = self._pivot_condition(weight, scaled) if self._has_exact_values else self.condition(shift)
-        if not condition < self._limit:
-            errors.warn(errors.ill_conditioned("the system", condition, _ADVICE))
+        warn_of_condition(condition, self.dtype)
+        if self._masses:
+            divisor_sign, logarithm = slogdet_of_product({x.divisor_name: x.divisor for x in self._masses})
+            sign, total = sign * divisor_sign, total + logarithm
         return sign / abs(sign), float(total)
+
+    @property
+    def _wide_values(self) -> Formula:
+        return self.values.map(lambda values: values.astype(np.result_type(values, float)))
+
+    def diagonal_of(self, gains: Array) -> Array:
+        """That of the matrix which is diag(gains) between the bases."""
+        weights = [x.basis * x.inverse.T for x in self._factors]
+        weights = [x.real for x in weights] if self.unitary else weights
+        dtype = np.result_type(gains, *weights)
+        return apply_to_columns([cast(x, dtype) for x in weights], cast(gains, dtype)[:, None])[:, 0]
+
+    def _inverse_blocks(self, values: Formula, shift: complex) -> Iterator[Array]:
+        """The reciprocals of the pivots, at the size of `scaled`, with the errors and warnings of an inverse."""
+        weight, scaled, _ = self.scaled(shift)
+        for _, block in values.diagonal_blocks():
+            pivots = weight * block + scaled
+            if not pivots.all():
+                raise SingularEquationError(f"the system is exactly singular, so it has no inverse; {_ADVICE}")
+            with np.errstate(all="ignore"):
+                gains = 1 / pivots
+            yield gains
+        warn_of_condition(self.condition(shift), self.dtype)
+
+    def inverse_diagonal(self, shift: complex) -> Array:
+        """For a diagonal system."""
+        diagonal = self.diagonal_of(np.concatenate(list(self._inverse_blocks(self.values, shift))))
+        return scaled_back(self._in_type_of_formula(diagonal), -self.scaled(shift)[2])
+
+    def inverse_trace(self, shift: complex) -> Any:
+        """For a system without masses."""
+        total = np.sum([block.sum() for block in self._inverse_blocks(self._wide_values, shift)], keepdims=True)
+        return scaled_back(self._in_type_of_formula(total), -self.scaled(shift)[2])[0]
+
+    def _in_type_of_formula(self, x: Array) -> Array:
+        dtype = self.formula.factors[0].dtype
+        with np.errstate(over="ignore"):
+            return np.ascontiguousarray(x if dtype.kind == "c" else x.real, dtype)
 
     @property
     def _limit(self) -> float:
@@ -100,7 +166,7 @@ class ShiftedSystem:
 
     def _pivots_and_sizes(self, weight: float, shift: complex) -> Iterator[tuple[slice, Array, Array]]:
         """Each scalar equation's pivot, and the size of the blocks that it comes from."""
-        both = zip(blocks_of(self.values, self.operation), blocks_of(self.block_sizes, self.operation), strict=True)
+        both = zip(self.values.diagonal_blocks(), self.sizes.diagonal_blocks(), strict=True)
         for (rows, values), (_, sizes) in both:
             yield rows, weight * values + shift, weight * sizes + abs(shift)
 
@@ -120,13 +186,13 @@ class ShiftedSystem:
             return assessed[1]
         weight, scaled, _ = self.scaled(shift)
         condition = self._pivot_condition(weight, scaled)
-        if not self.diagonal and condition < self._limit:
+        if not self.is_diagonal and condition < self._limit:
             condition = max(condition, self._probed_condition(weight, scaled))
         self._assessed = shift, condition
         return condition
 
     def _probed_condition(self, weight: float, shift: complex) -> float:
-        sizes = weight * combined(self.block_sizes, self.operation)[:, None] + abs(shift)
+        sizes = weight * self.sizes.diagonal()[:, None] + abs(shift)
         y = np.random.default_rng(0).standard_normal(sizes.shape).astype(self.dtype) * sizes
         if self._substitute(self.triangles, weight, shift, y) < 0:
             return np.inf
@@ -144,10 +210,10 @@ class ShiftedSystem:
         condition = self.condition(shift)
         weight, shift, exponent = self.scaled(shift)
         b, powers = columns_in_range(b)
-        b = b.reshape(*map(len, self.values), -1)
+        b = b.reshape(*map(len, self.bases), -1)
         system = GridSystem(
-            partial(_apply_shifted, self.operator, weight, shift),
-            lambda x: _apply_shifted(self._magnitudes, weight, abs(shift), x),
+            partial(self.multiply, weight, shift),
+            partial(self.multiply_magnitudes, weight, shift),
             partial(self._solve_in_bases, weight, shift, not condition < self._limit),
         )
         x, warning = system.solve(b), None
@@ -159,7 +225,7 @@ class ShiftedSystem:
             inconsistent = errors.is_inconsistent(terms_size, float(np.abs(b).max()), b.dtype)
             warning = errors.ill_conditioned("the system", condition, _ADVICE, inconsistent=inconsistent)
         elif not (self._hides_no_units or (self.unitary and not may_hide_errors(x))):
-            system = system._replace(units=[np.abs(basis).max(1) for basis in self.bases])
+            system = system._replace(units=[row_sizes(basis) for basis in self.bases])
             if not refine_entries(system, b, x, stable_in_norm=self.unitary):
                 warning = errors.small_entries_in_doubt("the system")
         x = scaled_back(x.reshape(-1, b.shape[-1]), powers - exponent)
@@ -170,15 +236,27 @@ class ShiftedSystem:
     @cached_property
     def _hides_no_units(self) -> bool:
         """With Hermitian factors whose rows are even, a solution that is right in norm is all that can be asked."""
-        return self.unitary and all(are_adjoint(x, x, x.dtype) and is_even(x) for x in self.operator.factors)
+        return self.unitary and all(are_adjoint(x, x, x.dtype) and is_even(x) for x in self.formula.factors)
 
     @cached_property
-    def _magnitudes(self) -> Structured:
-        return self.operator._map(np.abs)
+    def _product(self) -> TermSum:
+        return TermSum(self.formula.terms())
+
+    @cached_property
+    def _magnitudes(self) -> TermSum:
+        return TermSum(self.formula.map(np.abs).terms())
+
+    def multiply(self, weight: float, shift: complex, x: Array) -> Array:
+        """(weight·formula + shift·I) x, for a grid whose last axis holds the columns."""
+        return _apply_shifted(self._product, weight, shift, x)
+
+    def multiply_magnitudes(self, weight: float, shift: complex, x: Array) -> Array:
+        """The same for a real grid, with the magnitude of every term."""
+        return _apply_shifted(self._magnitudes, weight, abs(shift), x)
 
     def _solve_in_bases(self, weight: float, shift: complex, singular: bool, b: Array) -> Array:
         y = apply_to_columns(self.inverses, b.reshape(-1, b.shape[-1]).astype(self.dtype, copy=False))
-        if self.diagonal:
+        if self.is_diagonal:
             self._divide(weight, shift, singular, y)
         elif (status := self._substitute(self.triangles, weight, shift, y)) < 0:
             raise no_solution() if status == SINGULAR else errors.overflowed(b.dtype)
@@ -188,7 +266,7 @@ class ShiftedSystem:
     def _divide(self, weight: float, shift: complex, singular: bool, y: Array) -> None:
         if singular:
             self._drop_null_space(weight, shift, y)
-        for rows, block in blocks_of(self.values, self.operation):
+        for rows, block in self.values.diagonal_blocks():
             pivots = weight * block + shift
             with np.errstate(over="ignore", invalid="ignore"):
                 y[rows] /= (np.where(pivots, pivots, 1) if singular else pivots)[:, None]
@@ -227,12 +305,17 @@ class ShiftedSystem:
         return min(EquationBatch(form, coefficients, stack, stack).solve(), OK)
 
 
-def _apply_shifted(operator: Structured, weight: float, shift: complex, x: Array) -> Array:
-    y = operator._apply(x.reshape(-1, x.shape[-1])).reshape(x.shape)
+def _apply_shifted(terms: TermSum, weight: float, shift: complex, x: Array) -> Array:
+    y = terms.apply(x.reshape(-1, x.shape[-1])).reshape(x.shape)
     y *= weight
     if shift:
         y += shift * x
     return y
+
+
+def warn_of_condition(condition: float, dtype: DType) -> None:
+    if not condition < condition_limit(dtype):
+        errors.warn(errors.ill_conditioned("the system", condition, _ADVICE))
 
 
 def no_solution() -> SingularEquationError:

@@ -1,26 +1,35 @@
-"""What Kron and KronSum share as square matrices: solves, inverses and spectra."""
+"""What Kron and KronSum share as square matrices: solves, inverses, spectra and functions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from math import prod
 from operator import methodcaller
 from typing import Any, Self
 
 import numpy as np
-from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from kronfast._common.caching import cached_property
-from kronfast._common.decisions import is_hermitian
 from kronfast._common.decompositions import general_eigen, hermitian_eigen
 from kronfast._common.dense import hermitian_part
-from kronfast._common.inputs import as_array, is_finite, is_sparse, name_factors, promote, read_grid, require_finite
-from kronfast._common.scaling import band_powers, rescaled
+from kronfast._common.inputs import is_finite, is_sparse, read_grid, require_finite
+from kronfast._common.relations import Relation
 from kronfast._common.threads import on_team
 from kronfast._common.types import Array, Matrix
-from kronfast._kernels.bindings.constants import COMPUTED_SKEW_ULPS
-from kronfast._operators.base import GridOperator, Structured, plain_number
+from kronfast._kronecker import factorization
+from kronfast._operators import spectral
+from kronfast._operators.base import GridOperator, plain_number
+from kronfast._operators.formula import Formula
+from kronfast._operators.inverses import Inverse
+from kronfast._operators.kept import Kept
+from kronfast._operators.masked import read_mask, solve_masked
 from kronfast._operators.shifted import ShiftedSystem
+from kronfast._operators.structured import Structured
+
+
+def _with_gaps_as_nan(b: Any) -> Any:
+    return np.where(b.mask, np.float32(np.nan), b.data * 1.0) if np.ma.is_masked(b) else b
 
 
 def read_shift(shift: Any) -> complex:
@@ -43,20 +52,29 @@ class SquareStructured(Structured):
             self._require_plain("a shift")
         return orders
 
-    @cached_property
-    def _system(self) -> ShiftedSystem:
+    @property
+    def _formula(self) -> Formula:
         raise NotImplementedError
+
+    @cached_property
+    def _kept(self) -> Kept:
+        return Kept(self._formula)
+
+    def _linked(self, other: Self, relation: Relation) -> Self:
+        other.__dict__["_kept"] = self._kept.related(other._formula, relation)
+        return other
+
+    def _plus(self, other: GridOperator) -> GridOperator:
+        from kronfast._operators.sum_of_krons import SumOfKrons
+
+        is_kronecker = isinstance(other, SquareStructured | SumOfKrons)
+        return SumOfKrons(self, other) if is_kronecker else super()._plus(other)
 
     def _require_plain(self, what: str) -> None:
         """Raise where `what` has no structured form."""
 
-    def _solve_directly(self, b: Array, columns: int, shift: complex, check_finite: bool) -> Array | None:
-        """The solution, where there is a better way than through the Schur forms."""
-        raise NotImplementedError
-
     def _named_matrices(self) -> dict[str, Matrix]:
-        groups = {"factors": self.factors, **self._keywords()}
-        return {name: x for group, matrices in groups.items() for name, x in name_factors(matrices, group).items()}
+        return self._formula.named()
 
     @cached_property
     def _is_finite(self) -> bool:
@@ -72,13 +90,13 @@ class SquareStructured(Structured):
 
     @cached_property
     def _conjugate_transpose(self) -> Self:
-        return self._map(lambda x: x.conj().T)
+        return self._flipped(True, True)
 
     def _adjoint(self) -> Self:
         return self._conjugate_transpose
 
     def _transpose(self) -> Self:
-        return self._conjugate_transpose if self.dtype.kind != "c" else self._map(lambda x: x.T)
+        return self._conjugate_transpose if self.dtype.kind != "c" else self._flipped(True, False)
 
     def _rmatvec(self, x: Array) -> Array:
         return self._conjugate_transpose._matvec(x)
@@ -86,7 +104,9 @@ class SquareStructured(Structured):
     def _rmatmat(self, x: Array) -> Array:
         return self._conjugate_transpose._matmat(x)
 
-    def solve(self, b: ArrayLike, *, shift: complex = 0, check_finite: bool = True) -> Array:
+    def solve(
+        self, b: ArrayLike, *, shift: complex = 0, mask: ArrayLike | None = None, check_finite: bool = True
+    ) -> Array:
         """Solve ``(K + shift·I) x = b``. The factors are decomposed on the first call only, whatever the shift.
 
         Parameters
@@ -95,6 +115,10 @@ class SquareStructured(Structured):
             Flat or grid-shaped, as for `solve_kron`, whose errors and warnings apply.
         shift : number
             It may be complex.
+        mask : array_like of bool, optional
+            For Hermitian factors, a grid that is true on the cells that count. Only their rows and columns are solved
+            with, to a relative residual of 1e-10, or 1e-5 in single precision. Elsewhere `b` is ignored, and may be
+            NaN, and the result is zero. A solve that stops short gives a `ConvergenceWarning`.
         check_finite : bool
             Whether NaN or Inf is an error. Otherwise the result is NaN.
 
@@ -105,30 +129,42 @@ class SquareStructured(Structured):
         """
         shift = read_shift(shift)
         orders = self._require_solvable_shape(shift)
-        right = promote({"the operator": np.empty(0, self._type_with(shift)), "b": b})[1]
+        observed = None if mask is None else read_mask(mask, tuple(orders))
+        right = self._operand(b if mask is None else _with_gaps_as_nan(b), shift)
         columns = prod(read_grid(right, orders)[1])
         if not right.size:
             return right.copy()
+        if observed is not None:
+            if self._is_finite:
+                self._kept.require_hermitian("a mask")
+            right = np.where(observed[:, None], right.reshape(-1, columns), 0).reshape(right.shape)
         if right.dtype.kind == "c" and not shift.imag and self._is_real:
             # The two parts are two right sides, so that the rounding of one cannot reach the other.
             parts = np.ascontiguousarray(right).reshape(-1, columns).view(right.real.dtype)
-            x = self._in_type(parts.dtype)._solve_columns(parts, 2 * columns, shift, check_finite)
+            x = self._in_type(parts.dtype)._solve_columns(parts, 2 * columns, shift, observed, check_finite)
             return np.ascontiguousarray(x).view(right.dtype).reshape(right.shape)
-        return self._in_type(right.dtype)._solve_columns(right, columns, shift, check_finite)
+        return self._in_type(right.dtype)._solve_columns(right, columns, shift, observed, check_finite)
 
-    def _solve_columns(self, b: Array, columns: int, shift: complex, check_finite: bool) -> Array:
-        x = self._solve_directly(b, columns, shift, check_finite)
-        if x is not None:
-            return x
+    def _solve_columns(self, b: Array, columns: int, shift: complex, mask: Array | None, check_finite: bool) -> Array:
+        if mask is None and not shift and self._is_product:
+            return factorization.solve_with(self._kept.lu, b, columns, check_finite)
         if not (self._is_finite and is_finite(b)):
             if check_finite:
                 require_finite({**self._named_matrices(), "b": b})
             return np.full(b.shape, np.nan, b.dtype)
-        return self._solve_by_schur_forms(b.reshape(-1, columns), shift).reshape(b.shape)
+        if mask is not None and mask.all():
+            return self._solve_columns(b, columns, shift, None, check_finite)
+        return self._solve_in_bases(b.reshape(-1, columns), shift, mask).reshape(b.shape)
+
+    @property
+    def _is_product(self) -> bool:
+        return len(self.factors) == 1 or not self._formula.is_sum
 
     @on_team
-    def _solve_by_schur_forms(self, b: Array, shift: complex) -> Array:
-        return self._system.solve(b, shift)
+    def _solve_in_bases(self, b: Array, shift: complex, mask: Array | None) -> Array:
+        if mask is not None:
+            return solve_masked(self._kept, b, shift, mask) if mask.any() else b
+        return self._kept.solve_by_qz(b) if self._kept.needs_qz else self._kept.system.solve(b, shift)
 
     @on_team
     def inv(self, *, shift: complex = 0) -> LinearOperator:
@@ -141,10 +177,26 @@ class SquareStructured(Structured):
         Returns
         -------
         LinearOperator
-            A `Kron` for an unshifted `Kron` of dense factors. Any other calls `solve`.
+            A `Kron` for an unshifted `Kron` of dense factors. Any other calls `solve`, and has
+            ``toarray``, ``diagonal`` and ``trace``.
         """
         self._require_solvable_shape(shift := read_shift(shift))
         return Inverse(self, shift)
+
+    def _inverse_diagonal(self, shift: complex) -> Array | None:
+        """That of (K + shift·I)⁻¹ for a nonempty K, or None where the kept decomposition does not give it."""
+        require_finite(self._named_matrices())
+        if self._kept.needs_qz:
+            return None
+        system = self._kept.system if self._kept.not_hermitian else self._kept.hermitian_system
+        return system.inverse_diagonal(shift) if system.is_diagonal else None
+
+    def _inverse_trace(self, shift: complex) -> Any:
+        """The same for its trace."""
+        require_finite(self._named_matrices())
+        if self._formula.masses or (self._is_product and not shift):
+            return None
+        return (self._kept.system if self._kept.not_hermitian else self._kept.hermitian_system).inverse_trace(shift)
 
     @on_team
     def slogdet(self, *, shift: complex = 0) -> tuple[Any, Any]:
@@ -167,24 +219,43 @@ class SquareStructured(Structured):
         self._require_solvable_shape(shift := read_shift(shift))
         require_finite(self._named_matrices())
         dtype = self._type_with(shift)
-        sign, logarithm = self._in_type(dtype)._slogdet(shift) if self.shape[0] else (1, 0)
+        sign, logarithm = self._in_type(dtype)._kept.slogdet(shift) if self.shape[0] else (1, 0)
         return dtype.type(sign if dtype.kind == "c" else round(sign.real)), np.finfo(dtype).dtype.type(logarithm)
 
-    def _slogdet(self, shift: complex) -> tuple[complex, float]:
-        return (self._levelled or self)._system.slogdet(shift)
+    def _hermitian_system(self, method: str, advice: str = "") -> ShiftedSystem | None:
+        """The diagonal system that a method needs, and None for an empty operator."""
+        self._require_square()
+        self._require_plain(method)
+        require_finite(self._named_matrices())
+        self._kept.require_hermitian(method, advice)
+        return self._kept.hermitian_system if self.shape[0] else None
 
-    @cached_property
-    def _levelled(self) -> Self | None:
-        """Where a band has a slope, which costs the eigenvalues their digits: a similar operator without it."""
-        masses = [[as_array("mass", x) for x in group] for group in self._keywords().values()]
-        pencils = list(zip(self._dense_factors(), *masses, strict=True))
-        slopes = [band_powers(*pencil) for pencil in pencils]
-        if all(p is None for p in slopes):
-            return None
-        for i, p in enumerate(slopes):
-            pencils[i] = pencils[i] if p is None else tuple(rescaled(x, -p, p) for x in pencils[i])
-        factors, *others = zip(*pencils, strict=True)
-        return type(self)(*factors, **dict(zip(self._keywords(), others, strict=True)))
+    @on_team
+    def funm(self, f: Callable[[Array], ArrayLike]) -> LinearOperator:
+        """Return the operator f(K), for Hermitian factors. A product with it costs two with a dense K.
+
+        ``K ** p`` is the same for a real power. Where that is fractional, it takes a negative eigenvalue at the level
+        of rounding for zero, and raises for any other. A whole p ≥ 0 needs only a square operator.
+
+        Parameters
+        ----------
+        f : callable
+            It is called once, with a vector of all the real eigenvalues, and returns a finite number for each.
+
+        Returns
+        -------
+        LinearOperator
+            With ``toarray``, ``diagonal`` and ``trace``.
+        """
+        if not callable(f):
+            raise ValueError(f"f must be a function of an array of eigenvalues, but is of type {type(f).__name__}")
+        return spectral.function(self, self._hermitian_system("funm"), f)
+
+    @on_team
+    def _real_power(self, p: float) -> GridOperator:
+        system = self._hermitian_system(f"the power {p:g}", "" if p % 1 else f"; inv() ** {-p:g} takes any")
+        gains = spectral.empty_gains(self.dtype) if system is None else spectral.gains_of_power(system, p)
+        return spectral.Spectral(self, system, gains, f"power {p:g}", partial(methodcaller, "__pow__", p))
 
     def _spectral_factors(self) -> list[Array]:
         self._require_square()
@@ -210,28 +281,7 @@ class SquareStructured(Structured):
     def eigh(self) -> tuple[Array, Any]:
         """Return the real eigenvalues for Hermitian factors, unsorted, and the orthonormal eigenvectors as a `Kron`."""
         factors = self._spectral_factors()
-        for name, factor in name_factors(factors).items():
-            if not is_hermitian(factor, COMPUTED_SKEW_ULPS * len(factor) ** 0.5):
-                raise LinAlgError(f"eigh needs Hermitian factors, but {name} is not Hermitian; eig takes any")
+        self._kept.require_hermitian("eigh", "; eig takes any")
         return self._spectrum(
             [hermitian_eigen(hermitian_part(x)) if x.size else (x.diagonal().real, x) for x in factors]
         )
-
-
-class Inverse(GridOperator):
-    """(K + shift·I)⁻¹, applied by solves."""
-
-    def __init__(self, operator: SquareStructured, shift: complex) -> None:
-        self._freeze(operator._type_with(shift), operator.shape, _operator=operator, _shift=shift)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return methodcaller("inv", shift=self._shift), (self._operator,)
-
-    def __repr__(self) -> str:
-        return f"<inverse of {self._operator!r}{f' + {self._shift}·I' if self._shift else ''}>"
-
-    def _apply(self, x: Any) -> Array:
-        return self._operator.solve(x, shift=self._shift, check_finite=False)
-
-    def _adjoint(self) -> "Inverse":
-        return Inverse(self._operator.H, self._shift.conjugate())

@@ -54,7 +54,7 @@ def kron_matmul(factors: Sequence[ArrayLike], b: Any) -> Any:
     array([[6.]])
     """
     b = lazy.as_dask("b", b)
-    matrices, sample = promote_factors(factors, np.empty(0, b.dtype), keep_sparse=True)
+    matrices, sample = promote_factors(lazy.with_identities(factors, b), np.empty(0, b.dtype), keep_sparse=True)
     return graphs.multiply_in_range(matrices, lazy.as_grid(b, [x.shape[1] for x in matrices], sample.dtype))
 
 
@@ -85,7 +85,7 @@ def solve_kron(factors: Sequence[ArrayLike], b: Any, *, assume_a: str = "gen", c
     """
     definite = choose("assume_a", assume_a, ("gen", "pos")) == "pos"
     b = lazy.as_dask("b", b)
-    matrices, sample = promote_factors(factors, np.empty(0, b.dtype), keep_sparse=True)
+    matrices, sample = promote_factors(lazy.with_identities(factors, b), np.empty(0, b.dtype), keep_sparse=True)
     grid = lazy.as_grid(b, [require_square(name, x) for name, x in name_factors(matrices).items()], sample.dtype)
     if not grid.size:
         return grid
@@ -140,6 +140,7 @@ def lstsq_kron(
     array([[3.]])
     """
     options, b = rank.read_options(method, damp, cond), lazy.as_dask("b", b)
+    factors = lazy.with_identities(factors, b)
     matrices, sample, imposed = promote_problem(factors, np.empty(0, b.dtype), constraint, options, check_finite, b)
     grid = lazy.as_grid(b, [len(x) for x in matrices], sample.dtype)
     problem, shape = KronLeastSquares(matrices), (*(x.shape[1] for x in matrices), *grid.shape[len(matrices) :])

@@ -6,8 +6,9 @@ from math import isnan, prod
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from kronfast._common.inputs import as_array, cast, is_sparse
+from kronfast._common.inputs import as_array, as_sequence, cast, identity_orders, is_sparse
 from kronfast._common.progress import import_extra
 from kronfast._common.types import Array, DType
 
@@ -96,6 +97,14 @@ def _conform_block(name: str, dtype: DType, block: Any, block_info: Any = None) 
             f"declare {name} with the type that its blocks have"
         )
     return cast(block, dtype)
+
+
+def with_identities(factors: Any, b: Any) -> list[Any]:
+    """The factors, with a sparse identity for each that is None. Its type widens nothing."""
+    factors = list(as_sequence("factors", factors, "matrices"))
+    for axis, order in identity_orders(factors, b.shape).items():
+        factors[axis] = sparse.eye_array(order, dtype=np.float32)
+    return factors
 
 
 def as_grid(b: Any, sizes: Sequence[int], dtype: DType) -> Any:

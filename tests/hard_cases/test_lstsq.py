@@ -265,7 +265,7 @@ def test_the_adjoint_of_the_pseudoinverse(rng, dtype, cond):
     matrix = operator.pinv(cond=cond) @ np.eye(24, dtype=dtype)
     assert np.array_equal(matrix, operator.lstsq(np.eye(24, dtype=dtype), cond=cond).x)
     options = kf._kronecker.rank.read_options("svd", 0, cond)
-    adjoint = operator._least_squares.solve_adjoint(np.eye(27, dtype=dtype), options)
+    adjoint = operator._kept.least_squares.solve_adjoint(np.eye(27, dtype=dtype), options)
     sizes = np.abs(matrix).max(1) if cond is None else np.abs(matrix).max()
     assert (np.abs(adjoint - h(matrix)) <= 100 * eps(dtype) * sizes).all()
 

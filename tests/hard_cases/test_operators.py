@@ -175,8 +175,10 @@ def test_shifted_systems_near_the_range_of_single_precision(dtype):
     assert kf.Kron(a, a, a).slogdet(shift=1) == pytest.approx(tuple(expected), rel=1e-5)
     stiff = kf.KronSum(np.diag([1e-18, 1e18]).astype(dtype), dtype(1e-18))
     assert_allclose(stiff.solve(np.ones(2, dtype)), [5e17, 1e-18], rtol=1e-5)
+    wider = kf.KronSum(np.diag([1e-25, 1e25]).astype(dtype), dtype(1e-25))
+    assert wider.slogdet() == pytest.approx((1, np.log(2)), rel=1e-5)
     with pytest.warns(LinAlgWarning):
-        kf.KronSum(np.diag([1e-25, 1e25]).astype(dtype), dtype(1e-25)).slogdet()
+        kf.KronSum(np.diag([1e-30, 1e30]).astype(dtype), dtype(1e-30)).slogdet()
 
 
 def test_norms_and_spectra_of_factors_at_both_ends_of_the_range():

@@ -7,6 +7,7 @@
     batches                                the loop over a stack, which the batched solvers subclass
     equations, kronecker, riccati,
     schur, systems                         one for each folder of kernels
+    khatri_rao                             the contraction and the normal equations of `kronecker`
     krylov                                 the preconditioned iterations of `systems`
     dense, products, team                  the parts of `base` that the solvers in Python use
     constants                              the statuses, options and thresholds that both sides need

@@ -1,7 +1,7 @@
 """The kernels' statuses, options and thresholds that Python needs too. Each is explained where it is defined."""
 
 from kronfast._kernels.base cimport lapack, scalars, statuses, units
-from kronfast._kernels.kronecker cimport factor_condition, factoring
+from kronfast._kernels.kronecker cimport factor_condition, factoring, modes
 from kronfast._kernels.sylvester cimport conditioning, equation, paths
 from kronfast._kernels.systems cimport structures
 
@@ -29,6 +29,9 @@ LOWER = <int>factoring.LOWER
 UPPER = <int>factoring.UPPER
 UNIT_LOWER = <int>factoring.UNIT_LOWER
 UNIT_UPPER = <int>factoring.UNIT_UPPER
+
+MERGED_SIDE = <int>modes.MERGED_SIDE
+MERGED_DIAGONAL = <int>modes.MERGED_DIAGONAL
 
 SCREENING_STEPS = <int>factor_condition.SCREENING_STEPS
 SCREENING_MARGIN = <int>factor_condition.SCREENING_MARGIN

@@ -1,4 +1,4 @@
-"""Python's entry to the Kronecker kernels."""
+"""Python's entry to the Kronecker kernels. Among the factors of a product or system, a vector is a diagonal matrix."""
 
 cimport cython
 from cpython.buffer cimport PyBUF_STRIDES, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
@@ -16,11 +16,12 @@ from kronfast._kernels.bindings.buffers cimport (
 )
 from kronfast._kernels.bindings.gil cimport release_gil_for, retake_gil
 from kronfast._kernels.kronecker cimport assembly, modes
+from kronfast._kernels.kronecker.diagonals cimport FULL, ONES, Factor, diagonal_factor, noticed_factor
 from kronfast._kernels.kronecker.driver cimport (
-    KronFactors, assess_factors, carve_factors, factor_all, solve_bytes, solve_factored,
+    KronFactors, assess_factors, carve_factors, factor_all, relate_all, solve_bytes, solve_factored,
 )
-from kronfast._kernels.kronecker.factoring cimport UNSTRUCTURED, Structure, factor_matrix
-from kronfast._kernels.kronecker.modes cimport MOST_FACTORS
+from kronfast._kernels.kronecker.factoring cimport UNSTRUCTURED, Relation, Structure, factor_matrix
+from kronfast._kernels.kronecker.modes cimport MOST_FACTORS, Operand
 from kronfast._kernels.kronecker.substitution cimport Triangles
 
 from math import prod
@@ -45,13 +46,31 @@ cdef int read_factors(object factors, View *views) except -1:
     return len(factors)
 
 
-cdef double tensor_flops(Py_ssize_t count, const View *factors, Py_ssize_t entries) noexcept:
-    """About what it costs to apply the factors, or their inverses, to a tensor."""
+cdef int notice_factors(object arrays, Factor *factors) except -1:
+    cdef View views[MOST_FACTORS]
+    cdef Py_ssize_t count = read_factors(arrays, views), i
+    for i in range(count):
+        is_vector = views[i].cols == 1 and arrays[i].ndim == 1
+        factors[i] = diagonal_factor(views[i]) if is_vector else noticed_factor(views[i])
+    return count
+
+
+cdef inline double axis_flops(View a) noexcept:
+    """About what it costs, for each entry of a tensor, to apply a factor or its inverse."""
+    return FLOPS_PER_READ + 2 * (max(a.rows, a.cols) if a.cols > 1 else 1)
+
+
+cdef double product_flops(Py_ssize_t count, const Factor *factors, Py_ssize_t entries) noexcept:
     cdef double each = 0
     cdef Py_ssize_t i
     for i in range(count):
-        each += FLOPS_PER_READ + 2 * max(factors[i].rows, factors[i].cols)
-    return each * entries
+        each += axis_flops(factors[i].entries) if factors[i].form != ONES else 0
+    return max(each, FLOPS_PER_READ) * entries
+
+
+def is_diagonal(a):
+    """Whether a dense matrix is square and not empty, with only zeros off its diagonal."""
+    return noticed_factor(view_of(a)).form != FULL
 
 
 def kron(a, b, out):
@@ -83,32 +102,33 @@ def khatri_rao(a, b, out):
     retake_gil(released)
 
 
-def range_shifts(factors):
+def range_shifts(arrays):
     """The powers of two that keep the partial products of these arrays in range, or None where they need none."""
-    cdef View views[MOST_FACTORS]
+    cdef Factor factors[MOST_FACTORS]
     cdef int shifts[MOST_FACTORS]
-    cdef Py_ssize_t count = read_factors(factors, views)
-    return [shift for shift in shifts[:count]] if modes.find_shifts(count, views, shifts) else None
+    cdef Py_ssize_t count = notice_factors(arrays, factors)
+    return [shift for shift in shifts[:count]] if modes.find_shifts(count, factors, shifts) else None
 
 
-def kron_matmul(factors, b, out, Py_ssize_t columns, Py_ssize_t slabs=1):
-    """out = (A₁⊗…⊗A_d) b on each slab, for C-contiguous b and out that are read as (slabs, N, columns)."""
-    cdef View views[MOST_FACTORS]
+def kron_matmul(arrays, b, out, Py_ssize_t columns, Py_ssize_t slabs=1, bint add=False):
+    """out = (A₁⊗…⊗A_d) b, or out += that, for C-contiguous b and out that are read as (slabs, N, columns)."""
+    cdef Factor factors[MOST_FACTORS]
     cdef int shifts[MOST_FACTORS]
-    cdef Py_ssize_t count = read_factors(factors, views), rows = slabs * columns, cols = rows, i
+    cdef Py_ssize_t count = notice_factors(arrays, factors), rows = slabs * columns, cols = rows, i
+    cdef Operand operand = Operand(slabs, columns, add)
     cdef double entries = 0
     cdef Arena work
     for i in range(count):
-        entries = max(entries, views[i].rows * views[i].cols)
-        rows, cols = rows * views[i].rows, cols * views[i].cols
-    cdef char *source = entries_of(b, views[0].kind, cols, False)
-    cdef char *target = entries_of(out, views[0].kind, rows, True)
-    cdef bint shifted = modes.find_shifts(count, views, shifts)
+        entries = max(entries, factors[i].entries.rows * factors[i].entries.cols)
+        rows, cols = rows * factors[i].rows, cols * factors[i].cols
+    cdef char *source = entries_of(b, factors[0].entries.kind, cols, False)
+    cdef char *target = entries_of(out, factors[0].entries.kind, rows, True)
+    cdef bint shifted = modes.find_shifts(count, factors, shifts)
     cdef bint opened = open_team_for(max(entries, rows, cols))
     try:
-        _owner = allocate(&work, modes.kron_matmul_bytes(count, views, shifted, slabs, columns))
-        released = release_gil_for(tensor_flops(count, views, max(rows, cols)))
-        modes.kron_matmul(count, views, &shifts[0] if shifted else NULL, slabs, columns, source, target, work)
+        _owner = allocate(&work, modes.kron_matmul_bytes(count, factors, shifted, operand))
+        released = release_gil_for(product_flops(count, factors, max(rows, cols)))
+        modes.kron_matmul(count, factors, &shifts[0] if shifted else NULL, operand, source, target, work)
         retake_gil(released)
     finally:
         close_team_if(opened)
@@ -118,28 +138,28 @@ def kron_matmul(factors, b, out, Py_ssize_t columns, Py_ssize_t slabs=1):
 cdef class KronProduct:
     """The quickest way to one product, for an iterative solver that asks for thousands of small ones."""
 
-    cdef View *views
+    cdef Factor *factors
     cdef Py_ssize_t count, cols
     cdef size_t work
     cdef double entries  # of its largest operand
     cdef double flops
-    cdef object factors, owner, shape, dtype
+    cdef object arrays, owner, shape, dtype
 
-    def __init__(self, factors):
+    def __init__(self, arrays):
         cdef Arena arena
         cdef int shifts[MOST_FACTORS]
-        rows, cols = prod([x.shape[0] for x in factors]), prod([x.shape[1] for x in factors])
-        if max(rows, cols) > LARGEST_QUICK_PRODUCT or any([type(x) is not ndarray for x in factors]):
+        rows, cols = prod([x.shape[0] for x in arrays]), prod([x.shape[1] for x in arrays])
+        if max(rows, cols) > LARGEST_QUICK_PRODUCT or any([type(x) is not ndarray for x in arrays]):
             return
-        self.owner = allocate(&arena, len(factors) * sizeof(View))
-        self.views = <View *>arena.base
-        self.count = read_factors(factors, self.views)
-        if modes.find_shifts(self.count, self.views, shifts):
+        self.owner = allocate(&arena, len(arrays) * sizeof(Factor))
+        self.factors = <Factor *>arena.base
+        self.count = notice_factors(arrays, self.factors)
+        if modes.find_shifts(self.count, self.factors, shifts):
             return
-        self.work = modes.kron_matmul_bytes(self.count, self.views, False, 1, 1)
-        self.entries = max(rows, cols, *[x.size for x in factors])
-        self.flops = tensor_flops(self.count, self.views, max(rows, cols))
-        self.factors, self.shape, self.cols, self.dtype = factors, (rows,), cols, factors[0].dtype
+        self.work = modes.kron_matmul_bytes(self.count, self.factors, False, Operand(1, 1, False))
+        self.entries = max(rows, cols, *[x.size for x in arrays])
+        self.flops = product_flops(self.count, self.factors, max(rows, cols))
+        self.arrays, self.shape, self.cols, self.dtype = arrays, (rows,), cols, arrays[0].dtype
 
     def apply_to_vector(self, x):
         """K x for a small dense K and a contiguous vector of its type and size. Otherwise None."""
@@ -161,7 +181,7 @@ cdef class KronProduct:
         PyObject_GetBuffer(y, &target, PyBUF_WRITABLE)
         released = release_gil_for(self.flops)
         opened = open_team_for(self.entries)
-        modes.kron_matmul(self.count, self.views, NULL, 1, 1, source.buf, target.buf, work)
+        modes.kron_matmul(self.count, self.factors, NULL, Operand(1, 1, False), source.buf, target.buf, work)
         close_team_if(opened)
         retake_gil(released)
         PyBuffer_Release(&target)
@@ -175,31 +195,55 @@ cdef class KronFactorization:
     cdef KronFactors product
     cdef View *views
     cdef double entries  # of the largest factor
+    cdef double flops    # of a solve, for each entry
     cdef object owner
     cdef readonly object matrices, structures
     cdef readonly int status
 
     def __init__(self, factors, structures):
-        cdef View views[MOST_FACTORS]
         cdef Structure known[MOST_FACTORS]
+        cdef bint opened
+        cdef Py_ssize_t i
+        self.lay_out(factors, structures)
+        for i in range(self.product.count):
+            known[i] = <Structure><int>structures[i]
+        released = release_gil_for(self.product.count * self.entries * (FLOPS_PER_READ + sqrt(self.entries)))
+        opened = open_team_for(self.entries)
+        self.status = factor_all(&self.product, self.views, known)
+        close_team_if(opened)
+        retake_gil(released)
+
+    cdef int lay_out(self, factors, structures) except -1:
+        cdef View views[MOST_FACTORS]
         cdef Py_ssize_t count = read_factors(factors, views), i
         cdef Arena arena = counting_arena()
-        cdef bint opened
         for i in range(count):
-            require_matrix(views[i], views[0].kind, views[i].rows, views[i].rows)
-            self.entries = max(self.entries, <double>views[i].rows * views[i].rows)
+            require_matrix(views[i], views[0].kind, views[i].rows, 1 if views[i].cols == 1 else views[i].rows)
+            self.entries = max(self.entries, <double>views[i].rows * views[i].cols)
+            self.flops += axis_flops(views[i])
         take(&arena, count * sizeof(View))
         carve_factors(&self.product, &arena, count, views)
         self.matrices, self.structures, self.owner = factors, structures, allocate(&arena, arena.used)
         self.views = <View *>take(&arena, count * sizeof(View))
         carve_factors(&self.product, &arena, count, views)
         for i in range(count):
-            self.views[i], known[i] = views[i], <Structure><int>structures[i]
-        released = release_gil_for(self.product.count * self.entries * (FLOPS_PER_READ + sqrt(self.entries)))
-        opened = open_team_for(self.entries)
-        self.status = factor_all(&self.product, views, known)
-        close_team_if(opened)
-        retake_gil(released)
+            self.views[i] = views[i]
+        return 0
+
+    def related(self, factors, relation):
+        """The factorization of a multiple or a transpose of this UNSTRUCTURED product, which has the given factors."""
+        cdef KronFactorization other = KronFactorization.__new__(KronFactorization)
+        cdef Py_ssize_t i
+        if self.status < OK or not self.product.order or any([x != UNSTRUCTURED for x in self.structures]):
+            return KronFactorization(factors, self.structures)
+        other.lay_out(factors, self.structures)
+        for i in range(max(self.product.count, other.product.count)):
+            if (other.product.count != self.product.count or other.product.kind != self.product.kind
+                    or other.views[i].rows != self.views[i].rows or other.views[i].cols != self.views[i].cols):
+                return KronFactorization(factors, self.structures)
+        cdef Relation known = Relation(relation.multiplier, relation.transposed, relation.conjugated)
+        other.status = relate_all(&other.product, other.views, &self.product, known) or self.status
+        return other
 
     @property
     def culprit(self):
@@ -219,7 +263,8 @@ cdef class KronFactorization:
         cdef const Triangles *factor = &self.product.factors[0]
         cdef Py_ssize_t n = factor.n, i, size = item_size(self.product.kind), interchanges = 0, exponent = 0
         pivots = empty(n, self.matrices[0].dtype)
-        copy(View(<char *>factor.entries, n, 1, (n + 1) * size, size, self.product.kind, False), view_of(pivots), 0)
+        cdef Py_ssize_t stride = (n + 1) * size if factor.form == FULL else size
+        copy(View(<char *>factor.entries, n, 1, stride, size, self.product.kind, False), view_of(pivots), 0)
         for i in range(n):
             interchanges += factor.pivots != NULL and factor.pivots[i] != i + 1
             exponent += -(factor.row_powers[i] + factor.col_powers[i]) if factor.equilibrated else factor.exponent
@@ -252,7 +297,7 @@ cdef class KronFactorization:
         try:
             if size > sizeof(small):
                 _owner = allocate(&work, size)
-            released = release_gil_for(tensor_flops(self.product.count, self.views, entries))
+            released = release_gil_for(self.flops * entries)
             status = solve_factored(&self.product, source, target, slabs, columns, work)
             retake_gil(released)
         finally:

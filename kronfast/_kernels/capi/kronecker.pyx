@@ -11,11 +11,12 @@ from kronfast._kernels.base.statuses cimport (
 from kronfast._kernels.base.views cimport View, adjoint_of, column_major, transposed
 from kronfast._kernels.capi.arguments cimport close_workspace, is_addressable, is_matrix, is_size, open_workspace
 from kronfast._kernels.kronecker cimport assembly, modes
+from kronfast._kernels.kronecker.diagonals cimport Factor, full_factor, noticed_factor
 from kronfast._kernels.kronecker.driver cimport KronFactors, carve_factors, factor_all, solve_bytes, solve_factored
 from kronfast._kernels.kronecker.factoring cimport (
     LOWER, POSITIVE_DEFINITE, UNIT_LOWER, UNIT_UPPER, UNSTRUCTURED, UPPER, Structure,
 )
-from kronfast._kernels.kronecker.modes cimport MOST_FACTORS
+from kronfast._kernels.kronecker.modes cimport MOST_FACTORS, Operand
 from kronfast._kernels.systems.axb_system cimport AxbSystem, Equation, carve_axb, compress, precondition
 from kronfast._kernels.systems.iterations cimport (
     Iteration, advance, carve_iteration, measure_system, read_iterate, start_iteration,
@@ -78,13 +79,17 @@ cdef Py_ssize_t product_of(Py_ssize_t count, Sizes sizes) noexcept nogil:
 
 cdef size_t kron_matmul_work(Kind kind, Py_ssize_t count, Sizes rows, Sizes cols, Py_ssize_t k) noexcept nogil:
     cdef View views[MOST_FACTORS]
+    cdef Factor factors[MOST_FACTORS]
     cdef size_t size = 0
+    cdef Py_ssize_t i
     cdef int shifted
     if not view_factors(views, kind, count, rows, cols, k, NULL, NULL):
         return 0
+    for i in range(count):
+        factors[i] = full_factor(views[i])
     for shifted in range(2):
-        size = max(size, modes.kron_matmul_bytes(count, views, shifted, k, 1),
-                   modes.kron_matmul_bytes(count, views, shifted, 1, 1))
+        size = max(size, modes.kron_matmul_bytes(count, factors, shifted, Operand(k, 1, False)),
+                   modes.kron_matmul_bytes(count, factors, shifted, Operand(1, 1, False)))
     return size
 
 
@@ -99,13 +104,20 @@ cdef int kron_matmul(Kind kind, Py_ssize_t count, Sizes rows, Sizes cols, Py_ssi
         return BAD_ARGUMENT
     if m == 0 or k == 0:
         return OK
-    if not open_workspace(&arena, work, kron_matmul_work(kind, count, rows, cols, k)):
+    cdef size_t promised = kron_matmul_work(kind, count, rows, cols, k)
+    if not open_workspace(&arena, work, promised):
         return NO_MEMORY
-    cdef Py_ssize_t together = k if ldb == n and ldo == m else 1
+    cdef Operand operand = Operand(k if ldb == n and ldo == m else 1, 1, False)
+    cdef Factor factors[MOST_FACTORS]
+    for j in range(count):
+        factors[j] = noticed_factor(views[j])
     cdef int powers[MOST_FACTORS]
-    cdef const int *shifts = &powers[0] if modes.find_shifts(count, views, powers) else NULL
-    for j in range(k // together):
-        modes.kron_matmul(count, views, shifts, together, 1, <const char *>b + j * ldb * size,
+    cdef const int *shifts = &powers[0] if modes.find_shifts(count, factors, powers) else NULL
+    # The workspace was sized from the shapes alone, and identities change how the factors are merged.
+    for j in range(count if modes.kron_matmul_bytes(count, factors, shifts != NULL, operand) > promised else 0):
+        factors[j] = full_factor(views[j])
+    for j in range(k // operand.slabs):
+        modes.kron_matmul(count, factors, shifts, operand, <const char *>b + j * ldb * size,
                           <char *>out + j * ldo * size, arena)
     return close_workspace(&arena, work, OK)
 

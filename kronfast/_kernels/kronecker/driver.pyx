@@ -16,8 +16,11 @@ from kronfast._kernels.base.team cimport (
     FLOPS_PER_READ, GRAIN, TILES_PER_SEAT, pass_flops, run_team, run_uneven, seats_for, tile_start,
 )
 from kronfast._kernels.base.views cimport View, column_major, transposed
+from kronfast._kernels.kronecker.diagonals cimport FULL
 from kronfast._kernels.kronecker.factor_condition cimport sharpen_condition
-from kronfast._kernels.kronecker.factoring cimport Structure, carve_triangles, factor_matrix
+from kronfast._kernels.kronecker.factoring cimport (
+    UNSTRUCTURED, Relation, Structure, carve_triangles, factor_matrix, relate_factor,
+)
 from kronfast._kernels.kronecker.refined_substitution cimport substitute_and_refine
 from kronfast._kernels.kronecker.substitution cimport (
     ESTIMATE, LANES, PANELS_TO_REFINE, Triangles, substitute_axis, substitution_bytes,
@@ -63,13 +66,13 @@ cdef struct Sweep:
 
 
 cdef void carve_factors(KronFactors *product, Arena *arena, Py_ssize_t count, const View *matrices) noexcept nogil:
-    """Lay out the factorization of matrices of these orders and this type."""
+    """Lay out the factorization of matrices of these shapes and this type. One column stands for a diagonal."""
     cdef Py_ssize_t i
     cdef Triangles factor
     product.kind, product.count, product.order = matrices[0].kind, count, 1
     product.factors = <Triangles *>take(arena, count * sizeof(Triangles))
     for i in range(count):
-        carve_triangles(&factor, arena, product.kind, matrices[i].rows)
+        carve_triangles(&factor, arena, matrices[i])
         product.order *= factor.n
         if product.factors != NULL:
             product.factors[i] = factor
@@ -123,6 +126,27 @@ cdef Status factor_all(KronFactors *product, const View *matrices, const Structu
     return assess_factors(product)
 
 
+cdef Status relate_all(KronFactors *product, const View *matrices, const KronFactors *source,
+                       Relation relation) noexcept nogil:
+    """The same without arithmetic, from a nonempty, nonsingular and UNSTRUCTURED product that is related to it.
+
+    The multiplier belongs to the first factor. Return the status of the factors, whose condition is not judged again.
+    """
+    cdef Py_ssize_t i
+    cdef Status status
+    for i in range(product.count):
+        if source.factors[i].form == FULL:
+            relate_factor(&product.factors[i], matrices[i], &source.factors[i], relation)
+        else:
+            status = factor_matrix(&product.factors[i], matrices[i], UNSTRUCTURED, product.count)
+            if status != OK:
+                product.culprit = i
+                return status
+        relation.multiplier = 1
+    product.condition, product.culprit = source.condition, source.culprit
+    return OK
+
+
 cdef Sharing share_substitution(Kind kind, Py_ssize_t size, Py_ssize_t longest, Py_ssize_t total_order) noexcept nogil:
     """For a nonempty tensor of `size` entries, with the longest of its axes and the sum of their lengths."""
     cdef Py_ssize_t fibres = size // longest
@@ -135,8 +159,8 @@ cdef size_t solve_bytes(Py_ssize_t count, const View *matrices, Py_ssize_t colum
     """For solve_factored with this many right sides in all, and the team as it is now."""
     cdef Py_ssize_t size = columns, longest = 0, total_order = 0, i
     for i in range(count):
-        size, longest = size * matrices[i].rows, max(longest, matrices[i].rows)
-        total_order += matrices[i].rows
+        size, longest = size * matrices[i].rows, max(longest, matrices[i].cols)
+        total_order += matrices[i].cols
     if size == 0:
         return 0
     cdef Sharing sharing = share_substitution(matrices[0].kind, size, longest, total_order)
@@ -279,8 +303,8 @@ cdef Status solve_factored(const KronFactors *product, View b, void *x, Py_ssize
     if not isfinite(top):
         return NONFINITE
     for i in range(product.count):
-        exponent, longest = exponent - product.factors[i].exponent, max(longest, product.factors[i].n)
-        total_order += product.factors[i].n
+        exponent, longest = exponent - product.factors[i].exponent, max(longest, product.factors[i].matrix.cols)
+        total_order += product.factors[i].matrix.cols
         equilibrated |= product.factors[i].equilibrated
     # Of the factors' exponent, `early` is applied before the substitution and the rest after it.
     if equilibrated:

@@ -1,5 +1,5 @@
 from kronfast._kernels.base.arenas cimport Arena
-from kronfast._kernels.base.scalars cimport Kind
+from kronfast._kernels.base.scalars cimport complex128
 from kronfast._kernels.base.statuses cimport Status
 from kronfast._kernels.base.views cimport View
 from kronfast._kernels.kronecker.substitution cimport Triangles
@@ -13,5 +13,11 @@ cdef enum Structure:
     UNIT_LOWER
     UNIT_UPPER
 
-cdef void carve_triangles(Triangles *factor, Arena *arena, Kind kind, Py_ssize_t n) noexcept nogil
+# One matrix as `multiplier` times another, which is first transposed or conjugated, or both.
+cdef struct Relation:
+    complex128 multiplier
+    bint transposed, conjugated
+
+cdef void carve_triangles(Triangles *factor, Arena *arena, View matrix) noexcept nogil
 cdef Status factor_matrix(Triangles *factor, View matrix, Structure structure, Py_ssize_t count) noexcept nogil
+cdef void relate_factor(Triangles *factor, View matrix, const Triangles *source, Relation relation) noexcept nogil

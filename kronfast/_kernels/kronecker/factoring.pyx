@@ -1,15 +1,17 @@
 """One factor of a Kronecker system, from the caller's matrix to triangles in even units."""
 
 from blas_integer cimport blas_int
-from libc.math cimport isfinite, sqrt
+from libc.limits cimport INT_MAX, INT_MIN
+from libc.math cimport fabs, isfinite, sqrt
+from libc.string cimport memcpy
 
 from kronfast._kernels.base.arenas cimport Arena, check_fences, room_for_doubles, take, take_arena, take_doubles
 from kronfast._kernels.base.dense cimport largest_of, load, mirror_upper, shift_all, sum_of_moduli
 from kronfast._kernels.base.factorizations cimport factor_lu
 from kronfast._kernels.base.lapack cimport potrf
 from kronfast._kernels.base.scalars cimport (
-    COMPLEX64, FLOAT32, FLOAT64, Kind, abs1, complex64, complex128, exponent_of, item_size, kind_of, magnitude,
-    safe_exponent, scalar,
+    COMPLEX64, FLOAT32, FLOAT64, Kind, abs1, complex64, complex128, epsilon, exponent_of, imag_part, item_size, kind_of,
+    magnitude, narrowed_to, real_part, safe_exponent, scalar, shifted,
 )
 from kronfast._kernels.base.statuses cimport NONFINITE, NOT_POSITIVE, OK, SINGULAR, Status
 from kronfast._kernels.base.units cimport (
@@ -17,8 +19,11 @@ from kronfast._kernels.base.units cimport (
     tolerated_grading,
 )
 from kronfast._kernels.base.views cimport View, column_major, is_row_major, transposed
+from kronfast._kernels.kronecker.diagonals cimport FULL, ONES, Factor, diagonal_factor, noticed_factor
 from kronfast._kernels.kronecker.factor_condition cimport sharpening_bytes
-from kronfast._kernels.kronecker.substitution cimport ABSENT, BOUND, GENERAL, UNIT, Triangles, inverse_norm_bound
+from kronfast._kernels.kronecker.substitution cimport (
+    ABSENT, BOUND, ESTIMATE, GENERAL, UNIT, Triangles, inverse_norm_bound,
+)
 
 cdef enum:
     # Up to this order a call of getrf takes longer than the arithmetic.
@@ -28,13 +33,17 @@ cdef enum:
 cdef double SPARSE_FRACTION = 1.0 / 3
 
 
-cdef void carve_triangles(Triangles *factor, Arena *arena, Kind kind, Py_ssize_t n) noexcept nogil:
+cdef void carve_triangles(Triangles *factor, Arena *arena, View matrix) noexcept nogil:
+    """For a square matrix of this shape and type, or for one column that stands for a diagonal."""
+    cdef Py_ssize_t n = matrix.rows
+    cdef Kind kind = matrix.kind
     factor.n = n
-    factor.storage = take(arena, n * n * item_size(kind))
+    factor.storage = take(arena, n * matrix.cols * item_size(kind))
     factor.reciprocals = take(arena, n * item_size(kind))
     factor.pivots = <blas_int *>take(arena, n * sizeof(blas_int))
     factor.row_powers = <int *>take(arena, 2 * n * sizeof(int))
     factor.col_powers = factor.row_powers + n if factor.row_powers != NULL else NULL
+    n = matrix.cols
     factor.work = take_arena(arena, max(room_for_doubles(2 * n) + equilibration_bytes(n), sharpening_bytes(kind, n)))
 
 
@@ -118,6 +127,36 @@ cdef void factor_with_pivoting(Triangles *factor, scalar *entries, const double 
         factor.needs_refinement |= factor.pivots[i] != i + 1
 
 
+cdef Status factor_diagonal(Triangles *factor, View diagonal, scalar *entries, bint definite,
+                            Py_ssize_t count) noexcept nogil:
+    """Its condition is one in the right units, and those need applying only where its entries span the range."""
+    cdef Py_ssize_t n = factor.n, i
+    cdef int low = INT_MAX, high = INT_MIN, power
+    cdef double skew = COMPUTED_SKEW_ULPS * sqrt(<double>n) * epsilon(diagonal.kind) / 2
+    cdef scalar one = 1
+    load(diagonal, entries, n, 0)
+    if not isfinite(largest_of(n, entries)):
+        return NONFINITE
+    for i in range(n):
+        if definite and not (real_part(entries[i]) > 0 and fabs(imag_part(entries[i])) <= skew * real_part(entries[i])):
+            return NOT_POSITIVE
+        if entries[i] == 0:
+            return SINGULAR
+        power = exponent_of(magnitude(entries[i]))
+        low, high = min(low, power), max(high, power)
+        factor.row_powers[i], factor.col_powers[i] = -(power // 2), power // 2 - power
+    if max(-low, high) * count > safe_exponent(diagonal.kind):
+        factor.equilibrated = (high - low) // 2 * count > safe_exponent(diagonal.kind)
+        factor.exponent = 0 if factor.equilibrated else (low + high) // 2
+    for i in range(n):
+        entries[i] = shifted(entries[i], factor.row_powers[i] + factor.col_powers[i] if factor.equilibrated
+                             else -factor.exponent)
+        (<scalar *>factor.reciprocals)[i] = one / entries[i]
+    factor.entries, factor.pivots, factor.condition, factor.certainty = entries, NULL, 1, ESTIMATE
+    factor.lower, factor.upper = GENERAL, ABSENT
+    return OK
+
+
 cdef Status factor_as(Triangles *factor, scalar *storage, Structure structure, Py_ssize_t count) noexcept nogil:
     # LAPACK sees the transpose, so its Aᵀ = P L U gives A = Uᵀ Lᵀ Pᵀ, and its Aᵀ = RᴴR gives A = Rᵀ conj R.
     cdef Py_ssize_t n = factor.n, i
@@ -126,10 +165,16 @@ cdef Status factor_as(Triangles *factor, scalar *storage, Structure structure, P
     cdef scalar one = 1
     cdef scalar *entries = <scalar *>matrix.data
     cdef Arena work = factor.work
+    cdef Factor simplest = diagonal_factor(matrix) if matrix.cols == 1 else noticed_factor(matrix)
+    factor.implied_ones, factor.exponent, factor.equilibrated, factor.needs_refinement = unit, 0, False, False
+    factor.form, factor.pivots_first = simplest.form, False
+    if simplest.form != FULL:
+        if unit:
+            factor.form, simplest.entries = ONES, View(<char *>&one, n, 1, 0, 0, matrix.kind, False)
+        return factor_diagonal(factor, simplest.entries, storage, structure == POSITIVE_DEFINITE, count)
     cdef double *sums = take_doubles(&work, 2 * n)
     factor.lower = ABSENT if structure == UPPER or structure == UNIT_UPPER else UNIT if unit else GENERAL
     factor.upper = ABSENT if structure == LOWER or structure == UNIT_LOWER else UNIT if unit else GENERAL
-    factor.implied_ones, factor.exponent, factor.equilibrated, factor.needs_refinement = unit, 0, False, False
     if structure == UNSTRUCTURED or structure == POSITIVE_DEFINITE or not is_row_major(matrix):
         entries = storage
         load(transposed(matrix), storage, n, 0)
@@ -170,3 +215,39 @@ cdef Status factor_matrix(Triangles *factor, View matrix, Structure structure, P
     elif matrix.kind == COMPLEX64:
         return factor_as(factor, <complex64 *>factor.storage, structure, count)
     return factor_as(factor, <complex128 *>factor.storage, structure, count)
+
+
+cdef void relate_as(Triangles *factor, scalar *entries, const Triangles *source, Relation relation) noexcept nogil:
+    cdef Py_ssize_t n = factor.n, i, j
+    cdef int exponent = exponent_of(magnitude(relation.multiplier))
+    cdef scalar one = 1, fraction = narrowed_to(shifted(relation.multiplier, -exponent), entries)
+    cdef View triangles = column_major(source.entries, kind_of(entries), n, n, n)
+    triangles.conjugate = relation.conjugated
+    load(transposed(triangles) if relation.transposed else triangles, entries, n, 0)
+    for i in range(n):
+        for j in range(0 if factor.lower == GENERAL else i, i + 1 if factor.lower == GENERAL else n):
+            entries[i * n + j] = entries[i * n + j] * fraction
+        (<scalar *>factor.reciprocals)[i] = one / entries[i * n + i]
+    for i in range(n if factor.equilibrated else 0):
+        factor.row_powers[i] = (source.col_powers if relation.transposed else source.row_powers)[i] - exponent
+        factor.col_powers[i] = (source.row_powers if relation.transposed else source.col_powers)[i]
+    factor.exponent = 0 if factor.equilibrated else source.exponent + exponent
+
+
+cdef void relate_factor(Triangles *factor, View matrix, const Triangles *source, Relation relation) noexcept nogil:
+    """Write down the triangles of a matrix from those of a FULL and UNSTRUCTURED one to which it is related."""
+    factor.matrix, factor.form, factor.entries, factor.implied_ones = matrix, FULL, factor.storage, False
+    factor.lower = source.upper if relation.transposed else source.lower
+    factor.upper = source.lower if relation.transposed else source.upper
+    factor.pivots_first, factor.equilibrated = source.pivots_first != relation.transposed, source.equilibrated
+    factor.needs_refinement, factor.status = source.needs_refinement, source.status
+    factor.condition, factor.certainty = source.condition, source.certainty
+    memcpy(factor.pivots, source.pivots, factor.n * sizeof(blas_int))
+    if matrix.kind == FLOAT32:
+        relate_as(factor, <float *>factor.storage, source, relation)
+    elif matrix.kind == FLOAT64:
+        relate_as(factor, <double *>factor.storage, source, relation)
+    elif matrix.kind == COMPLEX64:
+        relate_as(factor, <complex64 *>factor.storage, source, relation)
+    else:
+        relate_as(factor, <complex128 *>factor.storage, source, relation)

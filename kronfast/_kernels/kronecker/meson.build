@@ -1,4 +1,7 @@
-modules = ['assembly', 'modes', 'substitution', 'refined_substitution', 'factor_condition', 'factoring', 'driver']
+modules = [
+  'assembly', 'diagonals', 'gates', 'modes', 'contraction', 'normal_equations', 'substitution',
+  'refined_substitution', 'factor_condition', 'factoring', 'driver',
+]
 
 py.install_sources('__init__.py', subdir: 'kronfast/_kernels/kronecker')
 foreach name : modules

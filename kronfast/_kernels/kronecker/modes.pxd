@@ -1,11 +1,19 @@
 from kronfast._kernels.base.arenas cimport Arena
-from kronfast._kernels.base.views cimport View
+from kronfast._kernels.kronecker.diagonals cimport Factor
 
 cdef enum:
     MOST_FACTORS = 256
+    # Neighbouring factors are merged up to this side. A pass of 2×2 products is bound by memory, one of 16×16 is not.
+    MERGED_SIDE = 16
+    # Diagonal ones are merged up to this length, which stays in the level-1 cache.
+    MERGED_DIAGONAL = 1024
 
-cdef bint find_shifts(Py_ssize_t count, const View *factors, int *shifts) noexcept nogil
-cdef size_t kron_matmul_bytes(Py_ssize_t count, const View *factors, bint shifted, Py_ssize_t slabs,
-                              Py_ssize_t columns) noexcept nogil
-cdef void kron_matmul(Py_ssize_t count, const View *factors, const int *shifts, Py_ssize_t slabs, Py_ssize_t columns,
-                      const void *b, void *out, Arena work) noexcept nogil
+# What a product acts on: a C-ordered tensor of shape (slabs, N, columns). `add` adds the result to the target.
+cdef struct Operand:
+    Py_ssize_t slabs, columns
+    bint add
+
+cdef bint find_shifts(Py_ssize_t count, const Factor *factors, int *shifts) noexcept nogil
+cdef size_t kron_matmul_bytes(Py_ssize_t count, const Factor *factors, bint shifted, Operand operand) noexcept nogil
+cdef void kron_matmul(Py_ssize_t count, const Factor *factors, const int *shifts, Operand operand, const void *b,
+                      void *out, Arena work) noexcept nogil

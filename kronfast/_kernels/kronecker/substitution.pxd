@@ -3,6 +3,7 @@ from blas_integer cimport blas_int
 from kronfast._kernels.base.arenas cimport Arena
 from kronfast._kernels.base.scalars cimport Kind, conj, scalar, shifted
 from kronfast._kernels.base.views cimport View
+from kronfast._kernels.kronecker.diagonals cimport Form
 
 cdef enum:
     # Lanes of a panel: whole blocks in every type, no power of two, and enough for gemm to amortize its packing.
@@ -24,11 +25,13 @@ cdef enum Certainty:
 # A square matrix as 2^exponent · L U Pᵀ, with both triangles in one row-major array.
 cdef struct Triangles:
     Py_ssize_t n
-    View matrix
+    View matrix        # one column stands for the diagonal
+    Form form          # unless it is FULL, the entries are the diagonal alone
     void *entries      # `storage`, or the matrix itself where it can be used as it is
     void *storage
     void *reciprocals  # of the diagonal
     blas_int *pivots   # LAPACK's interchanges, or NULL
+    bint pivots_first  # the matrix is P L U instead
     Arena work         # for factoring it, and for estimating its condition
     Triangle lower, upper
     bint implied_ones  # the diagonal of the matrix itself is not read

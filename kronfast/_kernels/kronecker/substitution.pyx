@@ -8,6 +8,7 @@ from kronfast._kernels.base.scalars cimport Kind, abs1, modulus, real_scalar, sc
 from kronfast._kernels.base.simd cimport (
     Vector, load_strided, load_vector, minus_scaled, scaled, store_strided, store_vector, vector_width,
 )
+from kronfast._kernels.kronecker.diagonals cimport DIAGONAL, FULL, scale_rows
 from kronfast._kernels.kronecker.panels cimport Panel, gather, next_panel, scatter
 
 cdef enum:
@@ -132,22 +133,27 @@ cdef void substitute(Py_ssize_t n, const scalar *t, Py_ssize_t ldt, const scalar
         substitute(half, t, ldt, reciprocals, lower, lanes, x, ldx)
 
 
+cdef inline void interchange(const Triangles *factor, Py_ssize_t i, Py_ssize_t lanes, scalar *x,
+                             Py_ssize_t ldx) noexcept nogil:
+    cdef Py_ssize_t other = factor.pivots[i] - 1, lane
+    for lane in range(lanes if other != i else 0):
+        x[i * ldx + lane], x[other * ldx + lane] = x[other * ldx + lane], x[i * ldx + lane]
+
+
 cdef void solve_panel(const Triangles *factor, Py_ssize_t lanes, scalar *x, Py_ssize_t ldx) noexcept nogil:
-    """X = P U⁻¹ L⁻¹ X."""
+    """X = P U⁻¹ L⁻¹ X, or U⁻¹ L⁻¹ Pᵀ X where the pivots come first."""
     cdef const scalar *t = <const scalar *>factor.entries
     cdef const scalar *reciprocals = <const scalar *>factor.reciprocals
     cdef const scalar *unit = NULL
-    cdef Py_ssize_t n = factor.n, i, other, lane
+    cdef Py_ssize_t n = factor.n, interchanges = n - 1 if factor.pivots != NULL else 0, i
+    for i in range(interchanges if factor.pivots_first else 0):
+        interchange(factor, i, lanes, x, ldx)
     if factor.lower != ABSENT:
         substitute(n, t, n, reciprocals if factor.lower == GENERAL else unit, True, lanes, x, ldx)
     if factor.upper != ABSENT:
         substitute(n, t, n, reciprocals if factor.upper == GENERAL else unit, False, lanes, x, ldx)
-    if factor.pivots != NULL:
-        for i in range(n - 2, -1, -1):
-            other = factor.pivots[i] - 1
-            if other != i:
-                for lane in range(lanes):
-                    x[i * ldx + lane], x[other * ldx + lane] = x[other * ldx + lane], x[i * ldx + lane]
+    for i in range((0 if factor.pivots_first else interchanges) - 1, -1, -1):
+        interchange(factor, i, lanes, x, ldx)
 
 
 cdef inline void solve_fibres(Py_ssize_t n, const real_scalar *t, const Py_ssize_t *targets, real_scalar *x,
@@ -209,6 +215,17 @@ cdef void substitute_tiny(const Triangles *factor, Py_ssize_t before, Py_ssize_t
         substitute_order(4, factor, before, after, lanes, x)
 
 
+cdef void divide_by_diagonal(const Triangles *factor, Py_ssize_t before, Py_ssize_t after, Py_ssize_t lanes,
+                             scalar *x) noexcept nogil:
+    cdef const scalar *reciprocals = <const scalar *>factor.reciprocals
+    cdef Py_ssize_t row
+    if lanes == after:
+        scale_rows(factor.n, reciprocals, after, 0, before * factor.n * after, x, x, False)
+        return
+    for row in range(before * factor.n):
+        scale_rows(factor.n, reciprocals, after, row * after, row * after + lanes, x, x, False)
+
+
 cdef size_t substitution_bytes(Kind kind, Py_ssize_t entries) noexcept nogil:
     """For panels that have this many entries together, with or without refinement."""
     return room_for_entries(entries, kind) + (PANELS_TO_REFINE - 1) * room_for(1)
@@ -224,8 +241,12 @@ cdef void substitute_axis(const Triangles *factor, Py_ssize_t before, Py_ssize_t
     cdef Py_ssize_t n = factor.n, width, slab
     cdef Panel panel = Panel(0, 0, 0, 0)
     cdef Py_ssize_t whole_lanes = lanes - lanes % vector_width(x), whole_slabs = before - before % vector_width(x)
+    if factor.form != FULL:
+        if factor.form == DIAGONAL:
+            divide_by_diagonal(factor, before, after, lanes, x)
+        return
     if scalar in real_scalar:
-        if 2 <= n <= BLOCK_ROWS:
+        if 2 <= n <= BLOCK_ROWS and not factor.pivots_first:
             substitute_tiny(factor, before, after, whole_lanes, x)
             substitute_tiny(factor, whole_slabs, after, lanes - whole_lanes, x + whole_lanes)
             for slab in range(whole_slabs, before if whole_lanes < lanes else 0):

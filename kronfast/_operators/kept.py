@@ -1,0 +1,189 @@
+"""The decompositions of a Kronecker product or sum, each made on first use.
+
+A multiple, a transpose and a complex copy get theirs from the operator that they were made from, at the cost of a copy.
+They refer to this object and not to that operator, so that no cycle keeps large arrays alive.
+"""
+
+from math import frexp, inf, isfinite
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from kronfast._common.caching import cached_property
+from kronfast._common.decisions import is_computed_hermitian, is_hermitian
+from kronfast._common.dense import epsilon, hermitian_part, normalized, shifted
+from kronfast._common.diagonals import as_square, compact, diagonal_of
+from kronfast._common.inputs import as_array, name_factors
+from kronfast._common.reduction import central_exponent, schur_reductions
+from kronfast._common.refinement import is_even
+from kronfast._common.relations import Relation
+from kronfast._common.scaling import band_powers, magnitudes, power_of, rescaled, times_powers
+from kronfast._common.types import Array
+from kronfast._kernels.bindings.constants import UNSTRUCTURED
+from kronfast._kernels.bindings.kronecker import KronFactorization
+from kronfast._kronecker import factorization
+from kronfast._kronecker.lstsq_kron import KronLeastSquares
+from kronfast._kronecker.ranges import are_moderate, harmless_power
+from kronfast._operators import pencils
+from kronfast._operators.determinants import slogdet_of_product
+from kronfast._operators.formula import Formula
+from kronfast._operators.shifted import ShiftedSystem, warn_of_condition
+
+
+class Kept:
+    """For a formula of arrays and CSR arrays, which is `relation` applied to that of `source`, if there is one."""
+
+    def __init__(self, given: Formula, source: "Kept | None" = None, relation: Relation = Relation()) -> None:  # noqa: B008
+        self._given, self._source, self._relation, self._dtype = given, source, relation, given.factors[0].dtype
+
+    def related(self, given: Formula, relation: Relation) -> "Kept":
+        """For a formula of the same precision. Near the ends of the range it keeps its own decompositions."""
+        source, relation = self._source or self, self._relation.followed_by(relation)
+        size = max(abs(relation.multiplier.real), abs(relation.multiplier.imag))
+        is_moderate = size > 0 and isfinite(size) and abs(frexp(size)[1]) <= harmless_power(self._dtype)
+        if relation.multiplier == 1 or (is_moderate and are_moderate(source._given.factors)):
+            return Kept(given, source, relation)
+        return Kept(given)
+
+    @property
+    def _source_of_same_type(self) -> "Kept | None":
+        return self._source if self._source and self._source._dtype == self._dtype else None
+
+    @cached_property
+    def formula(self) -> Formula:
+        """With vectors for its diagonal matrices."""
+        return self._given.map(compact)
+
+    @cached_property
+    def dense(self) -> Formula:
+        """The same with no sparse matrix."""
+        matrices, count = [as_array(name, x) for name, x in self.formula.named().items()], len(self.formula.factors)
+        return Formula(matrices[:count], matrices[count:], self.formula.is_sum)
+
+    @cached_property
+    def lu(self) -> factorization.Factored:
+        """Of the Kronecker product of the factors."""
+        if source := self._source_of_same_type:
+            return source.lu.related(self.formula.factors, self._relation)
+        return factorization.factor(self.formula.factors, [UNSTRUCTURED] * len(self.formula.factors))
+
+    @cached_property
+    def least_squares(self) -> KronLeastSquares:
+        """Of the same. Its decompositions go by the units of the columns, so those of a transpose are its own."""
+        source, (multiplier, transposed, conjugated) = self._source_of_same_type, self._relation
+        if source and not (transposed or conjugated):
+            return source.least_squares.times(multiplier)
+        return KronLeastSquares(self.dense.factors)
+
+    @cached_property
+    def system(self) -> ShiftedSystem:
+        """For finite, square and nonempty matrices, like all that follows."""
+        if self._source:
+            return self._source.system.related(self._relation, self._dtype)
+        return _reduce_sum(self.dense, self._members) if self.formula.is_sum else _reduce_product(self.dense)
+
+    @cached_property
+    def not_hermitian(self) -> str:
+        """The name of the first matrix that is not Hermitian, if any."""
+        return next((name for name, x in self.formula.named().items() if not is_computed_hermitian(x)), "")
+
+    def require_hermitian(self, method: str, advice: str = "") -> None:
+        if self.not_hermitian:
+            raise LinAlgError(f"{method} needs Hermitian factors, but {self.not_hermitian} is not Hermitian{advice}")
+
+    @cached_property
+    def hermitian_system(self) -> ShiftedSystem:
+        """The diagonal system of matrices that pass for Hermitian. It is `system` unless they only just pass."""
+        if self._source and not self._relation.multiplier.imag:
+            return self._source.hermitian_system.related(self._relation, self._dtype)
+        if self.formula.masses or (not self._source and all(map(is_hermitian, self.dense.factors))):
+            return self.system
+        return Kept(self.dense.map(hermitian_part)).system
+
+    @cached_property
+    def _members(self) -> list[pencils.Member]:
+        return pencils.definite_members(self.dense) if self.formula.masses else []
+
+    @cached_property
+    def needs_qz(self) -> bool:
+        """Whether it is a sum of two pencils that `system` does not make diagonal."""
+        if self._source:
+            return self._source.needs_qz
+        return len(self.formula.masses) == 2 and not self._members
+
+    @cached_property
+    def _two_pencils(self) -> pencils.TwoPencils:
+        return pencils.TwoPencils(self.dense)
+
+    def solve_by_qz(self, b: Array) -> Array:
+        if source := self._source_of_same_type:
+            return source._two_pencils.solve(b, self._relation)
+        return self._two_pencils.solve(b, Relation())
+
+    def slogdet(self, shift: complex) -> tuple[complex, float]:
+        if not shift and (not self.formula.is_sum or len(self.formula.masses) == 1):
+            return slogdet_of_product(name_factors(self.dense.factors))
+        if not (self.needs_qz and self._has_poor_masses):
+            return self._level_system.slogdet(shift)
+        sign, logarithm = pencils.slogdet_by_qz((self._levelled or self).dense)
+        warn_of_condition((self._source or self)._two_pencils.condition() if sign else inf, self._dtype)
+        return sign, logarithm
+
+    @property
+    def _has_poor_masses(self) -> bool:
+        """Whether dividing by them would cost a quarter of the digits."""
+        masses = KronFactorization(self.dense.masses, [UNSTRUCTURED] * len(self.dense.masses))
+        return not masses.estimate() < epsilon(self._dtype) ** -0.25
+
+    @cached_property
+    def _level_system(self) -> ShiftedSystem:
+        root = self._source or self
+        if root._levelled is None:
+            return self.system
+        return root._levelled.system.related(self._relation, self._dtype) if self._source else root._levelled.system
+
+    @cached_property
+    def _levelled(self) -> "Kept | None":
+        """Where a band has a slope, which costs the eigenvalues their digits: a similar formula without it."""
+        groups = [list(self.dense.factors), list(self.dense.masses)][: 1 + bool(self.dense.masses)]
+        is_sloped = False
+        for axis, pencil in enumerate(zip(*groups, strict=True)):
+            if any(x.ndim == 2 for x in pencil) and (p := band_powers(*map(as_square, pencil))) is not None:
+                is_sloped = True
+                for group, x in zip(groups, pencil, strict=True):
+                    group[axis] = x if x.ndim == 1 else rescaled(x, -p, p)
+        return Kept(Formula(groups[0], groups[1] if groups[1:] else [], self.dense.is_sum)) if is_sloped else None
+
+    @cached_property
+    def equilibrated(self) -> "tuple[Kept, list[Array]] | None":
+        """For a product of Hermitian factors in mixed units: D K D with a diagonal of size one, and D's exponents."""
+        if self.formula.is_sum or all(map(is_even, self.dense.factors)):
+            return None
+        powers = [-(power_of(magnitudes(diagonal_of(x))) // 2) for x in self.dense.factors]
+        pairs = zip(self.dense.factors, powers, strict=True)
+        factors = [times_powers(x, 2 * p) if x.ndim == 1 else rescaled(x, p, p) for x, p in pairs]
+        return (Kept(Formula(factors, [], False)), powers) if are_moderate(factors) else None
+
+
+def _reduce_product(formula: Formula) -> ShiftedSystem:
+    room = np.finfo(formula.factors[0].dtype).maxexp // (2 * len(formula.factors))
+    exponents = [central_exponent(x, room) for x in formula.factors]
+    factors = [shifted(x, -exponent) for x, exponent in zip(formula.factors, exponents, strict=True)]
+    reduced = schur_reductions(name_factors(factors), keep_real=False)
+    return ShiftedSystem(Formula(factors, [], False), reduced, [], sum(exponents))
+
+
+def _reduce_sum(formula: Formula, members: list[pencils.Member]) -> ShiftedSystem:
+    masses = [normalized(x)[0] for x in formula.masses]
+    offsets = [normalized(x)[1] for x in formula.masses] or [0] * len(formula.factors)
+    room, pairs = np.finfo(formula.factors[0].dtype).maxexp // 2, list(zip(formula.factors, offsets, strict=True))
+    exponent = max((central_exponent(x, room) - offset for x, offset in pairs if x.any()), default=0)
+    factors = [shifted(x, -exponent - offset) for x, offset in pairs]
+    scaled, axes = Formula(factors, masses, True), range(len(factors))
+    if not masses:
+        return ShiftedSystem(scaled, schur_reductions(name_factors(factors), len(factors) <= 2), [], exponent)
+    if members:
+        parts = list(map(pencils.diagonalize, axes, factors, masses, members))
+    else:
+        parts = list(map(pencils.divide_by_mass, axes, factors, masses))
+    return ShiftedSystem(scaled, [x for x, _ in parts], [mass for _, mass in parts], exponent + sum(offsets))

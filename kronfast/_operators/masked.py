@@ -1,0 +1,290 @@
+"""Systems on the observed cells of a grid: (K + shift·I)[mask, mask] x = b[mask], for Hermitian factors.
+
+The inverse G of the whole grid's matrix preconditions an iteration. It is the inverse that is wanted but for a term
+of the rank of the missing cells, G[:, m] G[m, m]⁻¹ G[m, :], so taking that away leaves a step or two. Few observed
+cells are solved for directly. Steps cannot be foreseen, so the iteration runs until it has cost what the cheaper of
+those two ways would, and then gives way to it.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from math import inf, prod
+from typing import Any
+
+import numpy as np
+from numpy.linalg import LinAlgError
+from scipy.sparse.linalg import LinearOperator, cg, gmres
+
+from kronfast._common import errors
+from kronfast._common.caching import cached_property
+from kronfast._common.dense import epsilon, frobenius, normalized
+from kronfast._common.diagonals import diagonal_of
+from kronfast._common.errors import ConvergenceWarning
+from kronfast._common.refinement import is_even
+from kronfast._common.scaling import times_powers
+from kronfast._common.types import Array, Shape
+from kronfast._kernels.bindings.constants import OK, ROUNDING_ULPS, UNSTRUCTURED, condition_limit
+from kronfast._kronecker import factorization
+from kronfast._kronecker.products import apply_to_columns
+from kronfast._kronecker.ranges import columns_in_range, grid_powers, room_below, scaled_back, top_powers
+from kronfast._operators.kept import Kept
+from kronfast._operators.shifted import ShiftedSystem
+from kronfast._systems.iteration import default_rtol
+
+_SUBJECT = "the system of the observed cells"
+#: Costs are in the operations of a large product: of one pass over an entry, and of a few lines of Python.
+_PASS, _CALL = 32, 1e6
+#: An easy iteration takes this many steps, so a direct way that costs less is taken at once.
+_FEWEST_STEPS = 8
+#: A direct way may form a matrix of this many entries, or of as many as the grid has.
+_LARGEST_MATRIX = 2**22
+#: In exact arithmetic the steps are at most as many as the missing cells. Rounding may take this many times that.
+_STEPS_PER_CELL = 10
+_MOST_STEPS = 5000
+_RESTART = 30
+#: A round that leaves more than this share of the residual has stalled.
+_STALLED = 0.99
+
+
+def read_mask(mask: Any, orders: Shape) -> Array:
+    """The mask, flat."""
+    array = np.asarray(mask)
+    if array.dtype != bool:
+        raise ValueError(f"mask must be boolean, and true where b is observed, but has type {array.dtype}")
+    if array.shape not in (orders, (prod(orders),)):
+        raise ValueError(f"mask must have shape {orders} to fit the factors, but has shape {array.shape}")
+    return array.ravel()
+
+
+def solve_masked(kept: Kept, b: Array, shift: complex, mask: Array) -> Array:
+    """For finite columns of the operator's type that are zero on the missing cells. Some are missing, and some not."""
+    if not shift and kept.equilibrated:
+        even, axes = kept.equilibrated
+        units = grid_powers(axes, [len(powers) for powers in axes])
+        powers = room_below(top_powers(b, units), b.dtype)
+        x = _MaskedSystem(even.hermitian_system, 0, mask).solve(times_powers(b, units - powers))
+        return scaled_back(x, units + powers)
+    if kept.formula.masses and (kept.needs_qz or not kept.hermitian_system.is_diagonal):
+        raise LinAlgError("with mass, a mask needs each factor or its mass to be definite")
+    return _MaskedSystem(kept.hermitian_system, shift, mask).solve(b)
+
+
+def _rows_of(a: Array, index: Array) -> Array:
+    """Of a matrix, or of the one that a vector stands for."""
+    return a[index] if a.ndim == 2 else (index[:, None] == np.arange(len(a))) * a
+
+
+def _submatrix(a: Array, index: Array) -> Array:
+    return a[np.ix_(index, index)] if a.ndim == 2 else (index[:, None] == index) * a[index]
+
+
+class _MaskedSystem:
+    """At the size of `ShiftedSystem.scaled`, and on whole grids that are zero on the missing cells."""
+
+    def __init__(self, system: ShiftedSystem, shift: complex, mask: Array) -> None:
+        self._system, self._mask, self._dtype = system, mask, system.dtype
+        self._orders = [len(basis) for basis in system.bases]
+        self._weight, self._shift, self._exponent = system.scaled(shift)
+        self._observed = int(np.count_nonzero(mask))
+        self._missing = len(mask) - self._observed
+        self._rtol = default_rtol(self._dtype)
+        #: G[m, m], once it has been formed.
+        self._of_missing: factorization.Factored | None = None
+        self._steps = 0
+
+    def solve(self, b: Array) -> Array:
+        b, powers = columns_in_range(b)
+        by_missing, by_observed = self._cost_by_missing(), self._cost_by_observed(b.shape[1])
+        affordable = min(by_missing, by_observed) / (self._cost_of_step() * b.shape[1])
+        most = min(_STEPS_PER_CELL * (min(self._missing, self._observed) + _FEWEST_STEPS), _MOST_STEPS)
+        x, unsolved = np.zeros_like(b), list(range(b.shape[1]))
+        if affordable >= _FEWEST_STEPS:
+            unsolved = self._iterate_on_columns(b, x, unsolved, int(min(affordable, most)), give_up=affordable < inf)
+        if unsolved and by_observed < inf and (by_observed <= by_missing or not self._is_surely_regular):
+            return scaled_back(self._by_observed(b), powers - self._exponent)
+        if unsolved and by_missing < inf:
+            self._of_missing = self._factor_missing()
+            unsolved = self._iterate_on_columns(b, x, unsolved, most, give_up=False)
+        if unsolved:
+            self._warn_of_stop(b[:, unsolved[0]], x[:, unsolved[0]])
+        elif not self._is_surely_regular:
+            self._probe(most)
+        return scaled_back(x, powers - self._exponent)
+
+    def _cost_of_step(self) -> float:
+        each = sum(2 * len(basis) if basis.ndim == 2 else 0 for basis in self._system.bases)
+        return 3 * _CALL + len(self._mask) * (3 * each + 16 * _PASS)
+
+    def _fits(self, cells: int) -> bool:
+        return cells**2 <= max(_LARGEST_MATRIX, len(self._mask))
+
+    def _cost_by_observed(self, columns: int) -> float:
+        cells, passes = self._observed, 2 * len(self._orders) * len(self._system.formula.terms())
+        return cells**2 * (cells + 2 * columns + passes * _PASS) if self._fits(cells) else inf
+
+    def _cost_by_missing(self) -> float:
+        if not self._fits(self._missing):
+            return inf
+        lines = min(len(lines) for lines, _ in self._missing_lines)
+        each = _CALL + len(self._mask) * (2 * lines + _PASS)
+        return self._missing * each + self._missing**3 + 2 * self._cost_of_step()
+
+    def _by_observed(self, b: Array) -> Array:
+        cells = np.unravel_index(np.flatnonzero(self._mask), self._orders)
+        terms = (reduce(np.multiply, map(_submatrix, term, cells)) for term in self._system.formula.terms())
+        matrix: Array = self._weight * reduce(np.add, terms)
+        matrix[np.diag_indices(len(matrix))] += self._shift
+        factored, x = factorization.factor([matrix], [UNSTRUCTURED]), np.zeros_like(b)
+        x[self._mask] = factorization.solve_with(factored, b[self._mask], b.shape[1], False, names=(_SUBJECT, "b"))
+        return x
+
+    @cached_property
+    def _spectrum(self) -> tuple[Array, bool, bool]:
+        """The eigenvalues of G, whether the whole is semidefinite, and whether it is singular to working precision.
+
+        The observed cells' system may be regular where the whole is not, so G then has the least sound pivot instead.
+        """
+        pivots = self._weight * self._system.values.diagonal() + self._shift
+        lost = np.abs(pivots) <= (self._weight * self._system.sizes.diagonal() + abs(self._shift)) / self._limit
+        sound = pivots[~lost] if not lost.all() else np.ones(1)
+        pivots[lost] = sound[np.argmin(np.abs(sound))]
+        is_semidefinite = not self._shift.imag and bool((sound.real > 0).all() or (sound.real < 0).all())
+        with np.errstate(over="ignore"):
+            return (1 / pivots).astype(self._dtype), is_semidefinite, bool(lost.any())
+
+    @property
+    def _limit(self) -> float:
+        return condition_limit(self._dtype)
+
+    @property
+    def _is_surely_regular(self) -> bool:
+        """A principal part of a definite matrix is no worse conditioned than the whole."""
+        return self._spectrum[1] and not self._spectrum[2]
+
+    def _by_whole_grid(self, r: Array) -> Array:
+        y = apply_to_columns(self._system.inverses, r[:, None])
+        y *= self._spectrum[0][:, None]
+        return apply_to_columns(self._system.bases, y)[:, 0]
+
+    @cached_property
+    def _missing_lines(self) -> list[tuple[Array, Array]]:
+        """For each axis, the lines that hold missing cells, and which of them each cell is on."""
+        cells = np.unravel_index(np.flatnonzero(~self._mask), self._orders)
+        return [np.unique(index, return_inverse=True) for index in cells]
+
+    def _factor_missing(self) -> factorization.Factored:
+        """Form G[m, m], a column at a time and on those lines alone."""
+        lines, places = zip(*self._missing_lines, strict=True)
+        lefts = list(map(_rows_of, self._system.bases, lines))
+        rights = [_rows_of(inverse.T, index) for inverse, index in zip(self._system.inverses, lines, strict=True)]
+        small, gains = np.empty((self._missing,) * 2, self._dtype), self._spectrum[0][:, None]
+        cells = np.ravel_multi_index(places, list(map(len, lines)))
+        for j, cell in enumerate(zip(*places, strict=True)):
+            factors = [left * right[line] for left, right, line in zip(lefts, rights, cell, strict=True)]
+            small[:, j] = apply_to_columns(factors, gains)[cells, 0]
+        return factorization.factor([small], [UNSTRUCTURED])
+
+    def _precondition(self, r: Array) -> Array:
+        """G r, and with G[m, m] less the response to those forces on the missing cells that bring it to zero there."""
+        x = self._by_whole_grid(r)
+        if self._of_missing is not None and self._of_missing.status >= OK:
+            forces, load = np.zeros(self._missing, r.dtype), np.zeros_like(r)
+            self._of_missing.solve(x[~self._mask], forces, 1)
+            load[~self._mask] = forces
+            x -= self._by_whole_grid(load)
+        return x
+
+    @cached_property
+    def _units(self) -> Array | None:
+        """What brings the diagonal to size one, where it is uneven."""
+        sizes = self._weight * self._system.formula.map(lambda x: np.abs(diagonal_of(x))).diagonal() + abs(self._shift)
+        return None if is_even(sizes) else np.where(sizes, sizes, sizes.max()) ** -0.5
+
+    def _multiply(self, x: Array) -> Array:
+        y = self._system.multiply(self._weight, self._shift, x[:, None])[:, 0]
+        y *= self._mask
+        return y
+
+    def _norms(self, r: Array) -> Array:
+        """In the caller's units, and in those in which every equation counts alike."""
+        plain = frobenius(r)
+        return np.array([plain, plain if self._units is None else frobenius(r * self._units)])
+
+    def _rounding(self, x: Array) -> Array:
+        """The norms that eps makes of the terms in K x."""
+        terms = self._system.multiply_magnitudes(self._weight, self._shift, np.abs(x)[:, None])[:, 0]
+        return epsilon(self._dtype) * self._norms(terms * self._mask)
+
+    def _iterate_on_columns(self, b: Array, x: Array, columns: list[int], most: int, give_up: bool) -> list[int]:
+        """Return the columns that are not solved. With `give_up`, none is begun after the first of those."""
+        unsolved: list[int] = []
+        for j in columns:
+            if (unsolved and give_up) or not self._iterate(np.ascontiguousarray(b[:, j]), x[:, j], most):
+                unsolved.append(j)
+        return unsolved
+
+    def _iterate(self, b: Array, x: Array, most: int) -> bool:
+        """Improve x in place, in rounds that each start from the true residual. Return whether it is solved."""
+        if not b.any():
+            return True
+        wanted, self._steps = self._rtol * self._norms(b), 0
+        r = b - self._multiply(x) if x.any() else b
+        excess = float((self._norms(r) / wanted).max())
+        with np.errstate(all="ignore"):
+            while excess > 1 and self._steps < most:
+                better = x + self._correction(r, min(max(1 / excess, self._rtol), 0.2) / 2, most - self._steps)
+                residual = b - self._multiply(better)
+                last, excess = excess, float((self._norms(residual) / wanted).max())
+                if excess < last:
+                    x[...], r = better, residual
+                if not excess < _STALLED * last or (excess > 1 and (self._norms(r) <= self._rounding(x)).all()):
+                    break
+            return excess <= 1 or bool((self._norms(r) <= wanted + ROUNDING_ULPS * self._rounding(x)).all())
+
+    def _correction(self, r: Array, rtol: float, most: int) -> Array:
+        """One round of CG, or one cycle of GMRES, in the units in which every equation counts alike."""
+        units = self._units
+
+        def multiply(y: Array) -> Array:
+            self._steps += 1
+            return self._multiply(y) if units is None else self._multiply(y * units) * units
+
+        def precondition(y: Array) -> Array:
+            z = self._precondition(y) if units is None else self._precondition(y / units) / units
+            z *= self._mask
+            return z
+
+        def as_operator(function: Callable[[Array], Array]) -> LinearOperator:
+            return LinearOperator((len(r), len(r)), function, dtype=r.dtype)
+
+        right, exponent = normalized(r if units is None else r * units)
+        if self._spectrum[1]:
+            y = cg(as_operator(multiply), right, rtol=rtol, maxiter=most, M=as_operator(precondition))[0]
+        else:
+            preconditioned = as_operator(lambda y: multiply(precondition(y)))
+            y = precondition(gmres(preconditioned, right, rtol=rtol, restart=min(_RESTART, most), maxiter=1)[0])
+        return times_powers(y if units is None else y * units, exponent)
+
+    def _probe(self, most: int) -> None:
+        """Warn of a singular system whatever the right side was, by up to two steps of inverse iteration."""
+        z = np.random.default_rng(0).standard_normal(len(self._mask)).astype(self._dtype) * self._mask
+        z = z if self._units is None else z / self._units
+        for _ in range(2):
+            x = np.zeros_like(z)
+            solved = self._iterate(z, x, most)
+            condition = self._rounding(x)[1] / epsilon(self._dtype) / self._norms(z)[1] if solved else inf
+            if condition * self._observed**0.5 < self._limit or not solved:
+                break
+            z = normalized(x if self._units is None else x / self._units**2)[0]
+        if not condition < self._limit:
+            errors.warn(errors.ill_conditioned(_SUBJECT, condition, "add a shift, as for noise in the observations"))
+
+    def _warn_of_stop(self, b: Array, x: Array) -> None:
+        share = float((self._norms(b - self._multiply(x)) / self._norms(b)).max())
+        cause = "ill-conditioned" if self._spectrum[1] else "indefinite"
+        errors.warn(
+            ConvergenceWarning(
+                f"the masked solve stopped short, with a relative residual of {share:.2g} and not {self._rtol:.2g}; "
+                f"the system is {cause}, and a larger shift would help"
+            )
+        )

@@ -1,0 +1,176 @@
+"""The nearest Kronecker product, or sum of them, in the Frobenius norm (Van Loan and Pitsianis, 1993).
+
+With each block of the matrix laid out as a row, B ⊗ C becomes vec B (vec C)ᵀ. So the terms are singular triplets.
+"""
+
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from kronfast._common.decisions import is_computed_hermitian
+from kronfast._common.decompositions import thin_qr, thin_svd
+from kronfast._common.dense import adjoint, exponent_of, frobenius, hermitian_part, product, shifted
+from kronfast._common.inputs import as_array, as_matrix, count_of, is_sparse, promote, require_finite
+from kronfast._common.threads import on_team
+from kronfast._common.types import Array, Matrix, Shape
+from kronfast._kronecker.rank import rounding_level
+from kronfast._operators.kron import Kron
+from kronfast._operators.sum_of_krons import SumOfKrons
+
+#: The iteration follows this many triplets beyond those that are wanted, so that a cluster does not slow it.
+_SPARE_TRIPLETS = 2
+#: Its basis grows to the first of these many blocks, and restarts with the second.
+_LONGEST_BASIS, _RESTARTED_BASIS = 8, 4
+#: With fewer blocks than this in the shorter side, the whole SVD is as quick.
+_FEWEST_BLOCKS = 16
+
+
+def _read_shapes(shapes: Any, shape: Shape) -> tuple[Shape, Shape]:
+    try:
+        (m, n), (p, q) = ([operator.index(size) for size in pair] for pair in shapes)
+    except (TypeError, ValueError):
+        raise ValueError(f"shapes must be two pairs of integers, ((m₁, n₁), (m₂, n₂)), but is {shapes!r}") from None
+    if min(m, n, p, q) < 0 or (m * p, n * q) != shape:
+        raise ValueError(f"shapes must be sizes that multiply to a's shape {shape}, but are {(m, n)} and {(p, q)}")
+    return (m, n), (p, q)
+
+
+def _times(a: Matrix, b: Array) -> Array:
+    return a @ b if is_sparse(a) else product(a, b)
+
+
+def _adjoint_times(a: Matrix, b: Array) -> Array:
+    return _times(a.T, b.conj()).conj()
+
+
+def _by_iteration(r: Matrix, count: int, rounding: float) -> tuple[Array, Array] | None:
+    """Restarted block Lanczos with full orthogonalization. It gives up at about the cost of the whole SVD."""
+    block = count + _SPARE_TRIPLETS
+    start = np.random.default_rng(0).standard_normal((r.shape[1], block)).astype(r.dtype)
+    basis = thin_qr(_times(r, start))[0]
+    images = _adjoint_times(r, basis)
+    for _ in range(min(r.shape) // block):
+        v, values, wh = thin_svd(images)
+        u = product(basis, adjoint(wh))
+        misses = _times(r, v[:, :block]) - u[:, :block] * values[:block]
+        if frobenius(misses[:, :count]) <= rounding * values[0]:
+            return values[:count], v[:, :count]
+        if basis.shape[1] >= _LONGEST_BASIS * block:
+            kept = _RESTARTED_BASIS * block
+            basis, images = u[:, :kept], v[:, :kept] * values[:kept]
+        new = thin_qr(np.hstack([basis, misses]))[0][:, -block:]
+        basis, images = np.hstack([basis, new]), np.hstack([images, _adjoint_times(r, new)])
+    return None
+
+
+def _leading_terms(r: Matrix, count: int, rounding: float) -> tuple[Array, Array]:
+    """L and V with orthonormal columns, for the nearest L Vᴴ of this rank to a matrix of size one."""
+    found = _by_iteration(r, count, rounding) if min(r.shape) >= _FEWEST_BLOCKS * (count + _SPARE_TRIPLETS) else None
+    v = adjoint(thin_svd(as_array("the rearranged matrix", r))[2][:count]) if found is None else found[1]
+    # A step of the power method gives the small entries and the zeros of the first term their own accuracy.
+    first = _adjoint_times(r, _times(r, v[:, :1]))
+    v[:, :1] = first / frobenius(first)
+    return _times(r, v), v
+
+
+def _rearranged(a: Matrix, outer: Shape, inner: Shape) -> tuple[Matrix, Sequence[Array | None]]:
+    """For a sparse matrix it leaves out the rows and columns of zeros, and returns the places of the others."""
+    if not is_sparse(a):
+        blocks = a.reshape(outer[0], inner[0], outer[1], inner[1]).transpose(0, 2, 1, 3)
+        return np.array(blocks, order="C").reshape(outer[0] * outer[1], inner[0] * inner[1]), (None, None)
+    entries = a.tocoo()
+    (i, k), (j, m) = (
+        np.divmod(entries.row.astype(np.int64), inner[0]),
+        np.divmod(entries.col.astype(np.int64), inner[1]),
+    )
+    (rows, row_of), (cols, col_of) = (np.unique(x, return_inverse=True) for x in (i * outer[1] + j, k * inner[1] + m))
+    return sparse.csr_array((entries.data, (row_of, col_of)), (len(rows), len(cols))), (rows, cols)
+
+
+def _as_factor(entries: Array, places: Array | None, shape: Shape) -> Matrix:
+    return entries.reshape(shape) if places is None else sparse.csr_array((entries, np.divmod(places, shape[1])), shape)
+
+
+def _entries(x: Matrix) -> Array:
+    return x.data if is_sparse(x) else x
+
+
+def _phase(x: Matrix) -> complex:
+    """The number of modulus one that a factor is divided by: to be Hermitian if it can, and then positive if it can."""
+    entries = _entries(x).ravel()
+    phase = complex(entries[np.argmax(np.abs(entries))])
+    if x.shape[0] == x.shape[1]:
+        square = complex((x * x.T).sum())  # trace(X²), which is e^(2iφ)‖H‖² for X = e^(iφ) H
+        phase = square**0.5 if abs(square) > 0.5 and entries.dtype.kind == "c" else phase
+        phase = -phase if (complex(x.diagonal().sum()) / phase).real < 0 else phase
+    return phase / abs(phase) if entries.dtype.kind == "c" else float(np.sign(phase.real))
+
+
+@on_team
+def nearest_kron(
+    a: ArrayLike, shapes: Sequence[Sequence[int]], *, terms: int = 1, check_finite: bool = True
+) -> Kron | SumOfKrons:
+    """Find the ``B ⊗ C``, or the sum of `terms` of them, that is nearest to a matrix in the Frobenius norm.
+
+    It takes the leading singular triplets of the rearranged matrix, by an iteration where they are few.
+
+    Parameters
+    ----------
+    a : (m₁ m₂, n₁ n₂) array_like
+        A sparse matrix stays sparse, and gives sparse factors.
+    shapes : ((m₁, n₁), (m₂, n₂))
+        The shapes of B and of C.
+    terms : int
+        No matrix needs more than min(m₁ n₁, m₂ n₂), and no more are returned.
+    check_finite : bool
+        Whether NaN or Inf is an error. Otherwise the factors are NaN.
+
+    Returns
+    -------
+    Kron or SumOfKrons
+        A `Kron` for ``terms=1``. The terms come in falling size, and the two factors of each have the same norm. For a
+        Hermitian matrix, factors that are Hermitian to rounding are exactly so, and those of a definite one's first
+        term are positive.
+
+    Examples
+    --------
+    >>> a = np.kron([[2, 1], [1, 2]], [[1, 0], [0, 3]])
+    >>> kronfast.nearest_kron(a, [(2, 2), (2, 2)]).factors[0].round(8)
+    array([[2., 1.],
+           [1., 2.]])
+    """
+    matrix = as_matrix("a", promote({"a": a}, keep_sparse=["a"])[0])
+    outer, inner = _read_shapes(shapes, matrix.shape)
+    if not count_of("terms", terms):
+        raise ValueError("terms must be at least 1, but is 0")
+    if check_finite:
+        require_finite({"a": matrix})
+    found = _nearest_terms(matrix, outer, inner, terms)
+    return found[0] if terms == 1 else SumOfKrons(*found)
+
+
+def _nearest_terms(a: Matrix, outer: Shape, inner: Shape, count: int) -> list[Kron]:
+    size = frobenius(_entries(a))
+    if not size or not np.isfinite(_entries(a)).all():
+        blank = [sparse.csr_array(x, dtype=a.dtype) if is_sparse(a) else np.zeros(x, a.dtype) for x in (outer, inner)]
+        return [Kron(*blank) if not size else Kron(*(np.full(x, np.nan, a.dtype) for x in (outer, inner)))]
+    r, places = _rearranged(a, outer, inner)
+    half = exponent_of(_entries(r)) // 2
+    shifted(_entries(r), -2 * half, in_place=True)
+    rounding = rounding_level(max(r.shape), a.dtype)
+    lefts, rights = _leading_terms(r, min(count, *r.shape), rounding)
+    is_hermitian, top, found = outer[0] == outer[1] and is_computed_hermitian(a), frobenius(lefts[:, 0]), []
+    for left, right in zip(lefts.T, rights.T.conj(), strict=True):
+        value, phase = frobenius(left), _phase(_as_factor(right, places[1], inner))
+        root = value**0.5
+        pair = [left * (phase / root if root else 0.0), right * (root / phase)]
+        factors = list(map(_as_factor, [shifted(x, half) for x in pair], places, (outer, inner)))
+        if is_hermitian and root:
+            skew = max(frobenius(_entries(x - adjoint(x))) / frobenius(_entries(x)) for x in factors)
+            factors = list(map(hermitian_part, factors)) if skew * value <= 10 * rounding * top else factors
+        found.append(Kron(*factors))
+    return found

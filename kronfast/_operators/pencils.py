@@ -1,0 +1,163 @@
+"""Kronecker sums with masses: each axis is a pencil (A, M), which one pair of bases makes diagonal or triangular."""
+
+from collections.abc import Sequence
+from functools import partial
+from math import inf, prod
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from kronfast._common import errors
+from kronfast._common.decisions import is_computed_hermitian
+from kronfast._common.dense import adjoint, hermitian_part, normalized, product, scaled_number
+from kronfast._common.diagonals import as_square, diagonal_of
+from kronfast._common.errors import SingularEquationError
+from kronfast._common.reduction import Reduced, schur_reduction
+from kronfast._common.relations import Relation, split_number
+from kronfast._common.scaling import magnitudes, power_of, rescaled, times_powers
+from kronfast._common.types import Array
+from kronfast._equations import family
+from kronfast._kernels.bindings.constants import (
+    GENERALIZED,
+    OK,
+    POSITIVE_DEFINITE,
+    SINGULAR,
+    UNSTRUCTURED,
+    condition_limit,
+)
+from kronfast._kernels.bindings.equations import EquationBatch, Factorization
+from kronfast._kernels.bindings.kronecker import KronFactorization
+from kronfast._kronecker import factorization
+from kronfast._kronecker.ranges import columns_in_range, scaled_back
+from kronfast._operators.formula import Formula
+from kronfast._operators.shifted import Mass, no_solution
+
+#: Dividing by a mass of this condition costs at most two digits, and no better member is looked for.
+_HARMLESS_CONDITION = 100
+
+
+class Member(NamedTuple):
+    """The member of a Hermitian pencil that is definite, and is divided by."""
+
+    condition: float
+    sign: int
+    is_mass: bool
+
+
+def _as_member(x: Array, is_mass: bool) -> Member:
+    sign = -1 if diagonal_of(x)[0].real < 0 else 1
+    return Member(KronFactorization([sign * x], [POSITIVE_DEFINITE]).estimate(), sign, is_mass)
+
+
+def definite_members(formula: Formula) -> list[Member]:
+    """The better conditioned one of each pencil, or none at all unless every pencil is Hermitian and has one."""
+    if not all(map(is_computed_hermitian, formula.named().values())):
+        return []
+    members = []
+    for a, mass in zip(formula.factors, formula.masses, strict=True):
+        member = _as_member(mass, True)
+        if member.condition > _HARMLESS_CONDITION:
+            member = min(member, _as_member(a, False), key=lambda member: member.condition)
+        members.append(member)
+    return members if prod(member.condition for member in members) < condition_limit(a.dtype) else []
+
+
+def _by_congruence(name: str, other: Array, definite: Array) -> Reduced:
+    """With D = L Lᴴ, the pencil (C, D) is L (L⁻¹ C L⁻ᴴ, I) Lᴴ."""
+    if definite.ndim == 1:
+        roots = np.sqrt(definite.real)
+        quotient = other / definite.real if other.ndim == 1 else other / roots / roots[:, None]
+        reduced = schur_reduction(name, hermitian_part(quotient), keep_real=False)
+        vectors = (reduced.basis.T / roots).T
+    else:
+        divide = partial(linalg.solve_triangular, linalg.cholesky(hermitian_part(definite), lower=True), lower=True)
+        reduced = schur_reduction(name, hermitian_part(divide(adjoint(divide(as_square(other))))), keep_real=False)
+        vectors = divide(reduced.basis, trans="C")
+    return reduced._replace(basis=vectors, inverse=adjoint(vectors), unitary=False)
+
+
+def diagonalize(axis: int, a: Array, mass: Array, member: Member) -> tuple[Reduced, Mass]:
+    """A Hermitian pencil whose mass is of size one, in a basis of its eigenvectors."""
+    divisor, exponent = (mass, 0) if member.is_mass else normalized(a)
+    reduced = _by_congruence(f"factors[{axis}]", a if member.is_mass else mass, member.sign * divisor)
+    sizes = np.full_like(reduced.block_sizes, scaled_number(1, exponent))
+    values = member.sign * sizes
+    if member.is_mass:
+        return reduced, Mass(values, sizes, f"mass[{axis}]", member.sign * divisor)
+    as_mass = Mass(reduced.values, reduced.block_sizes, f"factors[{axis}]", member.sign * divisor)
+    return reduced._replace(t=values, values=values, block_sizes=sizes), as_mass
+
+
+def divide_by_mass(axis: int, a: Array, mass: Array) -> tuple[Reduced, Mass]:
+    """Any other pencil, through the Schur form of M⁻¹A."""
+    factored = factorization.factor([mass], [UNSTRUCTURED])
+    if factored.status != OK:
+        raise SingularEquationError(
+            f"mass[{axis}] is singular to working precision, which needs either two factors, "
+            "or Hermitian pencils that each have a definite member"
+        )
+    inverse = factorization.solve_with(factored, np.eye(len(a), dtype=a.dtype), len(a), False)
+    reduced = schur_reduction(f"factors[{axis}]", product(inverse, as_square(a)), keep_real=False)
+    reduced = reduced._replace(inverse=product(reduced.inverse, inverse), unitary=False)
+    ones = np.ones_like(reduced.block_sizes)
+    return reduced, Mass(ones, ones, f"mass[{axis}]", mass)
+
+
+class TwoPencils:
+    """A ⊗ N + M ⊗ B as the generalized Sylvester equation A X Nᵀ + M X Bᵀ = C, in which any matrix may be singular."""
+
+    def __init__(self, formula: Formula) -> None:
+        (a, b), (m, n) = map(as_square, formula.factors), map(as_square, formula.masses)
+        self._coefficients = a, m, n.T, b.T
+        self._factored = Factorization(GENERALIZED, self._coefficients)
+
+    def _run(self, b: Array, by_adjoint: bool) -> tuple[EquationBatch, int]:
+        stack = np.moveaxis(b.reshape(len(self._coefficients[0]), -1, b.shape[1]), 2, 0)
+        batch = EquationBatch(GENERALIZED, self._coefficients, stack, adjoint=by_adjoint, factored=self._factored)
+        if (status := batch.solve()) not in (OK, SINGULAR):
+            batch.revisit(int(np.argmax(batch.statuses == status)))
+        return batch, status
+
+    def solve(self, b: Array, relation: Relation) -> Array:
+        """For the matrix that has this relation to it, and finite right sides as columns."""
+        is_conjugate = relation.transposed != relation.conjugated
+        right, powers = (b, 0) if relation.multiplier == 1 else columns_in_range(b)
+        batch, status = self._run(right.conj() if is_conjugate else right, relation.transposed)
+        if status == SINGULAR:
+            raise no_solution()
+        if status != OK:
+            errors.report(family.explain_numerically(status, batch, "the system", b.dtype))
+        x = np.moveaxis(batch.solution.conj() if is_conjugate else batch.solution, 0, 2).reshape(b.shape)
+        fraction, exponent = split_number(1 / relation.multiplier)
+        return x if relation.multiplier == 1 else scaled_back(x * fraction, powers + exponent)
+
+    def condition(self) -> float:
+        """What a solve would warn of, whatever its right side, and otherwise one."""
+        a, _, n, _ = self._coefficients
+        batch, status = self._run(np.random.default_rng(0).standard_normal((len(a) * len(n), 1)).astype(a.dtype), False)
+        return 1.0 if status == OK else batch.condition if status > OK else inf
+
+
+def _triangularize(a: Array, mass: Array) -> tuple[Sequence[Array], Sequence[int], complex]:
+    """The diagonals of a pencil's QZ form, the power of two that each lacks, and log det of what lies around it."""
+    (a, a_exponent), (mass, mass_exponent) = (normalized(as_square(x).astype(complex)) for x in (a, mass))
+    sizes = magnitudes(a) + magnitudes(mass)
+    rows = -power_of(sizes.max(1))
+    cols = -power_of(times_powers(sizes, rows[:, None]).max(0))
+    s, t, q, z = linalg.qz(rescaled(a, rows, cols), rescaled(mass, rows, cols), "complex", check_finite=False)
+    around = 1j * np.angle(linalg.det(q) / linalg.det(z)) - (int(rows.sum()) + int(cols.sum())) * np.log(2)
+    return (s.diagonal(), t.diagonal()), (a_exponent, mass_exponent), around
+
+
+def slogdet_by_qz(formula: Formula) -> tuple[complex, float]:
+    """For two pencils. Their QZ forms make the whole triangular, with the diagonal αᵢ νⱼ + μᵢ βⱼ."""
+    first, second = map(_triangularize, formula.factors, formula.masses)
+    (alpha, mu), (beta, nu) = first[0], second[0]
+    terms = [(alpha, nu, first[1][0] + second[1][1]), (mu, beta, first[1][1] + second[1][0])]
+    top = max((exponent for left, right, exponent in terms if left.any() and right.any()), default=0)
+    pivots = np.sum([times_powers(np.outer(left, right), exponent - top) for left, right, exponent in terms], axis=0)
+    if not pivots.all():
+        return 0, -inf
+    total = np.log(pivots).sum() + pivots.size * top * np.log(2) + len(beta) * first[2] + len(alpha) * second[2]
+    return np.exp(1j * total.imag), float(total.real)
