@@ -1,3 +1,5 @@
+from functools import reduce
+
 import numpy as np
 import pykronecker
 import pytest
@@ -94,3 +96,18 @@ def test_poisson(race, rng):
     matrix = scipy.sparse.kronsum(scipy.sparse.kronsum(line, line), line, "csr")
     b = matrix @ x
     race(x, kronfast=lambda: kf.KronSum(line, line, line).solve(b), scipy=lambda: cg(matrix, b, rtol=1e-10)[0])
+
+
+@beside("numpy")
+@pytest.mark.parametrize("shape", [(13, 4, 12, 8), (145, 145, 200)], ids=str)
+def test_cp_step(race, rng, shape):
+    rank = min(*shape, 20)
+    factors = [normal(rng, (n, rank)) for n in shape]
+    others, tensor = [factors[0], *factors[2:]], normal(rng, shape)
+
+    def by_numpy():
+        matrix = reduce(lambda a, b: (a[:, None] * b).reshape(-1, rank), others)
+        unfolded = np.moveaxis(tensor, 1, 0).reshape(shape[1], -1)
+        return np.linalg.solve(np.prod([a.T @ a for a in others], axis=0), (unfolded @ matrix).T)
+
+    race(by_numpy(), kronfast=lambda: kf.lstsq_khatri_rao(others, tensor, axis=1).x, numpy=by_numpy)
