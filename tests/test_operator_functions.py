@@ -292,3 +292,17 @@ def test_cross_validation_finds_a_good_damp_and_plots(rng):
 def test_bad_damps(damps):
     with pytest.raises(ValueError, match="damps must be"):
         kf.Kron(1, 2).damping_path(1, damps)
+
+
+@pytest.mark.parametrize(("operator", "combine"), [(kf.Kron, np.multiply), (kf.KronSum, np.add)])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_large_spectrum_is_judged_at_its_ends_and_between_them(operator, combine, sign):
+    """From 8192 unknowns, a shift outside the spectrum is judged by the nearest end alone."""
+    values, others = sign * np.linspace(1, 2, 100), np.linspace(1, 3, 101)
+    spectrum = combine.outer(values, others).ravel()
+    k = operator(np.diag(values), np.diag(others))
+    for shift in (1 - spectrum.min(), -1 - spectrum.max(), 1j - spectrum[777]):
+        assert_allclose(k.inv(shift=shift).diagonal(), 1 / (spectrum + shift), rtol=1e-14)
+    for nearly in (spectrum.min() - 4e-15, spectrum.max() + 4e-15, spectrum[777] + 4e-15j):
+        with pytest.warns(LinAlgWarning, match="ill-conditioned|singular"):
+            k.inv(shift=-nearly).diagonal()

@@ -1,8 +1,8 @@
 """A square matrix in the basis that makes it triangular, found block by block and after balancing."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -19,6 +19,8 @@ from kronfast._kernels.bindings.team import run_tasks
 
 #: From this order a Schur form takes about a millisecond, which is long beside the Python around it.
 _SMALLEST_TASK_ORDER = 80
+
+Outcome = TypeVar("Outcome")
 
 
 class Reduced(NamedTuple):
@@ -75,12 +77,13 @@ def schur_reduction(name: str, a: Array, keep_real: bool) -> Reduced:
     return Reduced(t, values, basis, inverse, False, block_sizes)
 
 
-def schur_reductions(named: Mapping[str, Array], keep_real: bool) -> list[Reduced]:
-    """Of several matrices, side by side on the team where two of them are large."""
-    tasks = [partial(schur_reduction, name, a, keep_real) for name, a in named.items()]
-    if sum(a.size >= _SMALLEST_TASK_ORDER**2 for a in named.values()) > 1:
-        return run_tasks(tasks)
-    return [task() for task in tasks]
+def for_each_matrix(task: Callable[[str, Array], Outcome], named: Mapping[str, Array]) -> list[Outcome]:
+    """Decompose several matrices, side by side on the team and the largest first where two of them are large."""
+    if sum(a.size >= _SMALLEST_TASK_ORDER**2 for a in named.values()) < 2:
+        return [task(name, a) for name, a in named.items()]
+    names = sorted(named, key=lambda name: -named[name].size)
+    outcomes = dict(zip(names, run_tasks([partial(task, name, named[name]) for name in names]), strict=True))
+    return [outcomes[name] for name in named]
 
 
 def central_exponent(a: Array, room: int) -> int:

@@ -4,6 +4,7 @@ A multiple, a transpose and a complex copy get theirs from the operator that the
 They refer to this object and not to that operator, so that no cycle keeps large arrays alive.
 """
 
+from functools import partial
 from math import frexp, inf, isfinite
 
 import numpy as np
@@ -14,7 +15,7 @@ from kronfast._common.decisions import is_computed_hermitian, is_hermitian
 from kronfast._common.dense import epsilon, hermitian_part, normalized, shifted
 from kronfast._common.diagonals import as_square, compact, diagonal_of
 from kronfast._common.inputs import as_array, name_factors
-from kronfast._common.reduction import central_exponent, schur_reductions
+from kronfast._common.reduction import Reduced, central_exponent, for_each_matrix, schur_reduction
 from kronfast._common.refinement import is_even
 from kronfast._common.relations import Relation
 from kronfast._common.scaling import band_powers, magnitudes, power_of, rescaled, times_powers
@@ -83,8 +84,15 @@ class Kept:
         return _reduce_sum(self.dense, self._members) if self.formula.is_sum else _reduce_product(self.dense)
 
     @cached_property
+    def _is_plainly_hermitian(self) -> bool:
+        """Whether all its matrices are so by the stricter test, which a Schur form goes by."""
+        return all(map(is_hermitian, self.formula.named().values()))
+
+    @cached_property
     def not_hermitian(self) -> str:
         """The name of the first matrix that is not Hermitian, if any."""
+        if self._is_plainly_hermitian:
+            return ""
         return next((name for name, x in self.formula.named().items() if not is_computed_hermitian(x)), "")
 
     def require_hermitian(self, method: str, advice: str = "") -> None:
@@ -96,7 +104,7 @@ class Kept:
         """The diagonal system of matrices that pass for Hermitian. It is `system` unless they only just pass."""
         if self._source and not self._relation.multiplier.imag:
             return self._source.hermitian_system.related(self._relation, self._dtype)
-        if self.formula.masses or (not self._source and all(map(is_hermitian, self.dense.factors))):
+        if self.formula.masses or (not self._source and self._is_plainly_hermitian):
             return self.system
         return Kept(self.dense.map(hermitian_part)).system
 
@@ -167,9 +175,13 @@ class Kept:
 
 def _reduce_product(formula: Formula) -> ShiftedSystem:
     room = np.finfo(formula.factors[0].dtype).maxexp // (2 * len(formula.factors))
-    exponents = [central_exponent(x, room) for x in formula.factors]
-    factors = [shifted(x, -exponent) for x, exponent in zip(formula.factors, exponents, strict=True)]
-    reduced = schur_reductions(name_factors(factors), keep_real=False)
+
+    def reduce_factor(name: str, a: Array) -> tuple[Array, Reduced, int]:
+        exponent = central_exponent(a, room)
+        a = shifted(a, -exponent)
+        return a, schur_reduction(name, a, keep_real=False), exponent
+
+    factors, reduced, exponents = zip(*for_each_matrix(reduce_factor, name_factors(formula.factors)), strict=True)
     return ShiftedSystem(Formula(factors, [], False), reduced, [], sum(exponents))
 
 
@@ -181,7 +193,8 @@ def _reduce_sum(formula: Formula, members: list[pencils.Member]) -> ShiftedSyste
     factors = [shifted(x, -exponent - offset) for x, offset in pairs]
     scaled, axes = Formula(factors, masses, True), range(len(factors))
     if not masses:
-        return ShiftedSystem(scaled, schur_reductions(name_factors(factors), len(factors) <= 2), [], exponent)
+        reduced = for_each_matrix(partial(schur_reduction, keep_real=len(factors) <= 2), name_factors(factors))
+        return ShiftedSystem(scaled, reduced, [], exponent)
     if members:
         parts = list(map(pencils.diagonalize, axes, factors, masses, members))
     else:

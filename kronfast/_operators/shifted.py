@@ -37,6 +37,8 @@ from kronfast._operators.formula import Formula
 
 #: Small triangles are merged up to this order, so that each compiled leaf outweighs the Python call around it.
 _MERGED_ORDER = 64
+#: From this many unknowns a bound on the pivots, at 30 µs, is cheaper than a pass over them.
+_SMALLEST_BOUNDED_SIZE = 8192
 _ADVICE = "choose a shift that moves its eigenvalues further from zero"
 
 
@@ -170,7 +172,24 @@ class ShiftedSystem:
         for (rows, values), (_, sizes) in both:
             yield rows, weight * values + shift, weight * sizes + abs(shift)
 
+    @cached_property
+    def _extremes(self) -> tuple[float, float, float] | None:
+        """Of a large real spectrum without masses: its ends, and the largest size. Those of the factors give them."""
+        if self._masses or prod(map(len, self.bases)) < _SMALLEST_BOUNDED_SIZE:
+            return None
+        if any(x.dtype.kind == "c" for x in self.values.factors):
+            return None
+        corners = self.values.map(lambda x: np.unique([x.min(), x.max()])).diagonal()
+        largest = self.sizes.map(lambda x: x.max(keepdims=True)).diagonal()[0]
+        return float(corners.min()), float(corners.max()), float(largest)
+
     def _pivot_condition(self, weight: float, shift: complex) -> float:
+        """The largest ratio of a pivot's size to the pivot, or a bound on that where it is far below the limit."""
+        if self._extremes:
+            low, high, largest = (weight * x for x in self._extremes)
+            distance, size = abs(min(max(-shift.real, low), high) + shift), largest + abs(shift)
+            if np.finfo(self.dtype).tiny < size < distance * self._limit / 2:
+                return size / distance
         least = min(
             float((np.abs(pivots) / np.where(sizes, sizes, 1)).min())
             for _, pivots, sizes in self._pivots_and_sizes(weight, shift)
