@@ -112,6 +112,27 @@ def test_a_hard_hole_gives_way_to_its_own_system(rng, monkeypatch):
 
 
 @pytest.mark.parametrize("way", ["iteration"], indirect=True)
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_scattered_cells_take_few_steps(rng, way, dtype, monkeypatch):
+    """With the whole grid's inverse as the preconditioner, either would stop short."""
+    monkeypatch.setattr(masked, "_MOST_STEPS", 45)
+    a, b = kernel(40, 0.3, dtype), normal(rng, (40, 40), dtype)
+    assert_solves(kf.Kron(a, a), b, rng.random((40, 40)) > 0.1, 0.01)
+    assert_solves(-kf.KronSum(neumann(40), neumann(40)), b, rng.random((40, 40)) > 0.6, -1e-6)
+    monkeypatch.setattr(masked, "_SCATTERED", 2)
+    with pytest.warns(kf.ConvergenceWarning):
+        kf.Kron(a, a).solve(b, shift=0.01, mask=rng.random((40, 40)) > 0.1)
+
+
+@pytest.mark.parametrize("way", ["iteration"], indirect=True)
+@pytest.mark.parametrize("kind", [kf.Kron, kf.KronSum])
+def test_the_preconditioner_takes_over_from_bare_steps(rng, way, kind, monkeypatch):
+    monkeypatch.setattr(masked, "_MOST_BARE_STEPS", 1)
+    a = kernel(20, 0.3) if kind is kf.Kron else neumann(20)
+    assert_solves(kind(a, a), normal(rng, (20, 20)), rng.random((20, 20)) > 0.3, 0.01)
+
+
+@pytest.mark.parametrize("way", ["iteration"], indirect=True)
 def test_stopping_short_warns(rng, way, monkeypatch):
     monkeypatch.setattr(masked, "_MOST_STEPS", 2)
     with pytest.warns(kf.ConvergenceWarning, match="stopped short, with a relative residual of"):

@@ -4,12 +4,15 @@ The inverse G of the whole grid's matrix preconditions an iteration. It is the i
 of the rank of the missing cells, G[:, m] G[m, m]⁻¹ G[m, :], so taking that away leaves a step or two. Few observed
 cells are solved for directly. Steps cannot be foreseen, so the iteration runs until it has cost what the cheaper of
 those two ways would, and then gives way to it.
+
+That preconditioner suits holes, but not scattered cells. Of a matrix and its inverse, one is usually local, as a
+Laplacian or the inverse of a covariance is, and a local matrix is well conditioned on scattered cells. So there CG
+first runs on K[mask, mask] or on G[m, m] as it stands.
 """
 
 from collections.abc import Callable
 from functools import reduce
-from math import inf, prod
-from typing import Any
+from math import inf
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -22,12 +25,13 @@ from kronfast._common.diagonals import diagonal_of
 from kronfast._common.errors import ConvergenceWarning
 from kronfast._common.refinement import is_even
 from kronfast._common.scaling import times_powers
-from kronfast._common.types import Array, Shape
+from kronfast._common.types import Array
 from kronfast._kernels.bindings.constants import OK, ROUNDING_ULPS, UNSTRUCTURED, condition_limit
 from kronfast._kronecker import factorization
 from kronfast._kronecker.products import apply_to_columns
 from kronfast._kronecker.ranges import columns_in_range, grid_powers, room_below, scaled_back, top_powers
 from kronfast._operators.kept import Kept
+from kronfast._operators.masks import rim_share
 from kronfast._operators.shifted import ShiftedSystem
 from kronfast._systems.iteration import default_rtol
 
@@ -44,16 +48,17 @@ _MOST_STEPS = 5000
 _RESTART = 30
 #: A round that leaves more than this share of the residual has stalled.
 _STALLED = 0.99
+#: Cells are scattered if this share of them border on the other kind. With twelve kernels and stencils on 120² cells,
+#: scattered ones took up to 200 times less work without the preconditioner, and holes up to 200 times more.
+_SCATTERED = 1 / 3
+#: Nine in ten of those that gained needed fewer steps than this.
+_MOST_BARE_STEPS = 500
+#: A shorter axis tends to number outputs, which are no neighbours.
+_SHORTEST_AXIS = 8
 
-
-def read_mask(mask: Any, orders: Shape) -> Array:
-    """The mask, flat."""
-    array = np.asarray(mask)
-    if array.dtype != bool:
-        raise ValueError(f"mask must be boolean, and true where b is observed, but has type {array.dtype}")
-    if array.shape not in (orders, (prod(orders),)):
-        raise ValueError(f"mask must have shape {orders} to fit the factors, but has shape {array.shape}")
-    return array.ravel()
+Linear = Callable[[Array], Array]
+#: From a residual, the share of it that may stay and the most steps, to a correction.
+Way = Callable[[Array, float, int], Array]
 
 
 def solve_masked(kept: Kept, b: Array, shift: complex, mask: Array) -> Array:
@@ -78,6 +83,10 @@ def _submatrix(a: Array, index: Array) -> Array:
     return a[np.ix_(index, index)] if a.ndim == 2 else (index[:, None] == index) * a[index]
 
 
+def _as_operator(function: Linear, like: Array) -> LinearOperator:
+    return LinearOperator((len(like), len(like)), function, dtype=like.dtype)
+
+
 class _MaskedSystem:
     """At the size of `ShiftedSystem.scaled`, and on whole grids that are zero on the missing cells."""
 
@@ -91,6 +100,7 @@ class _MaskedSystem:
         #: G[m, m], once it has been formed.
         self._of_missing: factorization.Factored | None = None
         self._steps = 0
+        self._bare_way_failed = False
 
     def solve(self, b: Array) -> Array:
         b, powers = columns_in_range(b)
@@ -103,7 +113,7 @@ class _MaskedSystem:
         if unsolved and by_observed < inf and (by_observed <= by_missing or not self._is_surely_regular):
             return scaled_back(self._by_observed(b), powers - self._exponent)
         if unsolved and by_missing < inf:
-            self._of_missing = self._factor_missing()
+            self._of_missing, self._bare_way_failed = self._factor_missing(), True
             unsolved = self._iterate_on_columns(b, x, unsolved, most, give_up=False)
         if unsolved:
             self._warn_of_stop(b[:, unsolved[0]], x[:, unsolved[0]])
@@ -232,38 +242,88 @@ class _MaskedSystem:
         excess = float((self._norms(r) / wanted).max())
         with np.errstate(all="ignore"):
             while excess > 1 and self._steps < most:
-                better = x + self._correction(r, min(max(1 / excess, self._rtol), 0.2) / 2, most - self._steps)
+                way = self._next_way()
+                better = x + self._correction(way, r, min(max(1 / excess, self._rtol), 0.2) / 2, most - self._steps)
                 residual = b - self._multiply(better)
                 last, excess = excess, float((self._norms(residual) / wanted).max())
                 if excess < last:
                     x[...], r = better, residual
-                if not excess < _STALLED * last or (excess > 1 and (self._norms(r) <= self._rounding(x)).all()):
+                if excess > 1 and (self._norms(r) <= self._rounding(x)).all():
                     break
+                if not excess < _STALLED * last:
+                    if way == self._by_preconditioned_steps:
+                        break
+                    self._bare_way_failed, excess = True, float(np.fmin(excess, last))
             return excess <= 1 or bool((self._norms(r) <= wanted + ROUNDING_ULPS * self._rounding(x)).all())
 
-    def _correction(self, r: Array, rtol: float, most: int) -> Array:
-        """One round of CG, or one cycle of GMRES, in the units in which every equation counts alike."""
-        units = self._units
+    def _correction(self, way: Way, r: Array, rtol: float, most: int) -> Array:
+        """One round. The ways work in even units, in which every equation counts alike."""
+        right, exponent = normalized(self._times_units(r))
+        return times_powers(self._times_units(way(right, rtol, most)), exponent)
 
-        def multiply(y: Array) -> Array:
-            self._steps += 1
-            return self._multiply(y) if units is None else self._multiply(y * units) * units
+    def _times_units(self, y: Array) -> Array:
+        return y if self._units is None else y * self._units
+
+    def _even_product(self, y: Array) -> Array:
+        self._steps += 1
+        return self._times_units(self._multiply(self._times_units(y)))
+
+    def _even_inverse(self, y: Array) -> Array:
+        return self._precondition(y) if self._units is None else self._precondition(y / self._units) / self._units
+
+    def _by_preconditioned_steps(self, r: Array, rtol: float, most: int) -> Array:
+        """CG, or one cycle of GMRES."""
 
         def precondition(y: Array) -> Array:
-            z = self._precondition(y) if units is None else self._precondition(y / units) / units
+            z = self._even_inverse(y)
             z *= self._mask
             return z
 
-        def as_operator(function: Callable[[Array], Array]) -> LinearOperator:
-            return LinearOperator((len(r), len(r)), function, dtype=r.dtype)
-
-        right, exponent = normalized(r if units is None else r * units)
         if self._spectrum[1]:
-            y = cg(as_operator(multiply), right, rtol=rtol, maxiter=most, M=as_operator(precondition))[0]
-        else:
-            preconditioned = as_operator(lambda y: multiply(precondition(y)))
-            y = precondition(gmres(preconditioned, right, rtol=rtol, restart=min(_RESTART, most), maxiter=1)[0])
-        return times_powers(y if units is None else y * units, exponent)
+            return cg(_as_operator(self._even_product, r), r, rtol=rtol, maxiter=most, M=_as_operator(precondition, r))[
+                0
+            ]
+        preconditioned = _as_operator(lambda y: self._even_product(precondition(y)), r)
+        return precondition(gmres(preconditioned, r, rtol=rtol, restart=min(_RESTART, most), maxiter=1)[0])
+
+    @cached_property
+    def _is_inverse_local(self) -> bool:
+        """Whether G has the flatter spectrum, by the ratio of the mean to the largest."""
+        gains = np.abs(self._spectrum[0]).astype(float)
+        return bool((gains / gains.max()).mean() > (gains.min() / gains).mean())
+
+    @cached_property
+    def _is_scattered(self) -> bool:
+        cells = (~self._mask if self._is_inverse_local else self._mask).reshape(self._orders)
+        axes = [axis for axis, x in enumerate(self._system.bases) if x.ndim == 2 and len(x) >= _SHORTEST_AXIS]
+        return rim_share(cells, axes) >= _SCATTERED
+
+    def _next_way(self) -> Way:
+        if self._bare_way_failed or not (self._is_surely_regular and self._is_scattered):
+            return self._by_preconditioned_steps
+        return self._by_steps_on_missing if self._is_inverse_local else self._by_steps_on_observed
+
+    def _bare_cg(self, multiply: Linear, r: Array, target: float, most: int) -> Array:
+        y, failed = cg(_as_operator(multiply, r), r, rtol=0, atol=target, maxiter=min(most, _MOST_BARE_STEPS))
+        self._bare_way_failed = bool(failed)
+        return y
+
+    def _by_steps_on_observed(self, r: Array, rtol: float, most: int) -> Array:
+        return self._bare_cg(self._even_product, r, rtol * frobenius(r), most)
+
+    def _by_steps_on_missing(self, r: Array, rtol: float, most: int) -> Array:
+        """Find the forces that bring G r to zero on the missing cells. What is left there, K turns into a residual."""
+        missing, load = np.flatnonzero(~self._mask), np.zeros_like(r)
+
+        def response(forces: Array) -> Array:
+            self._steps += 1
+            load[missing] = forces
+            return self._even_inverse(load)[missing]
+
+        ones = self._times_units(np.ones_like(r.real))[:, None]
+        size = self._times_units(self._system.multiply_magnitudes(self._weight, self._shift, ones)[:, 0]).max()
+        load[missing] = self._bare_cg(response, self._even_inverse(r)[missing], rtol * frobenius(r) / size, most)
+        return self._even_inverse(r - load) * self._mask
 
     def _probe(self, most: int) -> None:
         """Warn of a singular system whatever the right side was, by up to two steps of inverse iteration."""

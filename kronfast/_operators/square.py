@@ -23,7 +23,8 @@ from kronfast._operators.base import GridOperator, plain_number
 from kronfast._operators.formula import Formula
 from kronfast._operators.inverses import Inverse
 from kronfast._operators.kept import Kept
-from kronfast._operators.masked import read_mask, solve_masked
+from kronfast._operators.masked import solve_masked
+from kronfast._operators.masks import read_mask
 from kronfast._operators.shifted import ShiftedSystem
 from kronfast._operators.structured import Structured
 
