@@ -163,3 +163,19 @@ def test_edges_and_errors(rng):
         k.solve(b * np.nan, mask=mask)
     with pytest.raises(LinAlgError, match="to be definite"):
         kf.KronSum(np.diag([1, -1, 1]), np.eye(4), mass=(np.diag([1, 1, -1]), np.eye(4))).solve(b, mask=mask)
+
+
+@pytest.mark.parametrize("outputs", [np.eye(3), [[2.0, 0, 1], [0, 1, 0], [1, 0, 2]]])
+def test_an_independent_block_beside_a_huge_one(rng, way, outputs):
+    k, b = kf.Kron(outputs, kernel(9, 0.1), kernel(10, 0.2)), normal(rng, (3, 9, 10, 2))
+    mask, sizes = rng.random((3, 9, 10)) > 0.4, np.array([[1e12, 0], [1, 1e-30], [1e12, 0]])[:, None, None]
+    assert_allclose(
+        k.solve(b * sizes, shift=0.01, mask=mask)[1] / sizes[1], assert_solves(k, b, mask, 0.01)[1], atol=1e-7
+    )
+
+
+def test_a_mask_may_be_sparse_but_not_ragged(rng):
+    k, b = kf.Kron(kernel(3, 1), kernel(4, 1)), normal(rng, (3, 4))
+    assert_array_equal(k.solve(b, mask=sparse.csr_array(b > 0)), k.solve(b, mask=b > 0))
+    with pytest.raises(ValueError, match="mask is not a rectangular array"):
+        k.solve(b, mask=[[True], [True, False]])

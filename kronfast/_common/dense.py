@@ -22,7 +22,7 @@ def adjoint(a: Array) -> Array:
 
 
 def hermitian_part(a: Array) -> Array:
-    return a / 2 + adjoint(a) / 2
+    return a * 0.5 + adjoint(a) * 0.5
 
 
 def product(a: Array, b: Array, *more: Array) -> Array:

@@ -240,6 +240,13 @@ def identity_orders(factors: Sequence[Any], shape: Shape) -> dict[int, int]:
     return {axis: shape[axis] for axis in axes}
 
 
+def kept_on_grid(factors: Any, b: Array, result: Array) -> Array:
+    """Where None and a factor that takes one entry leave b of shape (m, 1), it was read as flat, but is a grid."""
+    if b.shape[1:] == (1,) and isinstance(factors, Sequence) and len(factors) == 2 and factors[0] is None and len(b):
+        return result.reshape(len(b), -1)
+    return result
+
+
 def read_grid(b: Array, sizes: Sequence[int], name: str = "b") -> tuple[bool, Shape]:
     """Whether b is shaped as the grid `sizes` rather than flat, and its trailing axis: () or (k,)."""
     shape, total, axes = b.shape, prod(sizes), len(sizes)

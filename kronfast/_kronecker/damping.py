@@ -99,6 +99,9 @@ def damping_path(problem: KronLeastSquares, b: Array, damps: Array | None) -> Da
         freedom[i] = len(right) - (fit.rank if scaled[i] < 1 else 0)
     with np.errstate(all="ignore"):
         roots = np.where(freedom > 0, residuals / freedom, np.inf)
+        if (vanishing := (freedom == 0) & (damps > 0)).any():  # both go as damp², and their ratio has a limit
+            least = _filtered_sums(values, weights, np.array([1 / _WIDEST_RATIO]))[:, 0]
+            roots[vanishing] = np.sqrt(least[1]) / least[0]
         residuals, gcv = np.ldexp(residuals, b_exponent), np.ldexp(roots, b_exponent) ** 2
     best = float(damps[np.argmin(roots)])
     return DampingPath._adopt(damps=damps, residual_norms=residuals, solution_norms=solutions, gcv=gcv, best=best)

@@ -18,6 +18,7 @@ from kronfast._common.inputs import (
     as_sequence,
     grid_shape,
     is_finite,
+    kept_on_grid,
     name_factors,
     promote,
     promote_factors,
@@ -307,6 +308,9 @@ def lstsq_kron(
     options = rank.read_options(method, damp, cond)
     matrices, right = promote_factors(factors, b, keep_sparse=True, diagonals=True)
     if constraint is None:
-        return KronLeastSquares(dense_or_diagonal(matrices)).solve(right, options, check_finite)
-    full, right, imposed = promote_problem(list(map(as_square, matrices)), right, constraint, options, check_finite)
-    return KronLeastSquares(full).solve(right, options, check_finite, imposed)
+        fit = KronLeastSquares(dense_or_diagonal(matrices)).solve(right, options, check_finite)
+    else:
+        full, right, imposed = promote_problem(list(map(as_square, matrices)), right, constraint, options, check_finite)
+        fit = KronLeastSquares(full).solve(right, options, check_finite, imposed)
+    x = kept_on_grid(factors, right, fit.x)
+    return fit if x is fit.x else LstsqResult._adopt(x=x, residual_norm=fit.residual_norm, rank=fit.rank)

@@ -19,6 +19,7 @@ from kronfast._common.inputs import (
     cast,
     grid_shape,
     is_sparse,
+    kept_on_grid,
     promote_factors,
     read_grid,
 )
@@ -152,7 +153,7 @@ def kron_matmul(factors: Sequence[ArrayLike], b: ArrayLike) -> Array:
     array([ 4., 12.])
     """
     matrices, right = promote_factors(factors, b, keep_sparse=True, diagonals=True)
-    return apply_to_grid(matrices, right)
+    return kept_on_grid(factors, right, apply_to_grid(matrices, right))
 
 
 def apply_to_grid(factors: Sequence[Matrix], b: Array) -> Array:

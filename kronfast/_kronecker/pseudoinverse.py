@@ -166,7 +166,15 @@ class ByFilter:
         """Warn if what is kept is ill-conditioned, after the damping."""
         largest = self._weight * self._top
         condition = ratio(largest, max(largest * self._kept[1], self._damp)) if largest else 1
-        return rank.warn_if_ill_conditioned(condition, self.left[0].dtype)
+        if rank.warn_if_ill_conditioned(condition, self.left[0].dtype):
+            return True
+        # What is not resolved would have added up to eps·σmax²/damp² of the solution, which here passes ⁴√eps.
+        if self._cond is None and self._damp < epsilon(self.left[0].dtype) ** 0.375 * largest:
+            for factor in self._factors:
+                if factor.resolved < len(factor.svd[1]) and factor.is_cut_by_units(sources or [factor.matrix]):
+                    rank.warn_of_cut_by_units(factor.name)
+                    return True
+        return False
 
     def filter_rows(self, y: Array, parts: Sequence[slice]) -> Array:
         """Apply f in place to the rows of y, which belong to these parts of the factors' singular values."""

@@ -8,6 +8,7 @@ import numpy as np
 from kronfast._common.dense import exponent_of, frobenius, restored, scaled_number, shifted
 from kronfast._common.grids import combined
 from kronfast._common.inputs import is_sparse
+from kronfast._common.relations import split_number
 from kronfast._common.scaling import magnitudes, power_of, times_powers
 from kronfast._common.types import Array, DType, Matrix
 
@@ -53,6 +54,14 @@ def scaled(a: Matrix, powers: Powers) -> Matrix:
         a.data = scaled(a.data, powers if isinstance(powers, int) else powers[a.indices])
         return a
     return shifted(a, powers) if isinstance(powers, int) else times_powers(a, powers)
+
+
+def multiple(a: Matrix, number: complex, powers: int = 0) -> Matrix:
+    """a·number·2^powers, where the number need not fit the type of a."""
+    fraction, exponent = split_number(number)
+    if not powers and abs(exponent) <= harmless_power(a.dtype):
+        return a * number
+    return scaled(a * fraction, exponent + powers)
 
 
 def scaled_back(x: Array, powers: Powers) -> Array:

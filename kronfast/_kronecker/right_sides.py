@@ -9,7 +9,7 @@ import numpy as np
 
 from kronfast._common.dense import frobenius
 from kronfast._common.diagonals import identity
-from kronfast._common.types import Array
+from kronfast._common.types import Array, Matrix
 from kronfast._kernels.bindings.khatri_rao import contract
 from kronfast._kronecker.khatri_rao_products import plain_product
 from kronfast._kronecker.products import apply_factors
@@ -22,7 +22,7 @@ _FEWEST_GROUPED = 2**15
 _SMALLEST_SAFE_SQUARES = 1e-280
 
 
-def read_axis(axis: Any, factors: Sequence[Array], b: Array) -> int:
+def read_axis(axis: Any, factors: Sequence[Matrix], b: Array) -> int:
     """Check that b is the factors' grid with one more axis at this place, and count that from the front."""
     try:
         place = operator.index(axis)
@@ -35,7 +35,7 @@ def read_axis(axis: Any, factors: Sequence[Array], b: Array) -> int:
     if not -b.ndim <= place < b.ndim:
         raise ValueError(f"axis must lie between {-b.ndim} and {b.ndim - 1}, but is {place}")
     place %= b.ndim
-    rows = tuple([len(factor) for factor in factors])
+    rows = tuple([factor.shape[0] for factor in factors])
     if b.shape[:place] + b.shape[place + 1 :] != rows:
         raise ValueError(f"without axis {axis}, b must have shape {rows} to fit the factors, but has shape {b.shape}")
     return place

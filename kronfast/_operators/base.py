@@ -13,7 +13,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from kronfast._common.inputs import grid_shape, promote, read_grid
 from kronfast._common.memory import empty
+from kronfast._common.relations import split_number
 from kronfast._common.types import Array, DType, Shape
+from kronfast._kronecker.ranges import multiple
 
 #: The axes of an operator's results, and those of its operands.
 Grids: TypeAlias = tuple[Shape, Shape]
@@ -111,7 +113,11 @@ class GridOperator(LinearOperator):
         return self.dot(x) if is_number(x) else super().__rmul__(x)
 
     def __truediv__(self, x: Any) -> Any:
-        return self._scaled(1 / plain_number("the divisor", x))
+        divisor = plain_number("the divisor", x)
+        if abs(exponent := split_number(divisor)[1]) < -np.finfo(float).minexp:
+            return self._scaled(1 / divisor)
+        half = 2.0 ** -(exponent // 2)  # its reciprocal is out of range
+        return self._scaled(half)._scaled(1 / (divisor * half))
 
     def __neg__(self) -> Any:
         return self._scaled(-1)
@@ -278,17 +284,19 @@ class Scaled(Derived):
         return f"<{self.args[1]} times {self.args[0]!r}>"
 
     def _apply_to_columns(self, x: Array) -> Array:
-        return self.args[0]._apply(x) * self.args[1]
+        return multiple(self.args[0]._apply(x), self.args[1])
 
     def _apply_adjoint(self, x: Array) -> Array:
-        return self.args[0].H._apply(x) * self.args[1].conjugate()
+        return multiple(self.args[0].H._apply(x), self.args[1].conjugate())
 
     def diagonal(self) -> Array:
-        return self.args[0].diagonal() * self.args[1] if isinstance(self.args[0], Derived) else super().diagonal()
+        if isinstance(self.args[0], Derived):
+            return multiple(self.args[0].diagonal(), self.args[1])
+        return super().diagonal()
 
     def trace(self) -> Any:
         if isinstance(self.args[0], Derived):
-            return self.dtype.type(self.args[0].trace() * self.args[1])
+            return multiple(np.array([self.args[0].trace()], self.dtype), self.args[1])[0]
         return super().trace()
 
 

@@ -1,5 +1,6 @@
 """What `inv` and `Kron.pinv` return where that is no Kronecker product."""
 
+from collections.abc import Sequence
 from operator import methodcaller
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +25,9 @@ class Inverse(Derived):
 
     def __repr__(self) -> str:
         return f"<inverse of {self._operator!r}{f' + {self._shift}·I' if self._shift else ''}>"
+
+    def _kron_terms(self) -> Sequence[Any]:
+        return () if self._shift else self._operator._inverse_terms()
 
     def _apply_to_columns(self, x: Array) -> Array:
         return self._operator.solve(x, shift=self._shift, check_finite=False)

@@ -5,11 +5,12 @@ They refer to this object and not to that operator, so that no cycle keeps large
 """
 
 from functools import partial
-from math import frexp, inf, isfinite
+from math import frexp, inf, isfinite, prod
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from kronfast._common import errors
 from kronfast._common.caching import cached_property
 from kronfast._common.decisions import is_computed_hermitian, is_hermitian
 from kronfast._common.dense import epsilon, hermitian_part, normalized, shifted
@@ -20,7 +21,7 @@ from kronfast._common.refinement import is_even
 from kronfast._common.relations import Relation
 from kronfast._common.scaling import band_powers, magnitudes, power_of, rescaled, times_powers
 from kronfast._common.types import Array
-from kronfast._kernels.bindings.constants import UNSTRUCTURED
+from kronfast._kernels.bindings.constants import UNSTRUCTURED, condition_limit
 from kronfast._kernels.bindings.kronecker import KronFactorization
 from kronfast._kronecker import factorization
 from kronfast._kronecker.lstsq_kron import KronLeastSquares
@@ -131,17 +132,45 @@ class Kept:
     def slogdet(self, shift: complex) -> tuple[complex, float]:
         if not shift and (not self.formula.is_sum or len(self.formula.masses) == 1):
             return slogdet_of_product(name_factors(self.dense.factors))
-        if not (self.needs_qz and self._has_poor_masses):
+        if len(self.formula.masses) > 2 and self.is_division_costly:
+            with errors.warnings_sent_to(lambda _: None):
+                found = self._level_system.slogdet(shift)
+            pencils.warn_of_poor_divisors(self._divisor_condition)
+            return found
+        if not (self._has_poor_divisors if self.needs_qz else self.is_division_costly):
             return self._level_system.slogdet(shift)
         sign, logarithm = pencils.slogdet_by_qz((self._levelled or self).dense)
         warn_of_condition((self._source or self)._two_pencils.condition() if sign else inf, self._dtype)
         return sign, logarithm
 
+    @cached_property
+    def _divisor_condition(self) -> float:
+        """That of the product of what `system` divides the pencils by."""
+        if self._source:
+            return self._source._divisor_condition
+        if self._members:
+            return prod(member.condition for member in self._members)
+        return KronFactorization(self.dense.masses, [UNSTRUCTURED] * len(self.dense.masses)).estimate()
+
     @property
-    def _has_poor_masses(self) -> bool:
-        """Whether dividing by them would cost a quarter of the digits."""
-        masses = KronFactorization(self.dense.masses, [UNSTRUCTURED] * len(self.dense.masses))
-        return not masses.estimate() < epsilon(self._dtype) ** -0.25
+    def _has_poor_divisors(self) -> bool:
+        """Whether dividing by them would cost a quarter of the digits, and at least two."""
+        return not self._divisor_condition < max(epsilon(self._dtype) ** -0.25, pencils.HARMLESS_CONDITION)
+
+    @property
+    def is_division_costly(self) -> bool:
+        """Whether `system` risks half the digits through what it divides the pencils by, if there are any."""
+        half = epsilon(self._dtype) ** -0.5
+        if len(self.formula.masses) > 2:
+            return self._divisor_condition > half
+        return len(self.formula.masses) == 2 and self._has_poor_divisors and self.system.condition(0) > half
+
+    @property
+    def solves_by_qz(self) -> bool:
+        """Refinement repairs a costly division, unless that has left no digits at all."""
+        if len(self.formula.masses) == 2 and not self.needs_qz and self.is_division_costly:
+            return not self.system.condition(0) < condition_limit(self._dtype)
+        return self.needs_qz
 
     @cached_property
     def _level_system(self) -> ShiftedSystem:

@@ -16,6 +16,7 @@ from kronfast._common.types import Array, Matrix
 from kronfast._kronecker import khatri_rao_products, rank
 from kronfast._kronecker.lstsq_khatri_rao import KhatriRaoLeastSquares, require_equal_columns
 from kronfast._kronecker.products import khatri_rao
+from kronfast._kronecker.right_sides import read_axis
 from kronfast._operators.base import GridOperator
 from kronfast._operators.csr import khatri_rao_csr
 from kronfast._operators.structured import Structured, read_matrices
@@ -83,11 +84,13 @@ class KhatriRao(Structured):
         method: str = "auto",
         damp: float = 0.0,
         cond: float | None = None,
+        axis: int | None = None,
         check_finite: bool = True,
     ) -> LstsqResult:
         """Solve the problem of `lstsq_khatri_rao`, which describes the arguments. The Gram factor is kept."""
         operator, right = self._promoted(b)
-        return operator._least_squares.solve(right, rank.read_options(method, damp, cond), check_finite)
+        place = None if axis is None else read_axis(axis, self.factors, right)
+        return operator._least_squares.solve(right, rank.read_options(method, damp, cond), check_finite, place)
 
 
 class AdjointKhatriRao(GridOperator):

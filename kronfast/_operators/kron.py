@@ -116,8 +116,10 @@ class Kron(SquareStructured):
         if p == 0:
             eyes = [(sparse.eye_array if is_sparse(x) else np.eye)(x.shape[0], dtype=x.dtype) for x in self.factors]
             return Kron(*eyes)
-        half = self if p < 4 else self._power(p // 2)
-        return self if p == 1 else half @ half @ self if p % 2 else half @ half
+        power: GridOperator = self
+        for bit in f"{p:b}"[1:]:
+            power = power @ power @ self if bit == "1" else power @ power
+        return power
 
     def _real_power(self, p: float) -> GridOperator:
         if p % 1:
@@ -177,11 +179,12 @@ class Kron(SquareStructured):
             raise LinAlgError(f"the inverse overflows {self.dtype}")
         return Kron(*inverses)
 
-    def _inverse_diagonal(self, shift: complex) -> Array | None:
-        if shift:
-            return super()._inverse_diagonal(shift)
+    def _inverse_terms(self) -> tuple["Kron"]:
         pairs = zip(self.factors, self._kept.dense.factors, strict=True)
-        return Kron(*(given if dense.ndim == 1 else dense for given, dense in pairs)).inv().diagonal()
+        return (Kron(*(given if dense.ndim == 1 else dense for given, dense in pairs)).inv(),)
+
+    def _inverse_diagonal(self, shift: complex) -> Array | None:
+        return super()._inverse_diagonal(shift) if shift else self._inverse_terms()[0].diagonal()
 
     @on_team
     def slogdet(self, *, shift: complex = 0) -> tuple[Any, Any]:
@@ -203,7 +206,7 @@ class Kron(SquareStructured):
 
     def trace(self) -> Any:
         """Return the sum of the diagonal of a square operator."""
-        if self._is_singular_by_shape():
+        if self._is_singular_by_shape() or self.shape == (0, 0):
             return self.diagonal().sum()
         self._require_square()
         diagonals, exponent = split_size([x.diagonal()[None] for x in self.factors])
@@ -211,6 +214,8 @@ class Kron(SquareStructured):
 
     def diagonal(self) -> Array:
         """Return the diagonal of a square operator."""
+        if self.shape == (0, 0):
+            return np.empty(0, self.dtype)
         if not self._is_singular_by_shape():
             self._require_square()
             return self._combined([x.diagonal() for x in self.factors])

@@ -24,6 +24,7 @@ from kronfast._common.threads import on_team
 from kronfast._common.types import Array, DType, Matrix
 from kronfast._common.wide import HARMLESS_GAIN, Wide
 from kronfast._kronecker import rank
+from kronfast._kronecker.ranges import multiple, split_size
 from kronfast._kronecker.sums import TermSum
 from kronfast._operators import spectral
 from kronfast._operators.base import GridOperator
@@ -107,7 +108,13 @@ class KronSum(SquareStructured):
             raise ValueError(f"with mass, {what} has no structured form, because the terms no longer commute")
 
     def _scaled(self, number: complex) -> "KronSum":
-        return self._linked(KronSum(*(x * number for x in self.factors), **self._keywords()), Relation(number))
+        if not self._mass or self._scales_plainly(number):
+            factors = (multiple(x, number) for x in self.factors)
+            return self._linked(KronSum(*factors, **self._keywords()), Relation(number))
+        # Beside masses of size one, a factor is as large as its term.
+        masses, offsets = zip(*(split_size([x]) for x in self._mass), strict=True)
+        factors = (multiple(x, number, sum(offsets) - own) for x, own in zip(self.factors, offsets, strict=True))
+        return KronSum(*factors, mass=[x for (x,) in masses])
 
     def _plus(self, other: GridOperator) -> GridOperator:
         if isinstance(other, KronSum) and not (self._mass or other._mass):

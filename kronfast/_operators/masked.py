@@ -12,7 +12,7 @@ first runs on K[mask, mask] or on G[m, m] as it stands.
 
 from collections.abc import Callable
 from functools import reduce
-from math import inf
+from math import inf, prod
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -24,12 +24,13 @@ from kronfast._common.dense import epsilon, frobenius, normalized
 from kronfast._common.diagonals import diagonal_of
 from kronfast._common.errors import ConvergenceWarning
 from kronfast._common.refinement import is_even
-from kronfast._common.scaling import times_powers
+from kronfast._common.scaling import magnitudes, power_of, times_powers
 from kronfast._common.types import Array
 from kronfast._kernels.bindings.constants import OK, ROUNDING_ULPS, UNSTRUCTURED, condition_limit
 from kronfast._kronecker import factorization
+from kronfast._kronecker.orthogonal import connected_groups
 from kronfast._kronecker.products import apply_to_columns
-from kronfast._kronecker.ranges import columns_in_range, grid_powers, room_below, scaled_back, top_powers
+from kronfast._kronecker.ranges import Powers, columns_in_range, grid_powers, room_below, scaled_back, top_powers
 from kronfast._operators.kept import Kept
 from kronfast._operators.masks import rim_share
 from kronfast._operators.shifted import ShiftedSystem
@@ -83,6 +84,17 @@ def _submatrix(a: Array, index: Array) -> Array:
     return a[np.ix_(index, index)] if a.ndim == 2 else (index[:, None] == index) * a[index]
 
 
+def _block_labels(a: Array, mass: Array) -> Array:
+    """For each line along an axis, the number of its independent block."""
+    full, labels = [x != 0 for x in (a, mass) if x.ndim == 2], np.arange(len(a))
+    if any(x[0, 1:].all() or x.diagonal(1).all() for x in full):
+        return 0 * labels
+    if full:
+        for label, (rows, _) in enumerate(connected_groups(full[0] | full[-1] | np.eye(len(a), dtype=bool))):
+            labels[rows] = label
+    return labels
+
+
 def _as_operator(function: Linear, like: Array) -> LinearOperator:
     return LinearOperator((len(like), len(like)), function, dtype=like.dtype)
 
@@ -103,7 +115,7 @@ class _MaskedSystem:
         self._bare_way_failed = False
 
     def solve(self, b: Array) -> Array:
-        b, powers = columns_in_range(b)
+        b, powers = self._with_even_blocks(*columns_in_range(b))
         by_missing, by_observed = self._cost_by_missing(), self._cost_by_observed(b.shape[1])
         affordable = min(by_missing, by_observed) / (self._cost_of_step() * b.shape[1])
         most = min(_STEPS_PER_CELL * (min(self._missing, self._observed) + _FEWEST_STEPS), _MOST_STEPS)
@@ -120,6 +132,21 @@ class _MaskedSystem:
         elif not self._is_surely_regular:
             self._probe(most)
         return scaled_back(x, powers - self._exponent)
+
+    def _with_even_blocks(self, b: Array, powers: Powers) -> tuple[Array, Powers]:
+        """The iteration stops by a norm, so independent blocks get right sides of one size."""
+        factors, masses, _ = self._system.formula
+        labels = list(map(_block_labels, factors, masses or factors))
+        counts = [int(x.max()) + 1 for x in labels]
+        if prod(counts) == 1:
+            return b, powers
+        blocks, tops = np.ravel_multi_index(np.ix_(*labels), counts).ravel(), np.zeros((prod(counts), b.shape[1]))
+        sizes = magnitudes(b if self._units is None else b * self._units[:, None])
+        np.maximum.at(tops, blocks, sizes.astype(float))
+        if all(map(is_even, tops.T)):
+            return b, powers
+        lifts = (power_of(tops.max(0)) - power_of(tops))[blocks]
+        return times_powers(b, lifts), powers - lifts
 
     def _cost_of_step(self) -> float:
         each = sum(2 * len(basis) if basis.ndim == 2 else 0 for basis in self._system.bases)

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from kronfast._common.inputs import as_exact_array
 from kronfast._common.types import Array, Shape
 
 
 def read_mask(mask: Any, orders: Shape) -> Array:
     """The mask, flat."""
-    array = np.asarray(mask)
+    array = as_exact_array("mask", mask)
     if array.dtype != bool:
         raise ValueError(f"mask must be boolean, and true where b is observed, but has type {array.dtype}")
     if array.shape not in (orders, (prod(orders),)):

@@ -145,6 +145,8 @@ def nearest_kron(
     """
     matrix = as_matrix("a", promote({"a": a}, keep_sparse=["a"])[0])
     outer, inner = _read_shapes(shapes, matrix.shape)
+    if is_sparse(matrix):
+        matrix.sum_duplicates()  # promotion made it our own
     if not count_of("terms", terms):
         raise ValueError("terms must be at least 1, but is 0")
     if check_finite:

@@ -1,8 +1,8 @@
 """Kronecker sums with masses: each axis is a pencil (A, M), which one pair of bases makes diagonal or triangular."""
 
 from collections.abc import Sequence
-from functools import partial
-from math import inf, prod
+from functools import partial, reduce
+from math import copysign, inf, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy import linalg
 
 from kronfast._common import errors
 from kronfast._common.decisions import is_computed_hermitian
-from kronfast._common.dense import adjoint, hermitian_part, normalized, product, scaled_number
+from kronfast._common.dense import adjoint, exponent_of, hermitian_part, normalized, product, scaled_number
 from kronfast._common.diagonals import as_square, diagonal_of
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.reduction import Reduced, schur_reduction
@@ -34,33 +34,48 @@ from kronfast._operators.formula import Formula
 from kronfast._operators.shifted import Mass, no_solution
 
 #: Dividing by a mass of this condition costs at most two digits, and no better member is looked for.
-_HARMLESS_CONDITION = 100
+HARMLESS_CONDITION = 100
+#: A single member keeps the small eigenvalues better, so a blend must be this much better conditioned.
+_LEAST_GAIN = 10
 
 
 class Member(NamedTuple):
-    """The member of a Hermitian pencil that is definite, and is divided by."""
+    """The combination of a Hermitian pencil (A, M) that is positive definite, and is divided by."""
 
     condition: float
-    sign: int
-    is_mass: bool
+    #: The weights of A and of M, with each brought to size one.
+    of_factor: float
+    of_mass: float
+
+    def formed(self, a: Array, mass: Array) -> Array:
+        parts = [weight * normalized(x)[0] for weight, x in ((self.of_factor, a), (self.of_mass, mass)) if weight]
+        return reduce(np.add, parts if parts[0].ndim == parts[-1].ndim else map(as_square, parts))
 
 
-def _as_member(x: Array, is_mass: bool) -> Member:
-    sign = -1 if diagonal_of(x)[0].real < 0 else 1
-    return Member(KronFactorization([sign * x], [POSITIVE_DEFINITE]).estimate(), sign, is_mass)
+def _best_member(a: Array, mass: Array) -> Member:
+    def judged(of_factor: float, of_mass: float) -> Member:
+        matrix = Member(inf, of_factor, of_mass).formed(a, mass)
+        return Member(KronFactorization([matrix], [POSITIVE_DEFINITE]).estimate(), of_factor, of_mass)
+
+    of_a, of_mass = (diagonal_of(normalized(x)[0]).real for x in (a, mass))
+    a_sign, mass_sign = (-1.0 if x.sum() < 0 else 1.0 for x in (of_a, of_mass))
+    if (best := judged(0, mass_sign)).condition > HARMLESS_CONDITION:
+        best = min(best, judged(a_sign, 0))
+    if best.condition > HARMLESS_CONDITION:
+        # Two semidefinite matrices fill each other's gaps. Their diagonals weigh them alike in any units.
+        both = (of_a != 0) & (of_mass != 0)
+        balance = int(np.median(power_of(of_mass[both]) - power_of(of_a[both]))) if both.any() else 0
+        blend = judged(scaled_number(a_sign, min(balance, 0)), scaled_number(mass_sign, -max(balance, 0)))
+        best = blend if blend.condition * _LEAST_GAIN < best.condition else best
+    return best
 
 
 def definite_members(formula: Formula) -> list[Member]:
-    """The better conditioned one of each pencil, or none at all unless every pencil is Hermitian and has one."""
+    """The best conditioned one of each pencil, or none at all unless every pencil is Hermitian and has one."""
     if not all(map(is_computed_hermitian, formula.named().values())):
         return []
-    members = []
-    for a, mass in zip(formula.factors, formula.masses, strict=True):
-        member = _as_member(mass, True)
-        if member.condition > _HARMLESS_CONDITION:
-            member = min(member, _as_member(a, False), key=lambda member: member.condition)
-        members.append(member)
-    return members if prod(member.condition for member in members) < condition_limit(a.dtype) else []
+    members = list(map(_best_member, formula.factors, formula.masses))
+    return members if prod(member.condition for member in members) < condition_limit(formula.factors[0].dtype) else []
 
 
 def _by_congruence(name: str, other: Array, definite: Array) -> Reduced:
@@ -79,13 +94,16 @@ def _by_congruence(name: str, other: Array, definite: Array) -> Reduced:
 
 def diagonalize(axis: int, a: Array, mass: Array, member: Member) -> tuple[Reduced, Mass]:
     """A Hermitian pencil whose mass is of size one, in a basis of its eigenvectors."""
-    divisor, exponent = (mass, 0) if member.is_mass else normalized(a)
-    reduced = _by_congruence(f"factors[{axis}]", a if member.is_mass else mass, member.sign * divisor)
-    sizes = np.full_like(reduced.block_sizes, scaled_number(1, exponent))
-    values = member.sign * sizes
-    if member.is_mass:
-        return reduced, Mass(values, sizes, f"mass[{axis}]", member.sign * divisor)
-    as_mass = Mass(reduced.values, reduced.block_sizes, f"factors[{axis}]", member.sign * divisor)
+    name, divisor = f"factors[{axis}]", member.formed(a, mass)
+    if not member.of_factor:
+        reduced = _by_congruence(name, a, divisor)
+        sizes = np.ones_like(reduced.block_sizes)
+        return reduced, Mass(member.of_mass * sizes, sizes, f"mass[{axis}]", divisor)
+    reduced = _by_congruence(name, mass, divisor)
+    sizes = np.full_like(reduced.block_sizes, scaled_number(1 / abs(member.of_factor), exponent_of(a)))
+    # Between the bases, the divisor is the identity.
+    values = copysign(1, member.of_factor) * sizes * (1 - member.of_mass * reduced.values)
+    as_mass = Mass(reduced.values, reduced.block_sizes, name, divisor)
     return reduced._replace(t=values, values=values, block_sizes=sizes), as_mass
 
 
@@ -102,6 +120,15 @@ def divide_by_mass(axis: int, a: Array, mass: Array) -> tuple[Reduced, Mass]:
     reduced = reduced._replace(inverse=product(reduced.inverse, inverse), unitary=False)
     ones = np.ones_like(reduced.block_sizes)
     return reduced, Mass(ones, ones, f"mass[{axis}]", mass)
+
+
+def warn_of_poor_divisors(condition: float) -> None:
+    errors.warn(
+        linalg.LinAlgWarning(
+            "the determinant may be inaccurate: with more than two factors it is found by dividing by the masses, "
+            f"which are ill-conditioned (rcond = {1 / condition:.2g}); SciPy can factor tocsr() instead"
+        )
+    )
 
 
 class TwoPencils:

@@ -80,7 +80,8 @@ def _eigenvalues(system: ShiftedSystem) -> Array:
 def gains_of_function(eigenvalues: Array, f: Callable[[Array], Any]) -> Array:
     """The values of f, in the precision of the eigenvalues."""
     with np.errstate(all="ignore"):
-        values = np.asarray(f(eigenvalues.copy()))
+        returned = f(eigenvalues.copy())
+        values = np.asarray(np.ma.filled(returned * 1.0, np.nan) if np.ma.is_masked(returned) else returned)
         if values.shape != eigenvalues.shape or values.dtype.kind not in "biufc":
             raise ValueError(
                 f"f must return one number for each eigenvalue, in shape {eigenvalues.shape}, "

@@ -165,7 +165,7 @@ class SquareStructured(Structured):
     def _solve_in_bases(self, b: Array, shift: complex, mask: Array | None) -> Array:
         if mask is not None:
             return solve_masked(self._kept, b, shift, mask) if mask.any() else b
-        return self._kept.solve_by_qz(b) if self._kept.needs_qz else self._kept.system.solve(b, shift)
+        return self._kept.solve_by_qz(b) if self._kept.solves_by_qz else self._kept.system.solve(b, shift)
 
     @on_team
     def inv(self, *, shift: complex = 0) -> LinearOperator:
@@ -184,10 +184,14 @@ class SquareStructured(Structured):
         self._require_solvable_shape(shift := read_shift(shift))
         return Inverse(self, shift)
 
+    def _inverse_terms(self) -> Sequence[Any]:
+        """The Krons whose sum is its inverse, if that is one."""
+        return ()
+
     def _inverse_diagonal(self, shift: complex) -> Array | None:
         """That of (K + shift·I)⁻¹ for a nonempty K, or None where the kept decomposition does not give it."""
         require_finite(self._named_matrices())
-        if self._kept.needs_qz:
+        if self._kept.needs_qz or self._kept.is_division_costly:
             return None
         system = self._kept.system if self._kept.not_hermitian else self._kept.hermitian_system
         return system.inverse_diagonal(shift) if system.is_diagonal else None

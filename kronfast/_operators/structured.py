@@ -32,6 +32,9 @@ def read_matrices(owner: str, factors: Sequence[Any], others: Mapping[str, Any])
     if len(factors) == 1 and isinstance(first, list | tuple) and any(is_sparse(x) or np.ndim(x) == 2 for x in first):
         raise ValueError(f"{owner} takes its factors as separate arguments: call {owner}(A, B) or {owner}(*factors)")
     named = {**name_factors(factors), **others}
+    for name, x in named.items():
+        if x is None:
+            raise TypeError(f"{name} is None, but {owner} cannot know its order; give scipy.sparse.eye_array(n)")
     return [frozen_matrix(as_matrix(name, x)) for name, x in zip(named, promote(named, keep_sparse=named), strict=True)]
 
 

@@ -11,16 +11,20 @@ from numpy.typing import ArrayLike
 
 from kronfast._common import errors
 from kronfast._common.caching import cached_property
+from kronfast._common.dense import epsilon, frobenius
 from kronfast._common.diagonals import compact, is_identity
 from kronfast._common.inputs import is_finite, name_factors, nonnegative, read_grid, require_finite, require_square
 from kronfast._common.memory import require_memory
+from kronfast._common.results import IterationResult
 from kronfast._common.types import Array, DType, Matrix
+from kronfast._kernels.bindings.constants import ROUNDING_ULPS
 from kronfast._kronecker.sums import TermSum
 from kronfast._operators.base import GridOperator
 from kronfast._operators.csr import sum_csr
 from kronfast._operators.kron import Kron
 from kronfast._operators.kron_sum import KronSum
 from kronfast._systems.coupled import solve_coupled
+from kronfast._systems.iteration import default_rtol
 from kronfast._systems.terms import Term
 
 
@@ -168,7 +172,7 @@ class SumOfKrons(GridOperator):
         """Solve ``(Σ Aₖ ⊗ Bₖ) x = b``, which on a grid is ``Σ Aₖ X Bₖᵀ = C``.
 
         One or two terms are solved directly, and their decompositions are kept. More go to `solve_coupled`, whose
-        errors and warnings apply.
+        errors and warnings apply, but a system without a solution is an error.
 
         Parameters
         ----------
@@ -210,10 +214,23 @@ class SumOfKrons(GridOperator):
         x, warnings = np.empty(b.shape, b.dtype), {}
         with errors.warnings_sent_to(lambda warning: warnings.update({type(warning): warning})):
             for j in range(b.shape[2]):
-                x[..., j] = solve_coupled([terms], [b[..., j]], rtol=rtol).x[0]
+                result = solve_coupled([terms], [b[..., j]], rtol=rtol)
+                if result.converged and result.method == "krylov":
+                    self._require_consistent(result, b[..., j], rtol)
+                x[..., j] = result.x[0]
         for warning in warnings.values():
             errors.warn(warning)
         return x
+
+    def _require_consistent(self, result: IterationResult, b: Array, rtol: float | None) -> None:
+        """LSQR has also converged at the least-squares solution of a system that has no other."""
+        size = sum(term.norm() for term in self.terms) * frobenius(result.x[0]) + frobenius(b)
+        allowed = 2 * max(rtol or 0, default_rtol(b.dtype)) * frobenius(b) + ROUNDING_ULPS * epsilon(b.dtype) * size
+        if result.residual_norms[-1] > allowed:
+            raise errors.SingularEquationError(
+                "the system is singular to working precision, and the right side b is inconsistent with it; "
+                "solve_coupled finds the least-squares solution"
+            )
 
     def slogdet(self) -> tuple[Any, Any]:
         """Return the sign and the logarithm of the absolute determinant of two terms, as `KronSum.slogdet` does."""

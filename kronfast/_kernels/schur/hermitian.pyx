@@ -1,14 +1,14 @@
 """The Schur form of a Hermitian matrix, which is diagonal. These are the steps of heevd, with the last on the team."""
 
 from blas_integer cimport blas_int
-from libc.math cimport sqrt
+from libc.math cimport fabs, sqrt
 
 from kronfast._kernels.base.arenas cimport Arena, room_for, room_for_entries, take, take_entries
 from kronfast._kernels.base.dense cimport add_adjoint, load, set_zero, skew_norm, sum_of_squares
 from kronfast._kernels.base.factorizations cimport apply_reflectors, reflection_bytes
 from kronfast._kernels.base.lapack cimport QR_BLOCK, blocked_work, hetrd, larft, stedc
 from kronfast._kernels.base.scalars cimport (
-    Kind, complex64, epsilon, is_complex, kind_of, real_kind, real_scalar, scalar,
+    Kind, complex64, epsilon, imag_part, is_complex, kind_of, real_kind, real_part, real_scalar, scalar,
 )
 from kronfast._kernels.base.units cimport ROUNDING_ULPS, is_hermitian
 from kronfast._kernels.base.views cimport column_major, fits_blas
@@ -16,6 +16,10 @@ from kronfast._kernels.base.views cimport column_major, fits_blas
 cdef enum:
     # Taking a coefficient for Hermitian may change its norm by this many eps, which the promised residual allows.
     DISCARDED_ULPS = 4
+    # An eigenvalue within this many eps of the largest passes for zero everywhere.
+    PLAINLY_ZERO_ULPS = 4
+    # More eigenvalues than this near zero are the tail of a decaying spectrum, in which no gap is to be found.
+    MOST_DOUBTFUL = 8
 
 
 cdef bint is_hermitian_coefficient(Py_ssize_t n, const scalar *a) noexcept nogil:
@@ -60,6 +64,40 @@ cdef bint solve_tridiagonal(Py_ssize_t n, real_scalar *diagonal, real_scalar *su
     return True
 
 
+cdef double rayleigh_quotient(Py_ssize_t n, const scalar *a, Py_ssize_t ld, const scalar *v) noexcept nogil:
+    """Re vᴴAv, with sums in extended precision where the processor has it."""
+    cdef long double total = 0, real, imag
+    cdef const scalar *column
+    cdef Py_ssize_t i, j
+    for j in range(n):
+        real, imag, column = 0, 0, a + j * ld
+        for i in range(n):
+            real += real_part(v[i]) * real_part(column[i])
+            if is_complex(kind_of(a)):
+                real += imag_part(v[i]) * imag_part(column[i])
+                imag += real_part(v[i]) * imag_part(column[i]) - imag_part(v[i]) * real_part(column[i])
+        total += real * real_part(v[j]) - imag * imag_part(v[j])
+    return <double>total
+
+
+cdef void settle_doubtful_zeros(Py_ssize_t n, const scalar *a, const scalar *u, Py_ssize_t ld,
+                                real_scalar *values) noexcept nogil:
+    """Find again those of the rising eigenvalues that may be zero.
+
+    The rounding of sums of equal terms does not average out, so the zero of n·I − 11ᵀ comes out as up to n/3 eps.
+    """
+    cdef double unit = epsilon(kind_of(a)) * max(fabs(values[0]), fabs(values[n - 1]))
+    cdef Py_ssize_t doubtful[MOST_DOUBTFUL]
+    cdef Py_ssize_t count = 0, i
+    for i in range(n):
+        if PLAINLY_ZERO_ULPS * unit < fabs(values[i]) < n * unit:
+            if count == MOST_DOUBTFUL:
+                return
+            doubtful[count], count = i, count + 1
+    for i in doubtful[:count]:
+        values[i] = <real_scalar>rayleigh_quotient(n, a, ld, u + i * ld)
+
+
 cdef bint diagonalize(Py_ssize_t n, scalar *compact, scalar *a, scalar *u, Py_ssize_t ld, const real_scalar *like,
                       Arena work) noexcept nogil:
     cdef real_scalar *values = take_entries(&work, n, like)
@@ -70,6 +108,7 @@ cdef bint diagonalize(Py_ssize_t n, scalar *compact, scalar *a, scalar *u, Py_ss
     if not solve_tridiagonal(n, values, subdiagonal, u, ld, work):
         return False
     apply_reflectors(c'L', c'N', n - 1, n, n - 1, compact + 1, n, t, u + 1, ld, work)
+    settle_doubtful_zeros(n, a, u, ld, values)
     set_zero(n, n, a, ld)
     for i in range(n):
         a[i + i * ld] = <scalar>values[i]
