@@ -72,7 +72,7 @@ cdef size_t fast_path_bytes(const Riccati *given, bint interleaved) noexcept nog
 
 
 cdef inline Arena aligned_rest_of(Arena work) noexcept nogil:
-    cdef size_t size = work.capacity - work.used - room_for(0)
+    cdef size_t size = (work.capacity - work.used) // CACHE_LINE * CACHE_LINE - room_for(0)
     return aligned_arena_on(take(&work, size), size - CACHE_LINE)
 
 
