@@ -187,7 +187,7 @@ def test_neumann_and_periodic_problems(rng, dtype, form, cond):
     ring = 2 * np.eye(6) - np.roll(np.eye(6), 1, 0) - np.roll(np.eye(6), -1, 0)
     k = kf.KronSum(form(neumann(5, dtype) / 3), form(ring.astype(dtype)))
     matrix, b = wide(k.toarray()), normal(rng, (5, 6, 2), dtype)
-    inverse = np.linalg.pinv(matrix, cond or 1e-5)
+    inverse = np.linalg.pinv(matrix, cond or 1e-5, hermitian=True)  # by SVD, it can be 400 eps off
     fit, x = k.lstsq(b, cond=cond), inverse @ b.reshape(30, 2)
     assert_close(fit.x, x.reshape(b.shape), 300)
     assert fit.rank == round(np.trace(inverse @ matrix).real)
