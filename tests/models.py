@@ -23,6 +23,16 @@ def second_difference(k, drift=0.0):
     return (1 + drift) * np.eye(k, k=-1) - 2 * np.eye(k) + (1 - drift) * np.eye(k, k=1)
 
 
+def neumann(n, dtype=np.float64):
+    difference = np.diff(np.eye(n, dtype=dtype), axis=0)
+    return difference.T @ difference
+
+
+def gaussian(n, length):
+    points = np.linspace(0, 1, n)
+    return np.exp(-(np.subtract.outer(points, points) ** 2) / length**2)
+
+
 def springs(rng, n):
     """A chain of n/2 unequal masses with less than 2% of critical damping in its fast modes, in first-order form."""
     k = n // 2

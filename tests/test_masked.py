@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from models import neumann
 from numpy.linalg import LinAlgError
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -25,11 +26,6 @@ def kernel(n, length, dtype=np.float64):
     distances = np.subtract.outer(*[np.linspace(0, 1, n)] * 2)
     phases = np.exp(3j * distances) if np.dtype(dtype).kind == "c" else 1
     return (np.exp(-np.abs(distances) / length) * phases).astype(dtype)
-
-
-def neumann(n):
-    difference = np.diff(np.eye(n), axis=0)
-    return difference.T @ difference
 
 
 def assert_solves(k, b, mask, shift=0):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from matplotlib.figure import Figure
+from models import gaussian, neumann
 from numpy.linalg import LinAlgError
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -28,16 +29,6 @@ def definite(rng, n, dtype=np.float64):
 def of_matrix(matrix, f):
     values, vectors = np.linalg.eigh(wide(matrix))
     return (vectors * f(values)) @ h(vectors)
-
-
-def neumann(n, dtype=np.float64):
-    difference = np.diff(np.eye(n, dtype=dtype), axis=0)
-    return difference.T @ difference
-
-
-def gaussian(n, length):
-    points = np.linspace(0, 1, n)
-    return np.exp(-(np.subtract.outer(points, points) ** 2) / length**2)
 
 
 @each_type

@@ -17,7 +17,7 @@ from kronfast._common.types import Array
 from kronfast._kernels.bindings.schur import reduce_matrix
 from kronfast._kernels.bindings.team import run_tasks
 
-#: From this order a Schur form takes about a millisecond, which is long beside the Python around it.
+#: From this order a Schur form or an SVD takes about a millisecond, which is long beside the Python around it.
 _SMALLEST_TASK_ORDER = 80
 
 Outcome = TypeVar("Outcome")

@@ -25,6 +25,10 @@ def _own_copy(value: Any) -> Any:
     return value.copy() if isinstance(value, np.ndarray) else value
 
 
+def _axes(ax: Any) -> Any:
+    return import_extra("matplotlib.pyplot", "plot").gca() if ax is None else ax
+
+
 def _brief(value: Any) -> str:
     if isinstance(value, np.ndarray):
         return f"<{value.dtype} {value.shape}>"
@@ -91,8 +95,7 @@ class IterationResult(Record):
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the residual norms on `ax`, or on the current matplotlib axes, and return the axes."""
-        if ax is None:
-            ax = import_extra("matplotlib.pyplot", "plot").gca()
+        ax = _axes(ax)
         ax.semilogy(self.residual_norms, label=self.method if self.mu is None else f"{self.method}, μ = {self.mu:.4g}")
         ax.set(xlabel="iteration", ylabel="residual norm")
         ax.legend()
@@ -180,8 +183,7 @@ class DampingPath(Record):
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the L-curve with `best` marked, on `ax` or on the current matplotlib axes, and return the axes."""
-        if ax is None:
-            ax = import_extra("matplotlib.pyplot", "plot").gca()
+        ax = _axes(ax)
         rising, best = np.argsort(self.damps), np.argmax(self.damps == self.best)
         ax.loglog(self.residual_norms[rising], self.solution_norms[rising])
         ax.loglog(self.residual_norms[best], self.solution_norms[best], "o", label=f"GCV: damp = {self.best:.3g}")

@@ -44,6 +44,11 @@ def rescaled(a: Array, rows: Array, cols: Array) -> Array:
     return times_powers(a, np.add.outer(rows, cols))
 
 
+def unit_diagonal_powers(diagonal: Array) -> Array:
+    """The p for which rescaled(A, p, p) has a diagonal of size one."""
+    return -(power_of(magnitudes(diagonal)) // 2)
+
+
 def balancing_powers(a: Array) -> Array:
     """The p for which each row of rescaled(A, −p, p) has about the norm of its column. A must be finite.
 

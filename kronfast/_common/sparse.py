@@ -106,7 +106,7 @@ def sparse_lu(matrix: Matrix, *, pivot: bool = True, reorder: bool = True, symme
             (matrix.data, matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)), matrix.shape
         )
     # SuperLU can crash where no choice of pivots avoids a zero.
-    if not matrix.diagonal().all() and structural_rank(_without_zeros(matrix)) < matrix.shape[0]:
+    if not matrix.diagonal().all() and structural_rank(without_zeros(matrix.T)) < matrix.shape[0]:
         return None
     if symmetric is None:
         symmetric = not pivot or has_symmetric_pattern(matrix)
@@ -122,8 +122,9 @@ def sparse_lu(matrix: Matrix, *, pivot: bool = True, reorder: bool = True, symme
         return None
 
 
-def _without_zeros(matrix: Matrix) -> Matrix:
-    matrix = sparse.csr_matrix(matrix.T, copy=True)
+def without_zeros(matrix: Matrix) -> Matrix:
+    """A CSR copy that stores none."""
+    matrix = sparse.csr_array(matrix, copy=True)
     matrix.eliminate_zeros()
     return matrix
 

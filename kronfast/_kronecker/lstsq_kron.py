@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from copy import copy
-from functools import partial
 from math import prod
 from typing import Any, Self
 
@@ -25,12 +24,12 @@ from kronfast._common.inputs import (
     read_grid,
     require_finite,
 )
+from kronfast._common.reduction import for_each_matrix
 from kronfast._common.results import LstsqResult
 from kronfast._common.scaling import times_powers
 from kronfast._common.threads import on_team
 from kronfast._common.types import Array, Matrix
 from kronfast._kernels.bindings.constants import POSITIVE_DEFINITE
-from kronfast._kernels.bindings.team import run_tasks
 from kronfast._kronecker import rank
 from kronfast._kronecker.lstsq_constraint import Constraint
 from kronfast._kronecker.lstsq_factor import Factor, ratio, read_factors
@@ -59,8 +58,6 @@ from kronfast._kronecker.rank import Options
 
 #: A residual above this share of the right side loses under two digits when it is found from ‖b‖² − ‖Qᴴb‖².
 _SMALLEST_SUBTRACTED_RESIDUAL = 0.3
-#: From this many entries an SVD takes about a millisecond, which is long beside the Python around it.
-_SMALLEST_TASK_ENTRIES = 80 * 80
 
 
 class KronLeastSquares:
@@ -88,10 +85,9 @@ class KronLeastSquares:
         return other
 
     def decompose_by_svd(self) -> None:
-        """Find the factors' SVDs side by side, where two of them are still needed and large."""
-        needed = [x for x in self.factors if "svd" not in vars(x) and x.matrix.size >= _SMALLEST_TASK_ENTRIES]
-        if len(needed) > 1:
-            run_tasks([partial(getattr, factor, "svd") for factor in needed])
+        """Find the factors' SVDs that are still needed, side by side where that pays."""
+        needed = {x.name: x for x in self.factors if "svd" not in vars(x)}
+        for_each_matrix(lambda name, _: needed[name].svd, {name: x.matrix for name, x in needed.items()})
 
     @property
     def condition_bound(self) -> float:

@@ -14,7 +14,7 @@ from kronfast._common.diagonals import is_identity
 from kronfast._common.inputs import is_finite
 from kronfast._common.refinement import GridSystem, refine_entries
 from kronfast._common.relations import Relation, split_number
-from kronfast._common.scaling import power_of, times_powers
+from kronfast._common.scaling import times_powers, unit_diagonal_powers
 from kronfast._common.sparse import Exponents, one_norm, rescaled_sparse, sparse_lu
 from kronfast._common.threads import on_team
 from kronfast._common.types import Array, Matrix
@@ -52,7 +52,10 @@ class SparseFactorization:
 
     def _factor(self, matrix: Matrix, structure: int) -> int:
         definite = structure == POSITIVE_DEFINITE
-        rows, cols = (-(power_of(matrix.diagonal().real) // 2),) * 2 if definite else Exponents(matrix).equilibration()
+        if definite:
+            rows = cols = unit_diagonal_powers(matrix.diagonal().real)
+        else:
+            rows, cols = Exponents(matrix).equilibration()
         self._matrix = rescaled_sparse(matrix, rows, cols)
         if definite and not is_computed_hermitian(self._matrix):
             return NOT_POSITIVE

@@ -8,16 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from kronfast._common.memory import require_memory
+from kronfast._common.sparse import without_zeros
 from kronfast._common.types import Matrix
 
 #: On the way, an entry is held with its row and column, and then once more.
 _WORDS_PER_ENTRY = 5
-
-
-def _without_zeros(matrix: Matrix) -> Matrix:
-    matrix = sparse.csr_array(matrix, copy=True)
-    matrix.eliminate_zeros()
-    return matrix
 
 
 def _require_room(entries: int, rows: int) -> None:
@@ -25,7 +20,7 @@ def _require_room(entries: int, rows: int) -> None:
 
 
 def kron_csr(factors: Sequence[Matrix]) -> Matrix:
-    parts, shape = list(map(_without_zeros, factors)), tuple(prod(x.shape[k] for x in factors) for k in (0, 1))
+    parts, shape = list(map(without_zeros, factors)), tuple(prod(x.shape[k] for x in factors) for k in (0, 1))
     entries = prod(part.nnz for part in parts)
     _require_room(entries, shape[0])
     if not entries:
@@ -46,7 +41,7 @@ def sum_csr(terms: Iterable[Matrix]) -> Matrix:
 
 
 def khatri_rao_csr(factors: Sequence[Matrix]) -> Matrix:
-    parts = [_without_zeros(x).tocsc() for x in factors]
+    parts = [without_zeros(x).tocsc() for x in factors]
     shape = prod(x.shape[0] for x in parts), parts[0].shape[1]
     _require_room(int(np.prod([np.diff(x.indptr) for x in parts], axis=0, dtype=float).sum()), shape[0])
     rows, cols, values = np.zeros(shape[1], np.int64), np.arange(shape[1]), np.ones(shape[1], parts[0].dtype)

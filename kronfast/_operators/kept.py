@@ -19,7 +19,7 @@ from kronfast._common.inputs import as_array, name_factors
 from kronfast._common.reduction import Reduced, central_exponent, for_each_matrix, schur_reduction
 from kronfast._common.refinement import is_even
 from kronfast._common.relations import Relation
-from kronfast._common.scaling import band_powers, magnitudes, power_of, rescaled, times_powers
+from kronfast._common.scaling import band_powers, rescaled, times_powers, unit_diagonal_powers
 from kronfast._common.types import Array
 from kronfast._kernels.bindings.constants import UNSTRUCTURED, condition_limit
 from kronfast._kernels.bindings.kronecker import KronFactorization
@@ -109,6 +109,10 @@ class Kept:
             return self.system
         return Kept(self.dense.map(hermitian_part)).system
 
+    @property
+    def simplest_system(self) -> ShiftedSystem:
+        return self.system if self.not_hermitian else self.hermitian_system
+
     @cached_property
     def _members(self) -> list[pencils.Member]:
         return pencils.definite_members(self.dense) if self.formula.masses else []
@@ -196,7 +200,7 @@ class Kept:
         """For a product of Hermitian factors in mixed units: D K D with a diagonal of size one, and D's exponents."""
         if self.formula.is_sum or all(map(is_even, self.dense.factors)):
             return None
-        powers = [-(power_of(magnitudes(diagonal_of(x))) // 2) for x in self.dense.factors]
+        powers = [unit_diagonal_powers(diagonal_of(x)) for x in self.dense.factors]
         pairs = zip(self.dense.factors, powers, strict=True)
         factors = [times_powers(x, 2 * p) if x.ndim == 1 else rescaled(x, p, p) for x, p in pairs]
         return (Kept(Formula(factors, [], False)), powers) if are_moderate(factors) else None
@@ -215,8 +219,8 @@ def _reduce_product(formula: Formula) -> ShiftedSystem:
 
 
 def _reduce_sum(formula: Formula, members: list[pencils.Member]) -> ShiftedSystem:
-    masses = [normalized(x)[0] for x in formula.masses]
-    offsets = [normalized(x)[1] for x in formula.masses] or [0] * len(formula.factors)
+    split = [normalized(x) for x in formula.masses]
+    masses, offsets = [x for x, _ in split], [offset for _, offset in split] or [0] * len(formula.factors)
     room, pairs = np.finfo(formula.factors[0].dtype).maxexp // 2, list(zip(formula.factors, offsets, strict=True))
     exponent = max((central_exponent(x, room) - offset for x, offset in pairs if x.any()), default=0)
     factors = [shifted(x, -exponent - offset) for x, offset in pairs]

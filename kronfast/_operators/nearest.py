@@ -47,8 +47,8 @@ def _adjoint_times(a: Matrix, b: Array) -> Array:
     return _times(a.T, b.conj()).conj()
 
 
-def _by_iteration(r: Matrix, count: int, rounding: float) -> tuple[Array, Array] | None:
-    """Restarted block Lanczos with full orthogonalization. It gives up at about the cost of the whole SVD."""
+def _by_iteration(r: Matrix, count: int, rounding: float) -> Array | None:
+    """V by restarted block Lanczos with full orthogonalization. It gives up at about the cost of the whole SVD."""
     block = count + _SPARE_TRIPLETS
     start = np.random.default_rng(0).standard_normal((r.shape[1], block)).astype(r.dtype)
     basis = thin_qr(_times(r, start))[0]
@@ -58,7 +58,7 @@ def _by_iteration(r: Matrix, count: int, rounding: float) -> tuple[Array, Array]
         u = product(basis, adjoint(wh))
         misses = _times(r, v[:, :block]) - u[:, :block] * values[:block]
         if frobenius(misses[:, :count]) <= rounding * values[0]:
-            return values[:count], v[:, :count]
+            return v[:, :count]
         if basis.shape[1] >= _LONGEST_BASIS * block:
             kept = _RESTARTED_BASIS * block
             basis, images = u[:, :kept], v[:, :kept] * values[:kept]
@@ -70,7 +70,7 @@ def _by_iteration(r: Matrix, count: int, rounding: float) -> tuple[Array, Array]
 def _leading_terms(r: Matrix, count: int, rounding: float) -> tuple[Array, Array]:
     """L and V with orthonormal columns, for the nearest L Vᴴ of this rank to a matrix of size one."""
     found = _by_iteration(r, count, rounding) if min(r.shape) >= _FEWEST_BLOCKS * (count + _SPARE_TRIPLETS) else None
-    v = adjoint(thin_svd(as_array("the rearranged matrix", r))[2][:count]) if found is None else found[1]
+    v = adjoint(thin_svd(as_array("the rearranged matrix", r))[2][:count]) if found is None else found
     # A step of the power method gives the small entries and the zeros of the first term their own accuracy.
     first = _adjoint_times(r, _times(r, v[:, :1]))
     v[:, :1] = first / frobenius(first)

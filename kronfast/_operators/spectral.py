@@ -15,7 +15,7 @@ from kronfast._common.dense import epsilon, frobenius, scaled_number, shifted
 from kronfast._common.errors import SingularEquationError
 from kronfast._common.inputs import cast, is_finite
 from kronfast._common.refinement import is_even
-from kronfast._common.scaling import magnitudes, power_of, rescaled
+from kronfast._common.scaling import rescaled, unit_diagonal_powers
 from kronfast._common.threads import on_team
 from kronfast._common.types import Array, DType
 from kronfast._kernels.bindings.constants import ROUNDING_ULPS, condition_limit
@@ -206,7 +206,7 @@ class Cut:
 
 def _rank_without_units(a: Array, level: float) -> int:
     """The eigenvalues of a Hermitian matrix that are beyond doubt once its diagonal is of size one."""
-    powers = -(power_of(magnitudes(a.diagonal())) // 2)
+    powers = unit_diagonal_powers(a.diagonal())
     even = rescaled(a, powers, powers)
     values = np.abs(eigvalsh(even, check_finite=False)) if is_finite(even) else np.zeros(1)
     return int(np.count_nonzero(values > _CLEAR_MARGIN * level * values.max()))

@@ -193,7 +193,7 @@ class SquareStructured(Structured):
         require_finite(self._named_matrices())
         if self._kept.needs_qz or self._kept.is_division_costly:
             return None
-        system = self._kept.system if self._kept.not_hermitian else self._kept.hermitian_system
+        system = self._kept.simplest_system
         return system.inverse_diagonal(shift) if system.is_diagonal else None
 
     def _inverse_trace(self, shift: complex) -> Any:
@@ -201,7 +201,7 @@ class SquareStructured(Structured):
         require_finite(self._named_matrices())
         if self._formula.masses or (self._is_product and not shift):
             return None
-        return (self._kept.system if self._kept.not_hermitian else self._kept.hermitian_system).inverse_trace(shift)
+        return self._kept.simplest_system.inverse_trace(shift)
 
     @on_team
     def slogdet(self, *, shift: complex = 0) -> tuple[Any, Any]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from models import gaussian, neumann
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.linalg import LinAlgWarning
@@ -10,15 +11,6 @@ from support import each_type, eps, h, normal, wide
 import kronfast as kf
 
 A, ONES, EYE = np.array([[1.0, 2], [3, 4]]), np.ones((2, 2)), np.eye(2)
-
-
-def neumann(n):
-    difference = np.diff(np.eye(n), axis=0)
-    return difference.T @ difference
-
-
-def gaussian(n, length):
-    return np.exp(-((np.subtract.outer(*[np.linspace(0, 1, n)] * 2) / length) ** 2))
 
 
 @each_type

@@ -114,8 +114,9 @@ cdef int kron_matmul(Kind kind, Py_ssize_t count, Sizes rows, Sizes cols, Py_ssi
     cdef int powers[MOST_FACTORS]
     cdef const int *shifts = &powers[0] if modes.find_shifts(count, factors, powers) else NULL
     # The workspace was sized from the shapes alone, and identities change how the factors are merged.
-    for j in range(count if modes.kron_matmul_bytes(count, factors, shifts != NULL, operand) > promised else 0):
-        factors[j] = full_factor(views[j])
+    if modes.kron_matmul_bytes(count, factors, shifts != NULL, operand) > promised:
+        for j in range(count):
+            factors[j] = full_factor(views[j])
     for j in range(k // operand.slabs):
         modes.kron_matmul(count, factors, shifts, operand, <const char *>b + j * ldb * size,
                           <char *>out + j * ldo * size, arena)

@@ -228,9 +228,10 @@ cdef void relate_as(Triangles *factor, scalar *entries, const Triangles *source,
         for j in range(0 if factor.lower == GENERAL else i, i + 1 if factor.lower == GENERAL else n):
             entries[i * n + j] = entries[i * n + j] * fraction
         (<scalar *>factor.reciprocals)[i] = one / entries[i * n + i]
-    for i in range(n if factor.equilibrated else 0):
-        factor.row_powers[i] = (source.col_powers if relation.transposed else source.row_powers)[i] - exponent
-        factor.col_powers[i] = (source.row_powers if relation.transposed else source.col_powers)[i]
+    if factor.equilibrated:
+        for i in range(n):
+            factor.row_powers[i] = (source.col_powers if relation.transposed else source.row_powers)[i] - exponent
+            factor.col_powers[i] = (source.row_powers if relation.transposed else source.col_powers)[i]
     factor.exponent = 0 if factor.equilibrated else source.exponent + exponent
 
 

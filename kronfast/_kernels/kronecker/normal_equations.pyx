@@ -44,8 +44,10 @@ cdef bint scale_columns(const Tensor *tensor, int *powers, scalar *like) noexcep
     cdef double top
     memset(powers, 0, tensor.rank * sizeof(int))
     for axis in range(tensor.axes):
+        if axis == tensor.free:
+            continue
         rows = tensor.lengths[axis]
-        for r in range(tensor.rank if axis != tensor.free else 0):
+        for r in range(tensor.rank):
             column = <scalar *>tensor.factors[axis] + r * rows
             top = largest_of(rows, column)
             if not 0 < top < INFINITY:
