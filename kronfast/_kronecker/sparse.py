@@ -70,7 +70,7 @@ class SparseFactorization:
         self._needs_refinement = interchanged
         middles = [int(powers.max() + powers.min()) // 2 for powers in (rows, cols)]
         #: What `solve` leaves to its caller: the matrix is 2^exponent times the one that it solves with.
-        self.exponent, self._powers = -sum(middles), (rows - middles[0], cols - middles[1])
+        self.exponent, self._powers = -sum(middles), [rows - middles[0], cols - middles[1]]
         norm = (one_norm(self._matrix) * one_norm(self._matrix.T)) ** 0.5
         self.condition = SCREENING_MARGIN * norm * self._inverse_norm(SCREENING_STEPS)
         return OK
