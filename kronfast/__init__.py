@@ -34,7 +34,7 @@ from kronfast._systems.coupled import solve_coupled
 from kronfast._systems.terms import Term
 
 if _typing.TYPE_CHECKING:
-    from kronfast._equations.lowrank import lyapunov_lowrank
+    from kronfast._equations.sparse.lowrank import lyapunov_lowrank, riccati_lowrank
     from kronfast._ode.boundary import solve_canonical_bvp
     from kronfast._ode.coupled import solve_coupled_ode, solve_pair_ode
     from kronfast._ode.nash import solve_nash_riccati_ode
@@ -48,7 +48,8 @@ if _typing.TYPE_CHECKING:
 
 # These need scipy.sparse or scipy.integrate, which take longer to import than all the rest. They load on first use.
 _LAZY = {
-    "lyapunov_lowrank": "_equations.lowrank",
+    "lyapunov_lowrank": "_equations.sparse.lowrank",
+    "riccati_lowrank": "_equations.sparse.lowrank",
     "solve_canonical_bvp": "_ode.boundary",
     "solve_coupled_ode": "_ode.coupled",
     "solve_pair_ode": "_ode.coupled",
@@ -93,6 +94,7 @@ __all__ = [
     "lyapunov_stability",
     "nearest_kron",
     "perfect_shuffle",
+    "riccati_lowrank",
     "selection_matrix",
     "show_config",
     "solve_axb",

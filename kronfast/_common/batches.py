@@ -63,9 +63,21 @@ def report_members(
             solved.revisit(first)
             problem = explain(int(statuses[first]), inputs, result[index])
     result.reshape(-1, *result.shape[-2:])[unsolved] = np.nan
-    if problem is None:
-        return
-    if failed.any() and not raising:
+    if problem is not None:
+        _report(problem, first, members, batch, is_filled=bool(failed.any()) and not raising)
+
+
+def report_problems(problems: Mapping[int, Exception], batch: Shape, on_error: str) -> None:
+    """The same for a batch that was solved in Python, from the error or warning at each flat index."""
+    failed = sorted(member for member, problem in problems.items() if not isinstance(problem, Warning))
+    raising = on_error == RAISE and bool(failed)
+    if members := failed if raising else sorted(problems):
+        first = (failed or members)[0]
+        _report(problems[first], first, np.array(members), batch, is_filled=bool(failed) and not raising)
+
+
+def _report(problem: Exception, first: int, members: Array, batch: Shape, is_filled: bool) -> None:
+    if is_filled:
         problem = LinAlgWarning(f"{problem}; what failed is filled with NaN")
     origin = _ORIGIN.get() or (0,) * len(batch)
     indices = (

@@ -5,11 +5,12 @@ from contextlib import suppress
 import numpy as np
 from scipy.linalg import eig, eigh, get_blas_funcs, get_lapack_funcs, svd
 
-from kronfast._common.dense import frobenius, normalized, shifted
+from kronfast._common.dense import frobenius, gram, normalized, shifted
+from kronfast._common.inputs import is_finite
 from kronfast._common.types import Array
 from kronfast._kernels.bindings.constants import CONTINUOUS
 from kronfast._kernels.bindings.equations import Factorization
-from kronfast._kernels.bindings.products import divide_by_triangle, gram, householder_qr
+from kronfast._kernels.bindings.products import divide_by_triangle, householder_qr
 
 #: LAPACK's sizes are 32-bit integers.
 _LARGEST_BLAS_SIZE = 2**31 - 1
@@ -55,13 +56,12 @@ def _cholesky_qr(a: Array) -> tuple[Array, Array] | None:
     Triangular solves keep A = Q R to rounding. The second pass makes Q orthonormal to rounding if the first came near.
     """
     potrf, trmm = get_lapack_funcs("potrf", (a,)), get_blas_funcs("trmm", (a,))
-    q, inner = np.array(a, order="F"), np.empty((a.shape[1],) * 2, a.dtype, order="F")
-    gram(q, inner)
-    first, failed = potrf(inner)
+    q = np.array(a, order="F")
+    first, failed = potrf(gram(q))
     if failed:
         return None
     divide_by_triangle(q, first)
-    gram(q, inner)
+    inner = gram(q)
     if not frobenius(inner - np.eye(len(inner), dtype=a.dtype)) < 0.25:
         return None
     second = potrf(inner, overwrite_a=True)[0]
@@ -99,6 +99,17 @@ def finite_eigenvalues(a: Array, e: Array | None = None) -> Array:
             largest_first = sorted(np.linalg.eigvals(np.linalg.solve(e, a)), key=lambda value: -np.abs(value))
             values[lost] = largest_first[: lost.sum()]
     return values
+
+
+def generalized_schur(pencil: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array, Array]:
+    """(S, T), U and V with the pencil equal to U (S, T) Vᴴ. A real S may have 2×2 blocks."""
+    if not all(map(is_finite, pencil)):
+        raise np.linalg.LinAlgError("the pencil is out of range")
+    gges = get_lapack_funcs("gges", pencil)
+    s, t, *_, u, v, _, failed = gges(lambda *_: None, *pencil, lwork=64 * len(pencil[0]) + 16)
+    if failed:
+        raise np.linalg.LinAlgError("the QZ iteration did not converge")
+    return (s, t), u, v
 
 
 def complex_schur(t: Array, u: Array) -> tuple[Array, Array]:

@@ -39,6 +39,13 @@ def _transpose_of(a: Array) -> tuple[Array, bool]:
     return (a, True) if a.flags.f_contiguous else (np.ascontiguousarray(a).T, False)
 
 
+def gram(a: Array) -> Array:
+    """Aᴴ A of a nonempty matrix in Fortran's order, at half the cost of a product."""
+    result = np.empty((a.shape[1],) * 2, a.dtype, order="F")
+    products.gram(a, result)
+    return result
+
+
 def frobenius(a: Array) -> float:
     """The norm of all entries, without overflow or underflow on the way."""
     return euclidean_norm(blas_vector(a))

@@ -1,5 +1,8 @@
 """Sparse LU factors, as the solvers with sparse coefficients need them."""
 
+from collections.abc import Iterable
+from copy import copy
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -12,7 +15,10 @@ from kronfast._common.scaling import magnitudes, power_of, times_powers
 from kronfast._common.types import Array, DType, Matrix
 
 #: A diagonal pivot this large against its column is kept, which preserves a symmetric ordering's sparsity.
-_PIVOT_THRESHOLD = 0.1
+PIVOT_THRESHOLD = 0.1
+#: SuperLU's defaults pad its supernodes with zeros and work on wide panels. These take 0.5 to 0.75 of the time on 2-D
+#: meshes from 1,000 to 250,000 points.
+_RELAXED_COLUMNS, _PANEL_COLUMNS = 1, 4
 #: SuperLU counts rows and entries in a C int.
 _MOST_ENTRIES = 2**31 - 1
 #: Lines whose largest entries have exponents this close are even already.
@@ -43,13 +49,23 @@ def rescaled_sparse(matrix: Matrix, rows: Array, cols: Array) -> Matrix:
 
 
 class Exponents:
-    """The exponent of each nonzero entry of a finite square matrix, from which its units are found."""
+    """The exponent of each nonzero entry of finite square matrices, from which their common units are found.
 
-    def __init__(self, matrix: Matrix) -> None:
-        entries = matrix.tocoo()
-        kept = entries.data != 0
-        self.order, self.lines = matrix.shape[0], (entries.row[kept], entries.col[kept])
-        self.values = power_of(magnitudes(entries.data[kept]))
+    Each matrix counts as 2^weight times itself.
+    """
+
+    def __init__(self, *matrices: Matrix, weights: Iterable[int] = ()) -> None:
+        found = []
+        for entries, weight in zip_longest(map(sparse.coo_array, matrices), weights, fillvalue=0):
+            kept = entries.data != 0
+            found.append((entries.row[kept], entries.col[kept], power_of(magnitudes(entries.data[kept])) + weight))
+        rows, cols, self.values = map(np.concatenate, zip(*found, strict=True))
+        self.order, self.lines = matrices[0].shape[0], (rows, cols)
+
+    def _rescaled(self, rows: Array, cols: Array) -> "Exponents":
+        other = copy(self)
+        other.values = self.values + rows[self.lines[0]] + cols[self.lines[1]]
+        return other
 
     def tops(self, rows: Array, cols: Array) -> list[Array]:
         """The greatest exponent in each row and in each column, once these powers are added. An empty line has 0."""
@@ -91,14 +107,28 @@ class Exponents:
             powers += steps
         return powers
 
+    def pencil_units(self) -> tuple[Array, Array]:
+        """An `equilibration` that depends little on the units given, since it starts from a balanced unit diagonal."""
+        on_diagonal, diagonal = self.lines[0] == self.lines[1], np.full(self.order, _NO_POWER, np.intc)
+        np.maximum.at(diagonal, self.lines[0][on_diagonal], self.values[on_diagonal])
+        both = -(np.where(diagonal == _NO_POWER, 0, diagonal) // 2)
+        apart = self._rescaled(both, both).balancing()
+        rows, cols = self._rescaled(both - apart, both + apart).equilibration()
+        return rows + both - apart, cols + both + apart
+
 
 def has_symmetric_pattern(matrix: Matrix) -> bool:
     pattern = matrix.astype(bool)
     return (pattern != pattern.T).nnz <= pattern.nnz // 4
 
 
-def sparse_lu(matrix: Matrix, *, pivot: bool = True, reorder: bool = True, symmetric: bool | None = None) -> Any:
-    """SuperLU's factors of a CSC matrix, or None where it is exactly singular."""
+def sparse_lu(
+    matrix: Matrix, *, threshold: float = PIVOT_THRESHOLD, reorder: bool = True, symmetric: bool | None = None
+) -> Any:
+    """SuperLU's factors of a CSC matrix, or None where it is exactly singular.
+
+    A `symmetric` order goes with pivots on the diagonal, wherever they reach `threshold` of their column.
+    """
     if max(matrix.nnz, matrix.shape[0]) > _MOST_ENTRIES:
         raise ValueError(f"a sparse matrix with {matrix.nnz} entries has more than SuperLU's limit of {_MOST_ENTRIES}")
     if matrix.indices.dtype != np.intc:
@@ -109,13 +139,12 @@ def sparse_lu(matrix: Matrix, *, pivot: bool = True, reorder: bool = True, symme
     if not matrix.diagonal().all() and structural_rank(without_zeros(matrix.T)) < matrix.shape[0]:
         return None
     if symmetric is None:
-        symmetric = not pivot or has_symmetric_pattern(matrix)
+        symmetric = not threshold or has_symmetric_pattern(matrix)
+    # COLAMD orders for the pattern of AᵀA, which has far more fill than a symmetric A.
+    ordering = "NATURAL" if not reorder else "MMD_AT_PLUS_A" if symmetric else "COLAMD"
+    pivoting = {"diag_pivot_thresh": threshold if symmetric else 1.0, "options": {"SymmetricMode": symmetric}}
     try:
-        if not symmetric:
-            return splu(matrix)
-        # The default ordering is for the pattern of AᵀA, which has far more fill than a symmetric A.
-        ordering = "MMD_AT_PLUS_A" if reorder else "NATURAL"
-        return splu(matrix, ordering, diag_pivot_thresh=_PIVOT_THRESHOLD * pivot, options={"SymmetricMode": True})
+        return splu(matrix, ordering, relax=_RELAXED_COLUMNS, panel_size=_PANEL_COLUMNS, **pivoting)
     except RuntimeError as error:
         if "alloc" in str(error).lower():
             raise MemoryError(f"the LU factors of a sparse matrix of shape {matrix.shape} do not fit") from error

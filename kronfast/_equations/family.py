@@ -12,13 +12,14 @@ from kronfast._common.errors import SingularEquationError, format_number
 from kronfast._common.inputs import choose, promote_stacks, require_shape, require_square
 from kronfast._common.memory import require_memory
 from kronfast._common.scaling import band_powers
-from kronfast._common.types import Array, DType
+from kronfast._common.types import Array, DType, Matrix
 from kronfast._kernels.bindings.buffers import are_ready
 from kronfast._kernels.bindings.constants import (
     CONTINUOUS,
     DISCRETE,
     GENERALIZED,
     INCONSISTENT,
+    NARROW_RATIO,
     NO_CONVERGENCE,
     NONFINITE,
     NOT_STABLE,
@@ -42,7 +43,7 @@ class Equation(NamedTuple):
     advice: str
 
 
-_ONE_SPARSE_SIDE = "; solve_sylvester keeps one side sparse if the other is small and dense"
+_ONE_SPARSE_SIDE = f"; one side stays sparse if the other is at least {NARROW_RATIO} times smaller"
 _LOW_RANK = "; lyapunov_lowrank solves large sparse Lyapunov equations"
 SYLVESTER = Equation(CONTINUOUS, ("a", "", "b", ""), _ONE_SPARSE_SIDE)
 DISCRETE_SYLVESTER = Equation(DISCRETE, ("a", "", "b", ""), _ONE_SPARSE_SIDE)
@@ -51,15 +52,20 @@ LYAPUNOV = Equation(CONTINUOUS, ("a", "e", "", ""), _LOW_RANK)
 DISCRETE_LYAPUNOV = Equation(DISCRETE, ("a", "e", "", ""), _LOW_RANK)
 
 
-def require_coefficients(equation: Equation, named: Mapping[str, Array]) -> tuple[int, int]:
-    """Check the promoted coefficients, and return the shape of X."""
+def solution_shape(equation: Equation, named: Mapping[str, Matrix]) -> tuple[int, int]:
+    """Check the shapes of the promoted coefficients, and return that of X."""
     orders = []
     for first, second in (equation.roles[:2], equation.roles[2:]):
         if first:
             orders.append(require_square(first, named[first]))
         if second in named:
             require_shape(second, named[second], (orders[-1],) * 2, first)
-    m, n = orders[0], orders[-1]
+    return orders[0], orders[-1]
+
+
+def require_coefficients(equation: Equation, named: Mapping[str, Array]) -> tuple[int, int]:
+    """The same, and that there is memory to solve with them."""
+    m, n = solution_shape(equation, named)
     if m and n:
         require_memory((8, max(m, n), max(m, n)), named["a"].dtype, "that is the solver's workspace" + equation.advice)
     return m, n
@@ -128,18 +134,30 @@ def explain_numerically(status: int, batch: EquationBatch, subject: str, dtype: 
 
 def explain(equation: Equation, batch: EquationBatch, status: int, inputs: Mapping[str, Array], x: Array) -> Exception:
     has_e = "e" in inputs
-    left = "the pencil (a, c)" if equation.form == GENERALIZED else "the pencil (a, e)" if has_e else "a"
     if status == NOT_STABLE:
         measure = "−max Re λ" if equation.form == CONTINUOUS else "1 − max |λ|"
         cause = "; an eigenvalue is infinite, because e is singular" if has_e and batch.margin == -float("inf") else ""
         level = "is at the level of rounding" if batch.margin > 0 else "is not positive"
-        return LinAlgError(f"{left} is not stable: its margin {measure} = {batch.margin:.3g} {level}{cause}")
+        return LinAlgError(
+            f"{_left_name(equation, has_e)} is not stable: its margin {measure} = {batch.margin:.3g} {level}{cause}"
+        )
     if status != SINGULAR:
         return explain_numerically(status, batch, "the equation", x.dtype)
     first, second = batch.eigenvalues
-    if equation.roles[2]:  # the driver holds the adjoint of the right pencil
+    # The driver holds the adjoint of a right pencil.
+    return no_solution(equation, first, second.conjugate() if equation.roles[2] else second, has_e)
+
+
+def _left_name(equation: Equation, has_e: bool) -> str:
+    return "the pencil (a, c)" if equation.form == GENERALIZED else "the pencil (a, e)" if has_e else "a"
+
+
+def no_solution(equation: Equation, first: complex, second: complex, has_e: bool = False) -> SingularEquationError:
+    """For an eigenvalue of each side, or two of a Lyapunov equation's."""
+    left = _left_name(equation, has_e)
+    if equation.roles[2]:
         right = "the pencil (b, d)" if equation.form == GENERALIZED else "b"
-        pair = f"the eigenvalues {format_number(first)} of {left} and {format_number(second.conjugate())} of {right}"
+        pair = f"the eigenvalues {format_number(first)} of {left} and {format_number(second)} of {right}"
     else:
         other = format_number(second)
         pair = f"the eigenvalue {format_number(first)} of {left} and the conjugate of its eigenvalue {other}"

@@ -31,9 +31,12 @@ def _explain_refusal(refusal: ValueError, named: Mapping[str, Array]) -> ValueEr
     return refusal
 
 
+_LOW_RANK = "; riccati_lowrank solves large sparse Riccati equations in continuous time"
+
+
 def _promote(named: dict[str, Any]) -> dict[str, Array]:
     """A vector is one column, or one row if there is only one state. An empty one is the R of no inputs."""
-    arrays = dict(zip(named, promote(named), strict=True))
+    arrays = dict(zip(named, promote(named, advice=_LOW_RANK), strict=True))
     for name, x in arrays.items():
         if x.ndim == 1:
             arrays[name] = x.reshape(0, 0) if name == "r" and not x.size else x[:, None]

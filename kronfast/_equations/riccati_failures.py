@@ -57,7 +57,7 @@ def _unreached_eigenvalue(discrete: bool, inputs: Mapping[str, Array]) -> comple
     return None
 
 
-def _skew_error(name: str, x: Array) -> ValueError:
+def skew_error(name: str, x: Array) -> ValueError:
     roots = np.sqrt(np.abs(x.diagonal()))
     with np.errstate(all="ignore"):
         shares = np.abs(x / 2 - x.conj().T / 2) / np.maximum(np.outer(roots, roots), np.abs(x))
@@ -101,7 +101,7 @@ def explain(discrete: bool, batch: RiccatiBatch, status: int, inputs: Mapping[st
             "inputs or the cost"
         )
     if cause in ("skew_q", "skew_r"):
-        return _skew_error(cause[-1], inputs[cause[-1]])
+        return skew_error(cause[-1], inputs[cause[-1]])
     if cause == "singular_e":
         return SingularEquationError("e is singular to working precision; eliminate the algebraic states first")
     if cause == "singular_r":

@@ -1,10 +1,21 @@
 """Sylvester equations."""
 
+from typing import Any
+
 from numpy.typing import ArrayLike
 
 from kronfast._common.inputs import is_sparse
 from kronfast._common.types import Array
 from kronfast._equations import family
+
+
+def _solve(equation: family.Equation, arguments: dict[str, Any], check_finite: bool, on_error: str) -> Array:
+    if any(map(is_sparse, arguments.values())):
+        from kronfast._equations.sparse.sylvester import solve_if_narrow
+
+        if (x := solve_if_narrow(equation, arguments, check_finite, on_error)) is not None:
+            return x
+    return family.solve(equation, arguments, check_finite, on_error)
 
 
 def solve_sylvester(
@@ -49,12 +60,7 @@ def solve_sylvester(
     array([[1.],
            [2.]])
     """
-    if is_sparse(a) or is_sparse(b):
-        from kronfast._equations.sparse_sylvester import solve_if_narrow
-
-        if (x := solve_if_narrow(a, b, q, check_finite, on_error)) is not None:
-            return x
-    return family.solve(family.SYLVESTER, {"a": a, "b": b, "q": q}, check_finite, on_error)
+    return _solve(family.SYLVESTER, {"a": a, "b": b, "q": q}, check_finite, on_error)
 
 
 def solve_discrete_sylvester(
@@ -63,7 +69,7 @@ def solve_discrete_sylvester(
     """Solve ``A X B − X + Q = 0``.
 
     There is one solution exactly where no eigenvalue of A is the reciprocal of one of B. It costs at most two Schur
-    forms, about 25 (m³ + n³) operations.
+    forms, about 25 (m³ + n³) operations. A large sparse side stays sparse where the other side is much smaller.
 
     Parameters
     ----------
@@ -86,7 +92,7 @@ def solve_discrete_sylvester(
     >>> kronfast.solve_discrete_sylvester(0.5, np.diag([1, -2]), [[1, 1]])
     array([[2. , 0.5]])
     """
-    return family.solve(family.DISCRETE_SYLVESTER, {"a": a, "b": b, "q": q}, check_finite, on_error)
+    return _solve(family.DISCRETE_SYLVESTER, {"a": a, "b": b, "q": q}, check_finite, on_error)
 
 
 def solve_generalized_sylvester(
@@ -103,6 +109,7 @@ def solve_generalized_sylvester(
 
     There is one solution exactly where the pencils (A, C) and (D, −B) are regular and share no eigenvalue. Any of the
     four may be singular. It costs two Schur forms, or two QZ forms where both matrices of a side are ill-conditioned.
+    A large sparse pencil stays sparse where the other is much smaller.
 
     Parameters
     ----------
@@ -129,4 +136,4 @@ def solve_generalized_sylvester(
            [0.5]])
     """
     arguments = {"a": a, "b": b, "c": c, "d": d, "q": q}
-    return family.solve(family.GENERALIZED_SYLVESTER, arguments, check_finite, on_error)
+    return _solve(family.GENERALIZED_SYLVESTER, arguments, check_finite, on_error)

@@ -15,7 +15,7 @@ from kronfast._common.inputs import is_finite
 from kronfast._common.refinement import GridSystem, refine_entries
 from kronfast._common.relations import Relation, split_number
 from kronfast._common.scaling import times_powers, unit_diagonal_powers
-from kronfast._common.sparse import Exponents, one_norm, rescaled_sparse, sparse_lu
+from kronfast._common.sparse import PIVOT_THRESHOLD, Exponents, one_norm, rescaled_sparse, sparse_lu
 from kronfast._common.threads import on_team
 from kronfast._common.types import Array, Matrix
 from kronfast._kernels.bindings.constants import (
@@ -59,7 +59,8 @@ class SparseFactorization:
         self._matrix = rescaled_sparse(matrix, rows, cols)
         if definite and not is_computed_hermitian(self._matrix):
             return NOT_POSITIVE
-        self._lu = sparse_lu(self._matrix, pivot=structure == UNSTRUCTURED, reorder=structure <= POSITIVE_DEFINITE)
+        threshold = PIVOT_THRESHOLD if structure == UNSTRUCTURED else 0
+        self._lu = sparse_lu(self._matrix, threshold=threshold, reorder=structure <= POSITIVE_DEFINITE)
         interchanged = self._lu is None or not np.array_equal(self._lu.perm_r, self._lu.perm_c)
         # Without interchanges, the pivots of a Hermitian matrix have the signs of its eigenvalues.
         if definite and (interchanged or not (self._lu.U.diagonal().real > 0).all()):

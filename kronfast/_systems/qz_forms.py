@@ -4,26 +4,13 @@ The methods are those of Kågström and Westin (1989), and of De Terán and Dopi
 """
 
 import numpy as np
-from numpy.linalg import LinAlgError
-from scipy.linalg import get_lapack_funcs
 
+from kronfast._common.decompositions import generalized_schur
 from kronfast._common.dense import adjoint, product
-from kronfast._common.inputs import is_finite
 from kronfast._common.types import Array
 from kronfast._kernels.bindings.systems import solve_triangular_pair
 
 Pencil = tuple[Array, Array]
-
-
-def _qz(pencil: Pencil) -> tuple[Pencil, Array, Array]:
-    """(S, T), U and V with the pencil equal to U (S, T) Vᴴ."""
-    if not all(map(is_finite, pencil)):
-        raise LinAlgError("the pencil is out of range")
-    gges = get_lapack_funcs("gges", pencil)
-    s, t, *_, u, v, _, failed = gges(lambda *_: None, *pencil, lwork=64 * len(pencil[0]) + 16)
-    if failed:
-        raise LinAlgError("the QZ iteration did not converge")
-    return (s, t), u, v
 
 
 def _solve_reduced_pair(left: Pencil, right: Pencil, c: Array, f: Array) -> tuple[Array, Array]:
@@ -38,7 +25,7 @@ class ReducedPair:
     """A R − L B = C and D R − L E = F, from the pencils (A, D) and (B, E)."""
 
     def __init__(self, left: Pencil, right: Pencil) -> None:
-        self._left, self._right = _qz(left), _qz(right)
+        self._left, self._right = generalized_schur(left), generalized_schur(right)
 
     def __call__(self, c: Array, f: Array) -> tuple[Array, Array]:
         (left, p, q), (right, u, v) = self._left, self._right
@@ -54,7 +41,7 @@ class ReducedTransposed:
 
     def __init__(self, a: Array, b: Array, conjugates: bool) -> None:
         self._conjugates, dtype = conjugates, np.result_type(a, np.complex64)
-        self._form, self._u, self._v = _qz((a.astype(dtype), self._star(b).astype(dtype)))
+        self._form, self._u, self._v = generalized_schur((a.astype(dtype), self._star(b).astype(dtype)))
 
     def _star(self, x: Array) -> Array:
         return adjoint(x) if self._conjugates else x.T

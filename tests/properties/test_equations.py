@@ -95,8 +95,8 @@ def test_units_of_stability(rng, n, dtype, pattern, grading, discrete):
 
 @given(generators, st.integers(1, 4), types, st.sampled_from(["tridiagonal", "bidiagonal"]), gradings, flags)
 def test_units_with_a_sparse_side(monkeypatch, rng, n, dtype, pattern, grading, transposed):
-    monkeypatch.setattr("kronfast._equations.sparse_sylvester._SMALLEST_SPARSE_SIDE", 0)
-    monkeypatch.setattr("kronfast._equations.sparse_sylvester._LARGEST_DENSE_FALLBACK", 0)
+    monkeypatch.setattr("kronfast._equations.sparse.sylvester._SMALLEST_SPARSE_SIDE", 0)
+    monkeypatch.setattr("kronfast._equations.sparse.sylvester._LARGEST_DENSE_FALLBACK", 0)
     a, b, q = patterned(rng, 40, dtype, pattern), patterned(rng, n, dtype, "dense"), normal(rng, (40, n), dtype)
     expected = kf.solve_sylvester(wide(a), b, q)
     rows, cols = units(rng, 40, grading, dtype), units(rng, n, grading, dtype)

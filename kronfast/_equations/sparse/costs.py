@@ -1,0 +1,30 @@
+"""What the parts of a low-rank iteration take, in nanoseconds of one core of an AMD Zen 5. Only their ratios matter.
+
+They are fitted to meshes of 1,000 to 250,000 points, within a factor of two. A clock would make results irreproducible.
+"""
+
+from typing import NamedTuple
+
+
+class Costs(NamedTuple):
+    #: Choosing a shift and factoring for it, and one step with it. Each is for a real shift, then for a complex one.
+    shift: tuple[float, float]
+    step: tuple[float, float]
+
+
+def iteration_costs(
+    order: int, factor_entries: int, ritz_values: int, solved: int, added: int, columns: int, is_real: bool
+) -> Costs:
+    """For steps that solve for some columns, and add some to the `columns` that Z has."""
+    choice = 5e5 + ritz_values * (15 * order + ritz_values * (0.3 * order + 10 * ritz_values))
+    factorization = factor_entries * (15 + 0.45 * factor_entries / order)
+    solves = solved * (1.1 * factor_entries + 15 * order)
+    compression = added * columns * (0.15 * order + 0.3 * columns)
+    step = 1e5 + solves + compression
+    if not is_real:
+        return Costs((choice + factorization,) * 2, (step,) * 2)
+    return Costs((choice + factorization, choice + 1.8 * factorization), (step, 2 * step))
+
+
+def projection_cost(order: int, dimension: int, is_riccati: bool) -> float:
+    return 3e6 + dimension**2 * (0.4 * order + (4 if is_riccati else 1) * dimension)

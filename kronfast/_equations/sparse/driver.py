@@ -1,0 +1,177 @@
+"""The course of a low-rank solve: iterate, compress, project where that stalls, and stop where the rank is high."""
+
+from collections.abc import Callable
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from kronfast._common import errors
+from kronfast._common.dense import restored, shifted
+from kronfast._common.errors import ConvergenceWarning
+from kronfast._common.memory import MEMORY_LIMIT
+from kronfast._common.progress import progress_bar
+from kronfast._common.results import IterationResult
+from kronfast._common.types import Array
+from kronfast._equations.sparse.equation import Equation
+from kronfast._equations.sparse.factor import Factor, column_norms
+from kronfast._equations.sparse.iteration import Iteration
+from kronfast._equations.sparse.pencil import Pencil
+from kronfast._equations.sparse.probe import finish_probe, start_probe
+from kronfast._equations.sparse.projection import Schedule, projected_solution
+from kronfast._equations.sparse.residual import estimated_residual, true_residual
+from kronfast._equations.sparse.stability import is_nonsingular, not_stable
+from kronfast._equations.sparse.steps import Adi, Radi
+
+#: The shares of the tolerance that the iteration and the compression may use. The rest is for rounding errors, and
+#: where those need more, the second pair leaves them nearly all.
+_SHARES = (0.6, 0.2), (0.05, 0.02)
+#: Z is ample at this many columns or bytes. From there it is compressed whenever it has grown by this factor, and from
+#: twice that size the iteration goes on only while its pace promises an end.
+_AMPLE_COLUMNS, _AMPLE_BYTES, _GROWTH = 1000, 2**29, 1.5
+#: Z never fills more than this share of the memory.
+_MEMORY_SHARE = 0.25
+#: A projection holds about this many copies of Z.
+_PROJECTION_COPIES = 4
+
+
+class _Solution(NamedTuple):
+    """Z in double precision, but with the rounding of the caller's scale and type, and its true residual."""
+
+    z: Array
+    residual: float
+
+
+def solve(equation: Equation, method: str, rtol: float, maxiter: int, progress: bool) -> IterationResult:
+    """By the method "adi" or "radi"."""
+    with progress_bar(progress, maxiter, method) as advance_bar:
+        run = _Run(equation, method == "radi", rtol, maxiter, advance_bar)
+        z, reached = run.solve()
+    steps, converged = run.iteration.steps, reached <= run.target
+    if rtol and not converged:
+        shortfall = f"at a relative residual of {reached / run.iteration.norms[0]:.3g}, short of rtol={rtol:.3g}"
+        errors.warn(ConvergenceWarning(f"{method} stopped after {steps} steps {shortfall}; {run.advice()}"))
+    return IterationResult._adopt(
+        x=shifted(z, equation.z_exponent, in_place=True).astype(equation.dtype, copy=False),
+        converged=converged,
+        iterations=steps,
+        residual_norms=shifted(np.array([*run.iteration.norms[:-1], reached]), 2 * equation.b_exponent),
+        method=method,
+        mu=None,
+    )
+
+
+class _Run:
+    def __init__(
+        self, equation: Equation, is_riccati: bool, rtol: float, maxiter: int, advance_bar: Callable[[int], object]
+    ) -> None:
+        self._equation, self._is_riccati, self._maxiter, self._advance_bar = equation, is_riccati, maxiter, advance_bar
+        order, pencil = len(equation.b), Pencil(equation.a, equation.e)
+        self._factor = Factor(order, equation.b.dtype)
+        self.iteration = Iteration(pencil, (Radi if equation.g.size else Adi)(equation, equation.b), self._keep)
+        self.iteration.follower = start_probe(equation, pencil) if is_riccati else None
+        self.target = rtol * self.iteration.norms[0]
+        self._schedule, self._projected = Schedule(self.iteration), _Solution(equation.b[:, :0], inf)
+        column_bytes = max(order, 1) * equation.b.itemsize
+        self._most_columns = _MEMORY_SHARE * MEMORY_LIMIT / column_bytes
+        self._ample_columns = min(_AMPLE_COLUMNS, _AMPLE_BYTES / column_bytes, self._most_columns / 2)
+        #: How much compression may add to the residual, how much it has added, and how many columns it last left.
+        self._budget, self._spent, self._rank = 0.0, 0.0, 0
+        self._is_of_high_rank = False
+
+    def _keep(self, block: Array) -> None:
+        self._factor.append(block)
+        self._advance_bar(1)
+
+    def solve(self) -> _Solution:
+        for shares in _SHARES:
+            self.iteration.goal, self._budget = (share * self.target for share in shares)
+            self._iterate()
+            if self._projected.residual <= self.target:
+                solution = self._projected
+                break
+            solution = self._finished(self._factor, self._budget - self._spent)
+            if not (self.iteration.is_done() and self.target < solution.residual < 2 * self.target):
+                break
+            self._spent = self._budget
+            self._factor.append(solution.z.copy())
+        solution = min(solution, self._projected, key=lambda candidate: candidate.residual)
+        if solution.residual > self.target and not self.iteration.is_done():
+            self.iteration.require_no_lasting_growth()
+            if self._equation.discrete and not is_nonsingular(self._equation.e):
+                raise not_stable(self._equation, "a + e is singular to working precision")
+        if self.iteration.follower is not None:
+            finish_probe(self.iteration.follower, self.iteration.cost)
+        return solution
+
+    def _iterate(self) -> None:
+        iteration, factor = self.iteration, self._factor
+        while iteration.can_go_on(self._maxiter) and not self._is_of_high_rank:
+            room = min(_GROWTH**0.5 * self._columns_to_compress(), self._most_columns) - factor.columns
+            iteration.run(self._maxiter, iteration.columns + room, self._wants_pause)
+            if iteration.is_done():
+                return
+            if factor.columns >= self._columns_to_compress():
+                self._spent += factor.compress(self._worth, max(self._budget - self._spent, 0) / 2)
+                self._rank = factor.columns
+                self._is_of_high_rank = self._promises_no_end()
+            if self._should_project(self._is_of_high_rank or not iteration.can_go_on(self._maxiter)):
+                self._project()
+                if self._projected.residual <= self.target:
+                    return
+
+    def _columns_to_compress(self) -> float:
+        return min(max(self._ample_columns, _GROWTH * self._rank), self._most_columns)
+
+    def _wants_pause(self) -> bool:
+        return self._factor.columns >= self._columns_to_compress() or self._should_project(False)
+
+    def _promises_no_end(self) -> bool:
+        """Whether Z has no room to grow, or is large and at this pace would outgrow the steps, memory or states."""
+        if _GROWTH**0.5 * self._rank > self._most_columns:
+            return True
+        if self._rank <= 2 * self._ample_columns or not self.target:
+            return False
+        steps = self.iteration.steps + self.iteration.steps_left()
+        final_rank = self._rank * steps / self.iteration.steps
+        return steps > self._maxiter or final_rank > min(self._most_columns, 2 * self._factor.rows)
+
+    def _should_project(self, is_last_chance: bool) -> bool:
+        columns = self._factor.columns
+        has_room = _PROJECTION_COPIES * columns <= min(
+            self._most_columns, 2 * _AMPLE_BYTES / self._equation.b[:, 0].nbytes
+        )
+        return has_room and self._schedule.is_due(columns, is_last_chance)
+
+    def _project(self) -> None:
+        self._schedule.note_attempt(self._factor.columns)
+        with np.errstate(all="ignore"):
+            z = projected_solution(self._equation, self._factor.joined())
+            least = min(self.iteration.norms[-1], self._projected.residual)
+            if z is None or not estimated_residual(self._equation, z) < least:
+                return
+        factor = Factor(len(z), z.dtype)
+        factor.append(z)
+        self._projected = self._finished(factor, self._budget)
+
+    def _worth(self, columns: Array) -> Array:
+        """A column's part in the residual is at most 2‖Az‖‖Ez‖."""
+        return 2 * column_norms(self.iteration.state.closed_loop(columns)) * column_norms(self._equation.e @ columns)
+
+    def _finished(self, factor: Factor, budget: float) -> _Solution:
+        """Empty a factor into a Z that is as thin as the budget allows."""
+        factor.compress(self._worth, max(budget, 0))
+        z, exponent = factor.take(), self._equation.z_exponent
+        with np.errstate(over="ignore", under="ignore"):
+            z[...] = restored(shifted(z, exponent, in_place=True).astype(self._equation.dtype, copy=False), 0)
+        shifted(z, -exponent, in_place=True)
+        return _Solution(z, true_residual(self._equation, z, self.target))
+
+    def advice(self) -> str:
+        dense = "use the dense solver " + ("solve_continuous_are" if self._is_riccati else "lyapunov_cholesky")
+        if self._is_of_high_rank:
+            return f"the solution is not of low rank, with {self._rank} columns so far, so {dense}"
+        if self.iteration.is_done():
+            wider = ", or pass the data in double precision" * (self._equation.dtype.char in "fF")
+            return f"rounding in {self._equation.dtype} allows no less, so raise rtol{wider}"
+        return f"raise maxiter and check that a is stable, or if the solution is not of low rank, {dense}"

@@ -1,0 +1,86 @@
+"""The columns of Z as they accumulate, and their compression. Neither ever holds a second copy of a large Z."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from kronfast._common.decompositions import hermitian_eigen, thin_qr
+from kronfast._common.dense import adjoint, gram, product
+from kronfast._common.types import Array, DType
+
+#: Columns are kept in panels of about this many, and are rotated this many rows at a time.
+_PANEL_COLUMNS, _CHUNK_ROWS = 32, 4096
+
+
+def side_by_side(blocks: Sequence[Array]) -> Array:
+    """numpy.hstack in Fortran's order."""
+    joined = np.empty((len(blocks[0]), sum(x.shape[1] for x in blocks)), np.result_type(*blocks[:2]), order="F")
+    return np.concatenate(blocks, axis=1, out=joined)
+
+
+def column_norms(x: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->j", x.conj(), x).real)
+
+
+class Factor:
+    def __init__(self, rows: int, dtype: DType) -> None:
+        self.rows, self.columns, self._dtype = rows, 0, dtype
+        #: Copies, which compression overwrites, and then the blocks that have come since.
+        self._panels: list[Array] = []
+        self._blocks: list[Array] = []
+
+    def append(self, block: Array) -> None:
+        self._blocks.append(block)
+        self.columns += block.shape[1]
+        if len(self._blocks) * block.shape[1] >= _PANEL_COLUMNS:
+            self._close_panel()
+
+    def _close_panel(self) -> None:
+        if self._blocks:
+            self._panels.append(side_by_side(self._blocks))
+            self._blocks.clear()
+
+    def joined(self) -> Array:
+        """A copy of Z."""
+        return side_by_side([np.empty((self.rows, 0), self._dtype), *self._panels, *self._blocks])
+
+    def take(self) -> Array:
+        """Z itself, which leaves this empty. Each panel is freed as it is copied."""
+        self._close_panel()
+        z = np.empty((self.rows, self.columns), self._dtype, order="F")
+        while self._panels:
+            start = self.columns - self._panels[-1].shape[1]
+            z[:, start : self.columns], self.columns = self._panels.pop(), start
+        return z
+
+    def compress(self, worth: Callable[[Array], Array], budget: float) -> float:
+        """Rotate Z to orthogonal columns, and drop the last while their `worth` sums to within the budget. Return that."""
+        self._close_panel()
+        if self.columns > self.rows:
+            self.append(adjoint(thin_qr(adjoint(self.take()))[1]))
+            self._close_panel()
+        if self.columns:
+            self._rotate()
+        spent = 0.0
+        while self._panels:
+            panel = self._panels.pop()
+            tails = spent + np.cumsum(worth(np.ascontiguousarray(panel))[::-1])[::-1]
+            kept = int(np.count_nonzero(~(tails <= budget)))
+            self.columns, spent = self.columns - panel.shape[1] + kept, float(tails[kept:].max(initial=spent))
+            if kept:
+                self._panels.append(panel[:, :kept].copy(order="F"))
+                break
+        return spent
+
+    def _chunks(self) -> Iterator[tuple[slice, Array]]:
+        for start in range(0, self.rows, _CHUNK_ROWS):
+            rows = slice(start, start + _CHUNK_ROWS)
+            yield rows, side_by_side([panel[rows] for panel in self._panels])
+
+    def _rotate(self) -> None:
+        """By the eigenvectors of ZᴴZ, the largest first. They are orthogonal even where they are not accurate."""
+        vectors = hermitian_eigen(sum(gram(chunk) for _, chunk in self._chunks()))[1]
+        rotation, ends = vectors.T[::-1].copy(), np.cumsum([panel.shape[1] for panel in self._panels])
+        for rows, chunk in self._chunks():
+            for panel, part in zip(self._panels, np.split(product(rotation, chunk.T), ends[:-1]), strict=True):
+                panel[rows] = part.T

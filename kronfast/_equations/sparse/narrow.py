@@ -1,0 +1,133 @@
+"""A X B + C X D = Q with a large sparse pencil (A, C) and a small dense one: its units, condition and refinement."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from kronfast._common import errors
+from kronfast._common.dense import frobenius, normalized, product, shifted
+from kronfast._common.inputs import is_finite
+from kronfast._common.refinement import GridSystem, refine_entries
+from kronfast._common.scaling import magnitudes, power_of, times_powers
+from kronfast._common.sparse import Exponents, rescaled_sparse
+from kronfast._common.types import Array, DType, Matrix
+from kronfast._equations.family import CONDITION_ADVICE
+from kronfast._equations.sparse.pencil import Pencil
+from kronfast._equations.sparse.small_side import triangularize
+from kronfast._equations.sparse.sweep import Sweep
+from kronfast._kernels.bindings.constants import PROBE_MARGIN, condition_limit
+
+#: The error for an eigenvalue of (A, C) and one of (B, D) that leave the equation without a solution.
+NoSolution = Callable[[complex, complex], Exception]
+
+
+class NarrowEquation:
+    """The work is in double precision, and the condition is judged for `dtype`. The coefficients must be finite."""
+
+    def __init__(self, large: Sequence[Matrix], small: Sequence[Array], dtype: DType, no_solution: NoSolution) -> None:
+        self._dtype, self._no_solution = dtype, no_solution
+        self._is_real = not any(x.imag.any() for x in (*(matrix.data for matrix in large), *small))
+        working = float if self._is_real else complex
+        large, small = ([(x.real if self._is_real else x).astype(working) for x in side] for side in (large, small))
+        small, exponents = zip(*map(normalized, small), strict=True)
+        form = triangularize(*small)
+        # Each small member hands its typical size to its large partner, whose units are then those of their sum.
+        typical = [int(np.median(power_of(sizes[sizes > 0]))) if sizes.any() else 0 for sizes in form.sizes]
+        self._weights = np.add(exponents, typical, dtype=np.intc)
+        large = [matrix if partner.any() else matrix * 0 for matrix, partner in zip(large, small, strict=True)]
+        self._rows, self._states = Exponents(*large, weights=self._weights).pencil_units()
+        self._large = [
+            rescaled_sparse(matrix, self._rows + weight, self._states)
+            for matrix, weight in zip(large, self._weights, strict=True)
+        ]
+        lighter = -np.array(typical, np.intc)[:, None, None]
+        self._small, self._form = times_powers(np.stack(small), lighter), form
+        # Each scalar equation has the size of its own row and block, so a slow one is not held against a fast one.
+        row_sums = np.stack([abs(matrix) @ np.ones(matrix.shape[1]) for matrix in self._large])
+        sizes = product(times_powers(form.sizes, lighter[:, 0]).T, row_sums)
+        self._sweep = Sweep(Pencil(*self._large), times_powers(form.members, lighter), np.where(sizes, sizes, 1))
+
+    def solve(self, q: Array) -> tuple[Array, list[Exception | None]]:
+        """For a stack of finite right sides. Return the solutions, and what is to be said of each."""
+        parts = 2 if self._is_real and q.dtype.kind == "c" else 1
+        # From here on the last axis holds separate right sides, and the two parts of a complex one are two of them.
+        c = np.ascontiguousarray(np.moveaxis(q, 0, 2), np.result_type(q, float)).view(self._small.dtype)
+        powers = (power_of(magnitudes(c)) + self._rows[:, None, None]).max((0, 1), where=c != 0, initial=-(2**20))
+        c = times_powers(c, self._rows[:, None, None] - powers)
+        with np.errstate(all="ignore"):
+            x, problems = self._solve_in_units(c, parts)
+            x = np.ascontiguousarray(times_powers(x, self._states[:, None, None] + powers))
+            x = np.moveaxis(x.view(np.result_type(q, float)), 2, 0).astype(self._dtype)
+        return x, [
+            problem if is_finite(member) or not isinstance(problem, Warning | None) else errors.overflowed(self._dtype)
+            for member, problem in zip(x, problems, strict=True)
+        ]
+
+    def _solve_in_units(self, c: Array, parts: int) -> tuple[Array, list[Exception | None]]:
+        sizes, count = self._sweep.sizes, c.shape[2] // parts
+        probe = (np.random.default_rng(0).standard_normal(sizes.shape) * sizes)[..., None]
+        y = np.concatenate([self._reduced(c), probe], axis=2)
+        self._sweep.solve(y)
+        x, condition = self._restored(y[..., :-1]), self._condition(y[..., -1:])
+        if self._sweep.singular_shifts or not condition < condition_limit(self._dtype):
+            members = zip(np.split(c, count, axis=2), np.split(x, count, axis=2), strict=True)
+            return x, [self._doubt(*member, condition) for member in members]
+        system = GridSystem(
+            partial(_apply, self._large, self._small),
+            partial(_apply, [abs(matrix) for matrix in self._large], np.abs(self._small)),
+            self._solve_again,
+            (np.ones(len(x)), np.abs(self._form.left).max(axis=0)),
+        )
+        is_accurate = refine_entries(system, c, x, stable_in_norm=self._form.unitary)
+        return x, [None if is_accurate else errors.small_entries_in_doubt("the equation")] * count
+
+    def _reduced(self, c: Array) -> Array:
+        return _mixed_columns(self._form.right.T, np.moveaxis(c, 1, 0)).astype(self._form.members.dtype, copy=False)
+
+    def _restored(self, y: Array) -> Array:
+        x = np.moveaxis(_mixed_columns(self._form.left.T, y), 0, 1)
+        return np.ascontiguousarray(x.real if self._is_real else x)
+
+    def _solve_again(self, c: Array) -> Array:
+        y = self._reduced(c)
+        self._sweep.solve(y)
+        return self._restored(y)
+
+    def _condition(self, probed: Array) -> float:
+        """From the solution for a random right side. Where that comes near the limit, one step of the power method."""
+        condition = frobenius(probed)
+        if PROBE_MARGIN * condition < condition_limit(self._dtype):
+            return condition
+        if np.isfinite(condition):
+            adjoint, z = self._sweep.reversed_adjoint(), np.ascontiguousarray(probed[::-1] / condition)
+            adjoint.solve(z)
+            condition = frobenius(z[..., 0] * adjoint.sizes)
+        return condition if np.isfinite(condition) else np.inf
+
+    def _doubt(self, c: Array, x: Array, condition: float) -> Exception:
+        terms = _apply([abs(matrix) for matrix in self._large], np.abs(self._small), np.abs(x))
+        inconsistent = not is_finite(x) or any(
+            errors.is_inconsistent(float(terms[..., k].max()), float(np.abs(c[..., k]).max()), self._dtype)
+            for k in range(c.shape[2])
+        )
+        if inconsistent and self._sweep.singular_shifts:
+            alpha, beta = np.array(self._sweep.singular_shifts[0], complex)
+            ratio = int(self._weights[1] - self._weights[0])
+            large, small = shifted(np.array(-beta / alpha), ratio), shifted(np.array(alpha / beta), -ratio)
+            return self._no_solution(complex(large) if alpha else np.inf, complex(small) if beta else np.inf)
+        return errors.ill_conditioned("the equation", condition, CONDITION_ADVICE, inconsistent=inconsistent)
+
+
+def _mixed_columns(matrix: Array, y: Array) -> Array:
+    """A matrix times the first axis."""
+    return product(matrix, y.reshape(len(y), -1)).reshape(y.shape)
+
+
+def _apply(large: Sequence[Matrix], small: Array, x: Array) -> Array:
+    by_column = np.ascontiguousarray(np.moveaxis(x, 1, 0))
+    first, second = (
+        matrix @ np.moveaxis(_mixed_columns(partner.T, by_column), 0, 1).reshape(len(x), -1)
+        for matrix, partner in zip(large, small, strict=True)
+    )
+    return (first + second).reshape(x.shape)

@@ -1,0 +1,73 @@
+"""A run through shifts, in which one thread factors the next while another solves with this one.
+
+Factors must be freed by the thread that made them, so they never change hands. Two lanes each take a shift, factor it,
+wait for its turn, and use it. Where no helper comes, one lane takes every shift, with the same result.
+"""
+
+from collections.abc import Callable, Iterator
+from queue import SimpleQueue
+
+from kronfast._equations.sparse.pencil import Factors, Pencil, Shift
+from kronfast._kernels.bindings.team import run_tasks, team_size
+
+#: SuperLU takes the GIL for each allocation, so smaller factors than these gain nothing from a second thread.
+_FEWEST_RELAYED_ENTRIES = 200_000
+
+#: Works with one shift's factors, and yields after each piece of that work whether the run should go on.
+Use = Callable[[Shift, Factors], Iterator[bool]]
+
+
+def run_shifts(pencil: Pencil, shifts: Iterator[Shift], use: Use) -> None:
+    """Use the shifts in order. One may be drawn before the last is used, but never while it is."""
+    while pencil.factor_entries < _FEWEST_RELAYED_ENTRIES or team_size() == 1:
+        if (shift := next(shifts, None)) is None:
+            return
+        with pencil.factor(shift) as factors:
+            if not all(use(shift, factors)):
+                return
+    run_tasks([_Relay(pencil, shifts, use).run_lane] * 2)
+
+
+class _Relay:
+    def __init__(self, pencil: Pencil, shifts: Iterator[Shift], use: Use) -> None:
+        self._pencil, self._shifts, self._use = pencil, shifts, use
+        #: The shifts that no lane has taken yet, each with the parity of its place in the run.
+        self._waiting: SimpleQueue[tuple[Shift | None, int]] = SimpleQueue()
+        #: A token in one of these lets the next shift of that parity be used.
+        self._turns: tuple[SimpleQueue[None], ...] = SimpleQueue(), SimpleQueue()
+        self._is_stopped = False
+        for parity in (0, 1):
+            self._draw(parity)
+        self._turns[0].put(None)
+
+    def _draw(self, parity: int) -> None:
+        self._waiting.put((next(self._shifts, None), parity))
+
+    def run_lane(self) -> None:
+        try:
+            while not self._is_stopped and self._take_shift():
+                pass
+        except BaseException:
+            self._stop()
+            raise
+
+    def _take_shift(self) -> bool:
+        shift, parity = self._waiting.get()
+        if shift is None:
+            self._waiting.put((None, parity))  # for the other lane
+            return False
+        with self._pencil.factor(shift) as factors:
+            self._turns[parity].get()
+            if self._is_stopped or not all(goes_on and not self._is_stopped for goes_on in self._use(shift, factors)):
+                self._stop()
+                return False
+        self._draw(parity)
+        self._turns[1 - parity].put(None)
+        return True
+
+    def _stop(self) -> None:
+        """Wake the other lane, wherever it waits."""
+        self._is_stopped = True
+        self._waiting.put((None, 0))
+        for turn in self._turns:
+            turn.put(None)

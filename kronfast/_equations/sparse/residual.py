@@ -1,0 +1,102 @@
+"""The true residual of a low-rank solution, which rounding may set apart from the one that the iteration carries."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from kronfast._common.decompositions import thin_qr
+from kronfast._common.dense import adjoint, epsilon, frobenius, product
+from kronfast._common.types import Array, Matrix
+from kronfast._equations.sparse.equation import Equation
+from kronfast._kernels.bindings.constants import QR_BLOCK
+
+#: Rows are reduced this many at a time, so that A Z and E Z are never held whole.
+_BLOCK_ROWS = 4096
+#: Up to this many columns of Z, the exact residual costs no more than its estimate. At 200 it is 15% of a whole solve.
+_MOST_COLUMNS_EXACT = 48
+#: Columns in each sketch. The estimate then has a standard deviation of at most 4%, whatever the residual's spectrum.
+_SKETCH = 12
+#: An estimate above this share of the target settles nothing.
+_TRUSTED_SHARE = 0.75
+#: Extended precision has no BLAS. This many multiplications take a tenth of a second.
+_MOST_EXTENDED_WORK = 2e7
+
+
+def true_residual(equation: Equation, z: Array, target: float) -> float:
+    """Its Frobenius norm, exact enough to tell on which side of the target it lies."""
+    residual = _Residual.of(equation, z)
+    if z.shape[1] > _MOST_COLUMNS_EXACT and (estimate := residual.estimate()) <= _TRUSTED_SHARE * target:
+        return estimate
+    norm = residual.by_triangle()
+    if len(z) * z.size <= _MOST_EXTENDED_WORK:
+        sizes = np.abs(z)
+        rounding = 4 * epsilon(z.dtype) * frobenius(abs(equation.a) @ sizes) * frobenius(abs(equation.e) @ sizes)
+        if abs(norm - target) < rounding:
+            return _in_extended_precision(equation, z)
+    return norm
+
+
+def estimated_residual(equation: Equation, z: Array) -> float:
+    return _Residual.of(equation, z).estimate()
+
+
+class _Residual(NamedTuple):
+    """A Z Zᴴ Eᴴ + E Z Zᴴ Aᴴ + [B, K]·diag(signs)·[B, K]ᴴ, with the feedback K = E Z Zᴴ G."""
+
+    a: Matrix
+    e: Matrix
+    z: Array
+    thin: Array
+    signs: Array
+
+    @classmethod
+    def of(cls, equation: Equation, z: Array) -> "_Residual":
+        a, e, b, g = equation[:4]
+        feedback = e @ product(z, _inner(z, g))
+        return cls(a, e, z, np.hstack([b, feedback]), np.repeat([1.0, -1.0], [b.shape[1], g.shape[1]]))
+
+    def _apply(self, x: Array) -> Array:
+        a, e, z, thin, signs = self
+        both = product(z, _inner(z, np.hstack([e.T @ x.conj(), a.T @ x.conj()]).conj()))
+        return a @ both[:, : x.shape[1]] + e @ both[:, x.shape[1] :] + product(thin, signs[:, None] * _inner(thin, x))
+
+    def estimate(self) -> float:
+        """The leading part exactly, and a sketch of the rest, which is flat (Hutch++)."""
+        first, second = np.random.default_rng(0).standard_normal((2, len(self.z), _SKETCH)).astype(self.z.dtype)
+        basis = thin_qr(self._apply(first))[0]
+        rest = (second - product(basis, _inner(basis, second))) / _SKETCH**0.5
+        return frobenius(self._apply(np.hstack([basis, rest])))
+
+    def by_triangle(self) -> float:
+        """From the R of [A Z, E Z, B, K], whose Gram matrix would lose half the digits."""
+        a, e, z, thin, signs = self
+        k, geqrt = z.shape[1], get_lapack_funcs("geqrt", (z,))
+        r = np.empty((0, 2 * k + len(signs)), z.dtype)
+        step = max(_BLOCK_ROWS, 4 * r.shape[1])
+        for start in range(0, len(z) if r.shape[1] else 0, step):
+            rows = slice(start, start + step)
+            stack = np.vstack([r, np.hstack([_times(a[rows], z), _times(e[rows], z), thin[rows]])])
+            r = np.triu(geqrt(min(QR_BLOCK, *stack.shape), stack)[0][: r.shape[1]])
+        half = product(r[:, :k], adjoint(r[:, k : 2 * k]))
+        return frobenius(half + adjoint(half) + product(r[:, 2 * k :] * signs, adjoint(r[:, 2 * k :])))
+
+
+def _times(rows: Matrix, z: Array) -> Array:
+    """Some rows of a sparse matrix times Z. SciPy would first copy all of a Z that is in Fortran's order."""
+    reached = np.unique(rows.indices)
+    return rows[:, reached] @ z[reached]
+
+
+def _inner(wide: Array, thin: Array) -> Array:
+    """wideᴴ · thin, without a conjugate copy of the first."""
+    return product(wide.T, thin.conj()).conj()
+
+
+def _in_extended_precision(equation: Equation, z: Array) -> float:
+    """For a residual that is no larger than the errors of forming it. Some platforms have no more than a double."""
+    extended = np.result_type(z, np.longdouble)
+    a, e, b, g, z = (x.astype(extended) for x in (*equation[:4], z))
+    pushed = e @ z
+    half, feedback = (a @ z) @ adjoint(pushed), pushed @ (adjoint(z) @ g)
+    return frobenius((half + adjoint(half) + b @ adjoint(b) - feedback @ adjoint(feedback)).astype(complex))

@@ -1,0 +1,115 @@
+"""The next shift of the low-rank iteration, from the Ritz values of (A, E) on its residual and its recent steps."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eig, lstsq
+
+from kronfast._common.decompositions import hermitian_eigen, thin_qr
+from kronfast._common.dense import adjoint, frobenius, gram, normalized, product
+from kronfast._common.types import Array, Matrix
+from kronfast._equations.sparse.costs import Costs
+from kronfast._equations.sparse.factor import side_by_side
+from kronfast._equations.sparse.steps import Adi
+
+#: Each block is cut to this many of the residual's leading directions.
+DIRECTIONS = 3
+#: Up to this ratio of its parts, a real shift does as well as a complex one, at half the cost.
+_NEARLY_REAL = 0.1
+#: Each shift is tried for these many steps.
+_TRIED_STEPS = (1, 2, 4, 8, 16)
+#: Directions whose squared share in a basis of unit columns is below this are rounding errors of its Gram matrix.
+_FAINTEST_DIRECTION = 1e-14
+
+
+class _Modes(NamedTuple):
+    """The residual as a sum over Ritz values in the left half-plane. With its terms times f, ‖W‖² is fᴴ·form·f."""
+
+    values: Array
+    form: Array
+
+    def factors(self, shifts: Array, is_real: bool) -> Array:
+        """What a step with each shift leaves of each mode."""
+        values = self.values[:, None]
+        first, conjugate = (values - shifts.conj()) / (values + shifts), (values - shifts) / (values + shifts.conj())
+        return np.where(is_real & (shifts.imag != 0), first * conjugate, first)
+
+    def sizes(self, factors: Array) -> Array:
+        return np.abs((factors.conj() * product(self.form, factors)).sum(0))
+
+    def best(self, shifts: Array, costs: Costs, is_real: bool, before: Array) -> tuple[int, int]:
+        """Which shift gains most for its cost on modes that have the factors `before`, and in how many steps."""
+        factors, kinds = self.factors(shifts, is_real), (shifts.imag != 0).astype(int)
+        rates = [
+            np.log(self.sizes(before) / self.sizes(before * factors**steps))
+            / (np.take(costs.shift, kinds) + steps * np.take(costs.step, kinds))
+            for steps in _TRIED_STEPS
+        ]
+        row, column = np.unravel_index(np.argmax(np.nan_to_num(rates, nan=-np.inf)), np.shape(rates))
+        return int(column), _TRIED_STEPS[row]
+
+
+def choose_shift(state: Adi, recent: Iterable[Array], costs: Costs, pending: complex | None, is_stuck: bool) -> complex:
+    """The Ritz value that would gain most for its cost in the projected equation, after a `pending` shift is used.
+
+    That choice gets stuck where the states are in mixed units, or where every useful shift first raises the residual.
+    The way out is to project in the units of the recent steps, and to remove the mode that is largest there.
+    """
+    w, e, is_real = normalized(state.w)[0], state.equation.e, state.equation.is_real
+    steps = list(recent) or [state.closed_loop(w)]
+    if w.shape[1] > DIRECTIONS:
+        directions = hermitian_eigen(product(adjoint(w), w))[1][:, -DIRECTIONS:]
+        w, *steps = (product(x, directions) for x in (w, *steps))
+    with np.errstate(all="ignore"):
+        trial, test = _bases_in_own_units(e, w, steps) if is_stuck else [_nearly_orthonormal([w, *steps])] * 2
+        modes = _project(state, w, trial, test)
+        if modes is None:
+            return -(frobenius(state.closed_loop(w)) / frobenius(e @ w) or 1.0) if (e @ w).any() else -1.0
+        values, before = modes.values, np.ones((len(modes.values), 1), complex)
+        shifts = np.where(np.abs(values.imag) < _NEARLY_REAL * np.abs(values.real), -np.abs(values), values.conj())
+        if pending is not None:
+            only = np.array([pending], complex)
+            before = modes.factors(only, is_real) ** modes.best(only, costs, is_real, before)[1]
+        if is_stuck:
+            chosen = int(np.argmax(np.nan_to_num(modes.form.diagonal().real * np.abs(before[:, 0]) ** 2)))
+        else:
+            chosen = modes.best(shifts, costs, is_real, before)[0]
+    shift = complex(shifts[chosen])
+    return shift if shift.imag else shift.real
+
+
+def _project(state: Adi, w: Array, trial: Array, test: Array) -> _Modes | None:
+    """None where no Ritz value is finite and off the imaginary axis."""
+    small_a, small_e, small_w = (
+        product(adjoint(test), x) for x in (state.closed_loop(trial), state.equation.e @ trial, w)
+    )
+    if not (small_a.size and np.isfinite(small_a).all()):
+        return None
+    values, vectors = eig(small_a, small_e, check_finite=False)
+    usable = np.isfinite(values) & (values.real != 0)
+    if not usable.any():
+        return None
+    modes = product(small_e + 0j, vectors[:, usable] + 0j)
+    weights = lstsq(modes, small_w + 0j, check_finite=False, lapack_driver="gelsy")[0]
+    form = product(adjoint(modes), modes) * product(weights, adjoint(weights)).T
+    return _Modes(-np.abs(values[usable].real) + 1j * values[usable].imag, form)
+
+
+def _nearly_orthonormal(blocks: list[Array]) -> Array:
+    """A basis from the Gram matrix, at a third of the cost of Householder's."""
+    columns = side_by_side(blocks)
+    inner = gram(columns)
+    scales = np.nan_to_num(inner.diagonal().real ** -0.5, posinf=0)
+    values, vectors = hermitian_eigen(np.nan_to_num(scales[:, None] * inner * scales))
+    kept = values > _FAINTEST_DIRECTION * values[-1]
+    return product(columns, scales[:, None] * vectors[:, kept] / np.sqrt(values[kept]))
+
+
+def _bases_in_own_units(e: Matrix, w: Array, steps: list[Array]) -> list[Array]:
+    """D Q and R Q, where D holds the size of each state in the steps, and R makes the rows of E D sum to one."""
+    states = np.abs(normalized(side_by_side(steps))[0]).max(axis=1, keepdims=True)
+    states = np.where(states > np.finfo(float).tiny ** 0.5, states, 0)
+    rows, inverse = (np.where(x > np.finfo(float).tiny, 1 / x, 0) for x in (abs(e) @ states, states))
+    basis = thin_qr(side_by_side([rows * w, *(inverse * normalized(v)[0] for v in steps)]))[0]
+    return [states * basis, rows * basis]

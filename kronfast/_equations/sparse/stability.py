@@ -1,0 +1,88 @@
+"""What shows that a pencil is not stable, short of its spectrum: a singular E, an eigenvector, or growth without end."""
+
+import numpy as np
+from numpy.linalg import LinAlgError
+from scipy import sparse
+
+from kronfast._common.dense import frobenius, shifted
+from kronfast._common.errors import format_number
+from kronfast._common.sparse import inverse_norm, one_norm, sparse_lu
+from kronfast._common.types import Array, Matrix
+from kronfast._equations.sparse.equation import Equation
+from kronfast._kernels.bindings.constants import condition_limit
+
+#: Sinkhorn's sweeps find the units of a full matrix in two or three. They leave those of a banded one to its inverse.
+_SWEEPS = 20
+#: One solve mostly finds the units, if the pivots were sound. Later rounds mend those that were not.
+_ROUNDS, _PROBES = 4, 4
+#: A row whose sum is below this multiple of its diagonal entry is dominated by it, with room to spare.
+_DOMINANCE = 1.99
+#: A solve that amplifies less than this has not found an eigenvector to working precision.
+_LEAST_AMPLIFICATION = 1e10
+
+
+def _rule(equation: Equation) -> str:
+    return "every eigenvalue must " + (
+        "lie inside the unit circle" if equation.discrete else "have a negative real part"
+    )
+
+
+def not_stable(equation: Equation, symptom: str) -> LinAlgError:
+    return LinAlgError(f"{symptom}, most likely because a, or the pencil (a, e), is not stable; {_rule(equation)}")
+
+
+def has_eigenvalue(equation: Equation, value: complex, evidence: str = "") -> LinAlgError:
+    """For a value of the standard form."""
+    with np.errstate(all="ignore"):
+        own = shifted(np.array(value, complex), equation.rate_exponent)
+        own = (2 + own) / (2 - own) if equation.discrete else own
+    found = format_number(complex(own.conj() if equation.is_adjoint else own))
+    return LinAlgError(
+        f"a, or the pencil (a, e), is not stable: it has the eigenvalue λ = {found}{evidence}; {_rule(equation)}"
+    )
+
+
+def require_no_eigenvalue_near(equation: Equation, shift: complex, v: Array, right_side_size: float) -> None:
+    """Raise if a solve with A + p E has found an eigenvector for −p, or for the nearest point of the imaginary axis.
+
+    It is one if a rounding error in each entry of A and E makes it so (Oettli and Prager, 1964), in whatever units.
+    """
+    if not _LEAST_AMPLIFICATION * right_side_size < (1 + abs(shift)) * frobenius(v) < np.inf:
+        return
+    a, e, limit = equation.a, equation.e, condition_limit(v.dtype)
+    x = v[:, np.argmax(np.abs(v).max(axis=0))]
+    for vector in (x, np.where(np.abs(x) * limit**0.5 > np.abs(x).max(), x, 0)):  # an exact zero comes as noise
+        for value in (-1j * shift.imag, -shift):
+            bound = (abs(a) @ np.abs(vector) + abs(value) * (abs(e) @ np.abs(vector))) / limit
+            if (np.abs(a @ vector - value * (e @ vector)) <= bound).all():
+                raise has_eigenvalue(equation, value, ", where the shifted matrix a − λ·e is singular to rounding")
+
+
+def is_nonsingular(e: Matrix) -> bool:
+    """Whether some units of its rows and columns make E well conditioned to working precision.
+
+    With every column sum of |E| at one, the best row weights are the Perron vector of (|E||E⁻¹|)ᵀ (Bauer, 1963).
+    Each round takes a step of the power method toward it, with random signs in place of the moduli of E⁻¹.
+    """
+    sizes = abs(e)
+    sums = np.asarray(sizes.sum(axis=1)).ravel()
+    if not (sums.all() and (sizes.T @ np.ones(len(sums))).all()):
+        return False
+    if (sums < _DOMINANCE * np.abs(e.diagonal())).all():
+        return True
+    generator, rows = np.random.default_rng(0), 1 / np.sqrt(sums)
+    with np.errstate(all="ignore"):
+        for attempt in range(1 + _ROUNDS):
+            scaled = sparse.csc_array(sparse.diags(rows) @ e @ sparse.diags(1 / (sizes.T @ rows)))
+            lu = sparse_lu(scaled) if np.isfinite(scaled.data).all() else None
+            if lu is not None and one_norm(scaled) * inverse_norm(lu, e.dtype) < condition_limit(e.dtype):
+                return True
+            if not attempt:
+                for _ in range(_SWEEPS):
+                    rows = 1 / (sizes @ (1 / (sizes.T @ rows)))
+            elif lu is None:
+                break
+            else:
+                probes = generator.standard_normal((len(rows), _PROBES)).astype(e.dtype)
+                rows = rows * np.maximum(np.abs(lu.solve(probes, "H")).max(axis=1), 1)
+    return False

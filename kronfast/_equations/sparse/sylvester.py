@@ -1,0 +1,118 @@
+"""The entry for a Sylvester equation with one large sparse side and one small dense side, and for a batch of them."""
+
+from collections.abc import Mapping
+from functools import partial
+from math import inf, prod
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from kronfast._common.batches import ON_ERROR, leading_shape, report_problems
+from kronfast._common.inputs import as_stack, choose, nonfinite_error, promote, require_shape
+from kronfast._common.memory import MEMORY_LIMIT, empty
+from kronfast._common.threads import on_team
+from kronfast._common.types import Array, Matrix
+from kronfast._equations import family
+from kronfast._equations.sparse.narrow import NarrowEquation
+from kronfast._kernels.bindings.constants import CONTINUOUS, DISCRETE, NARROW_RATIO
+
+#: Below this order the dense solver takes a few milliseconds.
+_SMALLEST_SPARSE_SIDE = 300
+#: A doubtful equation up to this order is left to the dense solver, which knows the eigenvalues.
+_LARGEST_DENSE_FALLBACK = 1500
+#: A dense array beside a sparse matrix counts as sparse, if no more than this share of its entries are nonzero.
+_FULLEST_SPARSE_ARRAY = 0.05
+
+
+@on_team
+def solve_if_narrow(
+    equation: family.Equation, arguments: Mapping[str, Any], check_finite: bool, on_error: str
+) -> Array | None:
+    """The solution, or None where the dense solver should have the problem."""
+    large = _large_side(equation, arguments)
+    if not large:
+        return None
+    named = {name: as_stack(name, x) for name, x in zip(arguments, promote(arguments, keep_sparse=large), strict=True)}
+    if not all(_is_one_sparse_matrix(named[name]) for name in large):
+        return None
+    choose("on_error", on_error, ON_ERROR)
+    shape = family.solution_shape(equation, named)
+    require_shape("q", named["q"], shape, "a and b")
+    x = empty(leading_shape(named) + shape, named["q"].dtype)
+    if not x.size:
+        return x
+    problems = _solve_members(equation, named, "b" in large, x)
+    if any(type(problem) is not ValueError for problem in problems.values()):
+        if max(shape) <= _LARGEST_DENSE_FALLBACK and 10 * max(shape) ** 2 * x.itemsize < MEMORY_LIMIT:
+            return None
+    x.reshape(-1, *shape)[[member for member, problem in problems.items() if not isinstance(problem, Warning)]] = np.nan
+    problems = {member: found for member, found in problems.items() if check_finite or type(found) is not ValueError}
+    report_problems(problems, x.shape[:-2], on_error)
+    return x
+
+
+def _large_side(equation: family.Equation, arguments: Mapping[str, Any]) -> list[str]:
+    """The names of its matrices, if one of them is sparse and the other side is much smaller."""
+    sides = [[name for name in roles if name] for roles in (equation.roles[:2], equation.roles[2:])]
+    orders = [
+        (getattr(arguments[side[0]], "shape", None) or (len(np.atleast_1d(arguments[side[0]])),))[-1] for side in sides
+    ]
+    large = sides[orders[1] > orders[0]]
+    is_narrow = max(orders) >= max(_SMALLEST_SPARSE_SIDE, NARROW_RATIO * min(orders))
+    return large if is_narrow and any(sparse.issparse(arguments[name]) for name in large) else []
+
+
+def _is_one_sparse_matrix(x: Matrix) -> bool:
+    return x.ndim == 2 and (sparse.issparse(x) or np.count_nonzero(x) <= _FULLEST_SPARSE_ARRAY * x.size)
+
+
+def _solve_members(
+    equation: family.Equation, named: Mapping[str, Matrix], is_transposed: bool, x: Array
+) -> dict[int, Exception]:
+    """Fill x, and return what went wrong by each member's flat index. Members that share a small side share its LUs."""
+    batch, problems = x.shape[:-2], {}
+    coefficients = {name: matrix for name, matrix in named.items() if name != "q"}
+    own_batch = leading_shape(coefficients)
+    owners = np.broadcast_to(np.arange(prod(own_batch)).reshape(own_batch), batch).ravel()
+    q, x = (stack.reshape(-1, *x.shape[-2:]) for stack in (np.broadcast_to(named["q"], x.shape), x))
+    for owner, index in enumerate(np.ndindex(own_batch)):
+        own = {
+            name: np.broadcast_to(matrix, own_batch + matrix.shape[-2:])[index] if matrix.ndim > 2 else matrix
+            for name, matrix in coefficients.items()
+        }
+        members, shared = np.flatnonzero(owners == owner).tolist(), nonfinite_error(own)
+        found: dict[int, Exception | None] = {member: shared or nonfinite_error({"q": q[member]}) for member in members}
+        if finite := [member for member in members if found[member] is None]:
+            x[finite], verdicts = _solve_stack(equation, own, q[finite], is_transposed)
+            found.update(zip(finite, verdicts, strict=True))
+        problems.update({member: problem for member, problem in found.items() if problem is not None})
+    return problems
+
+
+def _solve_stack(
+    equation: family.Equation, named: Mapping[str, Matrix], q: Array, is_transposed: bool
+) -> tuple[Array, list[Exception | None]]:
+    """As A X B + C X D = Q, or as its transpose."""
+    a, b = named["a"], named["b"]
+    if equation.form == CONTINUOUS:
+        left, right = (a, _identity_like(a)), (_identity_like(b), b)
+    elif equation.form == DISCRETE:
+        left, right, q = (a, _identity_like(a)), (b, -_identity_like(b)), -q
+    else:
+        left, right = (a, named["c"]), (b, named["d"])
+    large, small = ([x.T for x in side] for side in (right, left)) if is_transposed else (left, right)
+    explain = partial(_no_solution, equation, is_transposed)
+    narrow = NarrowEquation([sparse.csc_array(x) for x in large], small, q.dtype, explain)
+    x, problems = narrow.solve(q.transpose(0, 2, 1) if is_transposed else q)
+    return x.transpose(0, 2, 1) if is_transposed else x, problems
+
+
+def _identity_like(x: Matrix) -> Matrix:
+    return (sparse.eye_array if sparse.issparse(x) else np.eye)(x.shape[0], dtype=x.dtype)
+
+
+def _no_solution(equation: family.Equation, is_transposed: bool, large: complex, small: complex) -> Exception:
+    left, right = (small, large) if is_transposed else (large, small)
+    of_b = {CONTINUOUS: -left, DISCRETE: -right if abs(right) < inf else inf}.get(equation.form, right)
+    return family.no_solution(equation, left, of_b)
