@@ -20,7 +20,7 @@ from kronfast._equations.sparse.pencil import Pencil
 from kronfast._equations.sparse.probe import finish_probe, start_probe
 from kronfast._equations.sparse.projection import Schedule, projected_solution
 from kronfast._equations.sparse.residual import estimated_residual, true_residual
-from kronfast._equations.sparse.stability import is_nonsingular, not_stable
+from kronfast._equations.sparse.stability import is_dissipative, is_nonsingular, not_stable
 from kronfast._equations.sparse.steps import Adi, Radi
 
 #: The shares of the tolerance that the iteration and the compression may use. The rest is for rounding errors, and
@@ -69,12 +69,14 @@ class _Run:
         order, pencil = len(equation.b), Pencil(equation.a, equation.e)
         self._factor = Factor(order, equation.b.dtype)
         self.iteration = Iteration(pencil, (Radi if equation.g.size else Adi)(equation, equation.b), self._keep)
-        self.iteration.follower = start_probe(equation, pencil) if is_riccati else None
+        if is_riccati and not is_dissipative(equation):
+            self.iteration.follower = start_probe(equation, pencil)
         self.target = rtol * self.iteration.norms[0]
         self._schedule, self._projected = Schedule(self.iteration), _Solution(equation.b[:, :0], inf)
         column_bytes = max(order, 1) * equation.b.itemsize
         self._most_columns = _MEMORY_SHARE * MEMORY_LIMIT / column_bytes
         self._ample_columns = min(_AMPLE_COLUMNS, _AMPLE_BYTES / column_bytes, self._most_columns / 2)
+        self._most_projected_columns = min(self._most_columns, 2 * _AMPLE_BYTES / column_bytes) / _PROJECTION_COPIES
         #: How much compression may add to the residual, how much it has added, and how many columns it last left.
         self._budget, self._spent, self._rank = 0.0, 0.0, 0
         self._is_of_high_rank = False
@@ -138,10 +140,7 @@ class _Run:
 
     def _should_project(self, is_last_chance: bool) -> bool:
         columns = self._factor.columns
-        has_room = _PROJECTION_COPIES * columns <= min(
-            self._most_columns, 2 * _AMPLE_BYTES / self._equation.b[:, 0].nbytes
-        )
-        return has_room and self._schedule.is_due(columns, is_last_chance)
+        return columns <= self._most_projected_columns and self._schedule.is_due(columns, is_last_chance)
 
     def _project(self) -> None:
         self._schedule.note_attempt(self._factor.columns)

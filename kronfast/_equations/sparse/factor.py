@@ -54,7 +54,7 @@ class Factor:
         return z
 
     def compress(self, worth: Callable[[Array], Array], budget: float) -> float:
-        """Rotate Z to orthogonal columns, and drop the last while their `worth` sums to within the budget. Return that."""
+        """Make the columns orthogonal, and drop the last while their `worth` is within the budget. Return its sum."""
         self._close_panel()
         if self.columns > self.rows:
             self.append(adjoint(thin_qr(adjoint(self.take()))[1]))

@@ -11,7 +11,7 @@ from kronfast._common.types import Array
 from kronfast._equations.sparse.costs import Costs, iteration_costs
 from kronfast._equations.sparse.pencil import Factors, Pencil, Shift
 from kronfast._equations.sparse.relay import run_shifts
-from kronfast._equations.sparse.shifts import DIRECTIONS, choose_shift
+from kronfast._equations.sparse.shifts import DIRECTIONS, choose_shifts
 from kronfast._equations.sparse.stability import has_eigenvalue, not_stable
 from kronfast._equations.sparse.steps import Adi
 
@@ -86,10 +86,11 @@ class Iteration:
     def _shifts(self, wants_pause: Callable[[], bool]) -> Iterator[Shift]:
         while True:
             is_stuck = self._idle_shifts >= _PATIENCE
-            self._pending = choose_shift(self.state, self._recent, self._costs(), self._pending, is_stuck)
-            yield Shift(1, self._pending)
-            if wants_pause():
-                return
+            for shift in choose_shifts(self.state, self._recent, self._costs(), self._pending, is_stuck):
+                self._pending = shift
+                yield Shift(1, shift)
+                if wants_pause():
+                    return
 
     def _use(self, pair: Shift, factors: Factors) -> Iterator[bool]:
         """Step while that gains more for its cost than a new shift would, judged by this one and by those before."""
@@ -98,7 +99,7 @@ class Iteration:
             self._pending = None
         if factors.is_singular:
             raise has_eigenvalue(self.state.equation, -shift, ", where the shifted matrix a − λ·e is singular")
-        shift_cost, step_cost = (by_kind[shift.imag != 0] for by_kind in self._costs())
+        shift_cost, step_cost = (by_kind[shift.imag != 0] for by_kind in self._costs()[:2])
         start, self.cost = self.norms[-1], self.cost + shift_cost
         for steps in count(1):
             for iteration in (self, self.follower):

@@ -52,10 +52,10 @@ class Schedule:
         if not iteration.goal or iteration.steps < _FEWEST_STEPS or dimension <= self._last_dimension:
             return False
         cost, share_left = self._cost(dimension), iteration.steps_left() / iteration.steps
+        if dimension == len(iteration.state.w):
+            return is_last_chance or cost <= min(share_left, 1 / _COST_SHARE) * iteration.cost
         if is_last_chance:
             return cost * _COST_SHARE <= iteration.cost
-        if dimension == len(iteration.state.w):
-            return cost <= min(share_left, 1 / _COST_SHARE) * iteration.cost
         is_new = dimension >= _GROWTH * self._last_dimension
         return is_new and share_left > _STALL and self._spent + cost <= _COST_SHARE * iteration.cost
 
@@ -94,15 +94,14 @@ def _balanced_units(equation: Equation) -> tuple[Array, Array]:
 
 
 def _small_factor(a: Array, e: Array, b: Array, g: Array) -> Array:
-    """Where the unstable modes of the projection are barely reached, X is all but semidefinite and will do."""
-    q = hermitian_part(product(b, adjoint(b)))
+    """A Riccati equation's is that of its closed loop's Lyapunov equation, which is more accurate than a root of X."""
     if g.size:
-        x = solve_continuous_are(adjoint(a), g, q, np.eye(g.shape[1]), adjoint(e))
-    else:
-        factored = factor_lyapunov(a, e=e)
-        try:
-            return factored.cholesky(b)
-        except LinAlgError:
-            x = factored.solve(-q)
-    values, vectors = hermitian_eigen(x)
-    return vectors[:, values > 0] * np.sqrt(values[values > 0])
+        q = hermitian_part(product(b, adjoint(b)))
+        feedback = product(e, product(solve_continuous_are(adjoint(a), g, q, np.eye(g.shape[1]), adjoint(e)), g))
+        a, b = a - product(feedback, adjoint(g)), np.hstack([b, feedback])
+    factored = factor_lyapunov(a, e=e)
+    try:
+        return factored.cholesky(b)
+    except LinAlgError:  # where the projection's unstable modes are barely reached, X is all but semidefinite
+        values, vectors = hermitian_eigen(factored.solve(-hermitian_part(product(b, adjoint(b)))))
+        return vectors[:, values > 0] * np.sqrt(values[values > 0])

@@ -8,10 +8,11 @@ from collections.abc import Callable, Iterator
 from queue import SimpleQueue
 
 from kronfast._equations.sparse.pencil import Factors, Pencil, Shift
-from kronfast._kernels.bindings.team import run_tasks, team_size
+from kronfast._kernels.bindings.team import run_tasks
 
-#: SuperLU takes the GIL for each allocation, so smaller factors than these gain nothing from a second thread.
-_FEWEST_RELAYED_ENTRIES = 200_000
+#: SuperLU takes the GIL for each allocation, so smaller factors than these gain nothing from a second thread. These
+#: gain a sixth on two idle cores, and lose a tenth on busy ones.
+_FEWEST_RELAYED_ENTRIES = 20_000
 
 #: Works with one shift's factors, and yields after each piece of that work whether the run should go on.
 Use = Callable[[Shift, Factors], Iterator[bool]]
@@ -19,7 +20,7 @@ Use = Callable[[Shift, Factors], Iterator[bool]]
 
 def run_shifts(pencil: Pencil, shifts: Iterator[Shift], use: Use) -> None:
     """Use the shifts in order. One may be drawn before the last is used, but never while it is."""
-    while pencil.factor_entries < _FEWEST_RELAYED_ENTRIES or team_size() == 1:
+    while pencil.factor_entries < _FEWEST_RELAYED_ENTRIES:
         if (shift := next(shifts, None)) is None:
             return
         with pencil.factor(shift) as factors:

@@ -17,7 +17,7 @@ from kronfast._equations.sparse.steps import Adi
 DIRECTIONS = 3
 #: Up to this ratio of its parts, a real shift does as well as a complex one, at half the cost.
 _NEARLY_REAL = 0.1
-#: Each shift is tried for these many steps.
+#: Each shift is tried for these many steps, of which each is twice the last.
 _TRIED_STEPS = (1, 2, 4, 8, 16)
 #: Directions whose squared share in a basis of unit columns is below this are rounding errors of its Gram matrix.
 _FAINTEST_DIRECTION = 1e-14
@@ -38,20 +38,23 @@ class _Modes(NamedTuple):
     def sizes(self, factors: Array) -> Array:
         return np.abs((factors.conj() * product(self.form, factors)).sum(0))
 
-    def best(self, shifts: Array, costs: Costs, is_real: bool, before: Array) -> tuple[int, int]:
-        """Which shift gains most for its cost on modes that have the factors `before`, and in how many steps."""
-        factors, kinds = self.factors(shifts, is_real), (shifts.imag != 0).astype(int)
-        rates = [
-            np.log(self.sizes(before) / self.sizes(before * factors**steps))
-            / (np.take(costs.shift, kinds) + steps * np.take(costs.step, kinds))
-            for steps in _TRIED_STEPS
-        ]
-        row, column = np.unravel_index(np.argmax(np.nan_to_num(rates, nan=-np.inf)), np.shape(rates))
-        return int(column), _TRIED_STEPS[row]
+    def best(self, factors: Array, shift_costs: Array, step_costs: Array, before: Array) -> tuple[int, Array]:
+        """Which column of factors gains most for its cost on modes that have had `before`, and what it leaves."""
+        powers = [factors]
+        for _ in _TRIED_STEPS[1:]:
+            powers.append(powers[-1] * powers[-1])
+        left = before * np.hstack(powers)
+        rates = (
+            np.log(self.sizes(before) / self.sizes(left)) / (shift_costs + np.outer(_TRIED_STEPS, step_costs)).ravel()
+        )
+        chosen = int(np.argmax(np.where(np.isnan(rates), -np.inf, rates)))
+        return chosen % factors.shape[1], left[:, chosen, None]
 
 
-def choose_shift(state: Adi, recent: Iterable[Array], costs: Costs, pending: complex | None, is_stuck: bool) -> complex:
-    """The Ritz value that would gain most for its cost in the projected equation, after a `pending` shift is used.
+def choose_shifts(
+    state: Adi, recent: Iterable[Array], costs: Costs, pending: complex | None, is_stuck: bool
+) -> list[complex]:
+    """The Ritz values that in turn gain most for their cost in the projected equation, after a `pending` shift is used.
 
     That choice gets stuck where the states are in mixed units, or where every useful shift first raises the residual.
     The way out is to project in the units of the recent steps, and to remove the mode that is largest there.
@@ -65,18 +68,33 @@ def choose_shift(state: Adi, recent: Iterable[Array], costs: Costs, pending: com
         trial, test = _bases_in_own_units(e, w, steps) if is_stuck else [_nearly_orthonormal([w, *steps])] * 2
         modes = _project(state, w, trial, test)
         if modes is None:
-            return -(frobenius(state.closed_loop(w)) / frobenius(e @ w) or 1.0) if (e @ w).any() else -1.0
-        values, before = modes.values, np.ones((len(modes.values), 1), complex)
-        shifts = np.where(np.abs(values.imag) < _NEARLY_REAL * np.abs(values.real), -np.abs(values), values.conj())
-        if pending is not None:
-            only = np.array([pending], complex)
-            before = modes.factors(only, is_real) ** modes.best(only, costs, is_real, before)[1]
+            return [-(frobenius(state.closed_loop(w)) / frobenius(e @ w) or 1.0) if (e @ w).any() else -1.0]
+        return _in_turn(modes, costs, pending, is_stuck, is_real)
+
+
+def _in_turn(modes: _Modes, costs: Costs, pending: complex | None, is_stuck: bool, is_real: bool) -> list[complex]:
+    values = modes.values
+    shifts = np.where(np.abs(values.imag) < _NEARLY_REAL * np.abs(values.real), -np.abs(values), values.conj())
+    shifts = shifts if pending is None else np.append(shifts, pending)
+    factors, before = modes.factors(shifts, is_real), np.ones((len(values), 1), values.dtype)
+    shift_costs, step_costs = np.take([costs.shift, costs.step], (shifts.imag != 0).astype(int), axis=1)
+
+    def best_of(columns: slice) -> tuple[int, Array]:
+        return modes.best(factors[:, columns], shift_costs[columns], step_costs[columns], before)
+
+    if pending is not None:
+        before = best_of(slice(-1, None))[1]
+    chosen: list[int] = []
+    while len(chosen) < costs.shifts_at_once:
         if is_stuck:
-            chosen = int(np.argmax(np.nan_to_num(modes.form.diagonal().real * np.abs(before[:, 0]) ** 2)))
+            index = int(np.argmax(np.nan_to_num(modes.form.diagonal().real * np.abs(before[:, 0]) ** 2)))
+            before = before * factors[:, index, None]
         else:
-            chosen = modes.best(shifts, costs, is_real, before)[0]
-    shift = complex(shifts[chosen])
-    return shift if shift.imag else shift.real
+            index, before = best_of(slice(len(values)))
+        if index in chosen:
+            break
+        chosen.append(index)
+    return [complex(shift) if shift.imag else float(shift.real) for shift in shifts[chosen]]
 
 
 def _project(state: Adi, w: Array, trial: Array, test: Array) -> _Modes | None:
@@ -90,10 +108,10 @@ def _project(state: Adi, w: Array, trial: Array, test: Array) -> _Modes | None:
     usable = np.isfinite(values) & (values.real != 0)
     if not usable.any():
         return None
-    modes = product(small_e + 0j, vectors[:, usable] + 0j)
-    weights = lstsq(modes, small_w + 0j, check_finite=False, lapack_driver="gelsy")[0]
+    modes, values = product(small_e, vectors[:, usable]), values[usable]
+    weights = lstsq(modes, small_w, check_finite=False, lapack_driver="gelsy")[0]
     form = product(adjoint(modes), modes) * product(weights, adjoint(weights)).T
-    return _Modes(-np.abs(values[usable].real) + 1j * values[usable].imag, form)
+    return _Modes(-np.abs(values.real) + (1j * values.imag if values.imag.any() else 0), form)
 
 
 def _nearly_orthonormal(blocks: list[Array]) -> Array:

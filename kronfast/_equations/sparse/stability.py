@@ -1,10 +1,11 @@
-"""What shows that a pencil is not stable, short of its spectrum: a singular E, an eigenvector, or growth without end."""
+"""What shows whether a pencil is stable, short of its spectrum: dissipation, a singular E, or an eigenvector."""
 
 import numpy as np
 from numpy.linalg import LinAlgError
 from scipy import sparse
 
-from kronfast._common.dense import frobenius, shifted
+from kronfast._common.decisions import is_hermitian
+from kronfast._common.dense import adjoint, frobenius, shifted
 from kronfast._common.errors import format_number
 from kronfast._common.sparse import inverse_norm, one_norm, sparse_lu
 from kronfast._common.types import Array, Matrix
@@ -17,6 +18,8 @@ _SWEEPS = 20
 _ROUNDS, _PROBES = 4, 4
 #: A row whose sum is below this multiple of its diagonal entry is dominated by it, with room to spare.
 _DOMINANCE = 1.99
+#: A pivot below this share of its diagonal entry may be the rounding error of a zero.
+_LEAST_PIVOT = 1e-8
 #: A solve that amplifies less than this has not found an eigenvector to working precision.
 _LEAST_AMPLIFICATION = 1e10
 
@@ -58,6 +61,30 @@ def require_no_eigenvalue_near(equation: Equation, shift: complex, v: Array, rig
                 raise has_eigenvalue(equation, value, ", where the shifted matrix a − λ·e is singular to rounding")
 
 
+def is_dissipative(equation: Equation) -> bool:
+    """Whether E is Hermitian and definite, and A + Aᴴ definite of the other sign. That proves the pencil stable."""
+    a, e = equation.a, equation.e
+    sign = np.sign(e.diagonal()[:1].real.sum())
+    return is_hermitian(e) and _is_plainly_positive(-sign * (a + adjoint(a))) and _is_plainly_positive(sign * e)
+
+
+def _is_plainly_positive(matrix: Matrix) -> bool:
+    """Of a Hermitian matrix. Without interchanges, its pivots have the signs of its eigenvalues."""
+    diagonal = matrix.diagonal().real
+    if not (diagonal > 0).all():
+        return False
+    if _is_dominated_by_diagonal(matrix):
+        return True
+    lu = sparse_lu(matrix.tocsc(), threshold=0)
+    if lu is None or not np.array_equal(lu.perm_r, lu.perm_c):
+        return False
+    return bool((lu.U.diagonal().real[lu.perm_c] > _LEAST_PIVOT * diagonal).all())
+
+
+def _is_dominated_by_diagonal(matrix: Matrix) -> bool:
+    return bool((abs(matrix) @ np.ones(matrix.shape[1]) < _DOMINANCE * np.abs(matrix.diagonal())).all())
+
+
 def is_nonsingular(e: Matrix) -> bool:
     """Whether some units of its rows and columns make E well conditioned to working precision.
 
@@ -68,7 +95,7 @@ def is_nonsingular(e: Matrix) -> bool:
     sums = np.asarray(sizes.sum(axis=1)).ravel()
     if not (sums.all() and (sizes.T @ np.ones(len(sums))).all()):
         return False
-    if (sums < _DOMINANCE * np.abs(e.diagonal())).all():
+    if _is_dominated_by_diagonal(e):
         return True
     generator, rows = np.random.default_rng(0), 1 / np.sqrt(sums)
     with np.errstate(all="ignore"):

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from kronfast._common.batches import ON_ERROR, leading_shape, report_problems
-from kronfast._common.inputs import as_stack, choose, nonfinite_error, promote, require_shape
+from kronfast._common.inputs import as_array, as_stack, choose, nonfinite_error, promote, require_shape
 from kronfast._common.memory import MEMORY_LIMIT, empty
 from kronfast._common.threads import on_team
 from kronfast._common.types import Array, Matrix
@@ -43,24 +43,28 @@ def solve_if_narrow(
     if not x.size:
         return x
     problems = _solve_members(equation, named, "b" in large, x)
-    if any(type(problem) is not ValueError for problem in problems.values()):
-        if max(shape) <= _LARGEST_DENSE_FALLBACK and 10 * max(shape) ** 2 * x.itemsize < MEMORY_LIMIT:
-            return None
-    x.reshape(-1, *shape)[[member for member, problem in problems.items() if not isinstance(problem, Warning)]] = np.nan
-    problems = {member: found for member, found in problems.items() if check_finite or type(found) is not ValueError}
-    report_problems(problems, x.shape[:-2], on_error)
+    nonfinite = {member for member, problem in problems.items() if type(problem) is ValueError}
+    fits_dense = max(shape) <= _LARGEST_DENSE_FALLBACK and 10 * max(shape) ** 2 * x.itemsize < MEMORY_LIMIT
+    if fits_dense and len(problems) > len(nonfinite):
+        return None
+    failed = [member for member, problem in problems.items() if not isinstance(problem, Warning)]
+    x.reshape(-1, *shape)[failed] = np.nan
+    reported = {member: problem for member, problem in problems.items() if check_finite or member not in nonfinite}
+    report_problems(reported, x.shape[:-2], on_error)
     return x
 
 
 def _large_side(equation: family.Equation, arguments: Mapping[str, Any]) -> list[str]:
     """The names of its matrices, if one of them is sparse and the other side is much smaller."""
     sides = [[name for name in roles if name] for roles in (equation.roles[:2], equation.roles[2:])]
-    orders = [
-        (getattr(arguments[side[0]], "shape", None) or (len(np.atleast_1d(arguments[side[0]])),))[-1] for side in sides
-    ]
+    orders = [_order(side[0], arguments[side[0]]) for side in sides]
     large = sides[orders[1] > orders[0]]
     is_narrow = max(orders) >= max(_SMALLEST_SPARSE_SIDE, NARROW_RATIO * min(orders))
     return large if is_narrow and any(sparse.issparse(arguments[name]) for name in large) else []
+
+
+def _order(name: str, x: Any) -> int:
+    return ((x if sparse.issparse(x) else as_array(name, x)).shape or (1,))[-1]
 
 
 def _is_one_sparse_matrix(x: Matrix) -> bool:
