@@ -6,6 +6,7 @@ import pytest
 from distributed import Client
 from peers import beside
 from scipy import sparse
+from scipy.sparse.linalg import splu
 from support import stable
 
 import kronfast as kf
@@ -20,29 +21,73 @@ def peak_megabytes():
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) // 1024
 
 
-@beside("kronfast_1e-10", "pymor")
-def test_heat_equation_with_250000_states(benchmark, library, n=500):
+def heat_equation(states):
+    """On a square, with three heaters and a sensor on each."""
+    n = round(states**0.5)
     line = (n + 1) ** 2 * sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], shape=(n, n))
-    a, b = sparse.kronsum(line, line, "csc"), np.zeros((n, n, 3))
-    b[0, :, 0] = b[:, -1, 1] = b[200:300, 200:300, 2] = 1
-    b = b.reshape(n * n, 3)
+    b, middle = np.zeros((n, n, 3)), slice(2 * n // 5, 3 * n // 5)
+    b[0, :, 0] = b[:, -1, 1] = b[middle, middle, 2] = 1
+    return sparse.kronsum(line, line, "csc"), b.reshape(n * n, 3)
 
-    def pymor():
+
+def once(benchmark, call):
+    with open("/proc/self/clear_refs", "w") as marks:
+        marks.write("5")  # forget the peak so far
+    result = benchmark.pedantic(call)
+    benchmark.extra_info["megabytes"] = peak_megabytes()
+    return result
+
+
+def assert_solves(a, b, z, feedback):
+    r = np.linalg.qr(np.hstack([a @ z, z, b, feedback]), mode="r")
+    left, right, inputs, gain = np.split(r, np.cumsum([z.shape[1], z.shape[1], b.shape[1]]), axis=1)
+    residual = left @ right.T + right @ left.T + inputs @ inputs.T - gain @ gain.T
+    assert np.linalg.norm(residual) <= 1e-9 * np.linalg.norm(b.T @ b)
+
+
+each_size = pytest.mark.parametrize("states", [2500, 25_000, 250_000])
+
+
+@each_size
+def test_one_sparse_lu(benchmark, states):
+    a, b = heat_equation(states)
+    benchmark.group = f"heat equation, {states} states"
+    assert np.allclose(a @ once(benchmark, lambda: splu(a)).solve(b), b)
+
+
+@each_size
+@beside("pymor")
+def test_heat_gramian(benchmark, library, states):
+    a, b = heat_equation(states)
+    benchmark.group = f"heat equation, {states} states"
+    if library == "pymor":
         from pymor.models.iosys import LTIModel
 
-        return LTIModel.from_matrices(a, b, b.T).gramian("c_lr").to_numpy()
+        z = once(benchmark, lambda: LTIModel.from_matrices(a, b, b.T).gramian("c_lr").to_numpy())
+    else:
+        z = once(benchmark, lambda: kf.lyapunov_lowrank(a, b).x)
+    benchmark.extra_info["columns"] = z.shape[1]
+    assert_solves(a, b, z, b[:, :0])
 
-    # pyMOR runs at its default tolerance of 1e-10.
-    ours = {
-        "kronfast": lambda: kf.lyapunov_lowrank(a, b, rtol=1e-8).x,
-        "kronfast_1e-10": lambda: kf.lyapunov_lowrank(a, b).x,
-    }
-    benchmark.group = "heat equation"
-    z = benchmark.pedantic(ours.get(library, pymor))
-    benchmark.extra_info.update(columns=z.shape[1], megabytes=peak_megabytes())
-    r = np.linalg.qr(np.hstack([a @ z, z, b]), mode="r")
-    left, right, inputs = np.split(r, [z.shape[1], 2 * z.shape[1]], axis=1)
-    assert np.linalg.norm(left @ right.T + right @ left.T + inputs @ inputs.T) <= 1e-8 * np.linalg.norm(b.T @ b)
+
+@each_size
+def test_heat_regulator(benchmark, states):
+    a, b = heat_equation(states)
+    benchmark.group = f"heat equation, {states} states"
+    z = once(benchmark, lambda: kf.riccati_lowrank(a, b, b.T).x)
+    benchmark.extra_info["columns"] = z.shape[1]
+    assert_solves(a, b, z, z @ (z.T @ b))
+
+
+def test_a_sparse_sylvester_equation(benchmark, rng):
+    a = heat_equation(20_000)[0]
+    e, small, x = (
+        sparse.identity(a.shape[0]) + a / (12 * a.shape[0]),
+        stable(rng, 6),
+        rng.standard_normal((a.shape[0], 6)),
+    )
+    q = a @ x + e @ x @ small
+    assert np.allclose(once(benchmark, lambda: kf.solve_generalized_sylvester(a, np.eye(6), e, small, q)), x)
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """Coefficients as hard as those of real models, for the tests and the benchmarks."""
 
 import numpy as np
+from scipy import sparse
 from support import normal, stable, unitary
 
 
@@ -21,6 +22,12 @@ def descriptor(rng, n, condition, dtype=np.float64):
 
 def second_difference(k, drift=0.0):
     return (1 + drift) * np.eye(k, k=-1) - 2 * np.eye(k) + (1 - drift) * np.eye(k, k=1)
+
+
+def stencil(k, drift=0.0):
+    """Sparse, on k×k points."""
+    line = sparse.csr_array(second_difference(k, drift))
+    return sparse.csr_array(sparse.kronsum(line, line))
 
 
 def neumann(n, dtype=np.float64):

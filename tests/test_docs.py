@@ -4,7 +4,7 @@ import doctest
 
 import numpy as np
 import pytest
-from support import ROOT, run_python
+from support import ROOT, data_path, run_python
 
 import kronfast
 import kronfast.dask
@@ -30,10 +30,13 @@ def test_docstring(documented):
 def test_page(page):
     text = page.read_text()
     assert "```python" not in text, "write examples as pycon, so that they run"
+    if ">>> from pymor" in text:
+        pytest.importorskip("pymor")
     assert run_examples(text.replace("\n```\n", "\n\n"), page.name, {}) >= text.count("```pycon")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_example(script, tmp_path):
-    assert run_python(tmp_path, script, MPLBACKEND="Agg") or list(tmp_path.glob("*.png"))
+    arguments = [data_path("rail", "rail_1357.mat")] if script.stem == "lqg_truncation" else []
+    assert run_python(tmp_path, script, *arguments, MPLBACKEND="Agg") or list(tmp_path.glob("*.png"))

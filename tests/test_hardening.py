@@ -58,6 +58,8 @@ CALLS = {
     "solve_discrete_lyapunov": lambda a, b, c, **k: kf.solve_discrete_lyapunov(a, c, **k),
     "lyapunov_cholesky": lambda a, b, c, **k: kf.lyapunov_cholesky(a, c, **k),
     "lyapunov_lowrank": lambda a, b, c, **k: kf.lyapunov_lowrank(a, c, maxiter=30, **k).x,
+    "discrete_lowrank": lambda a, b, c, **k: kf.lyapunov_lowrank(a, c, e=b, discrete=True, maxiter=30, **k).x,
+    "riccati_lowrank": lambda a, b, c, **k: kf.riccati_lowrank(a, b, c, r=weight(b), maxiter=30, **k).x,
     "lyapunov_stability": lambda a, b, c, **k: kf.lyapunov_stability(a, **k).p,
     "solve_continuous_are": lambda a, b, c, **k: kf.solve_continuous_are(a, b, weight(c), weight(a), e=c, **k),
     "solve_discrete_are": lambda a, b, c, **k: kf.solve_discrete_are(a, b, weight(c), weight(b), s=c, **k),

@@ -85,7 +85,9 @@ def promote(named: Mapping[str, Any], *, keep_sparse: Iterable[str] = (), advice
 def cast(x: Matrix, dtype: DType) -> Matrix:
     if is_sparse(x):
         # SciPy sorts the indices of a sparse matrix in place, so the caller's must not be shared.
-        return sys.modules["scipy.sparse"].csr_array(x, dtype=dtype, copy=True)
+        matrix = sys.modules["scipy.sparse"].csr_array(x, dtype=dtype, copy=True)
+        matrix.data = matrix.data.view(dtype)  # a type from a file spells out its byte order, which the kernels refuse
+        return matrix
     if x.dtype == dtype and x.flags.aligned:
         return x.view(dtype)
     require_memory(x.shape, dtype)

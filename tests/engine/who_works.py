@@ -121,6 +121,8 @@ OTHERS = [
     lambda: kf.solve_kron([band, a[:40, :40]], column),
     lambda: kf.solve_sylvester(band, a[:40, :40], column),
     lambda: kf.lyapunov_lowrank(band, column[:, :8] * rng.standard_normal((3000, 8))),
+    lambda: kf.riccati_lowrank(band, column[:, :8], rng.standard_normal((8, 3000))),
+    lambda: kf.solve_generalized_sylvester(band, a[:40, :40], band.T, b[:40, :40], column),
     lambda: kf.solve_nash_riccati_ode(a, [b], [definite], [[definite]], [definite], [0, 1e-4]),
     lambda: kronfast.dask.lstsq_kron([tall, tall], lazy, damp=0.1).x.compute(scheduler="sync"),
     lambda: kronfast.dask.lstsq_khatri_rao([thin, thin], lazy).x.compute(scheduler="sync"),

@@ -110,6 +110,20 @@ def test_units_with_a_sparse_side(monkeypatch, rng, n, dtype, pattern, grading, 
     )
 
 
+@given(generators, st.integers(1, 4), types, st.sampled_from(["tridiagonal", "bidiagonal"]), gradings)
+def test_units_with_a_sparse_pencil(monkeypatch, rng, n, dtype, pattern, grading):
+    monkeypatch.setattr("kronfast._equations.sparse.sylvester._SMALLEST_SPARSE_SIDE", 0)
+    monkeypatch.setattr("kronfast._equations.sparse.sylvester._LARGEST_DENSE_FALLBACK", 0)
+    a, c, b, d = (patterned(rng, *shape) for shape in [(40, dtype, pattern)] * 2 + [(n, dtype, "dense")] * 2)
+    q = normal(rng, (40, n), dtype)
+    expected = kf.solve_generalized_sylvester(wide(a), b, c, d, q)
+    rows, states, outer, inner = (units(rng, order, grading, dtype) for order in (40, 40, n, n))
+    a, c = (sparse.csr_array(in_units(x, rows, states)) for x in (a, c))
+    b, d = (in_units(x.T, outer, inner).T for x in (b, d))
+    q = q * np.outer(rows, outer)
+    assert_unit_free(lambda: kf.solve_generalized_sylvester(a, b, c, d, q) / np.outer(states, inner), expected, dtype)
+
+
 @each_family
 @given(generators, orders, orders, types, patterns, flags, paths)
 def test_decoupling(name, rng, m, other, dtype, pattern, by_rate, path):

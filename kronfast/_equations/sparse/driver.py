@@ -99,7 +99,7 @@ class _Run:
             self._factor.append(solution.z.copy())
         solution = min(solution, self._projected, key=lambda candidate: candidate.residual)
         if solution.residual > self.target and not self.iteration.is_done():
-            self.iteration.require_no_lasting_growth()
+            self.iteration.require_no_unstable_cause()
             if self._equation.discrete and not is_nonsingular(self._equation.e):
                 raise not_stable(self._equation, "a + e is singular to working precision")
         if self.iteration.follower is not None:

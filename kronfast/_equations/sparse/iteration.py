@@ -12,7 +12,7 @@ from kronfast._equations.sparse.costs import Costs, iteration_costs
 from kronfast._equations.sparse.pencil import Factors, Pencil, Shift
 from kronfast._equations.sparse.relay import run_shifts
 from kronfast._equations.sparse.shifts import DIRECTIONS, choose_shifts
-from kronfast._equations.sparse.stability import has_eigenvalue, not_stable
+from kronfast._equations.sparse.stability import has_eigenvalue, is_nonsingular, not_stable
 from kronfast._equations.sparse.steps import Adi
 
 #: The residual of a stable A that is far from normal grows before it falls: by 1e50 for −I + 10·N of order 26. That of
@@ -70,14 +70,19 @@ class Iteration:
         if self.can_go_on(most_steps):
             run_shifts(self._pencil, self._shifts(wants_pause), self._use)
 
-    def require_no_lasting_growth(self) -> None:
-        if self._idle_shifts > _PATIENCE and self.norms[-1] > _LASTING_GROWTH * self.norms[0]:
-            symptom = f"the residual has blown up, and has not fallen again within {self.steps} steps"
-            raise not_stable(self.state.equation, symptom)
+    def require_no_unstable_cause(self) -> None:
+        """Of an iteration that has stopped short."""
+        equation = self.state.equation
+        if self._idle_shifts <= _PATIENCE:
+            return
+        if self.norms[-1] > _LASTING_GROWTH * self.norms[0]:
+            raise not_stable(equation, f"the residual has blown up, and has not fallen again within {self.steps} steps")
+        if not is_nonsingular(equation.a):
+            raise has_eigenvalue(equation, 0, ", where the shifted matrix a − λ·e is singular to rounding")
 
     def _costs(self) -> Costs:
         order, added = self.state.w.shape
-        entries = self._pencil.factor_entries or 4 * self._pencil.a.nnz
+        entries = self._pencil.factor_entries or 4 * max(self._pencil.a.nnz, order)
         columns = min(self.columns, order) if self._keep else 0
         ritz_values = (1 + len(self._recent)) * min(added, DIRECTIONS)
         solved, is_real = self.state.solved_columns, self.state.equation.is_real

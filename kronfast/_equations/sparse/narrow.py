@@ -107,6 +107,8 @@ class NarrowEquation:
 
     def _doubt(self, c: Array, x: Array, condition: float) -> Exception:
         terms = _apply([abs(matrix) for matrix in self._large], np.abs(self._small), np.abs(x))
+        # An equation without coefficients has no terms to grow, and shows in the residual instead.
+        terms += np.abs(c - _apply(self._large, self._small, x)) * condition_limit(self._dtype)
         inconsistent = not is_finite(x) or any(
             errors.is_inconsistent(float(terms[..., k].max()), float(np.abs(c[..., k]).max()), self._dtype)
             for k in range(c.shape[2])

@@ -43,7 +43,7 @@ def finish_probe(probe: Iteration, allowance: float) -> None:
         return
     shifts = count(1)
     probe.run(probe.steps + _MOST_STEPS, inf, lambda: next(shifts) >= _MOST_SHIFTS)
-    probe.require_no_lasting_growth()
+    probe.require_no_unstable_cause()
 
 
 def _require_stable_spectrum(equation: Equation) -> None:
