@@ -1,8 +1,8 @@
 """Sparse LU factors, as the solvers with sparse coefficients need them."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from copy import copy
-from itertools import zip_longest
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -54,9 +54,9 @@ class Exponents:
     Each matrix counts as 2^weight times itself.
     """
 
-    def __init__(self, *matrices: Matrix, weights: Iterable[int] = ()) -> None:
+    def __init__(self, *matrices: Matrix, weights: Sequence[int] = ()) -> None:
         found = []
-        for entries, weight in zip_longest(map(sparse.coo_array, matrices), weights, fillvalue=0):
+        for entries, weight in zip(map(sparse.coo_array, matrices), weights or repeat(0), strict=False):
             kept = entries.data != 0
             found.append((entries.row[kept], entries.col[kept], power_of(magnitudes(entries.data[kept])) + weight))
         rows, cols, self.values = map(np.concatenate, zip(*found, strict=True))

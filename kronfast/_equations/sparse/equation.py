@@ -36,12 +36,14 @@ class Equation(NamedTuple):
 def standard_form(a: Matrix, e: Matrix | None, b: Array, g: Array, discrete: bool, is_adjoint: bool) -> Equation:
     """A X Aᴴ − E X Eᴴ is Â X Êᴴ + Ê X Âᴴ with Â = A − E and Ê = (A + E)/2, so the residual is the same."""
     dtype, working = b.dtype, np.result_type(b, float)
-    a, e = (sparse.csr_array(x).astype(working) for x in (a, sparse.identity(len(b)) if e is None else e))
+    a = sparse.csr_array(a).astype(working)
+    e = sparse.csr_array(sparse.identity(len(b)) if e is None else e).astype(working)
     if is_adjoint:
         a, e = adjoint(a), adjoint(e)
     halvings = 0
     if discrete:
-        halvings = int(max(exponent_of(a.data), exponent_of(e.data)) >= np.finfo(float).maxexp - 1)
+        top = max(exponent_of(np.asarray(x.data)) for x in (a, e))
+        halvings = int(top >= np.finfo(float).maxexp - 1)  # or else the sum would overflow
         a, e = a * 0.5**halvings, e * 0.5**halvings
         a, e = a - e, a + e
     (a, a_exponent), (e, e_exponent) = normalized_sparse(a), normalized_sparse(e)

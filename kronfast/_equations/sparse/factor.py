@@ -1,6 +1,7 @@
 """The columns of Z as they accumulate, and their compression. Neither ever holds a second copy of a large Z."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -79,7 +80,7 @@ class Factor:
 
     def _rotate(self) -> None:
         """By the eigenvectors of ZᴴZ, the largest first. They are orthogonal even where they are not accurate."""
-        vectors = hermitian_eigen(sum(gram(chunk) for _, chunk in self._chunks()))[1]
+        vectors = hermitian_eigen(reduce(np.add, (gram(chunk) for _, chunk in self._chunks())))[1]
         rotation, ends = vectors.T[::-1].copy(), np.cumsum([panel.shape[1] for panel in self._panels])
         for rows, chunk in self._chunks():
             for panel, part in zip(self._panels, np.split(product(rotation, chunk.T), ends[:-1]), strict=True):

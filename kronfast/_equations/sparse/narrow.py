@@ -36,7 +36,7 @@ class NarrowEquation:
         typical = [int(np.median(power_of(sizes[sizes > 0]))) if sizes.any() else 0 for sizes in form.sizes]
         self._weights = np.add(exponents, typical, dtype=np.intc)
         large = [matrix if partner.any() else matrix * 0 for matrix, partner in zip(large, small, strict=True)]
-        self._rows, self._states = Exponents(*large, weights=self._weights).pencil_units()
+        self._rows, self._states = Exponents(*large, weights=self._weights.tolist()).pencil_units()
         self._large = [
             rescaled_sparse(matrix, self._rows + weight, self._states)
             for matrix, weight in zip(large, self._weights, strict=True)
