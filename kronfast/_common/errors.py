@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
+from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -86,10 +87,11 @@ def format_number(value: complex) -> str:
     return f"{value.real + 0.0:.6g}" if value.imag == 0 else f"{value + 0:.6g}"
 
 
-def is_inconsistent(terms_size: float, right_side_size: float, dtype: DType) -> bool:
+def is_inconsistent(terms_size: Any, right_side_size: Any, dtype: DType) -> Any:
     """Whether the right side of a nearly singular system lies outside its range, from the size of the terms in K x.
 
     A consistent one leaves them of its own size, and any other makes them about the condition number larger.
+    The sizes are numbers, or arrays of them.
     """
     return terms_size > condition_limit(dtype) ** 0.5 * right_side_size
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import structural_rank
+from scipy.sparse.csgraph import maximum_flow
 from scipy.sparse.linalg import splu
 
 from kronfast._common.dense import estimate_one_norm, normalized
@@ -136,7 +136,7 @@ def sparse_lu(
             (matrix.data, matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)), matrix.shape
         )
     # SuperLU can crash where no choice of pivots avoids a zero.
-    if not matrix.diagonal().all() and structural_rank(without_zeros(matrix.T)) < matrix.shape[0]:
+    if not matrix.diagonal().all() and _structural_rank(matrix) < matrix.shape[0]:
         return None
     if symmetric is None:
         symmetric = not threshold or has_symmetric_pattern(matrix)
@@ -149,6 +149,16 @@ def sparse_lu(
         if "alloc" in str(error).lower():
             raise MemoryError(f"the LU factors of a sparse matrix of shape {matrix.shape} do not fit") from error
         return None
+
+
+def _structural_rank(matrix: Matrix) -> int:
+    """As a flow from the rows to the columns. SciPy's own function takes minutes on a mesh whose rows are shuffled."""
+    (rows, cols), n = matrix.nonzero(), matrix.shape[0]
+    lines, source, sink = np.arange(n), 2 * n, 2 * n + 1
+    tails = np.concatenate([rows, np.full(n, source), n + lines]).astype(np.intc)
+    heads = np.concatenate([n + cols, lines, np.full(n, sink)]).astype(np.intc)
+    network = sparse.csr_array((np.ones_like(tails), (tails, heads)), (sink + 1,) * 2)
+    return maximum_flow(network, source, sink).flow_value
 
 
 def without_zeros(matrix: Matrix) -> Matrix:

@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from kronfast._common import errors
-from kronfast._common.dense import frobenius, normalized, product, shifted
+from kronfast._common.dense import epsilon, frobenius, normalized, product, shifted
 from kronfast._common.inputs import is_finite
 from kronfast._common.refinement import GridSystem, refine_entries
 from kronfast._common.scaling import magnitudes, power_of, times_powers
@@ -22,18 +24,43 @@ from kronfast._kernels.bindings.constants import PROBE_MARGIN, condition_limit
 NoSolution = Callable[[complex, complex], Exception]
 
 
-class NarrowEquation:
-    """The work is in double precision, and the condition is judged for `dtype`. The coefficients must be finite."""
+def solve_narrow(
+    large: Sequence[Matrix], small: Sequence[Array], q: Array, no_solution: NoSolution
+) -> tuple[Array, list[Exception | None]]:
+    """For finite coefficients, and a stack of finite right sides. Return the solutions, and what is to be said of each.
 
-    def __init__(self, large: Sequence[Matrix], small: Sequence[Array], dtype: DType, no_solution: NoSolution) -> None:
+    No one set of units suits shifts that lie far apart, so an equation in doubt gets a second trial in others.
+    """
+    first = _NarrowEquation(large, small, q.dtype, no_solution, is_second_trial=False)
+    x, problems = first.solve(q)
+    if any(problems) and not first.is_singular:
+        other_x, other_problems = _NarrowEquation(large, small, q.dtype, no_solution, is_second_trial=True).solve(q)
+        for member, problem in enumerate(other_problems):
+            if problem is None:
+                x[member], problems[member] = other_x[member], None
+    return x, problems
+
+
+class _NarrowEquation:
+    """The work is in double precision, and the condition is judged for `dtype`."""
+
+    def __init__(
+        self,
+        large: Sequence[Matrix],
+        small: Sequence[Array],
+        dtype: DType,
+        no_solution: NoSolution,
+        is_second_trial: bool,
+    ) -> None:
         self._dtype, self._no_solution = dtype, no_solution
         self._is_real = not any(x.imag.any() for x in (*(matrix.data for matrix in large), *small))
         working = float if self._is_real else complex
         large, small = ([(x.real if self._is_real else x).astype(working) for x in side] for side in (large, small))
         small, exponents = zip(*map(normalized, small), strict=True)
-        form = triangularize(*small)
-        # Each small member hands its typical size to its large partner, whose units are then those of their sum.
-        typical = [int(np.median(power_of(sizes[sizes > 0]))) if sizes.any() else 0 for sizes in form.sizes]
+        form = triangularize(*small[::-1]).swapped() if is_second_trial else triangularize(*small)
+        # Each small member hands a typical size to its large partner, whose units are then those of their sum.
+        pick = np.min if is_second_trial else np.max
+        typical = [int(power_of(pick(sizes[sizes > 0]))) if sizes.any() else 0 for sizes in form.sizes]
         self._weights = np.add(exponents, typical, dtype=np.intc)
         large = [matrix if partner.any() else matrix * 0 for matrix, partner in zip(large, small, strict=True)]
         self._rows, self._states = Exponents(*large, weights=self._weights.tolist()).pencil_units()
@@ -41,15 +68,20 @@ class NarrowEquation:
             rescaled_sparse(matrix, self._rows + weight, self._states)
             for matrix, weight in zip(large, self._weights, strict=True)
         ]
+        self._large_moduli = [abs(matrix) for matrix in self._large]
         lighter = -np.array(typical, np.intc)[:, None, None]
         self._small, self._form = times_powers(np.stack(small), lighter), form
         # Each scalar equation has the size of its own row and block, so a slow one is not held against a fast one.
-        row_sums = np.stack([abs(matrix) @ np.ones(matrix.shape[1]) for matrix in self._large])
+        row_sums = np.stack([matrix @ np.ones(matrix.shape[1]) for matrix in self._large_moduli])
         sizes = product(times_powers(form.sizes, lighter[:, 0]).T, row_sums)
-        self._sweep = Sweep(Pencil(*self._large), times_powers(form.members, lighter), np.where(sizes, sizes, 1))
+        members, sizes = times_powers(form.members, lighter), np.where(sizes, sizes, 1)
+        self._sweep = Sweep(Pencil(*self._large), members, sizes, epsilon(dtype))
+
+    @property
+    def is_singular(self) -> bool:
+        return bool(self._sweep.is_singular.any())
 
     def solve(self, q: Array) -> tuple[Array, list[Exception | None]]:
-        """For a stack of finite right sides. Return the solutions, and what is to be said of each."""
         parts = 2 if self._is_real and q.dtype.kind == "c" else 1
         # From here on the last axis holds separate right sides, and the two parts of a complex one are two of them.
         c = np.ascontiguousarray(np.moveaxis(q, 0, 2), np.result_type(q, float)).view(self._small.dtype)
@@ -70,12 +102,12 @@ class NarrowEquation:
         y = np.concatenate([self._reduced(c), probe], axis=2)
         self._sweep.solve(y)
         x, condition = self._restored(y[..., :-1]), self._condition(y[..., -1:])
-        if self._sweep.singular_shifts or not condition < condition_limit(self._dtype):
-            members = zip(np.split(c, count, axis=2), np.split(x, count, axis=2), strict=True)
-            return x, [self._doubt(*member, condition) for member in members]
+        if self.is_singular or not condition < condition_limit(self._dtype):
+            inconsistent = self._inconsistent_columns(c, y[..., :-1]).reshape(-1, count, parts).any(axis=2)
+            return x, [self._doubt(columns, condition) for columns in inconsistent.T]
         system = GridSystem(
             partial(_apply, self._large, self._small),
-            partial(_apply, [abs(matrix) for matrix in self._large], np.abs(self._small)),
+            partial(_apply, self._large_moduli, np.abs(self._small)),
             self._solve_again,
             (np.ones(len(x)), np.abs(self._form.left).max(axis=0)),
         )
@@ -105,20 +137,30 @@ class NarrowEquation:
             condition = frobenius(z[..., 0] * adjoint.sizes)
         return condition if np.isfinite(condition) else np.inf
 
-    def _doubt(self, c: Array, x: Array, condition: float) -> Exception:
-        terms = _apply([abs(matrix) for matrix in self._large], np.abs(self._small), np.abs(x))
+    def _inconsistent_columns(self, c: Array, y: Array) -> Array:
+        """For each column of Y and each right side, whether it has grown out of all proportion to what it is given.
+
+        Equations that share no unknown are judged apart.
+        """
+        members, y, limit = self._sweep.members, np.moveaxis(y, 0, 1), condition_limit(self._dtype)
+        given = np.moveaxis(_mixed_columns(np.abs(self._form.right.T), np.moveaxis(np.abs(c), 1, 0)), 0, 1)
+        given = given + _apply(self._large_moduli, np.abs(np.triu(members, 1)), np.abs(y))
         # An equation without coefficients has no terms to grow, and shows in the residual instead.
-        terms += np.abs(c - _apply(self._large, self._small, x)) * condition_limit(self._dtype)
-        inconsistent = not is_finite(x) or any(
-            errors.is_inconsistent(float(terms[..., k].max()), float(np.abs(c[..., k]).max()), self._dtype)
-            for k in range(c.shape[2])
-        )
-        if inconsistent and self._sweep.singular_shifts:
-            alpha, beta = np.array(self._sweep.singular_shifts[0], complex)
+        residual = np.moveaxis(self._reduced(c), 0, 1) - _apply(self._large, members, y)
+        terms = np.maximum(_apply(self._large_moduli, np.abs(members), np.abs(y)), limit * np.abs(residual))
+        pattern = self._large_moduli[0] + self._large_moduli[1]
+        count, labels = connected_components(sparse.block_array([[None, pattern], [pattern.T, None]]), directed=False)
+        tops = np.zeros((count, *given.shape[1:]))
+        np.maximum.at(tops, labels[: len(y)], given)
+        return (errors.is_inconsistent(terms, tops[labels[: len(y)]], self._dtype) | np.isnan(terms)).any(axis=0)
+
+    def _doubt(self, inconsistent: Array, condition: float) -> Exception:
+        if (unsolvable := np.flatnonzero(inconsistent & self._sweep.is_singular)).size:
+            alpha, beta = self._sweep.members[:, unsolvable[0], unsolvable[0]] + 0j
             ratio = int(self._weights[1] - self._weights[0])
             large, small = shifted(np.array(-beta / alpha), ratio), shifted(np.array(alpha / beta), -ratio)
             return self._no_solution(complex(large) if alpha else np.inf, complex(small) if beta else np.inf)
-        return errors.ill_conditioned("the equation", condition, CONDITION_ADVICE, inconsistent=inconsistent)
+        return errors.ill_conditioned("the equation", condition, CONDITION_ADVICE, inconsistent=inconsistent.any())
 
 
 def _mixed_columns(matrix: Array, y: Array) -> Array:

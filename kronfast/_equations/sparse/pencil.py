@@ -84,10 +84,16 @@ class Pencil:
         self.factor_entries = 0
 
     def factor(self, shift: Shift, nudge: Array | None = None) -> Factors:
-        """Those of α A + β E + diag(nudge). Once there are `factor_entries`, several threads may call this."""
+        """Those of α A + β E, with each row's entries and its diagonal moved at random by about its `nudge`.
+
+        Once there are `factor_entries`, several threads may call this.
+        """
         matrix, order = self._pattern.at(shift), self._pattern.order
         if nudge is not None:
-            matrix = (matrix + sparse.diags_array(nudge if order is None else nudge[order])).tocsc()
+            nudge = nudge if order is None else nudge[order]
+            shares = nudge / np.maximum(np.bincount(matrix.indices, minlength=len(nudge)), 1)
+            matrix.data += shares[matrix.indices] * np.random.default_rng(0).uniform(0.25, 0.75, matrix.nnz)
+            matrix = (matrix + sparse.diags_array(nudge)).tocsc()
         symmetric = self._has_symmetric_pattern and _has_strong_diagonal(matrix)
         is_ordered = order is not None and symmetric == self._order_is_symmetric
         lu = sparse_lu(matrix, reorder=not is_ordered, symmetric=symmetric, threshold=_PIVOT_THRESHOLD)

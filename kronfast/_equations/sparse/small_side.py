@@ -11,7 +11,7 @@ from kronfast._common.dense import adjoint, product
 from kronfast._common.diagonals import as_square
 from kronfast._common.inputs import is_finite
 from kronfast._common.reduction import schur_reduction
-from kronfast._common.scaling import magnitudes, rescaled, times_powers
+from kronfast._common.scaling import magnitudes, power_of, rescaled, times_powers
 from kronfast._common.sparse import Exponents
 from kronfast._common.types import Array
 
@@ -30,23 +30,26 @@ class Triangular(NamedTuple):
     right: Array
     unitary: bool
 
+    def swapped(self) -> "Triangular":
+        """That of (D, B)."""
+        return self._replace(members=self.members[::-1], sizes=self.sizes[::-1])
+
 
 def triangularize(b: Array, d: Array) -> Triangular:
-    """Of a finite pencil, which may be singular or defective."""
-    identity = np.eye(len(b), dtype=b.dtype)
-    if np.array_equal(b, b[0, 0] * identity) and b[0, 0]:
-        return _by_division(d / b[0, 0], identity / b[0, 0], is_scalar=True)
-    if np.array_equal(d, d[0, 0] * identity) and d[0, 0]:
-        return _swapped(triangularize(d, b))
+    """Of a finite pencil, which may be singular or defective. Other things being equal, it divides by B."""
+    if _is_scalar(b):
+        return _by_division(d / b[0, 0], np.eye(len(b)) / b[0, 0], is_scalar=True)
+    if _is_scalar(d):
+        return triangularize(d, b).swapped()
     if (inverse := _harmless_inverse(b)) is not None and is_finite(quotient := product(d, inverse)):
         return _by_division(quotient, inverse, is_scalar=False)
     if (inverse := _harmless_inverse(d)) is not None and is_finite(quotient := product(b, inverse)):
-        return _swapped(_by_division(quotient, inverse, is_scalar=False))
+        return _by_division(quotient, inverse, is_scalar=False).swapped()
     return _by_qz(b, d)
 
 
-def _swapped(form: Triangular) -> Triangular:
-    return form._replace(members=form.members[::-1], sizes=form.sizes[::-1])
+def _is_scalar(a: Array) -> bool:
+    return bool(a[0, 0]) and np.array_equal(a, a[0, 0] * np.eye(len(a)))
 
 
 def _harmless_inverse(a: Array) -> Array | None:
@@ -62,14 +65,16 @@ def _by_division(quotient: Array, inverse: Array, is_scalar: bool) -> Triangular
     """From D B⁻¹ and B⁻¹."""
     reduced, ones = schur_reduction("the small side", quotient, keep_real=False), np.ones(len(quotient))
     members = np.stack([np.diag(ones), as_square(reduced.t)]).astype(np.result_type(reduced.t, reduced.basis))
+    # A block of zeros has been given the least size that the reduction can tell.
+    sizes = reduced.block_sizes * (reduced.block_sizes > reduced.block_sizes.max() * np.finfo(float).tiny)
     right = product(inverse, reduced.basis)
-    return Triangular(
-        members, np.stack([ones, reduced.block_sizes]), reduced.inverse, right, is_scalar and reduced.unitary
-    )
+    return Triangular(members, np.stack([ones, sizes]), reduced.inverse, right, is_scalar and reduced.unitary)
 
 
 def _by_qz(b: Array, d: Array) -> Triangular:
-    rows, cols = Exponents(b, d).pencil_units()
+    # Entries in one place have the same units, so they weigh the two members alike in any.
+    ratios = (power_of(magnitudes(b)) - power_of(magnitudes(d)))[(b != 0) & (d != 0)]
+    rows, cols = Exponents(b, d, weights=[0, int(np.median(ratios)) if ratios.size else 0]).pencil_units()
     b, d = rescaled(b, rows, cols), rescaled(d, rows, cols)
     (s, t), u, v = generalized_schur((b, d))
     pairs = np.flatnonzero(s.diagonal(-1))

@@ -17,19 +17,19 @@ _MOST_CORRECTIONS = 3
 
 
 class Sweep:
-    """`members` holds S and T, and `sizes[j]` the size of each scalar equation of column j."""
+    """`members` holds S and T, `sizes[j]` the size of each scalar equation of column j, and `eps` their rounding."""
 
-    def __init__(self, pencil: Pencil, members: Array, sizes: Array) -> None:
-        self._pencil, self._members, self.sizes = pencil, members, sizes
+    def __init__(self, pencil: Pencil, members: Array, sizes: Array, eps: float) -> None:
+        self._pencil, self.members, self.sizes, self._eps = pencil, members, sizes, eps
         self._is_real = pencil.a.dtype.kind != "c"
         self._diagonals = members.diagonal(axis1=1, axis2=2).T
-        #: Those for which α A + β E is exactly singular. Its diagonal is then moved by a rounding error.
-        self.singular_shifts: list[Shift] = []
+        #: The columns whose α A + β E has been found exactly singular, and has been moved by a rounding error.
+        self.is_singular = np.zeros(len(sizes), bool)
 
     def reversed_adjoint(self) -> "Sweep":
         """That of Aᴴ Y Sᴴ + Eᴴ Y Tᴴ = C with the columns in reverse order, where Sᴴ and Tᴴ are upper again."""
-        members = self._members.conj().transpose(0, 2, 1)[:, ::-1, ::-1]
-        return Sweep(Pencil(adjoint(self._pencil.a), adjoint(self._pencil.e)), members, self.sizes[::-1])
+        members = self.members.conj().transpose(0, 2, 1)[:, ::-1, ::-1]
+        return Sweep(Pencil(adjoint(self._pencil.a), adjoint(self._pencil.e)), members, self.sizes[::-1], self._eps)
 
     def solve(self, y: Array) -> None:
         """Replace C by Y. Their axes run over the columns, the rows, and separate right sides."""
@@ -41,8 +41,8 @@ class Sweep:
             if not factors.is_singular:
                 yield from self._solve_run(run, factors, y)
                 return
-            self.singular_shifts.append(shift)
-            with self._pencil.factor(shift, ROUNDING_ULPS * _EPS * self.sizes[run[0]]) as moved:
+            self.is_singular[run] = True
+            with self._pencil.factor(shift, ROUNDING_ULPS * self._eps * self.sizes[run[0]]) as moved:
                 if moved.is_singular:
                     y[...] = np.nan
                     yield False
@@ -71,7 +71,7 @@ class Sweep:
         a, e, first = self._pencil.a, self._pencil.e, self._diagonals[run[0]]
         for column in run:
             right_side, x = y[column].copy(), y[column]
-            for matrix, above in zip((a, e), self._members[:, None, :column, column], strict=True):
+            for matrix, above in zip((a, e), self.members[:, None, :column, column], strict=True):
                 if above.any():
                     right_side -= matrix @ product(above, y[:column].reshape(column, -1)).reshape(x.shape)
             alpha, beta = pair = self._diagonals[column]

@@ -14,7 +14,7 @@ from kronfast._common.memory import MEMORY_LIMIT, empty
 from kronfast._common.threads import on_team
 from kronfast._common.types import Array, Matrix
 from kronfast._equations import family
-from kronfast._equations.sparse.narrow import NarrowEquation
+from kronfast._equations.sparse.narrow import solve_narrow
 from kronfast._kernels.bindings.constants import CONTINUOUS, DISCRETE, NARROW_RATIO
 
 #: Below this order the dense solver takes a few milliseconds.
@@ -107,8 +107,8 @@ def _solve_stack(
         left, right = (a, named["c"]), (b, named["d"])
     large, small = ([x.T for x in side] for side in (right, left)) if is_transposed else (left, right)
     explain = partial(_no_solution, equation, is_transposed)
-    narrow = NarrowEquation([sparse.csc_array(x) for x in large], small, q.dtype, explain)
-    x, problems = narrow.solve(q.transpose(0, 2, 1) if is_transposed else q)
+    q = q.transpose(0, 2, 1) if is_transposed else q
+    x, problems = solve_narrow([sparse.csc_array(x) for x in large], small, q, explain)
     return x.transpose(0, 2, 1) if is_transposed else x, problems
 
 
