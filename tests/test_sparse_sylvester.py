@@ -157,3 +157,48 @@ def test_the_members_of_a_batch_fail_alone():
 def test_a_solution_that_overflows():
     with pytest.raises(np.linalg.LinAlgError, match="overflows float32"):
         kf.solve_sylvester(sparse.identity(50, np.float32) * 1e-30, np.float32(0), np.full((50, 1), 1e30, np.float32))
+
+
+def test_a_mesh_whose_rows_are_shuffled(rng):
+    rows, x, d = rng.permutation(2500), normal(rng, (2500, 2)), np.diag([-1, -2.0])
+    a, c = stencil(50)[rows], sparse.eye_array(2500, format="csr")[rows]
+    assert_close(kf.solve_generalized_sylvester(a, np.eye(2), c, d, a @ x + c @ x @ d), x, 100)
+
+
+@pytest.mark.parametrize("rates", [[0, 0, -3], [0, -1], [-1e-100, -1e-100, -3], [-1e-9, -1, -1e9]])
+def test_an_oscillator_beside_rates_that_lie_far_apart(rng, rates):
+    identity = sparse.eye_array(49)
+    a = sparse.block_array([[None, identity], [stencil(7) - identity, -0.1 * identity]])
+    x, b = normal(rng, (98, len(rates))), np.diag(rates)
+    assert_close(kf.solve_sylvester(a, b, a @ x + x @ b), x, 100)
+
+
+def test_a_graded_small_pencil_beside_a_singular_a(rng):
+    a, b, c, d = sparse.diags(np.arange(49.0) % 2), np.diag([1, 1e-14]), -stencil(7), np.array([[2, 1], [1, 3]])
+    x = normal(rng, (49, 2))
+    assert_close(kf.solve_generalized_sylvester(a, b, c, d, a @ x @ b + c @ x @ d), x, 100)
+
+
+@pytest.mark.parametrize("roll", [0, 1])
+def test_a_singular_equation_that_is_consistent(rng, roll):
+    rows = np.roll(np.arange(50), roll)
+    a, c = sparse.diags_array(np.arange(50.0), format="csr")[rows], sparse.eye_array(50, format="csr")[rows]
+    q = a @ normal(rng, (50, 1))
+    with pytest.warns(LinAlgWarning, match="may be inaccurate"):
+        assert_close(a @ kf.solve_generalized_sylvester(a, 1, c, 0, q), q, 100)
+
+
+def test_consistency_to_the_rounding_of_single_precision(rng):
+    a = sparse.csr_array(np.kron(np.eye(20), [[1, -1], [-1, 1]]), dtype=np.float32)
+    q = a @ normal(rng, (40, 1), np.float32)
+    q[0] = np.nextafter(q[0], np.float32(9))
+    with pytest.warns(LinAlgWarning, match="may be inaccurate"):
+        assert_close(a @ kf.solve_sylvester(a, np.float32(0), q), q, 100)
+
+
+@pytest.mark.parametrize(("entry", "eigenvalue"), [(1e-30, 5), (0, 7)])
+def test_the_eigenvalues_that_are_named_are_the_inconsistent_ones(entry, eigenvalue):
+    q = np.ones((50, 2))
+    q[5, 0] = entry
+    with pytest.raises(kf.SingularEquationError, match=f"eigenvalues {eigenvalue} of a"):
+        kf.solve_sylvester(sparse.diags(np.arange(50.0)), np.diag([-5, -7]), q)
