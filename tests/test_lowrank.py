@@ -205,8 +205,14 @@ def test_what_is_not_stable_is_refused(rng, solve):
             solve(unstable, b)
     with pytest.raises(kf.SingularEquationError, match="e is singular"):
         solve(a, b, e=sparse.diags(np.arange(144.0)))
+
+
+def test_a_shifted_matrix_that_is_singular():
+    a, b = 2 * sparse.identity(144), np.eye(144, 1)
     with pytest.raises(LinAlgError, match="λ = 2, where the shifted matrix a − λ·e is singular"):
-        solve(2 * sparse.identity(144), np.eye(144, 1))
+        kf.lyapunov_lowrank(a, b)
+    with pytest.raises(LinAlgError, match="λ = 2, where the shifted matrix a − λ·e is singular"):
+        kf.riccati_lowrank(a, 0 * b, b.T)
 
 
 @pytest.mark.parametrize("radius", [1.01, -1.01, 3])

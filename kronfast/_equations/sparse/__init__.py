@@ -18,6 +18,6 @@ costs       what a factorization and a step take
 factor      the columns of Z, and their compression
 projection  the Galerkin solution on those columns
 residual    the true residual of a Z
-stability   what shows that a pencil is not stable
-probe       the check of a Riccati equation's pencil, in the modes that its outputs do not see
+stability   what shows whether a pencil is stable
+probe       the check of a Riccati equation's open and closed loop
 """

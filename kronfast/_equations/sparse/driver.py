@@ -17,7 +17,7 @@ from kronfast._equations.sparse.equation import Equation
 from kronfast._equations.sparse.factor import Factor, column_norms
 from kronfast._equations.sparse.iteration import Iteration
 from kronfast._equations.sparse.pencil import Pencil
-from kronfast._equations.sparse.probe import finish_probe, start_probe
+from kronfast._equations.sparse.probe import destabilizes, require_stable_open_loop, start_probe
 from kronfast._equations.sparse.projection import Schedule, projected_solution
 from kronfast._equations.sparse.residual import estimated_residual, true_residual
 from kronfast._equations.sparse.stability import is_dissipative, is_nonsingular, not_stable
@@ -33,6 +33,12 @@ _AMPLE_COLUMNS, _AMPLE_BYTES, _GROWTH = 1000, 2**29, 1.5
 _MEMORY_SHARE = 0.25
 #: A projection holds about this many copies of Z.
 _PROJECTION_COPIES = 4
+#: A Riccati solution that meets rtol and yet does not stabilize is sought again, with this share of rtol.
+_CLOSER_SHARE = 1e-5
+_DESTABILIZING = (
+    "radi met rtol, but the gain is so high that the closed loop of its solution is not stable; lower rtol, raise r, "
+    "give the states units of similar size, or use the dense solver solve_continuous_are"
+)
 
 
 class _Solution(NamedTuple):
@@ -46,9 +52,17 @@ def solve(equation: Equation, method: str, rtol: float, maxiter: int, progress: 
     """By the method "adi" or "radi"."""
     with progress_bar(progress, maxiter, method) as advance_bar:
         run = _Run(equation, method == "radi", rtol, maxiter, advance_bar)
-        z, reached = run.solve()
-    steps, converged = run.iteration.steps, reached <= run.target
-    if rtol and not converged:
+        solution, target = run.solve(), run.target
+        if destabilizing := run.destabilizes(solution, target):
+            closer = _Run(equation, True, _CLOSER_SHARE * rtol, maxiter, advance_bar)
+            other = closer.solve()
+            if other.residual <= target and not closer.destabilizes(other, target):
+                run, solution, destabilizing = closer, other, False
+    (z, reached), steps = solution, run.iteration.steps
+    converged = reached <= target and not destabilizing
+    if destabilizing:
+        errors.warn(ConvergenceWarning(_DESTABILIZING))
+    elif rtol and not converged:
         shortfall = f"at a relative residual of {reached / run.iteration.norms[0]:.3g}, short of rtol={rtol:.3g}"
         errors.warn(ConvergenceWarning(f"{method} stopped after {steps} steps {shortfall}; {run.advice()}"))
     return IterationResult._adopt(
@@ -67,6 +81,7 @@ class _Run:
     ) -> None:
         self._equation, self._is_riccati, self._maxiter, self._advance_bar = equation, is_riccati, maxiter, advance_bar
         order, pencil = len(equation.b), Pencil(equation.a, equation.e)
+        self._pencil = pencil
         self._factor = Factor(order, equation.b.dtype)
         self.iteration = Iteration(pencil, (Radi if equation.g.size else Adi)(equation, equation.b), self._keep)
         if is_riccati and not is_dissipative(equation):
@@ -103,8 +118,13 @@ class _Run:
             if self._equation.discrete and not is_nonsingular(self._equation.e):
                 raise not_stable(self._equation, "a + e is singular to working precision")
         if self.iteration.follower is not None:
-            finish_probe(self.iteration.follower, self.iteration.cost)
+            require_stable_open_loop(self.iteration.follower)
         return solution
+
+    def destabilizes(self, solution: _Solution, target: float) -> bool:
+        """Whether a solution meets the target, and yet its closed loop is not stable."""
+        may_resonate = self.iteration.follower is not None
+        return solution.residual <= target and destabilizes(self._equation, self._pencil, *solution, may_resonate)
 
     def _iterate(self) -> None:
         iteration, factor = self.iteration, self._factor

@@ -12,7 +12,7 @@ from kronfast._equations.sparse.costs import Costs, iteration_costs
 from kronfast._equations.sparse.pencil import Factors, Pencil, Shift
 from kronfast._equations.sparse.relay import run_shifts
 from kronfast._equations.sparse.shifts import DIRECTIONS, choose_shifts
-from kronfast._equations.sparse.stability import has_eigenvalue, is_nonsingular, not_stable
+from kronfast._equations.sparse.stability import has_eigenvalue, not_stable, require_stable_blocks
 from kronfast._equations.sparse.steps import Adi
 
 #: The residual of a stable A that is far from normal grows before it falls: by 1e50 for −I + 10·N of order 26. That of
@@ -73,12 +73,9 @@ class Iteration:
     def require_no_unstable_cause(self) -> None:
         """Of an iteration that has stopped short."""
         equation = self.state.equation
-        if self._idle_shifts <= _PATIENCE:
-            return
-        if self.norms[-1] > _LASTING_GROWTH * self.norms[0]:
+        is_suspect = self._idle_shifts > _PATIENCE and not require_stable_blocks(equation)
+        if is_suspect and self.norms[-1] > _LASTING_GROWTH * self.norms[0]:
             raise not_stable(equation, f"the residual has blown up, and has not fallen again within {self.steps} steps")
-        if not is_nonsingular(equation.a):
-            raise has_eigenvalue(equation, 0, ", where the shifted matrix a − λ·e is singular to rounding")
 
     def _costs(self) -> Costs:
         order, added = self.state.w.shape

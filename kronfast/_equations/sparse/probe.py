@@ -1,53 +1,68 @@
-"""Whether the pencil of a Riccati equation is stable, in the modes that its outputs do not see too.
+"""Whether the open loop and the closed loop of a Riccati equation are stable, which its residual does not show.
 
-RADI can converge on a pencil that is not, to an X that does not stabilize. So a random column goes through plain ADI
-with the same factors. Its part in an unstable mode starts at about 1, and never falls.
+A random column goes through plain ADI. Its part in an unstable mode starts at about 1, and never falls.
 """
 
 from itertools import count
 from math import inf
 
 import numpy as np
+from numpy.linalg import LinAlgError
 
-from kronfast._equations import family
-from kronfast._equations.sparse.costs import projection_cost
+from kronfast._common.dense import adjoint, frobenius, product
+from kronfast._common.types import Array
 from kronfast._equations.sparse.equation import Equation
 from kronfast._equations.sparse.iteration import Iteration
-from kronfast._equations.sparse.pencil import Pencil
-from kronfast._equations.sparse.stability import has_eigenvalue
-from kronfast._equations.sparse.steps import Adi
-from kronfast._kernels.bindings.constants import CONTINUOUS, OK
+from kronfast._equations.sparse.pencil import Pencil, Shift
+from kronfast._equations.sparse.stability import can_afford_spectrum, require_stable_blocks, unstable_eigenvalue
+from kronfast._equations.sparse.steps import Adi, ClosedLoopAdi
 
 #: A probe whose norm has fallen to this shows stability, and is wrong once in a thousand.
 _DECAYED = 1e-3
-#: One that has not by the end gets this many shifts and steps of its own. An unstable mode that stands out from the
-#: rest blows up within ten.
-_MOST_SHIFTS, _MOST_STEPS = 20, 200
+#: A probe gets this many shifts and steps of its own. An unstable mode that stands out from the rest blows up within ten
+#: shifts, once the rest have decayed.
+_MOST_SHIFTS, _MOST_STEPS = 40, 200
+#: The gain at frequency zero is taken to be at least this share of the peak, without resonance and with it.
+_SHARE_OF_PEAK, _SHARE_OF_RESONANT_PEAK = 0.1, 1e-4
 
 
-def start_probe(equation: Equation, pencil: Pencil) -> Iteration:
+def start_probe(equation: Equation, pencil: Pencil, feedback: Array | None = None) -> Iteration:
     column = np.random.default_rng(0).standard_normal((len(equation.b), 1)).astype(equation.b.dtype)
-    probe = Iteration(pencil, Adi(equation, column))
+    probe = Iteration(pencil, Adi(equation, column) if feedback is None else ClosedLoopAdi(equation, column, feedback))
     probe.goal = _DECAYED**2
     return probe
 
 
-def finish_probe(probe: Iteration, allowance: float) -> None:
-    """Raise if the pencil is found not to be stable. Its whole spectrum is found if that costs at most `allowance`."""
-    equation = probe.state.equation
-    order = len(equation.b)
-    if probe.is_done():
-        return
-    if projection_cost(order, order, False) <= allowance:
-        _require_stable_spectrum(equation)
-        return
+def _run_alone(probe: Iteration) -> None:
     shifts = count(1)
     probe.run(probe.steps + _MOST_STEPS, inf, lambda: next(shifts) >= _MOST_SHIFTS)
-    probe.require_no_unstable_cause()
 
 
-def _require_stable_spectrum(equation: Equation) -> None:
-    a, e = equation.a.toarray(), equation.e.toarray()
-    factored = family.factor(CONTINUOUS, (a, e, None, None))
-    if factored.status >= OK and not factored.stable:
-        raise has_eigenvalue(equation, max(factored.eigenvalues, key=lambda value: value.real))
+def require_stable_open_loop(probe: Iteration) -> None:
+    """From a probe that has followed the solver's shifts. RADI converges where its outputs miss an unstable mode."""
+    if not (probe.is_done() or require_stable_blocks(probe.state.equation)):
+        _run_alone(probe)
+
+
+def destabilizes(equation: Equation, pencil: Pencil, z: Array, residual: float, may_resonate: bool) -> bool:
+    """Whether the closed loop of X = Z Zᴴ is found not to be stable, although the open loop is.
+
+    An unstable pole s needs ‖residual‖·‖Gᴴ (A − s E)⁻¹‖² ≥ 1, so only a high gain or a loose tolerance calls for a test.
+    """
+    if not (equation.g.size and z.size):
+        return False
+    with pencil.factor(Shift(1, 0)) as factors:
+        gain = inf if factors.is_singular else frobenius(factors.solve(equation.g, "H"))
+    if residual**0.5 * gain < (_SHARE_OF_RESONANT_PEAK if may_resonate else _SHARE_OF_PEAK):
+        return False
+    feedback = equation.e @ product(z, adjoint(product(adjoint(equation.g), z)))
+    probe = start_probe(equation, pencil, feedback)
+    try:
+        _run_alone(probe)
+    except LinAlgError:
+        return True
+    if probe.is_done() or not can_afford_spectrum(len(z)):
+        return False
+    closed_loop = equation.a.toarray() - product(feedback, adjoint(equation.g))
+    pole = unstable_eigenvalue(closed_loop, equation.e.toarray())
+    return pole is not None and pole.real > 0

@@ -20,6 +20,7 @@ from kronfast._equations.riccati import solve_continuous_are
 from kronfast._equations.sparse.costs import projection_cost
 from kronfast._equations.sparse.equation import Equation
 from kronfast._equations.sparse.iteration import Iteration
+from kronfast._equations.sparse.stability import unstable_eigenvalue
 
 #: Fewer steps say nothing of the pace.
 _FEWEST_STEPS = 10
@@ -96,6 +97,8 @@ def _balanced_units(equation: Equation) -> tuple[Array, Array]:
 def _small_factor(a: Array, e: Array, b: Array, g: Array) -> Array:
     """A Riccati equation's is that of its closed loop's Lyapunov equation, which is more accurate than a root of X."""
     if g.size:
+        if unstable_eigenvalue(a, e) is not None:  # the dense solver may take minutes to find that there is no X
+            raise LinAlgError("the projection is not stable")
         q = hermitian_part(product(b, adjoint(b)))
         feedback = product(e, product(solve_continuous_are(adjoint(a), g, q, np.eye(g.shape[1]), adjoint(e)), g))
         a, b = a - product(feedback, adjoint(g)), np.hstack([b, feedback])

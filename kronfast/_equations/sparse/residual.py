@@ -15,6 +15,8 @@ from kronfast._kernels.bindings.constants import QR_BLOCK
 _BLOCK_ROWS = 4096
 #: Up to this many columns of Z, the exact residual costs no more than its estimate. At 200 it is 15% of a whole solve.
 _MOST_COLUMNS_EXACT = 48
+#: Above this many, it takes several times the memory of Z, and a plain miss is not worth that.
+_WIDE_COLUMNS = 500
 #: Columns in each sketch. The estimate then has a standard deviation of at most 4%, whatever the residual's spectrum.
 _SKETCH = 12
 #: An estimate above this share of the target settles nothing.
@@ -26,13 +28,17 @@ _MOST_EXTENDED_WORK = 2e7
 def true_residual(equation: Equation, z: Array, target: float) -> float:
     """Its Frobenius norm, exact enough to tell on which side of the target it lies."""
     residual = _Residual.of(equation, z)
-    if z.shape[1] > _MOST_COLUMNS_EXACT and (estimate := residual.estimate()) <= _TRUSTED_SHARE * target:
-        return estimate
+    if z.shape[1] > _MOST_COLUMNS_EXACT:
+        estimate = residual.estimate()
+        if estimate <= _TRUSTED_SHARE * target or (z.shape[1] > _WIDE_COLUMNS and _TRUSTED_SHARE * estimate > target):
+            return estimate
     norm = residual.by_triangle()
     if len(z) * z.size <= _MOST_EXTENDED_WORK:
         sizes = np.abs(z)
-        rounding = 4 * epsilon(z.dtype) * frobenius(abs(equation.a) @ sizes) * frobenius(abs(equation.e) @ sizes)
-        if abs(norm - target) < rounding:
+        pushed, feedback = abs(equation.e) @ sizes, residual.thin[:, equation.b.shape[1] :]
+        linear = frobenius(abs(equation.a) @ sizes) * frobenius(pushed)
+        quadratic = frobenius(feedback) * frobenius(product(pushed, _inner(sizes, np.abs(equation.g))))
+        if abs(norm - target) < 4 * epsilon(z.dtype) * (linear + quadratic):
             return _in_extended_precision(equation, z)
     return norm
 

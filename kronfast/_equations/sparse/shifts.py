@@ -4,10 +4,11 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eig, lstsq
+from scipy.linalg import block_diag, eig, lstsq
 
 from kronfast._common.decompositions import hermitian_eigen, thin_qr
-from kronfast._common.dense import adjoint, frobenius, gram, normalized, product
+from kronfast._common.dense import adjoint, exponent_of, frobenius, gram, normalized, product, shifted
+from kronfast._common.inputs import is_finite
 from kronfast._common.types import Array, Matrix
 from kronfast._equations.sparse.costs import Costs
 from kronfast._equations.sparse.factor import side_by_side
@@ -19,6 +20,8 @@ DIRECTIONS = 3
 _NEARLY_REAL = 0.1
 #: Each shift is tried for these many steps, of which each is twice the last.
 _TRIED_STEPS = (1, 2, 4, 8, 16)
+#: Feedback of a lower loop gain leaves the poles near enough to where they are.
+_NOTABLE_GAIN = 0.5
 #: Directions whose squared share in a basis of unit columns is below this are rounding errors of its Gram matrix.
 _FAINTEST_DIRECTION = 1e-14
 
@@ -59,14 +62,14 @@ def choose_shifts(
     That choice gets stuck where the states are in mixed units, or where every useful shift first raises the residual.
     The way out is to project in the units of the recent steps, and to remove the mode that is largest there.
     """
-    w, e, is_real = normalized(state.w)[0], state.equation.e, state.equation.is_real
+    (w, exponent), e, is_real = normalized(state.w), state.equation.e, state.equation.is_real
     steps = list(recent) or [state.closed_loop(w)]
     if w.shape[1] > DIRECTIONS:
         directions = hermitian_eigen(product(adjoint(w), w))[1][:, -DIRECTIONS:]
         w, *steps = (product(x, directions) for x in (w, *steps))
     with np.errstate(all="ignore"):
         trial, test = _bases_in_own_units(e, w, steps) if is_stuck else [_nearly_orthonormal([w, *steps])] * 2
-        modes = _project(state, w, trial, test)
+        modes = _project(state, w, exponent, trial, test)
         if modes is None:
             return [-(frobenius(state.closed_loop(w)) / frobenius(e @ w) or 1.0) if (e @ w).any() else -1.0]
         return _in_turn(modes, costs, pending, is_stuck, is_real)
@@ -97,13 +100,16 @@ def _in_turn(modes: _Modes, costs: Costs, pending: complex | None, is_stuck: boo
     return [complex(shift) if shift.imag else float(shift.real) for shift in shifts[chosen]]
 
 
-def _project(state: Adi, w: Array, trial: Array, test: Array) -> _Modes | None:
-    """None where no Ritz value is finite and off the imaginary axis."""
+def _project(state: Adi, w: Array, exponent: int, trial: Array, test: Array) -> _Modes | None:
+    """For the residual W·2^exponent. None where no Ritz value is finite and off the imaginary axis."""
     small_a, small_e, small_w = (
         product(adjoint(test), x) for x in (state.closed_loop(trial), state.equation.e @ trial, w)
     )
     if not (small_a.size and np.isfinite(small_a).all()):
         return None
+    if state.remaining_gain > _NOTABLE_GAIN:
+        small_g = shifted(adjoint(product(adjoint(state.equation.g), trial)), exponent)
+        small_a = _final_closed_loop(small_a, small_e, small_w, small_g)
     values, vectors = eig(small_a, small_e, check_finite=False)
     usable = np.isfinite(values) & (values.real != 0)
     if not usable.any():
@@ -112,6 +118,24 @@ def _project(state: Adi, w: Array, trial: Array, test: Array) -> _Modes | None:
     weights = lstsq(modes, small_w, check_finite=False, lapack_driver="gelsy")[0]
     form = product(adjoint(modes), modes) * product(weights, adjoint(weights)).T
     return _Modes(-np.abs(values.real) + (1j * values.imag if values.imag.any() else 0), form)
+
+
+def _final_closed_loop(a: Array, e: Array, w: Array, g: Array) -> Array:
+    """That of the projected Riccati equation, from its Hamiltonian's stable eigenvectors, or A where that fails."""
+    exponent, order = (exponent_of(g) - exponent_of(w)) // 2, len(a)
+    w, g = shifted(w, exponent), shifted(g, -exponent)
+    coupling = product(g, adjoint(g))
+    hamiltonian = np.block([[adjoint(a), -coupling], [-product(w, adjoint(w)), -a]])
+    if not is_finite(hamiltonian):
+        return a
+    values, vectors = eig(hamiltonian, block_diag(adjoint(e), e), check_finite=False)
+    upper, lower = np.split(vectors[:, np.argsort(values.real)[:order]], 2)
+    if not (is_finite(upper) and is_finite(lower)):
+        return a
+    # The lower half is X Eᴴ times the upper.
+    e_x = lstsq(adjoint(upper), adjoint(lower), check_finite=False, lapack_driver="gelsy")[0]
+    closed_loop = a - product(e_x if a.dtype.kind == "c" else e_x.real, coupling)
+    return closed_loop if is_finite(closed_loop) else a
 
 
 def _nearly_orthonormal(blocks: list[Array]) -> Array:

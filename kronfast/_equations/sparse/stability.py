@@ -1,16 +1,18 @@
-"""What shows whether a pencil is stable, short of its spectrum: dissipation, a singular E, or an eigenvector."""
+"""What shows whether a pencil is stable, short of its whole spectrum: dissipation, E, an eigenvector, small blocks."""
 
 import numpy as np
 from numpy.linalg import LinAlgError
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from kronfast._common.decisions import is_hermitian
 from kronfast._common.dense import adjoint, frobenius, shifted
 from kronfast._common.errors import format_number
 from kronfast._common.sparse import inverse_norm, one_norm, sparse_lu
 from kronfast._common.types import Array, Matrix
+from kronfast._equations import family
 from kronfast._equations.sparse.equation import Equation
-from kronfast._kernels.bindings.constants import condition_limit
+from kronfast._kernels.bindings.constants import CONTINUOUS, OK, condition_limit
 
 #: Sinkhorn's sweeps find the units of a full matrix in two or three. They leave those of a banded one to its inverse.
 _SWEEPS = 20
@@ -20,6 +22,8 @@ _ROUNDS, _PROBES = 4, 4
 _DOMINANCE = 1.99
 #: A pivot below this share of its diagonal entry may be the rounding error of a zero.
 _LEAST_PIVOT = 1e-8
+#: The eigenvalues of a block of this order take about a second. Small ones go in groups of about this many states.
+_LARGEST_DENSE_BLOCK, _STATES_AT_ONCE = 1100, 100
 #: A solve that amplifies less than this has not found an eigenvector to working precision.
 _LEAST_AMPLIFICATION = 1e10
 
@@ -59,6 +63,35 @@ def require_no_eigenvalue_near(equation: Equation, shift: complex, v: Array, rig
             bound = (abs(a) @ np.abs(vector) + abs(value) * (abs(e) @ np.abs(vector))) / limit
             if (np.abs(a @ vector - value * (e @ vector)) <= bound).all():
                 raise has_eigenvalue(equation, value, ", where the shifted matrix a − λ·e is singular to rounding")
+
+
+def can_afford_spectrum(order: int) -> bool:
+    return order <= _LARGEST_DENSE_BLOCK
+
+
+def unstable_eigenvalue(a: Array, e: Array) -> complex | None:
+    """The rightmost one of a dense pencil that is not stable."""
+    factored = family.factor(CONTINUOUS, (a, e, None, None))
+    return None if factored.stable or factored.status < OK else max(factored.eigenvalues, key=lambda value: value.real)
+
+
+def require_stable_blocks(equation: Equation) -> bool:
+    """Raise if A is singular, or a small irreducible block is not stable. Return whether all blocks were small."""
+    a, e = equation.a, equation.e
+    labels = connected_components(abs(a) + abs(e), connection="strong")[1]
+    orders = np.bincount(labels)
+    blocks = np.argsort(orders)
+    blocks = blocks[np.cumsum(orders[blocks] ** 3.0) <= _LARGEST_DENSE_BLOCK**3]
+    groups = np.full(len(orders), -1)
+    groups[blocks] = np.cumsum(orders[blocks]) // _STATES_AT_ONCE
+    of_state = groups[labels]
+    for number in np.unique(groups[blocks]):
+        group = np.flatnonzero(of_state == number)
+        if (value := unstable_eigenvalue(*(x[group][:, group].toarray() for x in (a, e)))) is not None:
+            raise has_eigenvalue(equation, value)
+    if len(blocks) < len(orders) and not is_nonsingular(a):
+        raise has_eigenvalue(equation, 0, ", where the shifted matrix a − λ·e is singular to rounding")
+    return len(blocks) == len(orders)
 
 
 def is_dissipative(equation: Equation) -> bool:

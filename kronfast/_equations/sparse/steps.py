@@ -24,6 +24,8 @@ class Adi:
     def __init__(self, equation: Equation, w: Array) -> None:
         self.equation, self.w = equation, w
         self._refinements = 0
+        #: How much the feedback that is still to come may move the poles, judged by the last few steps.
+        self.remaining_gain = 0.0
 
     @property
     def solved_columns(self) -> int:
@@ -75,13 +77,12 @@ class Adi:
         return u
 
 
-class Radi(Adi):
-    """The Riccati equation. Its steps are ADI's on the closed loop A − K Gᴴ, with the feedback K = E X G so far."""
+class ClosedLoopAdi(Adi):
+    """The same for the closed loop A − K Gᴴ."""
 
-    def __init__(self, equation: Equation, w: Array) -> None:
+    def __init__(self, equation: Equation, w: Array, feedback: Array) -> None:
         super().__init__(equation, w)
-        self._feedback = np.zeros_like(equation.g)
-        self._g_adjoint = adjoint(equation.g)
+        self._feedback, self._g_adjoint = feedback, adjoint(equation.g)
 
     @property
     def solved_columns(self) -> int:
@@ -98,6 +99,14 @@ class Radi(Adi):
         correction = gesv(np.eye(len(small)) - small[:, count:], small[:, :count])[2]
         return product(both, np.vstack([np.eye(count), correction]))
 
+
+class Radi(ClosedLoopAdi):
+    """The Riccati equation. Its steps are ADI's on the closed loop, with the feedback K = E X G so far."""
+
+    def __init__(self, equation: Equation, w: Array) -> None:
+        super().__init__(equation, w, np.zeros_like(equation.g))
+        self.remaining_gain = 1.0
+
     def _advance(self, shift: complex, u: Array, weight: float) -> Array:
         """X gains U Y⁻¹ Uᴴ and W gains E U Y⁻¹ Jᴴ, where Sᴴ Y + Y S = JᴴJ + F Fᴴ and F = Uᴴ G.
 
@@ -110,6 +119,7 @@ class Radi(Adi):
             first, second = np.sign(shift.imag) * f[:count], np.sign(shift.imag) * f[count:]
             turned = np.vstack([-second, first - 2 * shift.real / abs(shift) * f[count:]])
             m = np.hstack([f, turned]) / weight
+        self.remaining_gain = max(frobenius(m), min(self.remaining_gain, 1) / 2)
         geqrf, trtri = get_lapack_funcs(("geqrf", "trtri"), (m,))
         inverse_root = trtri(np.triu(geqrf(np.vstack([np.eye(len(m)), adjoint(m)]))[0][: len(m)]))[0]
         block = product(u, inverse_root)
