@@ -211,11 +211,11 @@ def test_a_shifted_matrix_that_is_singular():
     a, b = 2 * sparse.identity(144), np.eye(144, 1)
     with pytest.raises(LinAlgError, match="λ = 2, where the shifted matrix a − λ·e is singular"):
         kf.lyapunov_lowrank(a, b)
-    with pytest.raises(LinAlgError, match="λ = 2, where the shifted matrix a − λ·e is singular"):
-        kf.riccati_lowrank(a, 0 * b, b.T)
+    with pytest.raises(LinAlgError, match="not stable"):
+        kf.riccati_lowrank(a, b, b.T)
 
 
-@pytest.mark.parametrize("radius", [1.01, -1.01, 3])
+@pytest.mark.parametrize("radius", [1.01, -1.01, 3, 1, -1])
 def test_what_is_not_stable_in_discrete_time_is_refused(radius):
     with pytest.raises(LinAlgError, match=r"not stable.*inside the unit circle"):
         kf.lyapunov_lowrank(sparse.diags(np.r_[np.linspace(-0.5, 0.9, 99), radius]), np.ones(100), discrete=True)
@@ -226,6 +226,53 @@ def test_an_unstable_mode_that_no_output_sees(k):
     a, b = sparse.block_diag([stencil(k), [[0.5]]]), np.ones(k * k + 1)
     with pytest.raises(LinAlgError, match="not stable"):
         kf.riccati_lowrank(a, b, np.r_[b[1:], 0])
+
+
+@pytest.mark.parametrize("block", [[[0]], [[0, 5], [-5, 0]], [[0.01, 5], [-5, 0.01]]])
+def test_a_hidden_mode_among_lightly_damped_ones(rng, block):
+    a = sparse.block_diag([stencil(5), springs(rng, 200), block])
+    with pytest.raises(LinAlgError, match="not stable"):
+        kf.riccati_lowrank(a, np.ones(a.shape[0]), np.arange(a.shape[0]) < 25)
+
+
+def test_a_cascade_that_amplifies_is_not_unstable():
+    z = kf.riccati_lowrank(1.1 * sparse.eye_array(200, k=1) - sparse.eye_array(200), *np.eye(200)[[0, -1]]).x
+    assert_close(z @ z.T, np.diag(np.arange(200) == 199) / 2, 1e6)
+
+
+@pytest.mark.parametrize(("weight", "rtol"), [(1e-12, None), (1e-8, 1e-5)])
+def test_a_high_gain_still_stabilizes(weight, rtol):
+    a, b, c, e = rail("rail_371")
+    z = kf.riccati_lowrank(a, b, c, e=e, r=weight * np.eye(7), rtol=rtol).x
+    assert eigvals(np.linalg.solve(e.toarray(), a - b @ (b.T @ z) @ (e @ z).T / weight)).real.max() < 0
+
+
+@pytest.mark.parametrize("unit", [1e3, 1e6])
+def test_a_chain_in_mixed_units_is_stabilized(rng, unit):
+    a, units = springs(rng, 50), np.repeat([unit, 1 / unit], 25)
+    b, c = np.eye(50)[25], np.eye(50)[24]
+    z = kf.riccati_lowrank(a * units / units[:, None], b / units, c * units, rtol=1e-8).x / units[:, None]
+    assert eigvals(a - np.outer(b, b @ z @ z.T)).real.max() < 0
+
+
+def test_a_solution_that_does_not_stabilize_is_mended_or_reported(monkeypatch):
+    """Two steps meet rtol with a pole at the plant's zero, which lies in the right half-plane."""
+    a, b, c = np.diag([-1, -2.0]), np.array([1e7, 1e7]), np.array([-2, 3])
+    z = kf.riccati_lowrank(a, b, c, rtol=1e-3).x
+    assert eigvals(a - np.outer(b, b @ z @ z.T)).real.max() == pytest.approx(-1, rel=1e-3)
+    monkeypatch.setattr(driver, "_CLOSER_SHARES", ())
+    with pytest.warns(kf.ConvergenceWarning, match="closed loop of its solution is not stable"):
+        assert not kf.riccati_lowrank(a, b, c, rtol=1e-3).converged
+
+
+def test_a_pole_that_is_unstable_on_the_way_spoils_no_step(rng):
+    for _ in range(40):
+        a, b, c = stable(rng, 3, complex), 1e6 * normal(rng, (3, 1), complex), normal(rng, (3, 3), complex)
+        assert relative_residual(h(a), h(c), kf.riccati_lowrank(a, b, c, rtol=1e-7).x, g=b) <= 1e-7
+
+
+def test_the_shifts_aim_at_the_closed_loop():
+    assert kf.riccati_lowrank(-1, 1e4, 1).iterations <= 2
 
 
 @pytest.mark.parametrize("r", [[[1, 2], [2, 1]], [[1, 1], [1, 1]], [[0, 0], [0, 1]], [[-1, 0], [0, -1]]])

@@ -17,10 +17,10 @@ from kronfast._equations.sparse.equation import Equation
 from kronfast._equations.sparse.factor import Factor, column_norms
 from kronfast._equations.sparse.iteration import Iteration
 from kronfast._equations.sparse.pencil import Pencil
-from kronfast._equations.sparse.probe import destabilizes, require_stable_open_loop, start_probe
+from kronfast._equations.sparse.probe import is_destabilizing, require_stable_open_loop, start_probe
 from kronfast._equations.sparse.projection import Schedule, projected_solution
 from kronfast._equations.sparse.residual import estimated_residual, true_residual
-from kronfast._equations.sparse.stability import is_dissipative, is_nonsingular, not_stable
+from kronfast._equations.sparse.stability import is_nonsingular, not_stable, peak_gain
 from kronfast._equations.sparse.steps import Adi, Radi
 
 #: The shares of the tolerance that the iteration and the compression may use. The rest is for rounding errors, and
@@ -33,8 +33,10 @@ _AMPLE_COLUMNS, _AMPLE_BYTES, _GROWTH = 1000, 2**29, 1.5
 _MEMORY_SHARE = 0.25
 #: A projection holds about this many copies of Z.
 _PROJECTION_COPIES = 4
-#: A Riccati solution that meets rtol and yet does not stabilize is sought again, with this share of rtol.
-_CLOSER_SHARE = 1e-5
+#: A Riccati solution that meets rtol and yet does not stabilize is sought again, with these shares of rtol.
+_CLOSER_SHARES = 1e-5, 1e-15
+#: The peak gain is an estimate, so the test against one has this margin.
+_SAFE_GAIN = 0.3
 _DESTABILIZING = (
     "radi met rtol, but the gain is so high that the closed loop of its solution is not stable; lower rtol, raise r, "
     "give the states units of similar size, or use the dense solver solve_continuous_are"
@@ -53,11 +55,12 @@ def solve(equation: Equation, method: str, rtol: float, maxiter: int, progress: 
     with progress_bar(progress, maxiter, method) as advance_bar:
         run = _Run(equation, method == "radi", rtol, maxiter, advance_bar)
         solution, target = run.solve(), run.target
-        if destabilizing := run.destabilizes(solution, target):
-            closer = _Run(equation, True, _CLOSER_SHARE * rtol, maxiter, advance_bar)
-            other = closer.solve()
-            if other.residual <= target and not closer.destabilizes(other, target):
+        destabilizing = solution.residual <= target and run.destabilizes(solution)
+        for share in _CLOSER_SHARES if destabilizing else ():
+            closer = _Run(equation, True, share * rtol, maxiter, advance_bar)
+            if (other := closer.solve()).residual <= target and not closer.destabilizes(other):
                 run, solution, destabilizing = closer, other, False
+                break
     (z, reached), steps = solution, run.iteration.steps
     converged = reached <= target and not destabilizing
     if destabilizing:
@@ -84,7 +87,8 @@ class _Run:
         self._pencil = pencil
         self._factor = Factor(order, equation.b.dtype)
         self.iteration = Iteration(pencil, (Radi if equation.g.size else Adi)(equation, equation.b), self._keep)
-        if is_riccati and not is_dissipative(equation):
+        self._peak_gain = peak_gain(equation) if is_riccati else 0
+        if self._peak_gain == inf:
             self.iteration.follower = start_probe(equation, pencil)
         self.target = rtol * self.iteration.norms[0]
         self._schedule, self._projected = Schedule(self.iteration), _Solution(equation.b[:, :0], inf)
@@ -121,10 +125,11 @@ class _Run:
             require_stable_open_loop(self.iteration.follower)
         return solution
 
-    def destabilizes(self, solution: _Solution, target: float) -> bool:
-        """Whether a solution meets the target, and yet its closed loop is not stable."""
-        may_resonate = self.iteration.follower is not None
-        return solution.residual <= target and destabilizes(self._equation, self._pencil, *solution, may_resonate)
+    def destabilizes(self, solution: _Solution) -> bool:
+        """An unstable pole s of the closed loop needs ‖residual‖·‖Gᴴ (A − s E)⁻¹‖² ≥ 1."""
+        if not (solution.z.size and self._equation.g.size) or solution.residual**0.5 * self._peak_gain < _SAFE_GAIN:
+            return False
+        return is_destabilizing(self._equation, self._pencil, solution.z)
 
     def _iterate(self) -> None:
         iteration, factor = self.iteration, self._factor

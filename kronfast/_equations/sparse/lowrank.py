@@ -156,7 +156,7 @@ def riccati_lowrank(
     Warns
     -----
     ConvergenceWarning
-        As in `lyapunov_lowrank`.
+        As in `lyapunov_lowrank`, and if the closed loop of the solution is not stable.
 
     Examples
     --------

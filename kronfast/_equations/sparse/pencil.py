@@ -39,12 +39,12 @@ class Factors:
     def __exit__(self, *_: object) -> None:
         self._lu = None
 
-    def solve(self, b: Array, trans: str = "N") -> Array:
+    def solve(self, b: Array) -> Array:
         if self._is_real and b.dtype.kind == "c":
-            return np.ascontiguousarray(self.solve(np.ascontiguousarray(b).view(float), trans)).view(complex)
+            return np.ascontiguousarray(self.solve(np.ascontiguousarray(b).view(float))).view(complex)
         if self._order is None:
-            return np.ascontiguousarray(self._lu.solve(b, trans))
-        reordered = self._lu.solve(b.take(self._order, axis=0), trans)
+            return np.ascontiguousarray(self._lu.solve(b))
+        reordered = self._lu.solve(b.take(self._order, axis=0))
         x = np.empty(b.shape, reordered.dtype)
         x[self._order] = reordered
         return x

@@ -9,11 +9,11 @@ from math import inf
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from kronfast._common.dense import adjoint, frobenius, product
+from kronfast._common.dense import adjoint, product
 from kronfast._common.types import Array
 from kronfast._equations.sparse.equation import Equation
 from kronfast._equations.sparse.iteration import Iteration
-from kronfast._equations.sparse.pencil import Pencil, Shift
+from kronfast._equations.sparse.pencil import Pencil
 from kronfast._equations.sparse.stability import can_afford_spectrum, require_stable_blocks, unstable_eigenvalue
 from kronfast._equations.sparse.steps import Adi, ClosedLoopAdi
 
@@ -22,8 +22,8 @@ _DECAYED = 1e-3
 #: A probe gets this many shifts and steps of its own. An unstable mode that stands out from the rest blows up within ten
 #: shifts, once the rest have decayed.
 _MOST_SHIFTS, _MOST_STEPS = 40, 200
-#: The gain at frequency zero is taken to be at least this share of the peak, without resonance and with it.
-_SHARE_OF_PEAK, _SHARE_OF_RESONANT_PEAK = 0.1, 1e-4
+#: Up to this order, the eigenvalues of a closed loop take less time than a probe.
+_LARGEST_QUICK_SPECTRUM = 150
 
 
 def start_probe(equation: Equation, pencil: Pencil, feedback: Array | None = None) -> Iteration:
@@ -44,25 +44,17 @@ def require_stable_open_loop(probe: Iteration) -> None:
         _run_alone(probe)
 
 
-def destabilizes(equation: Equation, pencil: Pencil, z: Array, residual: float, may_resonate: bool) -> bool:
-    """Whether the closed loop of X = Z Zᴴ is found not to be stable, although the open loop is.
-
-    An unstable pole s needs ‖residual‖·‖Gᴴ (A − s E)⁻¹‖² ≥ 1, so only a high gain or a loose tolerance calls for a test.
-    """
-    if not (equation.g.size and z.size):
-        return False
-    with pencil.factor(Shift(1, 0)) as factors:
-        gain = inf if factors.is_singular else frobenius(factors.solve(equation.g, "H"))
-    if residual**0.5 * gain < (_SHARE_OF_RESONANT_PEAK if may_resonate else _SHARE_OF_PEAK):
-        return False
+def is_destabilizing(equation: Equation, pencil: Pencil, z: Array) -> bool:
+    """Whether the closed loop of X = Z Zᴴ is found not to be stable."""
     feedback = equation.e @ product(z, adjoint(product(adjoint(equation.g), z)))
-    probe = start_probe(equation, pencil, feedback)
-    try:
-        _run_alone(probe)
-    except LinAlgError:
-        return True
-    if probe.is_done() or not can_afford_spectrum(len(z)):
-        return False
+    if len(z) > _LARGEST_QUICK_SPECTRUM:
+        probe = start_probe(equation, pencil, feedback)
+        try:
+            _run_alone(probe)
+        except LinAlgError:
+            return True
+        if probe.is_done() or not can_afford_spectrum(len(z)):
+            return False
     closed_loop = equation.a.toarray() - product(feedback, adjoint(equation.g))
     pole = unstable_eigenvalue(closed_loop, equation.e.toarray())
-    return pole is not None and pole.real > 0
+    return pole is not None and 0 < pole.real < inf

@@ -117,7 +117,7 @@ def _project(state: Adi, w: Array, exponent: int, trial: Array, test: Array) -> 
     modes, values = product(small_e, vectors[:, usable]), values[usable]
     weights = lstsq(modes, small_w, check_finite=False, lapack_driver="gelsy")[0]
     form = product(adjoint(modes), modes) * product(weights, adjoint(weights)).T
-    return _Modes(-np.abs(values.real) + (1j * values.imag if values.imag.any() else 0), form)
+    return _Modes(-state.detuning * np.abs(values.real) + (1j * values.imag if values.imag.any() else 0), form)
 
 
 def _final_closed_loop(a: Array, e: Array, w: Array, g: Array) -> Array:

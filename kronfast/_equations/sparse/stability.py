@@ -1,5 +1,8 @@
 """What shows whether a pencil is stable, short of its whole spectrum: dissipation, E, an eigenvector, small blocks."""
 
+from math import inf
+from typing import Any
+
 import numpy as np
 from numpy.linalg import LinAlgError
 from scipy import sparse
@@ -24,6 +27,8 @@ _DOMINANCE = 1.99
 _LEAST_PIVOT = 1e-8
 #: The eigenvalues of a block of this order take about a second. Small ones go in groups of about this many states.
 _LARGEST_DENSE_BLOCK, _STATES_AT_ONCE = 1100, 100
+#: These find the norm of an inverse within a factor of two or three.
+_POWER_STEPS = 5
 #: A solve that amplifies less than this has not found an eigenvector to working precision.
 _LEAST_AMPLIFICATION = 1e10
 
@@ -42,7 +47,8 @@ def has_eigenvalue(equation: Equation, value: complex, evidence: str = "") -> Li
     """For a value of the standard form."""
     with np.errstate(all="ignore"):
         own = shifted(np.array(value, complex), equation.rate_exponent)
-        own = (2 + own) / (2 - own) if equation.discrete else own
+        if equation.discrete:
+            own = (2 + own) / (2 - own) if np.isfinite(own) else np.array(-1.0)
     found = format_number(complex(own.conj() if equation.is_adjoint else own))
     return LinAlgError(
         f"a, or the pencil (a, e), is not stable: it has the eigenvalue λ = {found}{evidence}; {_rule(equation)}"
@@ -94,24 +100,35 @@ def require_stable_blocks(equation: Equation) -> bool:
     return len(blocks) == len(orders)
 
 
-def is_dissipative(equation: Equation) -> bool:
-    """Whether E is Hermitian and definite, and A + Aᴴ definite of the other sign. That proves the pencil stable."""
-    a, e = equation.a, equation.e
+def peak_gain(equation: Equation) -> float:
+    """About a bound on ‖Gᴴ (A − s E)⁻¹‖ in the right half-plane if the pencil is dissipative, and otherwise Inf.
+
+    It is dissipative, and so stable, if E and H = −(A + Aᴴ)/2 are definite and of one sign. The bound is then
+    ‖H^(−1/2) G‖·‖H^(−1/2)‖.
+    """
+    a, e, g = equation.a, equation.e, equation.g
     sign = np.sign(e.diagonal()[:1].real.sum())
-    return is_hermitian(e) and _is_plainly_positive(-sign * (a + adjoint(a))) and _is_plainly_positive(sign * e)
+    if not (sign and is_hermitian(e)):
+        return inf
+    if not (_is_dominated_by_diagonal(e) and (sign * e.diagonal().real > 0).all()) and _definite_lu(sign * e) is None:
+        return inf
+    if (lu := _definite_lu(-sign / 2 * (a + adjoint(a)))) is None:
+        return inf
+    x = np.random.default_rng(0).standard_normal(len(g)).astype(g.dtype)
+    with np.errstate(all="ignore"):
+        for _ in range(_POWER_STEPS):
+            x = lu.solve(x / frobenius(x))
+        gain = float(np.sqrt(frobenius(x) * np.abs(g.conj() * lu.solve(g)).sum())) if g.size else 0
+    return gain if gain < inf else inf
 
 
-def _is_plainly_positive(matrix: Matrix) -> bool:
-    """Of a Hermitian matrix. Without interchanges, its pivots have the signs of its eigenvalues."""
+def _definite_lu(matrix: Matrix) -> Any:
+    """That of a Hermitian matrix that is plainly positive. Without interchanges, pivots have its eigenvalues' signs."""
     diagonal = matrix.diagonal().real
-    if not (diagonal > 0).all():
-        return False
-    if _is_dominated_by_diagonal(matrix):
-        return True
-    lu = sparse_lu(matrix.tocsc(), threshold=0)
+    lu = sparse_lu(matrix.tocsc(), threshold=0) if (diagonal > 0).all() else None
     if lu is None or not np.array_equal(lu.perm_r, lu.perm_c):
-        return False
-    return bool((lu.U.diagonal().real[lu.perm_c] > _LEAST_PIVOT * diagonal).all())
+        return None
+    return lu if (lu.U.diagonal().real[lu.perm_c] > _LEAST_PIVOT * diagonal).all() else None
 
 
 def _is_dominated_by_diagonal(matrix: Matrix) -> bool:

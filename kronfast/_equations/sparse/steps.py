@@ -21,6 +21,9 @@ _LEAST_REFINEMENT_GAIN, _MOST_REFINEMENTS = 10, 3
 class Adi:
     """The Lyapunov equation. Each step multiplies W by (A − p̄ E)(A + p E)⁻¹."""
 
+    #: A shift's real part is this multiple of its Ritz value's.
+    detuning = 1.0
+
     def __init__(self, equation: Equation, w: Array) -> None:
         self.equation, self.w = equation, w
         self._refinements = 0
@@ -102,6 +105,9 @@ class ClosedLoopAdi(Adi):
 
 class Radi(ClosedLoopAdi):
     """The Riccati equation. Its steps are ADI's on the closed loop, with the feedback K = E X G so far."""
+
+    #: That loop may be unstable on the way, and a shift that mirrored such a pole exactly would make it singular.
+    detuning = 1.0001
 
     def __init__(self, equation: Equation, w: Array) -> None:
         super().__init__(equation, w, np.zeros_like(equation.g))
