@@ -266,9 +266,10 @@ def test_a_solution_that_does_not_stabilize_is_mended_or_reported(monkeypatch):
 
 
 def test_a_pole_that_is_unstable_on_the_way_spoils_no_step(rng):
-    for _ in range(40):
-        a, b, c = stable(rng, 3, complex), 1e6 * normal(rng, (3, 1), complex), normal(rng, (3, 3), complex)
-        assert relative_residual(h(a), h(c), kf.riccati_lowrank(a, b, c, rtol=1e-7).x, g=b) <= 1e-7
+    a = np.kron(np.diag([6, 1000]), [[-1e-3, 1], [-1, -1e-3]])
+    for _ in range(24):
+        b, c = normal(rng, (4, 1), complex), normal(rng, (2, 4), complex)
+        assert relative_residual(h(a), h(c), kf.riccati_lowrank(a, b, c, rtol=1e-8).x, g=b) <= 1e-8
 
 
 def test_the_shifts_aim_at_the_closed_loop():

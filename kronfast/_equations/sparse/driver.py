@@ -82,11 +82,16 @@ class _Run:
     def __init__(
         self, equation: Equation, is_riccati: bool, rtol: float, maxiter: int, advance_bar: Callable[[int], object]
     ) -> None:
-        self._equation, self._is_riccati, self._maxiter, self._advance_bar = equation, is_riccati, maxiter, advance_bar
-        order, pencil = len(equation.b), Pencil(equation.a, equation.e)
-        self._pencil = pencil
-        self._factor = Factor(order, equation.b.dtype)
-        self.iteration = Iteration(pencil, (Radi if equation.g.size else Adi)(equation, equation.b), self._keep)
+        self._equation, self._is_riccati, self._maxiter = equation, is_riccati, maxiter
+        order = len(equation.b)
+        self._pencil = pencil = Pencil(equation.a, equation.e)
+        self._factor = factor = Factor(order, equation.b.dtype)
+
+        def keep(block: Array) -> None:  # a method would make a cycle, and hold all of this until it is collected
+            factor.append(block)
+            advance_bar(1)
+
+        self.iteration = Iteration(pencil, (Radi if equation.g.size else Adi)(equation, equation.b), keep)
         self._peak_gain = peak_gain(equation) if is_riccati else 0
         if self._peak_gain == inf:
             self.iteration.follower = start_probe(equation, pencil)
@@ -99,10 +104,6 @@ class _Run:
         #: How much compression may add to the residual, how much it has added, and how many columns it last left.
         self._budget, self._spent, self._rank = 0.0, 0.0, 0
         self._is_of_high_rank = False
-
-    def _keep(self, block: Array) -> None:
-        self._factor.append(block)
-        self._advance_bar(1)
 
     def solve(self) -> _Solution:
         for shares in _SHARES:

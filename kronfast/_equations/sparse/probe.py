@@ -19,8 +19,8 @@ from kronfast._equations.sparse.steps import Adi, ClosedLoopAdi
 
 #: A probe whose norm has fallen to this shows stability, and is wrong once in a thousand.
 _DECAYED = 1e-3
-#: A probe gets this many shifts and steps of its own. An unstable mode that stands out from the rest blows up within ten
-#: shifts, once the rest have decayed.
+#: A probe gets this many shifts and steps of its own. An unstable mode that stands out from the rest blows up within
+#: ten shifts, once the rest have decayed.
 _MOST_SHIFTS, _MOST_STEPS = 40, 200
 #: Up to this order, the eigenvalues of a closed loop take less time than a probe.
 _LARGEST_QUICK_SPECTRUM = 150
