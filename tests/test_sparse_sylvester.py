@@ -183,7 +183,7 @@ def test_a_graded_small_pencil_beside_a_singular_a(rng):
 def test_a_singular_equation_that_is_consistent(rng, roll):
     rows = np.roll(np.arange(50), roll)
     a, c = sparse.diags_array(np.arange(50.0), format="csr")[rows], sparse.eye_array(50, format="csr")[rows]
-    q = a @ normal(rng, (50, 1))
+    q = a @ (normal(rng, (50, 1)) * (np.arange(50) % 3 > 0)[:, None])
     with pytest.warns(LinAlgWarning, match="may be inaccurate"):
         assert_close(a @ kf.solve_generalized_sylvester(a, 1, c, 0, q), q, 100)
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from kronfast._common import errors
@@ -103,7 +102,7 @@ class _NarrowEquation:
         self._sweep.solve(y)
         x, condition = self._restored(y[..., :-1]), self._condition(y[..., -1:])
         if self.is_singular or not condition < condition_limit(self._dtype):
-            inconsistent = self._inconsistent_columns(c, y[..., :-1]).reshape(-1, count, parts).any(axis=2)
+            inconsistent = self._inconsistent_columns(c, y[..., :-1]).reshape(-1, count, parts).max(axis=2)
             return x, [self._doubt(columns, condition) for columns in inconsistent.T]
         system = GridSystem(
             partial(_apply, self._large, self._small),
@@ -140,7 +139,7 @@ class _NarrowEquation:
     def _inconsistent_columns(self, c: Array, y: Array) -> Array:
         """For each column of Y and each right side, whether it has grown out of all proportion to what it is given.
 
-        Equations that share no unknown are judged apart.
+        Blocks that are not coupled are judged apart.
         """
         members, y, limit = self._sweep.members, np.moveaxis(y, 0, 1), condition_limit(self._dtype)
         given = np.moveaxis(_mixed_columns(np.abs(self._form.right.T), np.moveaxis(np.abs(c), 1, 0)), 0, 1)
@@ -148,11 +147,10 @@ class _NarrowEquation:
         # An equation without coefficients has no terms to grow, and shows in the residual instead.
         residual = np.moveaxis(self._reduced(c), 0, 1) - _apply(self._large, members, y)
         terms = np.maximum(_apply(self._large_moduli, np.abs(members), np.abs(y)), limit * np.abs(residual))
-        pattern = self._large_moduli[0] + self._large_moduli[1]
-        count, labels = connected_components(sparse.block_array([[None, pattern], [pattern.T, None]]), directed=False)
+        count, labels = connected_components(self._large_moduli[0] + self._large_moduli[1], directed=False)
         tops = np.zeros((count, *given.shape[1:]))
-        np.maximum.at(tops, labels[: len(y)], given)
-        return (errors.is_inconsistent(terms, tops[labels[: len(y)]], self._dtype) | np.isnan(terms)).any(axis=0)
+        np.maximum.at(tops, labels, given)
+        return (errors.is_inconsistent(terms, tops[labels], self._dtype) | np.isnan(terms)).any(axis=0)
 
     def _doubt(self, inconsistent: Array, condition: float) -> Exception:
         if (unsolvable := np.flatnonzero(inconsistent & self._sweep.is_singular)).size:
@@ -160,7 +158,9 @@ class _NarrowEquation:
             ratio = int(self._weights[1] - self._weights[0])
             large, small = shifted(np.array(-beta / alpha), ratio), shifted(np.array(alpha / beta), -ratio)
             return self._no_solution(complex(large) if alpha else np.inf, complex(small) if beta else np.inf)
-        return errors.ill_conditioned("the equation", condition, CONDITION_ADVICE, inconsistent=inconsistent.any())
+        return errors.ill_conditioned(
+            "the equation", condition, CONDITION_ADVICE, inconsistent=bool(inconsistent.any())
+        )
 
 
 def _mixed_columns(matrix: Array, y: Array) -> Array:
