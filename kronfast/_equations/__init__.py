@@ -1,1 +1,1 @@
-"""The Sylvester and Lyapunov families."""
+"""The Sylvester, Lyapunov and Riccati families. Those with large sparse coefficients are in sparse/."""
