@@ -17,6 +17,8 @@ from kronfast._common.types import Array
 from kronfast._kernels.bindings.schur import reduce_matrix
 from kronfast._kernels.bindings.team import run_tasks
 
+#: Dividing a pencil by a member of this condition costs at most two digits, and no better way is looked for.
+HARMLESS_CONDITION = 100
 #: From this order a Schur form or an SVD takes about a millisecond, which is long beside the Python around it.
 _SMALLEST_TASK_ORDER = 80
 

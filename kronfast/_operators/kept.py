@@ -16,7 +16,7 @@ from kronfast._common.decisions import is_computed_hermitian, is_hermitian
 from kronfast._common.dense import epsilon, hermitian_part, normalized, shifted
 from kronfast._common.diagonals import as_square, compact, diagonal_of
 from kronfast._common.inputs import as_array, name_factors
-from kronfast._common.reduction import Reduced, central_exponent, for_each_matrix, schur_reduction
+from kronfast._common.reduction import HARMLESS_CONDITION, Reduced, central_exponent, for_each_matrix, schur_reduction
 from kronfast._common.refinement import is_even
 from kronfast._common.relations import Relation
 from kronfast._common.scaling import band_powers, rescaled, times_powers, unit_diagonal_powers
@@ -159,7 +159,7 @@ class Kept:
     @property
     def _has_poor_divisors(self) -> bool:
         """Whether dividing by them would cost a quarter of the digits, and at least two."""
-        return not self._divisor_condition < max(epsilon(self._dtype) ** -0.25, pencils.HARMLESS_CONDITION)
+        return not self._divisor_condition < max(epsilon(self._dtype) ** -0.25, HARMLESS_CONDITION)
 
     @property
     def is_division_costly(self) -> bool:

@@ -13,7 +13,7 @@ from kronfast._common.decisions import is_computed_hermitian
 from kronfast._common.dense import adjoint, exponent_of, hermitian_part, normalized, product, scaled_number
 from kronfast._common.diagonals import as_square, diagonal_of
 from kronfast._common.errors import SingularEquationError
-from kronfast._common.reduction import Reduced, schur_reduction
+from kronfast._common.reduction import HARMLESS_CONDITION, Reduced, schur_reduction
 from kronfast._common.relations import Relation, split_number
 from kronfast._common.scaling import magnitudes, power_of, rescaled, times_powers
 from kronfast._common.types import Array
@@ -33,8 +33,6 @@ from kronfast._kronecker.ranges import columns_in_range, scaled_back
 from kronfast._operators.formula import Formula
 from kronfast._operators.shifted import Mass, no_solution
 
-#: Dividing by a mass of this condition costs at most two digits, and no better member is looked for.
-HARMLESS_CONDITION = 100
 #: A single member keeps the small eigenvalues better, so a blend must be this much better conditioned.
 _LEAST_GAIN = 10
 

@@ -10,13 +10,10 @@ from kronfast._common.decompositions import generalized_schur
 from kronfast._common.dense import adjoint, product
 from kronfast._common.diagonals import as_square
 from kronfast._common.inputs import is_finite
-from kronfast._common.reduction import schur_reduction
+from kronfast._common.reduction import HARMLESS_CONDITION, schur_reduction
 from kronfast._common.scaling import magnitudes, power_of, rescaled, times_powers
 from kronfast._common.sparse import Exponents
 from kronfast._common.types import Array
-
-#: Dividing by a member of this condition costs at most two digits. Unlike QZ, it lets the quotient be balanced.
-_HARMLESS_CONDITION = 100
 
 
 class Triangular(NamedTuple):
@@ -36,7 +33,10 @@ class Triangular(NamedTuple):
 
 
 def triangularize(b: Array, d: Array) -> Triangular:
-    """Of a finite pencil, which may be singular or defective. Other things being equal, it divides by B."""
+    """Of a finite pencil, which may be singular or defective. Other things being equal, it divides by B.
+
+    Division comes before QZ, because a quotient can be balanced.
+    """
     if _is_scalar(b):
         return _by_division(d / b[0, 0], np.eye(len(b)) / b[0, 0], is_scalar=True)
     if _is_scalar(d):
@@ -56,7 +56,7 @@ def _harmless_inverse(a: Array) -> Array | None:
     rows, cols = Exponents(a).pencil_units()
     even = rescaled(a, rows, cols)
     inverse, failed = get_lapack_funcs("gesv", (a,))(even, np.eye(len(a), dtype=a.dtype))[2:]
-    if failed or not is_finite(inverse) or np.linalg.norm(even, 1) * np.linalg.norm(inverse, 1) > _HARMLESS_CONDITION:
+    if failed or not is_finite(inverse) or np.linalg.norm(even, 1) * np.linalg.norm(inverse, 1) > HARMLESS_CONDITION:
         return None
     return rescaled(inverse, cols, rows)
 
