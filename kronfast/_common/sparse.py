@@ -69,7 +69,7 @@ class Exponents:
 
     def tops(self, rows: Array, cols: Array) -> list[Array]:
         """The greatest exponent in each row and in each column, once these powers are added. An empty line has 0."""
-        values = self.values + rows[self.lines[0]] + cols[self.lines[1]]
+        values = self._rescaled(rows, cols).values
         tops = [np.full(self.order, _NO_POWER, values.dtype) for _ in range(2)]
         for top, line in zip(tops, self.lines, strict=True):
             np.maximum.at(top, line, values)

@@ -101,7 +101,8 @@ class Iteration:
             self._pending = None
         if factors.is_singular:
             raise has_eigenvalue(self.state.equation, -shift, ", where the shifted matrix a − λ·e is singular")
-        shift_cost, step_cost = (by_kind[shift.imag != 0] for by_kind in self._costs()[:2])
+        costs, is_complex = self._costs(), shift.imag != 0
+        shift_cost, step_cost = costs.shift[is_complex], costs.step[is_complex]
         start, self.cost = self.norms[-1], self.cost + shift_cost
         for steps in count(1):
             for iteration in (self, self.follower):

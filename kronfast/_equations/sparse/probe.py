@@ -14,6 +14,7 @@ from kronfast._common.types import Array
 from kronfast._equations.sparse.equation import Equation
 from kronfast._equations.sparse.iteration import Iteration
 from kronfast._equations.sparse.pencil import Pencil
+from kronfast._equations.sparse.residual import feedback_of
 from kronfast._equations.sparse.stability import can_afford_spectrum, require_stable_blocks, unstable_eigenvalue
 from kronfast._equations.sparse.steps import Adi, ClosedLoopAdi
 
@@ -46,7 +47,7 @@ def require_stable_open_loop(probe: Iteration) -> None:
 
 def is_destabilizing(equation: Equation, pencil: Pencil, z: Array) -> bool:
     """Whether the closed loop of X = Z Zᴴ is found not to be stable."""
-    feedback = equation.e @ product(z, adjoint(product(adjoint(equation.g), z)))
+    feedback = feedback_of(equation, z)
     if len(z) > _LARGEST_QUICK_SPECTRUM:
         probe = start_probe(equation, pencil, feedback)
         try:

@@ -30,8 +30,12 @@ _STALL = 3
 _GROWTH = 1.3
 #: Attempts on a subspace mostly fail, so all of them together may cost this share of what the iteration has.
 _COST_SHARE = 0.25
-#: A basis of this share of all states is completed. The attempt is then sure to succeed.
+#: A basis of this share of all states is completed. The attempt is then the dense solution itself.
 _NEARLY_ALL = 0.75
+
+
+def _dimension(order: int, columns: int) -> int:
+    return columns if columns < _NEARLY_ALL * order else order
 
 
 class Schedule:
@@ -40,16 +44,12 @@ class Schedule:
     def __init__(self, iteration: Iteration) -> None:
         self._iteration, self._spent, self._last_dimension = iteration, 0.0, 0
 
-    def _dimension(self, columns: int) -> int:
-        order = len(self._iteration.state.w)
-        return columns if columns < _NEARLY_ALL * order else order
-
     def _cost(self, dimension: int) -> float:
         equation = self._iteration.state.equation
         return projection_cost(len(equation.b), dimension, bool(equation.g.size))
 
-    def is_due(self, columns: int, is_last_chance: bool = False) -> bool:
-        iteration, dimension = self._iteration, self._dimension(columns)
+    def is_due(self, columns: int, is_last_chance: bool) -> bool:
+        iteration, dimension = self._iteration, _dimension(len(self._iteration.state.w), columns)
         if not iteration.goal or iteration.steps < _FEWEST_STEPS or dimension <= self._last_dimension:
             return False
         cost, share_left = self._cost(dimension), iteration.steps_left() / iteration.steps
@@ -61,7 +61,7 @@ class Schedule:
         return is_new and share_left > _STALL and self._spent + cost <= _COST_SHARE * iteration.cost
 
     def note_attempt(self, columns: int) -> None:
-        self._last_dimension = self._dimension(columns)
+        self._last_dimension = _dimension(len(self._iteration.state.w), columns)
         self._spent += self._cost(self._last_dimension)
 
 
@@ -69,7 +69,7 @@ def projected_solution(equation: Equation, z: Array) -> Array | None:
     """Another Z in the span of this one, which it overwrites, or None where the projected equation has none."""
     states, rows = _balanced_units(equation)
     z /= states
-    is_whole = z.shape[1] >= _NEARLY_ALL * len(z)
+    is_whole = _dimension(*z.shape) == len(z)
     basis = np.eye(len(z), dtype=z.dtype) if is_whole else np.ascontiguousarray(thin_qr(z)[0])
     trial, test = states * basis, adjoint(np.multiply(rows, basis, out=basis))
     a, e = product(test, equation.a @ trial), product(test, equation.e @ trial)

@@ -47,6 +47,11 @@ def estimated_residual(equation: Equation, z: Array) -> float:
     return _Residual.of(equation, z).estimate()
 
 
+def feedback_of(equation: Equation, z: Array) -> Array:
+    """K = E Z Zᴴ G."""
+    return equation.e @ product(z, _inner(z, equation.g))
+
+
 class _Residual(NamedTuple):
     """A Z Zᴴ Eᴴ + E Z Zᴴ Aᴴ + [B, K]·diag(signs)·[B, K]ᴴ, with the feedback K = E Z Zᴴ G."""
 
@@ -59,7 +64,7 @@ class _Residual(NamedTuple):
     @classmethod
     def of(cls, equation: Equation, z: Array) -> "_Residual":
         a, e, b, g = equation[:4]
-        feedback = e @ product(z, _inner(z, g))
+        feedback = feedback_of(equation, z)
         return cls(a, e, z, np.hstack([b, feedback]), np.repeat([1.0, -1.0], [b.shape[1], g.shape[1]]))
 
     def _apply(self, x: Array) -> Array:
