@@ -1,5 +1,7 @@
-py.install_sources('__init__.py', '_config.py', 'cython_api.pxd', 'py.typed', subdir: 'kronfast')
-foreach package : ['_common', '_equations', '_kronecker', '_ode', '_operators', '_systems', 'dask']
+py.install_sources('__init__.py', '_config.py', '_numba.py', 'cython_api.pxd', 'py.typed', subdir: 'kronfast')
+foreach package : [
+  '_common', '_derivatives', '_equations', '_kronecker', '_ode', '_operators', '_systems', 'dask', 'jax', 'torch',
+]
   install_subdir(package, install_dir: py.get_install_dir() / 'kronfast', install_tag: 'python-runtime',
                  exclude_directories: '__pycache__')
 endforeach

@@ -50,7 +50,7 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 #: Modules whose lines are never the caller's. The others pass calls from one part of the package to another.
-_GO_BETWEENS = ("kronfast.", "functools", "scipy.sparse.linalg._interface")
+_GO_BETWEENS = ("kronfast.", "functools", "torch.", "scipy.sparse.linalg._interface")
 _SINK: ContextVar[Callable[[Warning], None] | None] = ContextVar("sink", default=None)
 
 

@@ -1,16 +1,9 @@
-"""The optional packages behind `progress=True` and `.plot()`."""
+"""The bar behind `progress=True`."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from importlib import import_module
-from types import ModuleType
 
-
-def import_extra(module: str, extra: str) -> ModuleType:
-    try:
-        return import_module(module)
-    except ImportError as error:
-        raise ImportError(f"this needs {module}: install kronfast with its extra, kronfast[{extra}]") from error
+from kronfast._common.extras import import_extra
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from kronfast._common.types import Array
 from kronfast._kernels.bindings.constants import MOST_SETBACKS, PATCHY_FRACTION, SHALLOWEST_DEPTH, tolerated_grading
 
 #: A step reaches about eps·cond further down.
-_MOST_STEPS = 24
+MOST_STEPS = 24
 
 
 class GridSystem(NamedTuple):
@@ -75,7 +75,7 @@ def refine_entries(system: GridSystem, b: Array, x: Array, *, stable_in_norm: bo
     tolerated = max(tolerated_grading(x.dtype) * eps, target)
     least, setbacks = np.inf, 0
     with np.errstate(all="ignore"):
-        for step in range(_MOST_STEPS + 1):
+        for step in range(MOST_STEPS + 1):
             residual, sizes = b - system.apply(x), magnitudes(x)
             errors, envelope = magnitudes(residual), _envelope(sizes, system.units)
             enveloped = strict = system.apply_magnitudes(envelope) + underflow
@@ -86,7 +86,7 @@ def refine_entries(system: GridSystem, b: Array, x: Array, *, stable_in_norm: bo
             residual[errors <= target / 2 * strict] = 0
             top = float(magnitudes(residual).max())
             least, setbacks = min(least, top), setbacks + 1 if 2 * top > least else 0
-            if step == _MOST_STEPS or setbacks > MOST_SETBACKS or not np.isfinite(top):
+            if step == MOST_STEPS or setbacks > MOST_SETBACKS or not np.isfinite(top):
                 break
             correction = system.solve(residual)
             if not np.isfinite(correction).all():

@@ -7,8 +7,8 @@ import numpy as np
 
 from kronfast._common.caching import cached_property
 from kronfast._common.decompositions import finite_eigenvalues
+from kronfast._common.extras import import_extra
 from kronfast._common.inputs import is_finite, promote_stacks
-from kronfast._common.progress import import_extra
 from kronfast._common.types import Array
 
 

@@ -71,15 +71,20 @@ def require_coefficients(equation: Equation, named: Mapping[str, Array]) -> tupl
     return m, n
 
 
+def require_arguments(equation: Equation, named: Mapping[str, Array], root: bool = False) -> None:
+    """The same with the right side, which is the argument q, or with `root` the argument b."""
+    m, n = require_coefficients(equation, named)
+    if root:
+        require_shape("b", named["b"], (m, named["b"].shape[-1]), "a")
+    else:
+        require_shape("q", named["q"], (m, n), "a and b" if equation.roles[2] else "a")
+    leading_shape(named)
+
+
 def _explain_refusal(refusal: Exception, equation: Equation, named: Mapping[str, Array], root: bool) -> Exception:
     """Name the argument for which the binding refused a problem."""
     try:
-        m, n = require_coefficients(equation, named)
-        if root:
-            require_shape("b", named["b"], (m, named["b"].shape[-1]), "a")
-        else:
-            require_shape("q", named["q"], (m, n), "a and b" if equation.roles[2] else "a")
-        leading_shape(named)
+        require_arguments(equation, named, root)
     except (ValueError, MemoryError) as explanation:
         return explanation
     return refusal
@@ -103,15 +108,22 @@ def solve(
     root: bool = False,
     adjoint: bool = False,
     factored: Factorization | None = None,
+    forms: Array | None = None,
+    saves: bool = False,
 ) -> Array:
-    """Solve an equation or a batch for the argument q, or with `root` find a Cholesky factor for the argument b."""
+    """Solve an equation or a batch for the argument q, or with `root` find a Cholesky factor for the argument b.
+
+    The arguments from `require_stable` on are those of `EquationBatch`.
+    """
     a, e, b, f = equation.roles
     named = arguments if are_ready(arguments.values(), 2) else promote_stacks(arguments, equation.advice)
     if on_error is not RAISE:
         choose("on_error", on_error, ON_ERROR)
     coefficients, right_side = (named[a], named.get(e), named.get(b), named.get(f)), named["b" if root else "q"]
     try:
-        batch = EquationBatch(equation.form, coefficients, right_side, None, require_stable, root, adjoint, factored)
+        batch = EquationBatch(
+            equation.form, coefficients, right_side, None, require_stable, root, adjoint, factored, forms, saves
+        )
     except (ValueError, MemoryError) as refusal:
         raise _explain_refusal(refusal, equation, named, root) from None
     if batch.solve() != OK:

@@ -17,15 +17,20 @@ from kronfast._kernels.bindings.constants import OK
 from kronfast._kernels.bindings.riccati import RiccatiBatch
 
 
+def require_arguments(named: Mapping[str, Array]) -> None:
+    """Check the shapes of promoted stacks."""
+    n, m = require_square("a", named["a"]), named["b"].shape[-1]
+    shapes = {"b": (n, m), "q": (n, n), "r": (m, m), "e": (n, n), "s": (n, m)}
+    for name, shape in shapes.items():
+        if name in named:
+            require_shape(name, named[name], shape, {"r": "the columns of b", "s": "b"}.get(name, "a"))
+    leading_shape(named)
+
+
 def _explain_refusal(refusal: ValueError, named: Mapping[str, Array]) -> ValueError:
     """Name the argument for which the binding refused a problem."""
     try:
-        n, m = require_square("a", named["a"]), named["b"].shape[-1]
-        shapes = {"b": (n, m), "q": (n, n), "r": (m, m), "e": (n, n), "s": (n, m)}
-        for name, shape in shapes.items():
-            if name in named:
-                require_shape(name, named[name], shape, {"r": "the columns of b", "s": "b"}.get(name, "a"))
-        leading_shape(named)
+        require_arguments(named)
     except ValueError as explanation:
         return explanation
     return refusal
@@ -34,9 +39,8 @@ def _explain_refusal(refusal: ValueError, named: Mapping[str, Array]) -> ValueEr
 _LOW_RANK = "; riccati_lowrank solves large sparse Riccati equations in continuous time"
 
 
-def _promote(named: dict[str, Any]) -> dict[str, Array]:
+def as_stacks(arrays: dict[str, Array]) -> dict[str, Array]:
     """A vector is one column, or one row if there is only one state. An empty one is the R of no inputs."""
-    arrays = dict(zip(named, promote(named, advice=_LOW_RANK), strict=True))
     for name, x in arrays.items():
         if x.ndim == 1:
             arrays[name] = x.reshape(0, 0) if name == "r" and not x.size else x[:, None]
@@ -54,7 +58,7 @@ def _solve(
     if s is not None:
         named["s"] = s
     if not are_ready(named.values(), 2):
-        named = _promote(named)
+        named = as_stacks(dict(zip(named, promote(named, advice=_LOW_RANK), strict=True)))
     if on_error is not RAISE:
         choose("on_error", on_error, ON_ERROR)
     try:

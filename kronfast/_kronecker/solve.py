@@ -24,7 +24,7 @@ from kronfast._common.memory import empty
 from kronfast._common.scaling import magnitudes, power_of, times_powers
 from kronfast._common.types import Array, Matrix
 from kronfast._kernels.bindings.constants import ILL_CONDITIONED, LOWER, OK, POSITIVE_DEFINITE, UNIT_LOWER, UNSTRUCTURED
-from kronfast._kernels.bindings.kronecker import AxbBatch, KronFactorization
+from kronfast._kernels.bindings.kronecker import KronBatch, KronFactorization
 from kronfast._kronecker.factorization import cancels_to_nothing, explain, factor_and_solve, solve_with
 from kronfast._kronecker.ranges import room_below, scaled_back, top_powers
 
@@ -163,13 +163,13 @@ def solve_axb(a: ArrayLike, b: ArrayLike, c: ArrayLike, *, check_finite: bool = 
     require_shape("c", named["c"], (m, n), "a and b")
     choose("on_error", on_error, ON_ERROR)
     x = empty((*leading_shape(named), m, n), named["c"].dtype)
-    batch = AxbBatch(named["a"], named["b"], named["c"], x)
+    batch = KronBatch([named["a"], named["b"].swapaxes(-1, -2)], named["c"], x)
     if batch.solve() != OK:
         report_members(batch, partial(_explain_member, batch), named, x, check_finite, on_error)
     return x
 
 
-def _explain_member(batch: AxbBatch, status: int, inputs: Mapping[str, Array], x: Array) -> Exception:
+def _explain_member(batch: KronBatch, status: int, inputs: Mapping[str, Array], x: Array) -> Exception:
     inconsistent = status == ILL_CONDITIONED and cancels_to_nothing(
         [inputs["a"], inputs["b"].T], x, float(np.abs(inputs["c"]).max())
     )

@@ -19,6 +19,10 @@ def _worst_block_condition(a: Array) -> float:
     return max(KronFactorization([block], [UNSTRUCTURED]).estimate() for block in blocks)
 
 
+def doubtful_determinant(name: str, condition: float) -> Warning:
+    return errors.ill_conditioned(name, condition, "regularize it, as with the shift of slogdet")
+
+
 def slogdet_of_product(factors: Mapping[str, Array]) -> tuple[complex, float]:
     """det(A₁⊗…⊗A_d) = Π det(Aᵢ)^(N/nᵢ), for finite and nonempty factors. Warn where one of those has no digits."""
     order, sign, total = prod(map(len, factors.values())), 1 + 0j, 0.0
@@ -35,5 +39,5 @@ def slogdet_of_product(factors: Mapping[str, Array]) -> tuple[complex, float]:
         sign *= phase ** (power if phase.imag else 2 - power % 2)
         total += power * (float(np.log(np.abs(pivots)).sum()) + exponent * np.log(2))
     if worst[0] >= limit:
-        errors.warn(errors.ill_conditioned(worst[1], worst[0], "regularize it, as with the shift of slogdet"))
+        errors.warn(doubtful_determinant(worst[1], worst[0]))
     return sign / abs(sign), total

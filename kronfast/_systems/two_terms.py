@@ -12,7 +12,7 @@ from kronfast._common.caching import cached_property
 from kronfast._common.types import Array, DType, Shape
 from kronfast._kernels.bindings.constants import CONTINUOUS, DISCRETE, GENERALIZED, OK
 from kronfast._kernels.bindings.equations import EquationBatch, Factorization
-from kronfast._kernels.bindings.kronecker import AxbBatch
+from kronfast._kernels.bindings.kronecker import KronBatch
 from kronfast._kernels.bindings.krylov import CompiledPreconditioner
 from kronfast._systems.algebra import IDENTITY, applied, composed, is_square, multiple, operation_of, written_out
 from kronfast._systems.simplify import scalar_of
@@ -66,7 +66,7 @@ class TwoTerms:
         y, (a, b, *_) = np.zeros(f.shape, f.dtype), self._coefficients
         if self._form is None:
             assert a is not None and b is not None
-            status = AxbBatch(a, b, f, y).solve()
+            status = KronBatch([a, b.T], f, y).solve()
         else:
             status = EquationBatch(self._form, self._coefficients, f, y).solve()
         return Solved(applied(self.finish, y), status)

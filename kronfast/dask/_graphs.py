@@ -10,8 +10,8 @@ import numpy as np
 
 from kronfast._common import batches, errors
 from kronfast._common.dense import frobenius, shifted
+from kronfast._common.extras import import_extra
 from kronfast._common.inputs import cast, is_finite, is_sparse, name_factors, require_finite
-from kronfast._common.progress import import_extra
 from kronfast._common.results import LstsqResult
 from kronfast._common.threads import on_team
 from kronfast._common.types import Array, Matrix, Shape

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from kronfast._common.extras import import_extra
 from kronfast._common.inputs import as_array, as_sequence, cast, identity_orders, is_sparse
-from kronfast._common.progress import import_extra
 from kronfast._common.types import Array, DType
 
 da = import_extra("dask.array", "dask")

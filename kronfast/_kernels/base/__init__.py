@@ -4,8 +4,9 @@
 
     scalars, simd, cpu        the four types, one vector register of each, and the processor's instruction sets
     lanes                     such a register as a number, with comparisons that give sets of lanes
-    subnormals                a switch that flushes them to zero
+    subnormals                the switches that flush them to zero, or keep them
     views, arenas, statuses   what a driver reads, works in and returns
+    stacks, loops             many matrices at once, and how the team shares a batch of problems
     blas, lapack              one fused shim for each routine, behind the `fork_gate`
     team ── blas_limit        the threads, on `pthreads`, and the guard that keeps BLAS serial meanwhile
     dense                     norms and copies

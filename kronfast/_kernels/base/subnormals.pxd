@@ -19,3 +19,11 @@ cdef extern from * nogil:
     # Make this thread round subnormal results to zero, and return what undoes that.
     unsigned int flush_subnormals "kf_flush_subnormals"()
     void restore_subnormals "kf_restore_subnormals"(unsigned int mode)
+
+cdef extern from "<fenv.h>" nogil:
+    # How a thread rounds, and whether it flushes subnormal numbers.
+    ctypedef struct FloatingPointMode "fenv_t":
+        pass
+    const FloatingPointMode *DEFAULT_MODE "FE_DFL_ENV"
+    int read_mode "fegetenv"(FloatingPointMode *mode)
+    int set_mode "fesetenv"(const FloatingPointMode *mode)

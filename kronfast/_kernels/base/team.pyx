@@ -17,15 +17,10 @@ from kronfast._kernels.base.pthreads cimport (
     pthread_cond_t, pthread_cond_wait, pthread_create, pthread_detach, pthread_mutex_init, pthread_mutex_lock,
     pthread_mutex_t, pthread_mutex_unlock, pthread_t, sched_yield, spin_pause,
 )
+from kronfast._kernels.base.subnormals cimport FloatingPointMode, read_mode, set_mode
 
 cdef extern from "<signal.h>" nogil:
     int pthread_sigmask(int how, const sigset_t *mask, sigset_t *before)
-
-cdef extern from "<fenv.h>" nogil:
-    ctypedef struct fenv_t:
-        pass
-    int fegetenv(fenv_t *mode)
-    int fesetenv(const fenv_t *mode)
 
 cdef extern from * nogil:
     """
@@ -53,7 +48,7 @@ cdef struct Job:
     Py_ssize_t working        # the helpers that are at it
     int seats, seats_taken
     int limit, inner_size     # `users_limit` and `own_size` inside a tile
-    fenv_t rounding           # the caller's, which may flush subnormal numbers
+    FloatingPointMode mode    # the caller's, which may flush subnormal numbers
     pthread_cond_t *finished  # set once the caller sleeps
     Job *next                 # in the pool
     Job *outer                # of the same caller
@@ -139,7 +134,7 @@ cdef void assist(Job *job) noexcept nogil:
     atomic_add(&job.working, 1)
     pthread_mutex_unlock(&mutex)
     users_limit, own_size = job.limit, job.inner_size
-    fesetenv(&job.rounding)
+    set_mode(&job.mode)
     take_tiles(job, atomic_add(&job.next_tile, 1), seat)
     lock_eagerly(&mutex)
     pool.busy -= 1
@@ -245,7 +240,7 @@ cdef void run_job(Task task, void *argument, Py_ssize_t tiles, int seats, int in
     job.task, job.argument, job.tiles, job.seats = task, argument, tiles, seats
     job.limit, job.inner_size, job.outer, job.finished = users_limit, inner_size, <Job *>innermost_job, NULL
     job.next_tile, job.seats_taken, job.working = 1, 1, 0  # the first tile and seat are the caller's
-    fegetenv(&job.rounding)
+    read_mode(&job.mode)
     post(&job)
     own_size, innermost_job = inner_size, &job
     take_tiles(&job, 0, 0)

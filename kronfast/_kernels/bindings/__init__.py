@@ -4,12 +4,13 @@
 
     buffers                                from NumPy's arrays to views and arenas
     gil                                    keeps the GIL through a kernel of microseconds
-    batches                                the loop over a stack, which the batched solvers subclass
+    batches                                the loop over a stack in rounds, which the batched solvers subclass
     equations, kronecker, riccati,
     schur, systems                         one for each folder of kernels
     khatri_rao                             the contraction and the normal equations of `kronecker`
     krylov                                 the preconditioned iterations of `systems`
     dense, products, team                  the parts of `base` that the solvers in Python use
+    xla                                    the batches again, for XLA, whose structures `xla_frames` declares
     constants                              the statuses, options and thresholds that both sides need
     testing                                kernels by themselves, for the tests
 """

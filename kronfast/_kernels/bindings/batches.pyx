@@ -1,4 +1,4 @@
-"""The loop over a stack of problems, which the team shares. A single problem is a batch of one."""
+"""Python's entry to the loop over a stack of problems. It runs in rounds, between which Ctrl-C is heard."""
 
 cimport cython
 from cpython.bytearray cimport PyByteArray_AS_STRING, PyByteArray_FromStringAndSize
@@ -6,10 +6,11 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.stdint cimport int8_t
 from libc.string cimport memcpy
 
-from kronfast._kernels.base.arenas cimport Arena, counting_arena, room_for, take
-from kronfast._kernels.base.statuses cimport BAD_ARGUMENT, OK, Status, worse
-from kronfast._kernels.base.team cimport TILES_PER_SEAT, close_team_if, open_team_for, run_team, seats_for, tile_start
-from kronfast._kernels.bindings.buffers cimport allocate, member_count
+from kronfast._kernels.base.arenas cimport Arena
+from kronfast._kernels.base.loops cimport carve_seats, seats_bytes, seats_of, solve_round
+from kronfast._kernels.base.statuses cimport OK, Status, worse
+from kronfast._kernels.base.team cimport close_team_if, open_team_for
+from kronfast._kernels.bindings.buffers cimport allocate
 from kronfast._kernels.bindings.gil cimport release_gil_for, retake_gil
 
 import numpy as np
@@ -18,38 +19,20 @@ import numpy as np
 cdef double FLOPS_PER_ROUND = 4e9
 
 
-cdef inline Py_ssize_t grains_in(Py_ssize_t members, Py_ssize_t grain) noexcept nogil:
-    return (members + grain - 1) // grain
-
-
-cdef void solve_tile(void *batch, Py_ssize_t tile, int seat) noexcept nogil:
-    cdef Py_ssize_t first = (<Batch>batch).start, size = (<Batch>batch).stop - first, tiles = (<Batch>batch).tiles
-    cdef Py_ssize_t start = tile_start(size, tile, tiles, (<Batch>batch).grain)
-    cdef Py_ssize_t stop = tile_start(size, tile + 1, tiles, (<Batch>batch).grain)
-    (<Batch>batch).solve_members((<Batch>batch).seats[seat], first + start, first + stop,
-                                 (<Batch>batch).results + start)
+cdef Status worst_of(const int8_t *statuses, Py_ssize_t size) noexcept:
+    cdef Status worst = OK
+    cdef int8_t amiss = 0
+    cdef Py_ssize_t i
+    for i in range(size):
+        amiss |= statuses[i]
+    for i in range(size if amiss else 0):
+        worst = worse(worst, <Status>statuses[i])
+    return worst
 
 
 @cython.no_gc
 cdef class Batch:
-    """A subclass says what each seat of the team keeps, and how it solves a member."""
-
-    cdef int measure(self, double entries, double flops_each) except -1:
-        """Once `x` describes the solutions, take the entries of a member's largest matrix and about what it costs."""
-        self.count = member_count(&self.x) if self.x.first.rows and self.x.first.cols else 0
-        self.entries, self.flops_each, self.least_flops_each, self.grain = entries, flops_each, flops_each, 1
-        return 0
-
-    cdef void *carve_seat(self, Arena *arena) noexcept:
-        return NULL
-
-    cdef Status solve_member(self, void *seat, Py_ssize_t index) noexcept nogil:
-        return BAD_ARGUMENT
-
-    cdef void solve_members(self, void *seat, Py_ssize_t start, Py_ssize_t stop, int8_t *results) noexcept nogil:
-        cdef Py_ssize_t i
-        for i in range(start, stop):
-            results[i - start] = self.solve_member(seat, i)
+    """A subclass holds a family's batch, and points `loop` at it."""
 
     cdef const void *last_seat(self) except NULL:
         """The seat that solved a lone member, or the one that was revisited."""
@@ -57,63 +40,48 @@ cdef class Batch:
             raise ValueError("no member was solved")
         return self.seats[0]
 
-    cdef int furnish(self, int seats) except -1:
-        cdef Arena arena = counting_arena()
-        cdef int seat
-        self.carve_seat(&arena)
-        self.owner = allocate(&arena, seats * arena.used + room_for(seats * sizeof(void *)))
-        self.seats = <void **>take(&arena, seats * sizeof(void *))
-        self.seat_count = seats
-        for seat in range(seats):
-            self.seats[seat] = self.carve_seat(&arena)
+    cdef int furnish(self, int seat_count) except -1:
+        cdef Arena arena
+        self.owner = allocate(&arena, seats_bytes(self.loop, seat_count))
+        self.seats, self.seat_count = carve_seats(self.loop, &arena, seat_count), seat_count
         return 0
 
-    cdef void survey(self) noexcept nogil:
-        """Look at the batch as a whole, once the seats are furnished."""
-
-    cdef Status keep_results(self) except *:
-        """Return the worst status of the round. Only a batch in which something is amiss keeps them all."""
-        cdef Py_ssize_t size = self.stop - self.start, i
-        cdef Status worst = OK
-        cdef int8_t amiss = 0
-        for i in range(size):
-            amiss |= self.results[i]
-        if not amiss:
-            return OK
-        if self.all_results is None:
-            self.all_results = bytearray(self.count)
-        memcpy(PyByteArray_AS_STRING(self.all_results) + self.start, self.results, size)
-        for i in range(size):
-            worst = worse(worst, <Status>self.results[i])
-        return worst
+    cdef int finish_round(self) except -1:
+        """For a subclass that takes something from its seats."""
+        return 0
 
     cdef Status run_rounds(self) except *:
-        cdef Py_ssize_t grains_each = max(<Py_ssize_t>(FLOPS_PER_ROUND / (self.flops_each * self.grain)), 1)
-        cdef Py_ssize_t members_per_round = min(self.seat_count * grains_each * self.grain, self.count)
-        cdef Status worst = OK
-        self.stop, self.results, self.all_results = 0, &self.only_result, None
-        if self.count > 1:
-            self.results_owner = PyByteArray_FromStringAndSize(NULL, members_per_round)
-            self.results = <int8_t *>PyByteArray_AS_STRING(self.results_owner)
-        while self.stop < self.count:
+        cdef Loop *loop = self.loop
+        cdef Py_ssize_t grains_each = max(<Py_ssize_t>(FLOPS_PER_ROUND / (loop.flops_each * loop.grain)), 1)
+        cdef Py_ssize_t size = min(self.seat_count * grains_each * loop.grain, loop.count)
+        cdef Status worst = OK, worst_of_round
+        cdef int8_t only_status
+        cdef int8_t *statuses = &only_status
+        if size > 1:
+            statuses_owner = PyByteArray_FromStringAndSize(NULL, size)
+            statuses = <int8_t *>PyByteArray_AS_STRING(statuses_owner)
+        self.solved, self.all_statuses = 0, None
+        while self.solved < loop.count:
             PyErr_CheckSignals()
-            self.start, self.stop = self.stop, min(self.stop + members_per_round, self.count)
-            self.tiles = min(grains_in(self.stop - self.start, self.grain), 2 * TILES_PER_SEAT * self.seat_count)
-            released = release_gil_for(self.flops_each * self.count)
-            if self.start == 0:
-                self.survey()
-            run_team(solve_tile, <void *>self, self.tiles, self.seat_count)
+            size = min(size, loop.count - self.solved)
+            released = release_gil_for(loop.flops_each * loop.count)
+            solve_round(loop, self.seats, self.seat_count, self.solved, size, statuses)
             retake_gil(released)
-            worst = worse(worst, self.keep_results())
+            self.finish_round()
+            worst_of_round = worst_of(statuses, size)
+            if worst_of_round != OK:
+                self.all_statuses = self.all_statuses or bytearray(loop.count)
+                memcpy(PyByteArray_AS_STRING(self.all_statuses) + self.solved, statuses, size)
+            worst, self.solved = worse(worst, worst_of_round), self.solved + size
         return worst
 
     def solve(self):
         """Solve every member, and return the worst status."""
-        if self.count == 0:
+        if self.loop == NULL or self.loop.count == 0:
             return <int>OK
-        cdef bint opened = open_team_for(self.entries * self.count)
+        cdef bint opened = open_team_for(self.loop.entries * self.loop.count)
         try:
-            self.furnish(<int>min(seats_for(self.least_flops_each * self.count), grains_in(self.count, self.grain)))
+            self.furnish(seats_of(self.loop))
             return <int>self.run_rounds()
         finally:
             close_team_if(opened)
@@ -121,18 +89,18 @@ cdef class Batch:
     @property
     def statuses(self):
         """Of each member, after `solve`."""
-        return np.frombuffer(bytearray(self.all_results or self.stop), np.int8)
+        return np.frombuffer(bytearray(self.all_statuses or self.solved), np.int8)
 
     def revisit(self, Py_ssize_t index):
         """After `solve`, make the properties of a subclass describe this member."""
-        if not 0 <= index < self.stop:
+        if not 0 <= index < self.solved:
             raise IndexError(f"no member {index} was solved")
-        if self.count == 1:
+        if self.loop.count == 1:
             return
-        cdef bint opened = open_team_for(self.entries * self.count)
+        cdef bint opened = open_team_for(self.loop.entries * self.loop.count)
         try:
             self.furnish(1)  # for the team as it is now
             with nogil:
-                self.solve_member(self.seats[0], index)
+                self.loop.solve_member(self.loop, self.seats[0], index)
         finally:
             close_team_if(opened)

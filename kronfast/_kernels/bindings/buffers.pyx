@@ -12,6 +12,7 @@ from cpython.bytearray cimport PyByteArray_FromStringAndSize
 
 from kronfast._kernels.base.arenas cimport CACHE_LINE, Arena, aligned_arena_on
 from kronfast._kernels.base.scalars cimport COMPLEX64, COMPLEX128, FLOAT32, FLOAT64, Kind, complex128
+from kronfast._kernels.base.stacks cimport Stack, stretch_stack
 from kronfast._kernels.base.views cimport View, identity_view
 
 import numpy as np
@@ -97,33 +98,6 @@ cdef int require_matrix(View view, Kind kind, Py_ssize_t rows, Py_ssize_t cols) 
     return 0
 
 
-cdef Py_ssize_t member_count(const Stack *stack) noexcept nogil:
-    cdef Py_ssize_t count = 1
-    cdef int axis
-    for axis in range(stack.axes):
-        count *= stack.shape[axis]
-    return count
-
-
-cdef Py_ssize_t distinct_members(const Stack *stack) noexcept nogil:
-    """The same without the axes along which it is broadcast."""
-    cdef Py_ssize_t count = 1
-    cdef int axis
-    for axis in range(stack.axes):
-        count *= stack.shape[axis] if stack.strides[axis] else 1
-    return count
-
-
-cdef void widen_stack(Stack *stack, const Stack *other) noexcept nogil:
-    """Give a stack the leading axes that it and another broadcast to, if they do. Its strides are left undefined."""
-    cdef int axes = max(stack.axes, other.axes), axis
-    cdef Py_ssize_t length
-    for axis in range(1, axes + 1):  # from the last
-        length = stack.shape[stack.axes - axis] if axis <= stack.axes else 1
-        stack.shape[axes - axis] = other.shape[other.axes - axis] if length == 1 and axis <= other.axes else length
-    stack.axes = axes
-
-
 cdef object new_stack(Stack *stack, Py_ssize_t rows, Py_ssize_t cols, Kind kind):
     """A C-contiguous array of matrices with the leading axes of the stack, which then describes it."""
     cdef Py_buffer buffer
@@ -138,21 +112,8 @@ cdef object new_stack(Stack *stack, Py_ssize_t rows, Py_ssize_t cols, Kind kind)
 
 
 cdef int broadcast_stack(Stack *stack, const Stack *like) except -1:
-    """Give a stack the leading axes of another, by NumPy's rule. A single matrix serves any batch as it is."""
-    cdef int added = like.axes - stack.axes, axis
-    if stack.axes == 0:
-        return 0
-    if added < 0:
+    if not stretch_stack(stack, like):
         raise ValueError("a kernel needs stacks whose leading axes broadcast")
-    for axis in range(like.axes - 1, -1, -1):
-        if axis < added or stack.shape[axis - added] == 1:
-            stack.strides[axis] = 0
-        elif stack.shape[axis - added] == like.shape[axis]:
-            stack.strides[axis] = stack.strides[axis - added]
-        else:
-            raise ValueError("a kernel needs stacks whose leading axes broadcast")
-        stack.shape[axis] = like.shape[axis]
-    stack.axes = like.axes
     return 0
 
 

@@ -12,6 +12,7 @@ OUT_OF_RANGE = <int>statuses.OUT_OF_RANGE
 NONFINITE = <int>statuses.NONFINITE
 NO_CONVERGENCE = <int>statuses.NO_CONVERGENCE
 NOT_STABLE = <int>statuses.NOT_STABLE
+BAD_ARGUMENT = <int>statuses.BAD_ARGUMENT
 NOT_POSITIVE = <int>statuses.NOT_POSITIVE
 DIVERGED = <int>statuses.DIVERGED
 

@@ -6,6 +6,7 @@ from kronfast._kernels.bindings.batches import Batch
 PATHS: tuple[str, ...]
 
 def force(path: str, leaf: int) -> None: ...
+def saved_bytes(dtype: DType, m: int, n: int, lyapunov: bool, generalized: bool) -> int: ...
 
 class Factorization:
     dtype: DType
@@ -36,4 +37,6 @@ class EquationBatch(Batch):
         root: bool = False,
         adjoint: bool = False,
         factored: Factorization | None = None,
+        forms: Array | None = None,
+        saves: bool = False,
     ) -> None: ...

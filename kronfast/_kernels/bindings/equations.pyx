@@ -5,40 +5,32 @@ None is the identity, and None for B makes it a Lyapunov equation.
 """
 
 cimport cython
-from libc.stdint cimport int8_t
 
 from kronfast._kernels.base.arenas cimport Arena, counting_arena
-from kronfast._kernels.base.scalars cimport Kind, complex128, is_complex, real_kind, shifted
-from kronfast._kernels.base.statuses cimport OK, Status
+from kronfast._kernels.base.scalars cimport FLOAT64, Kind, complex128, is_complex, real_kind, shifted
+from kronfast._kernels.base.stacks cimport Stack, member_count, widen_stack
+from kronfast._kernels.base.statuses cimport OK
 from kronfast._kernels.base.team cimport close_team_if, open_team_for
-from kronfast._kernels.base.views cimport View, adjoint_of
+from kronfast._kernels.base.views cimport View, identity_view
 from kronfast._kernels.bindings.batches cimport Batch
 from kronfast._kernels.bindings.buffers cimport (
-    Stack, allocate, broadcast_stack, distinct_members, find_starts, member_count, new_stack, read_stack,
-    require_matrix, view_of, widen_stack,
+    allocate, broadcast_stack, entries_of, new_stack, read_stack, require_matrix, view_of,
 )
 from kronfast._kernels.schur.pencil cimport BALANCED, LEVELLED, Pencil, Scaling
+from kronfast._kernels.sylvester.batch cimport RESTORE_FORMS, SAVE_FORMS, Equations, callers_problem, plan_equations
 from kronfast._kernels.sylvester.conditioning cimport assess_stability
-from kronfast._kernels.sylvester.driver cimport (
-    Solver, carve_factors, factor, factor_bytes, has_real_coefficients, lyapunov_problem, narrow_to_real,
-    sylvester_problem,
-)
+from kronfast._kernels.sylvester.driver cimport Solver, carve_factors, factor, factor_bytes, narrow_to_real
 from kronfast._kernels.sylvester.equation cimport (
-    CHOOSE, PATH_COUNT, SCHUR, Factors, Form, Path, Problem, has_quotients, larger_order,
+    CHOOSE, CONTINUOUS, PATH_COUNT, SCHUR, Factors, Form, Path, Problem, has_quotients, larger_order,
 )
-from kronfast._kernels.sylvester.groups cimport (
-    Plan, Seat, carve_for_plan, complete_plan, point_at, revise_plan, solve_group, solve_singly,
-)
-from kronfast._kernels.sylvester.paths cimport FEWEST_SHARERS, MOST_DIVIDED_SHARERS, NARROW_RATIO
-from kronfast._kernels.sylvester.small_equation cimport Members
+from kronfast._kernels.sylvester.groups cimport Plan, Seat
+from kronfast._kernels.sylvester.saved_forms cimport forms_bytes
 
 from kronfast._common.memory import require_memory
 
 cdef enum:
     # Up to this order, no workspace can outgrow the memory.
     LARGEST_UNCHECKED_ORDER = 100
-    # How many times less than flops_of a member takes in the lanes.
-    LANES_GAIN = 3
 
 # The names of the values of Path, in their order.
 PATHS = ("choose", "schur", "lapack", "divided", "hessenberg", "doubling", "packed", "small_doubling",
@@ -57,12 +49,8 @@ def force(str path, int leaf):
 
 
 cdef Problem problem_of(int form, View a, View e, View b, View f, bint lyapunov) except *:
-    cdef Problem problem
+    cdef Problem problem = callers_problem(<Form>form, a, e, b, f, lyapunov)
     cdef int side, k
-    if lyapunov:
-        problem = lyapunov_problem(<Form>form, a, e)
-    else:
-        problem = sylvester_problem(<Form>form, a, e, adjoint_of(b), adjoint_of(f))
     for side in range(2):
         for k in range(1 + problem.generalized):
             require_matrix(problem.pencils[side][k], a.kind, problem.pencils[side][0].rows,
@@ -71,11 +59,13 @@ cdef Problem problem_of(int form, View a, View e, View b, View f, bint lyapunov)
     return problem
 
 
-cdef double flops_of(const Problem *problem, Py_ssize_t columns) noexcept:
-    """About what a solve costs, for a Q or B with this many columns, in operations of a large product."""
-    cdef double n = larger_order(problem)
-    cdef double real_flops = (4 if problem.generalized else 1) * (2e4 + 2e3 * n * n + 20 * n * n * max(n, columns))
-    return 3 * real_flops if is_complex(problem.kind) else real_flops
+def saved_bytes(dtype, Py_ssize_t m, Py_ssize_t n, bint lyapunov, bint generalized):
+    """The room for the Schur or QZ forms of one equation with an m×n solution, or zero where they are not saved."""
+    cdef Kind kind = <Kind><int>"fdFD".index(dtype.char)
+    cdef View left = identity_view(kind, m), right = identity_view(kind, n)
+    cdef Problem problem = callers_problem(CONTINUOUS, left, left, right, right, lyapunov)
+    problem.generalized = generalized
+    return forms_bytes(&problem)
 
 
 cdef object eigenvalue_of(const Pencil *side, Py_ssize_t i):
@@ -134,105 +124,75 @@ cdef class Factorization:
         return self.factors.margin
 
 
-cdef void locate(void *batch, Py_ssize_t start, Py_ssize_t count, Members *members) noexcept nogil:
-    """The Locator of an EquationBatch."""
-    cdef const Plan *plan = &(<EquationBatch>batch).plan
-    cdef int side, k
-    for side in range(2 - plan.problem.lyapunov):
-        for k in range(1 + plan.problem.generalized):
-            find_starts(&(<EquationBatch>batch).coefficients[side][k], start, count, plan.width,
-                        members.pencils[side][k])
-    find_starts(&(<EquationBatch>batch).q, start, count, plan.width, members.q)
-    find_starts(&(<EquationBatch>batch).x, start, count, plan.width, members.x)
-
-
 @cython.final
 @cython.no_gc
 cdef class EquationBatch(Batch):
     """Stacks of equations, whose leading axes broadcast. With `root`, q holds B and the solution is L.
 
     `solution` is x, or a new array for None. Shapes that do not fit are a ValueError, which the caller explains.
+    `forms` has a row of `saved_bytes` for each member, as float64. With `saves` the batch writes it, and otherwise it
+    reads there what a batch with the same coefficients wrote.
     """
 
-    cdef Stack coefficients[2][2]
-    cdef Stack q
-    cdef Plan plan
+    cdef Equations batch
     cdef Py_ssize_t tally[PATH_COUNT]
     cdef object arrays
     cdef Factorization factored, undivided
     cdef readonly object solution
 
     def __cinit__(self, int form, coefficients, q, x=None, bint require_stable=False, bint root=False,
-                  bint adjoint=False, Factorization factored=None):
+                  bint adjoint=False, Factorization factored=None, forms=None, bint saves=False):
         a, e, b, f = coefficients
-        cdef Plan *plan = &self.plan
-        cdef Problem *problem = &plan.problem
-        self.arrays = a, e, b, f, q
-        read_stack(a, &self.coefficients[0][0])
-        read_stack(e, &self.coefficients[0][1])
-        read_stack(b, &self.coefficients[1][0])
-        read_stack(f, &self.coefficients[1][1])
-        read_stack(q, &self.q)
-        problem[0] = problem_of(form, self.coefficients[0][0].first, self.coefficients[0][1].first,
-                                self.coefficients[1][0].first, self.coefficients[1][1].first, b is None)
-        cdef Py_ssize_t order = larger_order(problem), columns = self.q.first.cols
+        cdef Equations *batch = &self.batch
+        cdef Problem *problem = &batch.plan.problem
+        self.arrays, self.loop = (a, e, b, f, q, forms), &batch.loop
+        read_stack(a, &batch.coefficients[0][0])
+        read_stack(e, &batch.coefficients[0][1])
+        read_stack(b, &batch.coefficients[1][0])
+        read_stack(f, &batch.coefficients[1][1])
+        read_stack(q, &batch.q)
+        problem[0] = problem_of(form, batch.coefficients[0][0].first, batch.coefficients[0][1].first,
+                                batch.coefficients[1][0].first, batch.coefficients[1][1].first, b is None)
+        cdef Py_ssize_t order = larger_order(problem)
         if order > LARGEST_UNCHECKED_ORDER and problem.m and problem.n:
             require_memory((8, order, order), a.dtype, "that is the solver's workspace")
         if x is not None:
-            read_stack(x, &self.x)
+            read_stack(x, &batch.loop.x)
         self.solution = self.new_solution() if x is None else x
-        self.measure(<double>order * max(order, columns), flops_of(problem, columns))
-        problem.require_stable, problem.root = require_stable or root, root
-        problem.reused = self.count > 1 and self.shares_a_side()
+        problem.require_stable, problem.root, batch.plan.adjoint = require_stable or root, root, adjoint
         self.require_fit()
-        plan.q, plan.x, plan.adjoint = self.q.first, self.x.first, adjoint
-        plan.count, plan.width = self.count, 1
-        problem.shared = factored is not None or self.count >= FEWEST_SHARERS * self.most_distinct()
-        problem.divides = self.count < MOST_DIVIDED_SHARERS * self.most_distinct()
         if factored is not None:
             self.borrow(factored)
-        elif is_complex(problem.kind) and not root and self.are_all_real():
-            narrow_to_real(problem)
-        complete_plan(plan)
-        if plan.in_lanes:
-            self.grain, self.least_flops_each = plan.width, self.flops_each / LANES_GAIN
+        elif forms is not None:
+            self.use_forms(forms, saves)
+        plan_equations(batch)
 
     cdef object new_solution(self):
+        cdef Equations *batch = &self.batch
         cdef int k
-        widen_stack(&self.x, &self.q)
+        widen_stack(&batch.loop.x, &batch.q)
         for k in range(4):
-            widen_stack(&self.x, &self.coefficients[k // 2][k % 2])
-        return new_stack(&self.x, self.plan.problem.m, self.plan.problem.n, self.q.first.kind)
-
-    cdef Py_ssize_t most_distinct(self) noexcept:
-        """How many different coefficients the side has that varies most, and at least one."""
-        return max(distinct_members(&self.coefficients[0][0]), distinct_members(&self.coefficients[1][0]), 1)
-
-    cdef bint shares_a_side(self) noexcept:
-        """Whether members share a pencil, apart from one so small that the other's fast path matters more."""
-        cdef const Problem *problem = &self.plan.problem
-        cdef int side
-        for side in range(2 - problem.lyapunov):
-            if (NARROW_RATIO * problem.pencils[side][0].rows > larger_order(problem) and max(
-                    member_count(&self.coefficients[side][0]), member_count(&self.coefficients[side][1])) < self.count):
-                return True
-        return False
+            widen_stack(&batch.loop.x, &batch.coefficients[k // 2][k % 2])
+        return new_stack(&batch.loop.x, batch.plan.problem.m, batch.plan.problem.n, batch.q.first.kind)
 
     cdef int require_fit(self) except -1:
         """The right side and the solution may be complex for a real problem, unless they are B and L."""
-        cdef const Problem *problem = &self.plan.problem
-        cdef Kind kind = self.x.first.kind
+        cdef const Problem *problem = &self.batch.plan.problem
+        cdef const Stack *x = &self.batch.loop.x
+        cdef Stack *q = &self.batch.q
+        cdef Kind kind = x.first.kind
         cdef int k
         if problem.root or real_kind(kind) != problem.kind:
             kind = problem.kind
-        require_matrix(self.q.first, kind, problem.m, self.q.first.cols if problem.root else problem.n)
-        require_matrix(self.x.first, kind, problem.m, problem.n)
+        require_matrix(q.first, kind, problem.m, q.first.cols if problem.root else problem.n)
+        require_matrix(x.first, kind, problem.m, problem.n)
         for k in range(4):
-            broadcast_stack(&self.coefficients[k // 2][k % 2], &self.x)
-        return broadcast_stack(&self.q, &self.x)
+            broadcast_stack(&self.batch.coefficients[k // 2][k % 2], x)
+        return broadcast_stack(q, x)
 
     cdef int borrow(self, Factorization factored) except -1:
-        cdef Problem *problem = &self.plan.problem
+        cdef Plan *plan = &self.batch.plan
+        cdef Problem *problem = &plan.problem
         cdef int side
         if is_complex(problem.kind) and not is_complex(factored.factors.problem.kind) and not problem.root:
             narrow_to_real(problem)
@@ -240,48 +200,26 @@ cdef class EquationBatch(Batch):
             require_matrix(factored.factors.problem.pencils[side][0], problem.kind, problem.pencils[side][0].rows,
                            problem.pencils[side][0].rows)
         self.factored, self.undivided = factored, factored.undivided
-        self.plan.borrowed = &factored.factors
-        self.plan.undivided = &self.undivided.factors if self.undivided is not None else NULL
-        self.plan.is_unstable = problem.root and factored.factors.status >= OK and not factored.stable
+        plan.borrowed = &factored.factors
+        plan.undivided = &self.undivided.factors if self.undivided is not None else NULL
+        plan.is_unstable = problem.root and factored.factors.status >= OK and not factored.stable
         return 0
 
-    cdef bint are_all_real(self) noexcept:
-        """Whether no member's complex coefficients have imaginary parts."""
-        cdef Problem problem = self.plan.problem
-        cdef Members members
-        cdef Py_ssize_t varying = 0, index
-        cdef int k
-        for k in range(4):
-            varying += self.coefficients[k // 2][k % 2].axes
-        for index in range(self.count if varying else min(self.count, 1)):
-            locate(<void *>self, index, 1, &members)
-            point_at(&problem, &members, 0)
-            if not has_real_coefficients(&problem):
-                return False
-        return True
+    cdef int use_forms(self, forms, bint saves) except -1:
+        cdef Equations *batch = &self.batch
+        cdef Py_ssize_t length = forms_bytes(&batch.plan.problem) // sizeof(double)
+        read_stack(forms, &batch.forms)
+        require_matrix(batch.forms.first, FLOAT64, 1, length)
+        if length == 0:
+            return 0
+        if saves:
+            entries_of(forms, FLOAT64, member_count(&batch.loop.x) * length, True)
+        elif batch.forms.first.col_stride != sizeof(double):
+            raise ValueError("a kernel needs saved forms without gaps")
+        batch.forms_use = SAVE_FORMS if saves else RESTORE_FORMS
+        return broadcast_stack(&batch.forms, &batch.loop.x)
 
-    cdef void *carve_seat(self, Arena *arena) noexcept:
-        return carve_for_plan(&self.plan, arena)
-
-    cdef void survey(self) noexcept nogil:
-        if self.count > 1:
-            revise_plan(&self.plan, <Seat *>self.seats[0], locate, <void *>self)
-
-    cdef Status solve_member(self, void *seat, Py_ssize_t index) noexcept nogil:
-        cdef Members members
-        locate(<void *>self, index, 1, &members)
-        return solve_singly(&self.plan, <Seat *>seat, &members, 0)
-
-    cdef void solve_members(self, void *seat, Py_ssize_t start, Py_ssize_t stop, int8_t *results) noexcept nogil:
-        cdef Members members
-        cdef Py_ssize_t count
-        while start < stop:
-            count = min(self.plan.width, stop - start)
-            locate(<void *>self, start, count, &members)
-            solve_group(&self.plan, <Seat *>seat, &members, count, results)
-            start, results = start + count, results + count
-
-    cdef Status keep_results(self) except *:
+    cdef int finish_round(self) except -1:
         cdef int seat, path
         for seat in range(self.seat_count):
             for path in range(PATH_COUNT):
@@ -289,8 +227,14 @@ cdef class EquationBatch(Batch):
                 (<Seat *>self.seats[seat]).tally[path] = 0
         if (self.tally[<int>SCHUR] and self.factored is not None and has_quotients(&self.factored.factors)
                 and self.factored.undivided is None):
-            self.factored.undivided = Factorization(self.plan.problem.form, self.factored.coefficients, divides=False)
-        return Batch.keep_results(self)
+            self.factored.undivided = Factorization(self.batch.plan.problem.form, self.factored.coefficients,
+                                                    divides=False)
+        return 0
+
+    @property
+    def restores_forms(self):
+        """Whether it reads saved forms, for the tests."""
+        return self.batch.forms_use == RESTORE_FORMS
 
     cdef const Solver *last_solver(self) except NULL:
         return (<const Seat *>self.last_seat()).last

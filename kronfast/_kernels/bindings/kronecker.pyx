@@ -4,25 +4,26 @@ cimport cython
 from cpython.buffer cimport PyBUF_STRIDES, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
 from libc.math cimport sqrt
 
-from kronfast._kernels.base.arenas cimport Arena, arena_on, counting_arena, take, take_arena
+from kronfast._kernels.base.arenas cimport Arena, arena_on, counting_arena, take
 from kronfast._kernels.base.dense cimport copy, largest
-from kronfast._kernels.base.scalars cimport exponent_of, item_size
-from kronfast._kernels.base.statuses cimport OK, Status, worse
+from kronfast._kernels.base.scalars cimport exponent_of
+from kronfast._kernels.base.stacks cimport Stack, member, member_count, widen_stack
+from kronfast._kernels.base.statuses cimport OK, Status
 from kronfast._kernels.base.team cimport FLOPS_PER_READ, close_team_if, open_team_for, pass_flops
-from kronfast._kernels.base.views cimport View, transposed
+from kronfast._kernels.base.views cimport View
 from kronfast._kernels.bindings.batches cimport Batch
 from kronfast._kernels.bindings.buffers cimport (
-    Stack, allocate, broadcast_stack, entries_of, member, member_count, read_stack, require_matrix, view_of,
+    allocate, broadcast_stack, entries_of, new_stack, read_stack, require_matrix, view_of,
 )
 from kronfast._kernels.bindings.gil cimport release_gil_for, retake_gil
 from kronfast._kernels.kronecker cimport assembly, modes
+from kronfast._kernels.kronecker.batch cimport Determinants, KronSeat, KronSystems, plan_determinants, plan_systems
 from kronfast._kernels.kronecker.diagonals cimport FULL, ONES, Factor, diagonal_factor, noticed_factor
 from kronfast._kernels.kronecker.driver cimport (
     KronFactors, assess_factors, carve_factors, factor_all, relate_all, solve_bytes, solve_factored,
 )
-from kronfast._kernels.kronecker.factoring cimport UNSTRUCTURED, Relation, Structure, factor_matrix
+from kronfast._kernels.kronecker.factoring cimport UNSTRUCTURED, Relation, Structure, pivots_of
 from kronfast._kernels.kronecker.modes cimport MOST_FACTORS, Operand
-from kronfast._kernels.kronecker.substitution cimport Triangles
 
 from math import prod
 
@@ -37,9 +38,13 @@ cdef enum:
     LARGEST_QUICK_PRODUCT = (1 << 16) - 1
 
 
-cdef int read_factors(object factors, View *views) except -1:
+cpdef require_factor_count(factors):
     if not 0 < len(factors) <= MOST_FACTORS:
         raise ValueError(f"factors has {len(factors)} matrices, and 1 to {MOST_FACTORS} are supported")
+
+
+cdef int read_factors(object factors, View *views) except -1:
+    require_factor_count(factors)
     for i, factor in enumerate(factors):
         views[i] = view_of(factor)
         require_matrix(views[i], views[0].kind, views[i].rows, views[i].cols)
@@ -260,15 +265,10 @@ cdef class KronFactorization:
 
     def determinant_parts(self):
         """The first factor's determinant as (pivots, sign, e), for sign·2^e·Π pivots. The status must be no failure."""
-        cdef const Triangles *factor = &self.product.factors[0]
-        cdef Py_ssize_t n = factor.n, i, size = item_size(self.product.kind), interchanges = 0, exponent = 0
-        pivots = empty(n, self.matrices[0].dtype)
-        cdef Py_ssize_t stride = (n + 1) * size if factor.form == FULL else size
-        copy(View(<char *>factor.entries, n, 1, stride, size, self.product.kind, False), view_of(pivots), 0)
-        for i in range(n):
-            interchanges += factor.pivots != NULL and factor.pivots[i] != i + 1
-            exponent += -(factor.row_powers[i] + factor.col_powers[i]) if factor.equilibrated else factor.exponent
-        return pivots, 1 - 2 * (interchanges % 2), exponent
+        cdef Py_ssize_t parity, exponent
+        pivots = empty(self.product.factors[0].n, self.matrices[0].dtype)
+        copy(pivots_of(&self.product.factors[0], &parity, &exponent), view_of(pivots), 0)
+        return pivots, parity, exponent
 
     def estimate(self):
         """Replace the bound in `condition` by an estimate, and return it."""
@@ -305,70 +305,72 @@ cdef class KronFactorization:
         return <int>status
 
 
-# What a seat keeps from one member of a batch to the next.
-cdef struct AxbSeat:
-    KronFactors product
-    char *factored[2]
-    Arena work
+@cython.no_gc
+cdef class FactoringBatch(Batch):
+    """One whose seats hold a factored product."""
+
+    cdef object arrays
+
+    @property
+    def culprit(self):
+        return (<const KronSeat *>self.last_seat()).product.culprit
+
+    @property
+    def condition(self):
+        return (<const KronSeat *>self.last_seat()).product.condition
 
 
 @cython.final
 @cython.no_gc
-cdef class AxbBatch(Batch):
-    """Stacks of equations A X B = C, whose leading axes broadcast to those of x. A factor that stays is kept."""
+cdef class KronBatch(FactoringBatch):
+    """Stacks of systems (A₁⊗…⊗A_d) x = b, whose leading axes broadcast to those of x.
 
-    cdef Stack a, b, c
-    cdef object arrays
+    A member of b is read row by row, as one right side or as the columns of several.
+    """
 
-    def __cinit__(self, a, b, c, x):
-        self.arrays = a, b, c, x
-        read_stack(a, &self.a)
-        read_stack(b, &self.b)
-        read_stack(c, &self.c)
-        cdef double orders = self.a.first.rows + self.b.first.rows, longest = max(self.a.first.rows, self.b.first.rows)
-        read_stack(x, &self.x)
-        self.measure(longest * longest, 4e4 + 80 * orders * orders + 0.8 * orders * orders * orders)
-        cdef View result = self.x.first
-        require_matrix(self.a.first, result.kind, result.rows, result.rows)
-        require_matrix(self.b.first, result.kind, result.cols, result.cols)
-        require_matrix(self.c.first, result.kind, result.rows, result.cols)
-        broadcast_stack(&self.a, &self.x)
-        broadcast_stack(&self.b, &self.x)
-        broadcast_stack(&self.c, &self.x)
+    cdef KronSystems batch
+
+    def __cinit__(self, factors, b, x, bint adjoint=False):
+        cdef KronSystems *batch = &self.batch
+        cdef Arena arena
+        cdef Py_ssize_t i, n
+        require_factor_count(factors)
+        self.arrays, self.loop = (factors, b, x, allocate(&arena, len(factors) * sizeof(Stack))), &batch.loop
+        batch.factor_count, batch.factors, batch.adjoint = len(factors), <Stack *>arena.base, adjoint
+        read_stack(x, &batch.loop.x)
+        read_stack(b, &batch.b)
+        cdef View result = batch.loop.x.first
         entries_of(x, result.kind, x.size, True)
+        require_matrix(batch.b.first, result.kind, result.rows, result.cols)
+        broadcast_stack(&batch.b, &batch.loop.x)
+        order = 1
+        for i, factor in enumerate(factors):
+            read_stack(factor, &batch.factors[i])
+            n = batch.factors[i].first.rows
+            require_matrix(batch.factors[i].first, result.kind, n, n)
+            broadcast_stack(&batch.factors[i], &batch.loop.x)
+            order *= n
+        if result.rows and result.cols and (not order or result.rows * result.cols % order):
+            raise ValueError("a kernel needs a right side that fits its factors")
+        plan_systems(batch)
 
-    cdef void *carve_seat(self, Arena *arena) noexcept:
-        cdef AxbSeat *place = <AxbSeat *>take(arena, sizeof(AxbSeat))
-        cdef AxbSeat seat
-        cdef View views[2]
-        views[0], views[1], seat.factored[0], seat.factored[1] = self.a.first, self.b.first, NULL, NULL
-        carve_factors(&seat.product, arena, 2, views)
-        seat.work = take_arena(arena, solve_bytes(2, views, 1))
-        if place != NULL:
-            place[0] = seat
-        return place
 
-    cdef Status solve_member(self, void *place, Py_ssize_t index) noexcept nogil:
-        cdef AxbSeat *seat = <AxbSeat *>place
-        cdef Triangles *factor
-        cdef View matrix
-        cdef Py_ssize_t side
-        for side in range(2):
-            factor = &seat.product.factors[side]
-            matrix = transposed(member(&self.b, index)) if side else member(&self.a, index)
-            if matrix.data != seat.factored[side]:
-                seat.factored[side], factor.status = matrix.data, factor_matrix(factor, matrix, UNSTRUCTURED, 2)
-            if factor.status != OK:
-                seat.product.culprit = side
-                return <Status>factor.status
-        cdef Status condition = assess_factors(&seat.product)
-        return worse(condition, solve_factored(&seat.product, member(&self.c, index), member(&self.x, index).data, 1, 1,
-                                               seat.work))
+@cython.final
+@cython.no_gc
+cdef class DeterminantBatch(FactoringBatch):
+    """The `logarithms` and `signs` of the determinants of a stack of nonempty matrices, as 1×1 matrices of its type."""
 
-    @property
-    def culprit(self):
-        return (<const AxbSeat *>self.last_seat()).product.culprit
+    cdef Determinants batch
+    cdef readonly object logarithms, signs
 
-    @property
-    def condition(self):
-        return (<const AxbSeat *>self.last_seat()).product.condition
+    def __cinit__(self, a):
+        cdef Determinants *batch = &self.batch
+        self.arrays, self.loop = a, &batch.loop
+        read_stack(a, &batch.matrices)
+        cdef View first = batch.matrices.first
+        require_matrix(first, first.kind, max(first.rows, 1), first.rows)
+        widen_stack(&batch.loop.x, &batch.matrices)
+        widen_stack(&batch.signs, &batch.matrices)
+        self.logarithms = new_stack(&batch.loop.x, 1, 1, first.kind)
+        self.signs = new_stack(&batch.signs, 1, 1, first.kind)
+        plan_determinants(batch)

@@ -1,6 +1,6 @@
 modules = [
   'buffers', 'batches', 'constants', 'dense', 'equations', 'khatri_rao', 'kronecker', 'krylov', 'products', 'riccati',
-  'schur', 'systems', 'team', 'testing',
+  'schur', 'systems', 'team', 'testing', 'xla',
 ]
 
 py.install_sources('__init__.py', subdir: 'kronfast/_kernels/bindings')

@@ -23,6 +23,14 @@ def call_with_team(function, tuple arguments, dict keywords):
         team.close_team()
 
 
+cdef bint open_for(double entries) noexcept nogil:
+    return team.open_team_for(entries)
+
+
+cdef void close_if(bint opened) noexcept nogil:
+    team.close_team_if(opened)
+
+
 def team_size():
     return team.team_size()
 

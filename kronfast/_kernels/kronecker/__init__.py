@@ -8,6 +8,7 @@
         └─ gates                        factors of order 2 to 4, without BLAS
     normal_equations                    min ‖(A₁⊙…⊙A_d) x − b‖, where it is well-conditioned
         └─ contraction                  (A₁⊙…⊙A_d)ᴴ b and the residual, along any axis of b
+    batch                               stacks of systems for the driver, and of determinants
     driver                              (A₁⊗…⊗A_d) x = b
         ├─ factoring, factor_condition  one factor's triangles, and its condition
         └─ substitution                 along one axis, or `refined_substitution` where pivots may hide units

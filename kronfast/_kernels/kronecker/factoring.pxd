@@ -21,3 +21,4 @@ cdef struct Relation:
 cdef void carve_triangles(Triangles *factor, Arena *arena, View matrix) noexcept nogil
 cdef Status factor_matrix(Triangles *factor, View matrix, Structure structure, Py_ssize_t count) noexcept nogil
 cdef void relate_factor(Triangles *factor, View matrix, const Triangles *source, Relation relation) noexcept nogil
+cdef View pivots_of(const Triangles *factor, Py_ssize_t *parity, Py_ssize_t *exponent) noexcept nogil

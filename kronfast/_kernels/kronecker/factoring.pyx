@@ -252,3 +252,15 @@ cdef void relate_factor(Triangles *factor, View matrix, const Triangles *source,
         relate_as(factor, <complex64 *>factor.storage, source, relation)
     else:
         relate_as(factor, <complex128 *>factor.storage, source, relation)
+
+
+cdef View pivots_of(const Triangles *factor, Py_ssize_t *parity, Py_ssize_t *exponent) noexcept nogil:
+    """The column whose product, times parity·2^exponent, is the determinant of a nonsingular UNSTRUCTURED factor."""
+    cdef Py_ssize_t n = factor.n, size = item_size(factor.matrix.kind), i
+    parity[0], exponent[0] = 1, 0
+    for i in range(n):
+        if factor.pivots != NULL and factor.pivots[i] != i + 1:
+            parity[0] = -parity[0]
+        exponent[0] += -(factor.row_powers[i] + factor.col_powers[i]) if factor.equilibrated else factor.exponent
+    return View(<char *>factor.entries, n, 1, (n + 1) * size if factor.form == FULL else size, size, factor.matrix.kind,
+                False)

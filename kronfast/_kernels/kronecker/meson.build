@@ -1,6 +1,6 @@
 modules = [
   'assembly', 'diagonals', 'gates', 'modes', 'contraction', 'normal_equations', 'substitution',
-  'refined_substitution', 'factor_condition', 'factoring', 'driver',
+  'refined_substitution', 'factor_condition', 'factoring', 'driver', 'batch',
 ]
 
 py.install_sources('__init__.py', subdir: 'kronfast/_kernels/kronecker')

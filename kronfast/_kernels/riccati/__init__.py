@@ -2,6 +2,7 @@
 
 ::
 
+    batch                                 stacks of equations
     driver                                one equation, or a group of them in the lanes
         ├─ scaling                        checks the arguments, and takes them into balanced units and back
         ├─ fast_path                      written once, for one equation of any order or for one in each lane

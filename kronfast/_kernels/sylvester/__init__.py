@@ -2,7 +2,9 @@
 
 ::
 
-    groups                                      a batch: in the lanes of small_driver, or else member by member
+    batch                                       stacks of equations
+        ├─ groups                               in the lanes of small_driver, or else member by member
+        └─ saved_forms                          a member's Schur forms, kept for the solves of its derivatives
     driver
         ├─ structure                            what the caller's matrices show as they are
         ├─ small_alone ── small_driver          tried first, on the caller's data. Written once for one or many lanes

@@ -11,11 +11,11 @@ from kronfast._kernels.sylvester.small_equation cimport Members
 # How a batch is solved. Its members have the shapes and strides of `problem`, `q` and `x`.
 cdef struct Plan:
     Problem problem
-    View q, x                 # B and L where the problem is for a root
     bint adjoint
     const Factors *borrowed   # a finished factorization of the problem, or null
     const Factors *undivided  # its QZ forms, where it is divided and has needed them, or null
     bint is_unstable          # the borrowed factors are, which only a root minds
+    View q, x                 # B and L where the problem is for a root
     Py_ssize_t count          # of the members
     # The rest is filled in by complete_plan.
     Py_ssize_t width          # the members of a group
@@ -41,6 +41,7 @@ cdef void complete_plan(Plan *plan) noexcept nogil
 cdef Seat *carve_for_plan(const Plan *plan, Arena *arena) noexcept nogil
 cdef void revise_plan(Plan *plan, Seat *seat, Locator locate, void *batch) noexcept nogil
 cdef void point_at(Problem *problem, const Members *members, Py_ssize_t lane) noexcept nogil
+cdef Solver *solver_for(const Plan *plan, Seat *seat, const Members *members, Py_ssize_t lane) noexcept nogil
 cdef Status solve_singly(const Plan *plan, Seat *seat, const Members *members, Py_ssize_t lane) noexcept nogil
 cdef void solve_group(const Plan *plan, Seat *seat, const Members *members, Py_ssize_t count,
                       int8_t *statuses) noexcept nogil

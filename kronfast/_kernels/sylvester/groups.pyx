@@ -123,15 +123,20 @@ cdef void revise_plan(Plan *plan, Seat *seat, Locator locate, void *batch) noexc
     plan.in_lanes = plan.tries_small = False
 
 
+cdef Solver *solver_for(const Plan *plan, Seat *seat, const Members *members, Py_ssize_t lane) noexcept nogil:
+    """The one of a seat's solvers that suits a member, with that member's problem."""
+    point_at(&seat.solver.own.problem, members, lane)
+    if not (plan.may_narrow and has_real_coefficients(&seat.solver.own.problem)):
+        return &seat.solver
+    point_at(&seat.narrowed.own.problem, members, lane)
+    return &seat.narrowed
+
+
 cdef Status solve_singly(const Plan *plan, Seat *seat, const Members *members, Py_ssize_t lane) noexcept nogil:
     """By the ordinary driver, which does not repeat what the lanes have tried."""
     cdef View q = plan.q, x = plan.x
     q.data, x.data = members.q[lane], members.x[lane]
-    point_at(&seat.solver.own.problem, members, lane)
-    seat.last, seat.solver.tries_small = &seat.solver, plan.tries_small and not plan.in_lanes
-    if plan.may_narrow and has_real_coefficients(&seat.solver.own.problem):
-        seat.last = &seat.narrowed
-        point_at(&seat.narrowed.own.problem, members, lane)
+    seat.last, seat.solver.tries_small = solver_for(plan, seat, members, lane), plan.tries_small and not plan.in_lanes
     if not plan.problem.root:
         return solve(seat.last, plan.adjoint, q, x)
     if plan.is_unstable:

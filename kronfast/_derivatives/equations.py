@@ -1,0 +1,98 @@
+"""Sylvester and Lyapunov equations, each of which is ±A X R₀ + E X R₁ = Q.
+
+(R₀, R₁) is (F, B) in continuous time and otherwise (B, F). A Lyapunov equation has B = Aᴴ and F = Eᴴ.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from kronfast._common.batches import RAISE, leading_shape
+from kronfast._common.memory import empty
+from kronfast._common.types import Array, DType, Shape
+from kronfast._derivatives.linear import LinearSolve
+from kronfast._derivatives.operations import Compiled, Framework, Tensor, Tensors, adjoint, negative, sandwich, total
+from kronfast._equations import family
+from kronfast._kernels.bindings.constants import CONTINUOUS, DISCRETE
+from kronfast._kernels.bindings.equations import saved_bytes
+
+_BYTE = np.dtype(np.uint8)
+
+
+@dataclass(frozen=True)
+class EquationSolve(LinearSolve, Compiled):
+    """The coefficients are (A, E, B, F), with None for the identity. What is saved are the bytes of the Schur forms."""
+
+    equation: family.Equation
+    saves: bool = False
+
+    coefficient_count = 4
+
+    @property
+    def _is_lyapunov(self) -> bool:
+        return not self.equation.roles[2]
+
+    def saving(self) -> "EquationSolve":
+        return self if self.is_derived else EquationSolve(self.equation, True, is_adjoint=self.is_adjoint)
+
+    def derived(self, transposed: bool) -> LinearSolve:
+        return LinearSolve.derived(replace(self, saves=False), transposed)
+
+    def for_xla(self) -> tuple[str, int, bool]:
+        return "equations", self.equation.form, self.is_adjoint
+
+    def result_types(self, arguments: Tensors, dtype: DType) -> list[tuple[Shape, DType]]:
+        m, n = arguments[0].shape[-2:]
+        size = saved_bytes(dtype, m, n, self._is_lyapunov, arguments[2] is not None) if self.saves else 0
+        return [((m, n), dtype), ((1, size), _BYTE)] if size else [((m, n), dtype)]
+
+    def in_numpy(self, arguments: Sequence[Any]) -> tuple[Array, ...]:
+        q, coefficients, saved = self.split(arguments)
+        named = {role: x for role, x in zip(self.equation.roles, coefficients, strict=True) if x is not None}
+        named["q"] = q
+        to_save = [empty(leading_shape(named) + shape, _BYTE) for shape, _ in self.result_types(arguments, q.dtype)[1:]]
+        forms = [*saved, *to_save][0].view(np.float64) if saved or to_save else None
+        x = family.solve(
+            self.equation, named, not self.is_derived, RAISE, adjoint=self.is_adjoint, forms=forms, saves=bool(to_save)
+        )
+        return x, *to_save
+
+    def _terms(self, matrices: Tensors) -> list[tuple[Tensor, Tensor]]:
+        """The left and the right coefficient of each term, or their tangents."""
+        a, e, b, f = matrices
+        if self._is_lyapunov:
+            b, f = adjoint(a), adjoint(e)
+        return [(a, f), (e, b)] if self.equation.form == CONTINUOUS else [(a, b), (e, f)]
+
+    def _signed(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+        return negative(first) if self.equation.form == DISCRETE else first, second
+
+    def _apply(self, framework: Framework, coefficients: Tensors, x: Tensor) -> Tensor:
+        return total(*self._signed(*(sandwich(left, x, right) for left, right in self._terms(coefficients))))
+
+    def _vary(self, framework: Framework, coefficients: Tensors, tangents: Tensors, x: Tensor) -> Tensor:
+        variations = []
+        for (left, right), (d_left, d_right) in zip(self._terms(coefficients), self._terms(tangents), strict=True):
+            by_left = None if d_left is None else d_left @ sandwich(None, x, right)
+            by_right = None if d_right is None else sandwich(left, x, None) @ d_right
+            variations.append(total(by_left, by_right))
+        return total(*self._signed(*variations))
+
+    def _gradients(
+        self, framework: Framework, coefficients: Tensors, x: Tensor, weight: Tensor, wanted: Sequence[bool]
+    ) -> Tensors:
+        # ⟨W, L X R⟩ has the gradient W (X R)ᴴ in L, and (L X)ᴴ W in R.
+        places = (1, 0) if self.equation.form == CONTINUOUS else (0, 1)  # of each term's R in the pencil (B, F)
+        right_wanted = wanted[:2] if self._is_lyapunov else wanted[2:]
+        lefts, rights = [None, None], [None, None]
+        weights = self._signed(weight, weight)
+        for k, (left, right) in enumerate(self._terms(coefficients)):
+            if wanted[k]:
+                lefts[k] = weights[k] @ adjoint(sandwich(None, x, right))
+            if right_wanted[places[k]]:
+                rights[places[k]] = adjoint(sandwich(left, x, None)) @ weights[k]
+        if self._is_lyapunov:
+            return [total(left, adjoint(right)) for left, right in zip(lefts, rights, strict=True)]
+        return [*lefts, *rights]

@@ -1,0 +1,135 @@
+"""Systems (A₁⊗…⊗A_d) x = b on columns of shape (N, k), and the determinant of a factor."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from kronfast._common.batches import RAISE, leading_shape, report_members
+from kronfast._common.memory import empty
+from kronfast._common.types import Array, DType, Shape
+from kronfast._derivatives.linear import LinearSolve
+from kronfast._derivatives.operations import Compiled, Framework, Tensor, Tensors, adjoint, inner, total
+from kronfast._kernels.bindings.constants import ILL_CONDITIONED, OK
+from kronfast._kernels.bindings.kronecker import DeterminantBatch, FactoringBatch, KronBatch
+from kronfast._kronecker.factorization import cancels_to_nothing, explain
+from kronfast._operators.determinants import doubtful_determinant
+
+
+def _as_fibres(x: Tensor, factors: Tensors, axis: int) -> Tensor:
+    """Columns as (before, n, after), where n is the length of one axis of their grid."""
+    orders = [factor.shape[-1] for factor in factors]
+    return x.reshape(*x.shape[:-2], prod(orders[:axis]), orders[axis], prod(orders[axis + 1 :]) * x.shape[-1])
+
+
+def along_axis(framework: Framework, matrix: Tensor, x: Tensor, factors: Tensors, axis: int) -> Tensor:
+    """(I⊗…⊗matrix⊗…⊗I) x on the grid of the factors, or None if either is."""
+    if matrix is None or x is None:
+        return None
+    y = framework.xp.einsum("...ij,...bja->...bia", matrix, _as_fibres(x, factors, axis))
+    return y.reshape(*y.shape[:-3], *x.shape[-2:])
+
+
+def kron_product(framework: Framework, factors: Tensors, x: Tensor) -> Tensor:
+    for axis, factor in enumerate(factors):
+        x = along_axis(framework, factor, x, factors, axis)
+    return x
+
+
+def kron_variation(framework: Framework, factors: Tensors, tangents: Tensors, x: Tensor) -> Tensor:
+    """By the product rule, an axis at a time."""
+    last = max((axis for axis, tangent in enumerate(tangents) if tangent is not None), default=0)
+    variation = None
+    for axis, (factor, tangent) in enumerate(zip(factors, tangents, strict=True)):
+        carried = along_axis(framework, factor, variation, factors, axis)
+        variation = total(carried, along_axis(framework, tangent, x, factors, axis))
+        x = along_axis(framework, factor, x, factors, axis) if axis < last else None
+    return variation
+
+
+def kron_gradients(
+    framework: Framework, factors: Tensors, x: Tensor, weight: Tensor, wanted: Sequence[bool]
+) -> Tensors:
+    """Of ⟨weight, K x⟩. At each axis, x has met the factors before it, and the weight those after it."""
+    axes, gradients = [axis for axis in range(len(factors)) if wanted[axis]], [None] * len(factors)
+    images = [x]
+    for axis in range(max(axes, default=0)):
+        images.append(along_axis(framework, factors[axis], images[-1], factors, axis))
+    for axis in reversed(range(min(axes, default=len(factors)), len(factors))):
+        if wanted[axis]:
+            fibres = _as_fibres(weight, factors, axis), _as_fibres(images[axis], factors, axis).conj()
+            gradients[axis] = framework.xp.einsum("...bia,...bja->...ij", *fibres)
+        if axis > axes[0]:
+            weight = along_axis(framework, adjoint(factors[axis]), weight, factors, axis)
+    return gradients
+
+
+@dataclass(frozen=True)
+class KronSolve(LinearSolve, Compiled):
+    """The coefficients are the factors. Their LU costs less than a gradient's products, so it is not saved."""
+
+    names: tuple[str, ...]
+
+    _apply = staticmethod(kron_product)
+    _vary = staticmethod(kron_variation)
+    _gradients = staticmethod(kron_gradients)
+
+    @property
+    def coefficient_count(self) -> int:
+        return len(self.names)
+
+    def for_xla(self) -> tuple[str, int, bool]:
+        return "systems", 0, self.is_adjoint
+
+    def result_types(self, arguments: Tensors, dtype: DType) -> list[tuple[Shape, DType]]:
+        return [(arguments[0].shape[-2:], dtype)]
+
+    def in_numpy(self, arguments: Sequence[Any]) -> tuple[Array, ...]:
+        b, *factors = arguments
+        named = {**dict(zip(self.names, factors, strict=True)), "b": b}
+        x = empty(leading_shape(named) + b.shape[-2:], b.dtype)
+        batch = KronBatch(factors, b, x, self.is_adjoint)
+        if batch.solve() != OK:
+            report_members(batch, partial(self._explain, batch), named, x, not self.is_derived, RAISE)
+        return (x,)
+
+    def _explain(self, batch: FactoringBatch, status: int, inputs: Any, x: Array) -> Exception:
+        factors = [inputs[name].T if self.is_adjoint else inputs[name] for name in self.names]
+        inconsistent = status == ILL_CONDITIONED and cancels_to_nothing(factors, x, float(np.abs(inputs["b"]).max()))
+        return explain(status, self.names[batch.culprit], batch.condition, x.dtype, inconsistent)
+
+
+@dataclass(frozen=True)
+class Determinant(Compiled):
+    """log det A, on the branch that is real at this very A, and the sign. Its differential is tr(A⁻¹ dA)."""
+
+    name: str
+
+    def for_xla(self) -> tuple[str, int, bool]:
+        return "determinants", 0, False
+
+    def result_types(self, arguments: Tensors, dtype: DType) -> list[tuple[Shape, DType]]:
+        return [((1, 1), dtype)] * 2
+
+    def in_numpy(self, arguments: Sequence[Any]) -> tuple[Array, ...]:
+        batch = DeterminantBatch(*arguments)
+        if batch.solve() != OK:
+            named = {self.name: arguments[0]}
+            report_members(
+                batch, lambda *_: doubtful_determinant(self.name, batch.condition), named, batch.logarithms, True, RAISE
+            )
+        return batch.logarithms, batch.signs
+
+    def _inverse(self, framework: Framework, a: Tensor) -> Tensor:
+        return framework.call(KronSolve((self.name,), is_derived=True), framework.identity_like(a), a)[0]
+
+    def tangent(self, framework: Framework, arguments: Tensors, results: Tensors, tangents: Tensors) -> Tensor:
+        return inner(self._inverse(framework, *arguments).mT, *tangents)
+
+    def cotangents(
+        self, framework: Framework, arguments: Tensors, results: Tensors, cotangent: Tensor, wanted: Sequence[bool]
+    ) -> Tensors:
+        return [cotangent * adjoint(self._inverse(framework, *arguments))]

@@ -1,0 +1,75 @@
+"""The derivatives of a linear solve S(x) = b, by the implicit function theorem. Each is one more solve.
+
+Forward, S(dx) = db − dS(x). In reverse, Sᴴ(λ) = x̄ gives b̄ = λ, and the coefficients get the gradient of −⟨λ, S(x)⟩.
+"""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+from kronfast._derivatives.operations import Framework, Operation, Tensor, Tensors, adjoint, negative, total
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearSolve(Operation):
+    """Its arguments are the right side, the coefficients, and then whatever has been saved of those."""
+
+    #: Every coefficient stands for its conjugate transpose.
+    is_adjoint: bool = False
+    #: The right side is a derivative, in which NaN or Inf passes through as in any other backward pass.
+    is_derived: bool = False
+
+    @property
+    @abstractmethod
+    def coefficient_count(self) -> int: ...
+
+    @abstractmethod
+    def _apply(self, framework: Framework, coefficients: Tensors, x: Tensor) -> Tensor:
+        """S(x), with the coefficients as they are, like the next two."""
+
+    @abstractmethod
+    def _vary(self, framework: Framework, coefficients: Tensors, tangents: Tensors, x: Tensor) -> Tensor:
+        """dS(x)."""
+
+    @abstractmethod
+    def _gradients(
+        self, framework: Framework, coefficients: Tensors, x: Tensor, weight: Tensor, wanted: Sequence[bool]
+    ) -> Tensors:
+        """Of ⟨weight, S(x)⟩."""
+
+    def _as_meant(self, matrices: Tensors) -> Tensors:
+        return [adjoint(x) for x in matrices] if self.is_adjoint else matrices
+
+    def apply(self, framework: Framework, coefficients: Tensors, x: Tensor) -> Tensor:
+        return self._apply(framework, self._as_meant(coefficients), x)
+
+    def derived(self, transposed: bool) -> "LinearSolve":
+        """The solve for a derivative."""
+        return replace(self, is_adjoint=self.is_adjoint != transposed, is_derived=True)
+
+    def split(self, arguments: Tensors) -> tuple[Tensor, Tensors, Tensors]:
+        return arguments[0], arguments[1 : 1 + self.coefficient_count], arguments[1 + self.coefficient_count :]
+
+    def tangent(self, framework: Framework, arguments: Tensors, results: Tensors, tangents: Tensors) -> Tensor:
+        (_, coefficients, saved), (x, *newly_saved) = self.split(arguments), results
+        right_side, changes, _ = self.split(tangents)
+        variation = self._vary(framework, self._as_meant(coefficients), self._as_meant(changes), x)
+        right_side = framework.xp.broadcast_to(total(right_side, negative(variation)), x.shape)
+        return framework.solve_linearly(_derived(self, False), right_side, coefficients, [*saved, *newly_saved])
+
+    def cotangents(
+        self, framework: Framework, arguments: Tensors, results: Tensors, cotangent: Tensor, wanted: Sequence[bool]
+    ) -> Tensors:
+        (_, coefficients, saved), (x, *newly_saved) = self.split(arguments), results
+        multiplier = framework.solve_linearly(_derived(self, True), cotangent, coefficients, [*saved, *newly_saved])
+        wanted = wanted[1 : 1 + self.coefficient_count]
+        if not any(wanted):
+            return [multiplier]
+        gradients = self._gradients(framework, self._as_meant(coefficients), x, -multiplier, wanted)
+        return [multiplier, *self._as_meant(gradients)]
+
+
+@cache
+def _derived(solve: LinearSolve, transposed: bool) -> LinearSolve:
+    return solve.derived(transposed)

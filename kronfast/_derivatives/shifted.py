@@ -1,0 +1,191 @@
+"""Solves with K + shift·I, and its determinant, for a Kronecker product K of Hermitian factors.
+
+Both run in the framework's own operations on a `Spectrum`, which their derivatives share. The shift is a 1×1 matrix.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import or_
+from typing import Any
+
+import numpy as np
+
+from kronfast._common.decisions import is_computed_hermitian
+from kronfast._common.inputs import is_finite, name_factors, require_finite
+from kronfast._common.refinement import MOST_STEPS
+from kronfast._common.types import Array, DType
+from kronfast._derivatives.kronecker import kron_gradients, kron_product, kron_variation
+from kronfast._derivatives.linear import LinearSolve
+from kronfast._derivatives.operations import Framework, Operation, Tensor, Tensors, adjoint, inner, total
+from kronfast._derivatives.spectra import Spectrum, diagonalize, outer
+from kronfast._kernels.bindings.constants import promised_ulps, tolerated_grading
+from kronfast._operators.kron import Kron
+
+
+def _hermitian_kron(factors: Sequence[Array]) -> Kron:
+    named = name_factors(factors)
+    require_finite(named)
+    for name, factor in named.items():
+        if not is_computed_hermitian(factor):
+            raise np.linalg.LinAlgError(f"a shift needs Hermitian factors, but {name} is not Hermitian")
+    return Kron(*factors)
+
+
+def _largest(framework: Framework, x: Tensor) -> Tensor:
+    return framework.xp.amax(abs(x), (-2, -1))[..., None, None]
+
+
+def _is_uneven(framework: Framework, a: Tensor, dtype: DType) -> Tensor:
+    """Whether any member fails the test of `refinement.is_even`."""
+    rows = framework.xp.amax(abs(a), -1)[..., None]
+    return ((rows > 0) & (tolerated_grading(dtype) * rows < _largest(framework, a))).any()
+
+
+@dataclass(frozen=True)
+class ShiftedSolve(LinearSolve):
+    """The coefficients are the factors and the shift. The flag, pivots and bases of their `Spectrum` come saved."""
+
+    factor_count: int
+    dtype: DType
+
+    @property
+    def coefficient_count(self) -> int:
+        return self.factor_count + 1
+
+    def _apply(self, framework: Framework, coefficients: Tensors, x: Tensor) -> Tensor:
+        return kron_product(framework, coefficients[:-1], x) + coefficients[-1] * x
+
+    def _vary(self, framework: Framework, coefficients: Tensors, tangents: Tensors, x: Tensor) -> Tensor:
+        by_shift = None if tangents[-1] is None else tangents[-1] * x
+        return total(kron_variation(framework, coefficients[:-1], tangents[:-1], x), by_shift)
+
+    def _gradients(
+        self, framework: Framework, coefficients: Tensors, x: Tensor, weight: Tensor, wanted: Sequence[bool]
+    ) -> Tensors:
+        in_shift = inner(weight, x.conj()) if wanted[-1] else None
+        return [*kron_gradients(framework, coefficients[:-1], x, weight, wanted), in_shift]
+
+    def evaluate(self, framework: Framework, arguments: Tensors) -> tuple[Tensor, ...]:
+        b, coefficients, (trusted, pivots, *bases) = self.split(arguments)
+        pivots = pivots.conj() if self.is_adjoint else pivots
+
+        def solve(y: Tensor) -> Tensor:
+            return kron_product(framework, bases, kron_product(framework, list(map(adjoint, bases)), y) / pivots)
+
+        x, is_solved = self._refine(framework, coefficients, b, solve)
+        return framework.vouch(trusted & is_solved, [x], [b, *coefficients], self._in_numpy)
+
+    def _refine(
+        self, framework: Framework, coefficients: Tensors, b: Tensor, solve: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """Return x and whether it stands. Where a factor mixes units, this follows `refinement.refine_entries`."""
+        xp, eps = framework.xp, float(np.finfo(self.dtype).eps)
+        target = promised_ulps(max(factor.shape[-1] for factor in coefficients)) / 2 * eps
+
+        def correct(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            _, steps, x, _ = state
+            terms = self.apply(framework, [abs(coefficient) for coefficient in coefficients], abs(x))
+            residual = b - self.apply(framework, coefficients, x)
+            residual = xp.where(abs(residual) <= target * terms, 0, residual)
+            is_near = _largest(framework, residual) <= tolerated_grading(self.dtype) * eps * _largest(framework, terms)
+            return (abs(residual) > 0).any(), steps + 1, x + solve(residual), is_near
+
+        x = solve(b)
+        mixes_units = reduce(or_, (_is_uneven(framework, factor, self.dtype) for factor in coefficients[:-1]))
+        start = mixes_units, 0, x, xp.isfinite(_largest(framework, x))
+        _, _, x, is_near = framework.loop_while(lambda state: state[0] & (state[1] < MOST_STEPS), correct, start)
+        return x, is_near & xp.isfinite(_largest(framework, x))
+
+    def _in_numpy(self, b: Array, *coefficients: Array) -> list[Array]:
+        if self.is_derived and not is_finite(b):
+            return [np.full_like(b, np.nan)]
+        *factors, shift = [x.conj().T for x in coefficients] if self.is_adjoint else coefficients
+        return [_hermitian_kron(factors).solve(b, shift=shift.item())]
+
+
+def solve_shifted(framework: Framework, factors: Tensors, shift: Tensor, b: Tensor, dtype: DType) -> Tensor:
+    spectrum = diagonalize(framework, factors, shift, dtype)
+    saved = spectrum.trusted, spectrum.pivots, *spectrum.bases
+    return framework.call(ShiftedSolve(len(factors), dtype), b, *factors, shift, *saved)[0]
+
+
+@dataclass(frozen=True)
+class Elementwise(Operation):
+    """A function of its first argument alone, whose derivative is real."""
+
+    def _slope(self) -> Operation:
+        raise NotImplementedError
+
+    def tangent(self, framework: Framework, arguments: Tensors, results: Tensors, tangents: Tensors) -> Tensor:
+        return framework.call(self._slope(), arguments[0])[0] * tangents[0]
+
+    def cotangents(
+        self, framework: Framework, arguments: Tensors, results: Tensors, cotangent: Tensor, wanted: Sequence[bool]
+    ) -> Tensors:
+        return [self.tangent(framework, arguments, results, [cotangent])]
+
+
+@dataclass(frozen=True)
+class Slope(Elementwise):
+    """A derivative of a `ShiftedDeterminant` in its expansion: 1, and then 0. The expansion has no more to give."""
+
+    order: int
+
+    def evaluate(self, framework: Framework, arguments: Tensors) -> tuple[Tensor, ...]:
+        return (framework.xp.full_like(arguments[0], 1 if self.order == 1 else 0),)
+
+    def _slope(self) -> Operation:
+        if self.order == 2:
+            raise NotImplementedError("slogdet_kron with a shift has two derivatives, and this asks for a third")
+        return Slope(self.order + 1)
+
+
+@dataclass(frozen=True)
+class ShiftedDeterminant(Elementwise):
+    """The results of a `Determinant`, with the derivatives of the first argument, which is its `_expansion`.
+
+    The others are the flag and the pivots of the `Spectrum`, the factors and the shift.
+    """
+
+    def evaluate(self, framework: Framework, arguments: Tensors) -> tuple[Tensor, ...]:
+        expansion, trusted, pivots, *coefficients = arguments
+        xp, sizes = framework.xp, abs(pivots)
+        logarithm, sign = xp.log(sizes).sum(-2)[..., None], xp.prod(pivots / sizes, -2)[..., None]
+        results = logarithm + xp.zeros_like(expansion), sign / abs(sign)
+        return framework.vouch(trusted, results, coefficients, self._in_numpy)
+
+    def _slope(self) -> Operation:
+        return Slope(1)
+
+    @staticmethod
+    def _in_numpy(*coefficients: Array) -> list[Any]:
+        return list(reversed(_hermitian_kron(coefficients[:-1]).slogdet(shift=coefficients[-1].item())))
+
+
+def _expansion(framework: Framework, factors: Tensors, shift: Tensor, spectrum: Spectrum) -> Tensor:
+    """The change of log det(K + shift·I) from the spectrum's own point, to second order. No eigenvector moves in it.
+
+    In the fixed bases each factor is Λ + Δ, with Δ = 0 in value. The diagonals of the Δ change a pivot p by t·p, which
+    adds t − t²/2. The rest of one Δ adds −½ Σ Δⱼₗ Δₗⱼ Σ wⱼ wₗ, where w = ∂p/∂λ over p, summed along the other axes.
+    """
+    xp, values = framework.xp, spectrum.values
+    changes = [adjoint(u) @ (a - framework.detach(a)) @ u for a, u in zip(factors, spectrum.bases, strict=True)]
+    pivots = outer([x + change.diagonal() for x, change in zip(values, changes, strict=True)])[:, None] + shift
+    t = (pivots - framework.detach(pivots)) / spectrum.pivots
+    expansion = inner(t, 1 - t / 2)
+    for axis, change in enumerate(changes):
+        top = xp.amax(abs(values[axis])) + (values[axis] == 0).all()  # moves from Δ to w, whose square could overflow
+        others = outer([top * xp.ones_like(x) if i == axis else x for i, x in enumerate(values)])
+        w = (others[:, None] / spectrum.pivots).reshape([len(x) for x in values])
+        w = xp.moveaxis(w, axis, 0).reshape(len(change), -1)
+        off_diagonal = (1 - framework.identity_like(change)) * change / top
+        expansion = expansion - inner(off_diagonal * off_diagonal.mT, w @ w.mT) / 2
+    return expansion
+
+
+def shifted_determinant(framework: Framework, factors: Tensors, shift: Tensor, dtype: DType) -> tuple[Tensor, ...]:
+    spectrum = diagonalize(framework, factors, shift, dtype)
+    expansion = _expansion(framework, factors, shift, spectrum)
+    fixed = spectrum.trusted, spectrum.pivots, *map(framework.detach, [*factors, shift])
+    return framework.call(ShiftedDeterminant(), expansion, *fixed)

@@ -1,0 +1,152 @@
+"""From the caller's arguments to operations. Shapes and types meet the checks of the NumPy functions, on stand-ins."""
+
+from collections.abc import Mapping
+from functools import reduce
+from math import prod
+from operator import add, mul
+from typing import Any
+
+import numpy as np
+
+from kronfast._common.inputs import (
+    as_array,
+    as_matrix,
+    as_sequence,
+    as_stack,
+    blas_type,
+    identity_orders,
+    name_factors,
+    read_grid,
+    require_square,
+)
+from kronfast._common.types import Array, DType
+from kronfast._derivatives.equations import EquationSolve
+from kronfast._derivatives.kronecker import Determinant, KronSolve
+from kronfast._derivatives.operations import Framework, Tensor, hermitian_part
+from kronfast._derivatives.riccati import RiccatiSolve
+from kronfast._derivatives.shifted import shifted_determinant, solve_shifted
+from kronfast._equations import family, riccati
+from kronfast._kernels.bindings.kronecker import require_factor_count
+from kronfast._operators.square import read_shift
+
+_ONE_ENTRY = bytes(16)
+
+
+def _stand_in(x: Tensor, dtype: DType) -> Array:
+    """An array of this shape and type that takes no memory."""
+    return np.ndarray(x.shape, dtype, _ONE_ENTRY, 0, (0,) * x.ndim)
+
+
+def _read(framework: Framework, name: str, x: Any) -> tuple[Any, DType]:
+    """An array of the framework's or of NumPy's, and the BLAS type that it counts as."""
+    dtype = framework.numpy_type(x)
+    if dtype is None:
+        x = as_array(name, x)
+    return x, blas_type(name, x.dtype if dtype is None else dtype)
+
+
+def _promote(
+    framework: Framework, named: Mapping[str, Any], least: Any = np.float32
+) -> tuple[dict[str, Tensor], DType]:
+    """The arguments in their common type, which is at least `least`, and that type as the framework has taken it."""
+    arrays, dtypes = zip(*(_read(framework, name, x) for name, x in named.items()), strict=True)
+    tensors = framework.convert(arrays, np.result_type(least, *dtypes))
+    dtype = framework.numpy_type(tensors[0])
+    assert dtype is not None
+    return dict(zip(named, tensors, strict=True)), dtype
+
+
+def _shaped_like(named: Mapping[str, Tensor], stand_ins: Mapping[str, Array]) -> dict[str, Tensor]:
+    return {name: x if x.ndim >= 2 else x.reshape(stand_ins[name].shape) for name, x in named.items()}
+
+
+def solve_equation(framework: Framework, equation: family.Equation, e: Any = None, **named: Any) -> Tensor:
+    named, dtype = _promote(framework, named if e is None else {**named, "e": e})
+    stand_ins = {name: as_stack(name, _stand_in(x, dtype)) for name, x in named.items()}
+    family.require_arguments(equation, stand_ins)
+    named = _shaped_like(named, stand_ins)
+    return framework.call(EquationSolve(equation), named["q"], *map(named.get, equation.roles))[0]
+
+
+def solve_riccati(framework: Framework, discrete: bool, e: Any, s: Any, **named: Any) -> Tensor:
+    named, dtype = _promote(framework, named | {name: x for name, x in (("e", e), ("s", s)) if x is not None})
+    stand_ins = riccati.as_stacks({name: _stand_in(x, dtype) for name, x in named.items()})
+    riccati.require_arguments(stand_ins)
+    named = _shaped_like(named, stand_ins)
+    named["q"], named["r"] = hermitian_part(named["q"]), hermitian_part(named["r"])
+    return framework.call(RiccatiSolve(discrete), *map(named.get, "abqres"))[0]
+
+
+def _promote_factors(
+    framework: Framework, factors: Mapping[str, Any], shift: Any, **others: Any
+) -> tuple[dict[str, Tensor], Tensor, DType]:
+    """Also return the shift as a 1×1 matrix, or None for a plain zero. It widens no precision."""
+    if framework.numpy_type(shift) is None:
+        shift = np.asarray(read_shift(shift)) if read_shift(shift) else None
+    elif prod(shift.shape) != 1:
+        raise ValueError(f"shift must be a number, but has shape {tuple(shift.shape)}")
+    is_complex = shift is not None and _read(framework, "shift", shift)[1].kind == "c"
+    named, dtype = _promote(framework, {**factors, **others}, np.complex64 if is_complex else np.float32)
+    for name in factors:
+        named[name] = named[name].reshape((require_square(name, as_matrix(name, _stand_in(named[name], dtype))),) * 2)
+    if shift is not None:
+        shift = framework.convert([*named.values(), shift], dtype)[-1].reshape(1, 1)
+    return named, shift, dtype
+
+
+def solve_kron(framework: Framework, factors: Any, b: Any, shift: Any) -> Tensor:
+    factors = as_sequence("factors", factors, "matrices")
+    require_factor_count(factors)
+    given = {name: x for name, x in name_factors(factors).items() if x is not None}
+    named, shift, dtype = _promote_factors(framework, given, shift, b=b)
+    b = named.pop("b")
+    identities, orders = identity_orders(factors, tuple(b.shape)), [len(x) for x in named.values()]
+    for axis, order in identities.items():
+        orders.insert(axis, order)
+    trailing = read_grid(_stand_in(b, dtype), orders)[1]
+    # The axis of an identity joins the columns.
+    ends = tuple(range(-len(identities), 0))
+    grid = framework.xp.moveaxis(b.reshape(*orders, *trailing), tuple(identities), ends) if identities else b
+    columns = grid.reshape(prod(map(len, named.values())), prod(identities.values()) * prod(trailing))
+    if not named:
+        x = columns if shift is None else solve_shifted(framework, [shift * 0 + 1], shift, columns, dtype)
+    elif shift is None or 0 in columns.shape:
+        x = framework.call(KronSolve(tuple(named)), columns, *named.values())[0]
+    else:
+        x = solve_shifted(framework, list(named.values()), shift, columns, dtype)
+    x = framework.xp.moveaxis(x.reshape(grid.shape), ends, tuple(identities)) if identities else x
+    return x.reshape(b.shape)
+
+
+def slogdet_kron(framework: Framework, factors: Any, shift: Any) -> tuple[Tensor, Tensor]:
+    named, shift, dtype = _promote_factors(framework, name_factors(as_sequence("factors", factors, "matrices")), shift)
+    order = prod(map(len, named.values()))
+    if order == 0:
+        zero = min(named.values(), key=len).sum()
+        return zero + 1, zero.real
+    # Each part is a logarithm, a sign, and their power: det(A₁⊗…⊗A_d) = Π det(Aᵢ)^(N/nᵢ).
+    if shift is None:
+        parts = [(*framework.call(Determinant(name), x), order // len(x)) for name, x in named.items()]
+    else:
+        parts = [(*shifted_determinant(framework, list(named.values()), shift, dtype), 1)]
+    logarithm = reduce(add, (float(power) * x.real for x, _, power in parts))
+    if dtype.kind == "c":
+        sign = _complex_sign(framework, parts)
+    else:
+        sign = reduce(mul, (sign if power % 2 else sign * sign for _, sign, power in parts))
+    return sign.reshape(()), logarithm.reshape(())
+
+
+def _complex_sign(framework: Framework, parts: list[tuple[Any, ...]]) -> Tensor:
+    """The imaginary part of a logarithm is zero, but has the derivative of its sign's angle."""
+    signs = [_power(sign, power) * framework.xp.exp(1j * (float(power) * x.imag)) for x, sign, power in parts]
+    return reduce(mul, signs)
+
+
+def _power(sign: Tensor, power: int) -> Tensor:
+    """By squaring, which keeps 0, ±1 and ±i exact, and with the modulus put back."""
+    if power == 1:
+        return sign
+    root = _power(sign, power // 2)
+    result = root * root * sign if power % 2 else root * root
+    return result / (abs(result) + (result == 0))

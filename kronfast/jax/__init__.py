@@ -1,0 +1,137 @@
+"""The solvers in JAX, with derivatives of any order, under `jit`, `vmap` and `scan`.
+
+The arguments are JAX's arrays or NumPy's. Shapes and types are checked when a function is traced. A member of a batch
+that fails, or that NumPy's function would warn of, is NaN, and so are its derivatives. The work is done on the
+processor.
+"""
+
+from collections.abc import Sequence
+
+from kronfast._derivatives import solvers
+from kronfast._derivatives.operations import Tensor
+from kronfast._equations import family
+from kronfast.jax._framework import JAX
+
+__all__ = [
+    "slogdet_kron",
+    "solve_continuous_are",
+    "solve_continuous_lyapunov",
+    "solve_discrete_are",
+    "solve_discrete_lyapunov",
+    "solve_discrete_sylvester",
+    "solve_generalized_sylvester",
+    "solve_kron",
+    "solve_sylvester",
+]
+
+
+def solve_sylvester(a: Tensor, b: Tensor, q: Tensor) -> Tensor:
+    """Solve ``A X + X B = Q``, as `kronfast.solve_sylvester` does.
+
+    Examples
+    --------
+    >>> slope = jax.grad(lambda a: kronfast.jax.solve_sylvester(a, 3.0, 8.0).sum())
+    >>> round(float(slope(1.0)), 4)  # x = 8/(a + 3)
+    -0.5
+    """
+    return solvers.solve_equation(JAX, family.SYLVESTER, a=a, b=b, q=q)
+
+
+def solve_discrete_sylvester(a: Tensor, b: Tensor, q: Tensor) -> Tensor:
+    """Solve ``A X B − X + Q = 0``, as `kronfast.solve_discrete_sylvester` does.
+
+    Examples
+    --------
+    >>> slope = jax.grad(lambda a: kronfast.jax.solve_discrete_sylvester(a, 0.5, 1.0).sum())
+    >>> round(float(slope(1.0)), 4)  # x = 1/(1 − a/2)
+    2.0
+    """
+    return solvers.solve_equation(JAX, family.DISCRETE_SYLVESTER, a=a, b=b, q=q)
+
+
+def solve_generalized_sylvester(a: Tensor, b: Tensor, c: Tensor, d: Tensor, q: Tensor) -> Tensor:
+    """Solve ``A X B + C X D = Q``, as `kronfast.solve_generalized_sylvester` does.
+
+    Examples
+    --------
+    >>> slope = jax.grad(lambda a: kronfast.jax.solve_generalized_sylvester(a, 1.0, 1.0, 1.0, 8.0).sum())
+    >>> round(float(slope(1.0)), 4)  # x = 8/(a + 1)
+    -2.0
+    """
+    return solvers.solve_equation(JAX, family.GENERALIZED_SYLVESTER, a=a, b=b, c=c, d=d, q=q)
+
+
+def solve_continuous_lyapunov(a: Tensor, q: Tensor, *, e: Tensor = None) -> Tensor:
+    """Solve ``A X Eᴴ + E X Aᴴ = Q``, as `kronfast.solve_continuous_lyapunov` does.
+
+    Examples
+    --------
+    >>> slope = jax.grad(lambda a: kronfast.jax.solve_continuous_lyapunov(a, -1.0).sum())
+    >>> round(float(slope(-0.5)), 4)  # x = −1/(2a)
+    2.0
+    """
+    return solvers.solve_equation(JAX, family.LYAPUNOV, a=a, q=q, e=e)
+
+
+def solve_discrete_lyapunov(a: Tensor, q: Tensor, *, e: Tensor = None) -> Tensor:
+    """Solve ``A X Aᴴ − E X Eᴴ + Q = 0``, as `kronfast.solve_discrete_lyapunov` does.
+
+    Examples
+    --------
+    >>> slope = jax.grad(lambda a: kronfast.jax.solve_discrete_lyapunov(a, 9.0).sum())
+    >>> round(float(slope(0.5)), 4)  # x = 9/(1 − a²)
+    16.0
+    """
+    return solvers.solve_equation(JAX, family.DISCRETE_LYAPUNOV, a=a, q=q, e=e)
+
+
+def solve_continuous_are(a: Tensor, b: Tensor, q: Tensor, r: Tensor, e: Tensor = None, s: Tensor = None) -> Tensor:
+    """Solve the equation of `kronfast.solve_continuous_are`, for the Hermitian parts of Q and R.
+
+    Examples
+    --------
+    >>> slope = jax.grad(lambda a: kronfast.jax.solve_continuous_are(a, 1.0, 16.0, 1.0).sum())
+    >>> round(float(slope(3.0)), 4)  # x = a + √(a² + 16)
+    1.6
+    """
+    return solvers.solve_riccati(JAX, discrete=False, a=a, b=b, q=q, r=r, e=e, s=s)
+
+
+def solve_discrete_are(a: Tensor, b: Tensor, q: Tensor, r: Tensor, e: Tensor = None, s: Tensor = None) -> Tensor:
+    """Solve the equation of `kronfast.solve_discrete_are`, for the Hermitian parts of Q and R.
+
+    Examples
+    --------
+    >>> slope = jax.grad(lambda a: kronfast.jax.solve_discrete_are(a, 1.0, 0.0, 1.0).sum())
+    >>> round(float(slope(2.0)), 4)  # x = a² − 1
+    4.0
+    """
+    return solvers.solve_riccati(JAX, discrete=True, a=a, b=b, q=q, r=r, e=e, s=s)
+
+
+def solve_kron(factors: Sequence[Tensor], b: Tensor, *, shift: Tensor = 0) -> Tensor:
+    """Solve ``(A₁ ⊗ … ⊗ A_d + shift·I) x = b``, for the factors and right sides of `kronfast.solve_kron`.
+
+    Any shift but a plain zero needs Hermitian factors.
+
+    Examples
+    --------
+    >>> slope = jax.grad(lambda a: kronfast.jax.solve_kron([a, 2.0], 8.0, shift=2))
+    >>> round(float(slope(1.0)), 4)  # x = 8/(2a + 2)
+    -1.0
+    """
+    return solvers.solve_kron(JAX, factors, b, shift)
+
+
+def slogdet_kron(factors: Sequence[Tensor], *, shift: Tensor = 0) -> tuple[Tensor, Tensor]:
+    """Return the sign and the logarithm of the absolute determinant of ``A₁ ⊗ … ⊗ A_d + shift·I``.
+
+    Any shift but a plain zero needs Hermitian factors, and then a third derivative raises.
+
+    Examples
+    --------
+    >>> slope = jax.grad(lambda a: kronfast.jax.slogdet_kron([a, np.eye(3)], shift=1)[1])
+    >>> round(float(slope(1.0)), 4)  # 3 log(a + 1)
+    1.5
+    """
+    return solvers.slogdet_kron(JAX, factors, shift)
