@@ -67,7 +67,7 @@ def _common_type(named: dict[str, Any]) -> DType:
 
 def _overloads_only(function: Callable[..., Any]) -> Callable[..., Any]:
     """Make a function for compiled code out of one that chooses its body by the types of the arguments."""
-    overload(function)(function)
+    overload(function, strict=False)(function)
     return function
 
 

@@ -5,18 +5,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from kronfast._common.batches import RAISE, leading_shape
-from kronfast._common.memory import empty
+from kronfast._common.batches import RAISE, report_members
+from kronfast._common.caching import cached_property
 from kronfast._common.types import Array, DType, Shape
 from kronfast._derivatives.linear import LinearSolve
 from kronfast._derivatives.operations import Compiled, Framework, Tensor, Tensors, adjoint, negative, sandwich, total
 from kronfast._equations import family
-from kronfast._kernels.bindings.constants import CONTINUOUS, DISCRETE
-from kronfast._kernels.bindings.equations import saved_bytes
+from kronfast._kernels.bindings.constants import CONTINUOUS, DISCRETE, OK
+from kronfast._kernels.bindings.equations import EquationBatch, saved_bytes
 
 _BYTE = np.dtype(np.uint8)
 
@@ -34,30 +35,34 @@ class EquationSolve(LinearSolve, Compiled):
     def _is_lyapunov(self) -> bool:
         return not self.equation.roles[2]
 
-    def saving(self) -> "EquationSolve":
-        return self if self.is_derived else EquationSolve(self.equation, True, is_adjoint=self.is_adjoint)
+    @cached_property
+    def _writes_forms(self) -> bool:
+        return self.saves and not self.is_derived
 
-    def derived(self, transposed: bool) -> LinearSolve:
-        return LinearSolve.derived(replace(self, saves=False), transposed)
+    def saving(self) -> "EquationSolve":
+        return self if self.is_derived or self.saves else self._saving
+
+    @cached_property
+    def _saving(self) -> "EquationSolve":
+        return replace(self, saves=True)
 
     def for_xla(self) -> tuple[str, int, bool]:
         return "equations", self.equation.form, self.is_adjoint
 
     def result_types(self, arguments: Tensors, dtype: DType) -> list[tuple[Shape, DType]]:
         m, n = arguments[0].shape[-2:]
-        size = saved_bytes(dtype, m, n, self._is_lyapunov, arguments[2] is not None) if self.saves else 0
+        size = saved_bytes(dtype, m, n, self._is_lyapunov, arguments[2] is not None) if self._writes_forms else 0
         return [((m, n), dtype), ((1, size), _BYTE)] if size else [((m, n), dtype)]
 
     def in_numpy(self, arguments: Sequence[Any]) -> tuple[Array, ...]:
-        q, coefficients, saved = self.split(arguments)
-        named = {role: x for role, x in zip(self.equation.roles, coefficients, strict=True) if x is not None}
-        named["q"] = q
-        to_save = [empty(leading_shape(named) + shape, _BYTE) for shape, _ in self.result_types(arguments, q.dtype)[1:]]
-        forms = [*saved, *to_save][0].view(np.float64) if saved or to_save else None
-        x = family.solve(
-            self.equation, named, not self.is_derived, RAISE, adjoint=self.is_adjoint, forms=forms, saves=bool(to_save)
-        )
-        return x, *to_save
+        q, coefficients, forms = arguments[0], arguments[1:5], arguments[5:]
+        form, saves = self.equation.form, self._writes_forms
+        batch = EquationBatch(form, coefficients, q, None, False, False, self.is_adjoint, None, saves, *forms)
+        if batch.solve() != OK:
+            named = {role: x for role, x in zip(self.equation.roles, coefficients, strict=True) if x is not None}
+            explain = partial(family.explain, self.equation, batch)
+            report_members(batch, explain, {**named, "q": q}, batch.solution, not self.is_derived, RAISE)
+        return (batch.solution,) if batch.saved is None else (batch.solution, batch.saved)
 
     def _terms(self, matrices: Tensors) -> list[tuple[Tensor, Tensor]]:
         """The left and the right coefficient of each term, or their tangents."""
@@ -96,3 +101,10 @@ class EquationSolve(LinearSolve, Compiled):
         if self._is_lyapunov:
             return [total(left, adjoint(right)) for left, right in zip(lefts, rights, strict=True)]
         return [*lefts, *rights]
+
+
+SYLVESTER = EquationSolve(family.SYLVESTER)
+DISCRETE_SYLVESTER = EquationSolve(family.DISCRETE_SYLVESTER)
+GENERALIZED_SYLVESTER = EquationSolve(family.GENERALIZED_SYLVESTER)
+LYAPUNOV = EquationSolve(family.LYAPUNOV)
+DISCRETE_LYAPUNOV = EquationSolve(family.DISCRETE_LYAPUNOV)

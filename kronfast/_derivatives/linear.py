@@ -6,8 +6,9 @@ Forward, S(dx) = db − dS(x). In reverse, Sᴴ(λ) = x̄ gives b̄ = λ, and th
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from typing import Any
 
+from kronfast._common.caching import cached_property
 from kronfast._derivatives.operations import Framework, Operation, Tensor, Tensors, adjoint, negative, total
 
 
@@ -44,9 +45,13 @@ class LinearSolve(Operation):
     def apply(self, framework: Framework, coefficients: Tensors, x: Tensor) -> Tensor:
         return self._apply(framework, self._as_meant(coefficients), x)
 
-    def derived(self, transposed: bool) -> "LinearSolve":
-        """The solve for a derivative."""
-        return replace(self, is_adjoint=self.is_adjoint != transposed, is_derived=True)
+    @cached_property
+    def for_tangents(self) -> "LinearSolve":
+        return replace(self, is_derived=True)
+
+    @cached_property
+    def for_cotangents(self) -> "LinearSolve":
+        return replace(self, is_adjoint=not self.is_adjoint, is_derived=True)
 
     def split(self, arguments: Tensors) -> tuple[Tensor, Tensors, Tensors]:
         return arguments[0], arguments[1 : 1 + self.coefficient_count], arguments[1 + self.coefficient_count :]
@@ -56,20 +61,19 @@ class LinearSolve(Operation):
         right_side, changes, _ = self.split(tangents)
         variation = self._vary(framework, self._as_meant(coefficients), self._as_meant(changes), x)
         right_side = framework.xp.broadcast_to(total(right_side, negative(variation)), x.shape)
-        return framework.solve_linearly(_derived(self, False), right_side, coefficients, [*saved, *newly_saved])
+        return framework.solve_linearly(self.for_tangents, right_side, coefficients, [*saved, *newly_saved])
 
     def cotangents(
         self, framework: Framework, arguments: Tensors, results: Tensors, cotangent: Tensor, wanted: Sequence[bool]
     ) -> Tensors:
         (_, coefficients, saved), (x, *newly_saved) = self.split(arguments), results
-        multiplier = framework.solve_linearly(_derived(self, True), cotangent, coefficients, [*saved, *newly_saved])
+        multiplier = framework.solve_linearly(self.for_cotangents, cotangent, coefficients, [*saved, *newly_saved])
         wanted = wanted[1 : 1 + self.coefficient_count]
         if not any(wanted):
             return [multiplier]
-        gradients = self._gradients(framework, self._as_meant(coefficients), x, -multiplier, wanted)
-        return [multiplier, *self._as_meant(gradients)]
+        return [multiplier, *self.coefficient_gradients(framework, coefficients, x, multiplier, wanted)]
 
-
-@cache
-def _derived(solve: LinearSolve, transposed: bool) -> LinearSolve:
-    return solve.derived(transposed)
+    def coefficient_gradients(
+        self, framework: Any, coefficients: Tensors, x: Tensor, multiplier: Tensor, wanted: Sequence[bool]
+    ) -> Tensors:
+        return self._as_meant(self._gradients(framework, self._as_meant(coefficients), x, -multiplier, wanted))

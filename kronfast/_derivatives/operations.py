@@ -4,10 +4,8 @@ Every argument and result is a stack of matrices, and their leading axes broadca
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import reduce
-from operator import add
 from typing import Any, TypeAlias
 
 from kronfast._common.types import Array, DType, Shape
@@ -69,6 +67,10 @@ class Framework(ABC):
         """That of one of the framework's own arrays, with float32 for any narrower float. Otherwise None."""
 
     @abstractmethod
+    def ready_type(self, arrays: Iterable[Any]) -> DType | None:
+        """The BLAS type of arrays that `convert` would leave as they are, or None."""
+
+    @abstractmethod
     def convert(self, arrays: Sequence[Any], dtype: DType) -> list[Tensor]:
         """Its own arrays or NumPy's, as its own of this type, on the device of those that have one."""
 
@@ -113,8 +115,10 @@ def hermitian_part(x: Tensor) -> Tensor:
 
 def total(*terms: Tensor) -> Tensor:
     """The sum of those that are not None, or None."""
-    given = [term for term in terms if term is not None]
-    return reduce(add, given) if given else None
+    result = None
+    for term in terms:
+        result = term if result is None else result if term is None else result + term
+    return result
 
 
 def negative(x: Tensor) -> Tensor:

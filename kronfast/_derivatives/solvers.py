@@ -1,7 +1,7 @@
 """From the caller's arguments to operations. Shapes and types meet the checks of the NumPy functions, on stand-ins."""
 
 from collections.abc import Mapping
-from functools import reduce
+from functools import lru_cache, reduce
 from math import prod
 from operator import add, mul
 from typing import Any
@@ -19,7 +19,7 @@ from kronfast._common.inputs import (
     read_grid,
     require_square,
 )
-from kronfast._common.types import Array, DType
+from kronfast._common.types import Array, DType, Shape
 from kronfast._derivatives.equations import EquationSolve
 from kronfast._derivatives.kronecker import Determinant, KronSolve
 from kronfast._derivatives.operations import Framework, Tensor, hermitian_part
@@ -30,11 +30,13 @@ from kronfast._kernels.bindings.kronecker import require_factor_count
 from kronfast._operators.square import read_shift
 
 _ONE_ENTRY = bytes(16)
+#: Checking shapes takes as long as a solve of order 10, so the verdicts on this many sets of them are kept.
+_REMEMBERED_SHAPES = 256
 
 
-def _stand_in(x: Tensor, dtype: DType) -> Array:
-    """An array of this shape and type that takes no memory."""
-    return np.ndarray(x.shape, dtype, _ONE_ENTRY, 0, (0,) * x.ndim)
+def _stand_in(shape: Shape, dtype: DType) -> Array:
+    """An array that takes no memory."""
+    return np.ndarray(shape, dtype, _ONE_ENTRY, 0, (0,) * len(shape))
 
 
 def _read(framework: Framework, name: str, x: Any) -> tuple[Any, DType]:
@@ -45,34 +47,41 @@ def _read(framework: Framework, name: str, x: Any) -> tuple[Any, DType]:
     return x, blas_type(name, x.dtype if dtype is None else dtype)
 
 
-def _promote(
-    framework: Framework, named: Mapping[str, Any], least: Any = np.float32
-) -> tuple[dict[str, Tensor], DType]:
-    """The arguments in their common type, which is at least `least`, and that type as the framework has taken it."""
+def _promote(framework: Framework, named: dict[str, Any], is_complex: bool = False) -> tuple[dict[str, Tensor], DType]:
+    """The arguments in their common type, complex if that is asked, and that type as the framework has taken it."""
+    dtype = framework.ready_type(named.values())
+    if dtype is not None and (dtype.kind == "c" or not is_complex):
+        return named, dtype
     arrays, dtypes = zip(*(_read(framework, name, x) for name, x in named.items()), strict=True)
-    tensors = framework.convert(arrays, np.result_type(least, *dtypes))
-    dtype = framework.numpy_type(tensors[0])
-    assert dtype is not None
-    return dict(zip(named, tensors, strict=True)), dtype
+    tensors = framework.convert(arrays, np.result_type(np.complex64 if is_complex else np.float32, *dtypes))
+    return _promote(framework, dict(zip(named, tensors, strict=True)))
 
 
-def _shaped_like(named: Mapping[str, Tensor], stand_ins: Mapping[str, Array]) -> dict[str, Tensor]:
-    return {name: x if x.ndim >= 2 else x.reshape(stand_ins[name].shape) for name, x in named.items()}
+@lru_cache(_REMEMBERED_SHAPES)
+def _new_shapes(equation: family.Equation | None, dtype: DType, *shapes: tuple[str, Shape]) -> dict[str, Shape]:
+    """Check the arguments of an equation, or for None of a Riccati equation. Return the shapes that must change."""
+    given = {name: _stand_in(shape, dtype) for name, shape in shapes}
+    if equation is None:
+        riccati.require_arguments(stacks := riccati.as_stacks(dict(given)))
+    else:
+        family.require_arguments(equation, stacks := {name: as_stack(name, x) for name, x in given.items()})
+    return {name: x.shape for name, x in stacks.items() if x.shape != given[name].shape}
 
 
-def solve_equation(framework: Framework, equation: family.Equation, e: Any = None, **named: Any) -> Tensor:
-    named, dtype = _promote(framework, named if e is None else {**named, "e": e})
-    stand_ins = {name: as_stack(name, _stand_in(x, dtype)) for name, x in named.items()}
-    family.require_arguments(equation, stand_ins)
-    named = _shaped_like(named, stand_ins)
-    return framework.call(EquationSolve(equation), named["q"], *map(named.get, equation.roles))[0]
+def _as_stacks(framework: Framework, equation: family.Equation | None, named: dict[str, Any]) -> dict[str, Tensor]:
+    named, dtype = _promote(framework, named)
+    for name, shape in _new_shapes(equation, dtype, *[(name, x.shape) for name, x in named.items()]).items():
+        named[name] = named[name].reshape(shape)
+    return named
+
+
+def solve_equation(framework: Framework, solve: EquationSolve, e: Any = None, **named: Any) -> Tensor:
+    named = _as_stacks(framework, solve.equation, named if e is None else {**named, "e": e})
+    return framework.call(solve, named["q"], *map(named.get, solve.equation.roles))[0]
 
 
 def solve_riccati(framework: Framework, discrete: bool, e: Any, s: Any, **named: Any) -> Tensor:
-    named, dtype = _promote(framework, named | {name: x for name, x in (("e", e), ("s", s)) if x is not None})
-    stand_ins = riccati.as_stacks({name: _stand_in(x, dtype) for name, x in named.items()})
-    riccati.require_arguments(stand_ins)
-    named = _shaped_like(named, stand_ins)
+    named = _as_stacks(framework, None, named | {name: x for name, x in (("e", e), ("s", s)) if x is not None})
     named["q"], named["r"] = hermitian_part(named["q"]), hermitian_part(named["r"])
     return framework.call(RiccatiSolve(discrete), *map(named.get, "abqres"))[0]
 
@@ -86,9 +95,10 @@ def _promote_factors(
     elif prod(shift.shape) != 1:
         raise ValueError(f"shift must be a number, but has shape {tuple(shift.shape)}")
     is_complex = shift is not None and _read(framework, "shift", shift)[1].kind == "c"
-    named, dtype = _promote(framework, {**factors, **others}, np.complex64 if is_complex else np.float32)
+    named, dtype = _promote(framework, {**factors, **others}, is_complex)
     for name in factors:
-        named[name] = named[name].reshape((require_square(name, as_matrix(name, _stand_in(named[name], dtype))),) * 2)
+        order = require_square(name, as_matrix(name, _stand_in(named[name].shape, dtype)))
+        named[name] = named[name] if named[name].ndim == 2 else named[name].reshape(order, order)
     if shift is not None:
         shift = framework.convert([*named.values(), shift], dtype)[-1].reshape(1, 1)
     return named, shift, dtype
@@ -103,7 +113,7 @@ def solve_kron(framework: Framework, factors: Any, b: Any, shift: Any) -> Tensor
     identities, orders = identity_orders(factors, tuple(b.shape)), [len(x) for x in named.values()]
     for axis, order in identities.items():
         orders.insert(axis, order)
-    trailing = read_grid(_stand_in(b, dtype), orders)[1]
+    trailing = read_grid(_stand_in(b.shape, dtype), orders)[1]
     # The axis of an identity joins the columns.
     ends = tuple(range(-len(identities), 0))
     grid = framework.xp.moveaxis(b.reshape(*orders, *trailing), tuple(identities), ends) if identities else b

@@ -108,22 +108,15 @@ def solve(
     root: bool = False,
     adjoint: bool = False,
     factored: Factorization | None = None,
-    forms: Array | None = None,
-    saves: bool = False,
 ) -> Array:
-    """Solve an equation or a batch for the argument q, or with `root` find a Cholesky factor for the argument b.
-
-    The arguments from `require_stable` on are those of `EquationBatch`.
-    """
+    """Solve an equation or a batch for the argument q, or with `root` find a Cholesky factor for the argument b."""
     a, e, b, f = equation.roles
     named = arguments if are_ready(arguments.values(), 2) else promote_stacks(arguments, equation.advice)
     if on_error is not RAISE:
         choose("on_error", on_error, ON_ERROR)
     coefficients, right_side = (named[a], named.get(e), named.get(b), named.get(f)), named["b" if root else "q"]
     try:
-        batch = EquationBatch(
-            equation.form, coefficients, right_side, None, require_stable, root, adjoint, factored, forms, saves
-        )
+        batch = EquationBatch(equation.form, coefficients, right_side, None, require_stable, root, adjoint, factored)
     except (ValueError, MemoryError) as refusal:
         raise _explain_refusal(refusal, equation, named, root) from None
     if batch.solve() != OK:

@@ -7,9 +7,8 @@ processor.
 
 from collections.abc import Sequence
 
-from kronfast._derivatives import solvers
+from kronfast._derivatives import equations, solvers
 from kronfast._derivatives.operations import Tensor
-from kronfast._equations import family
 from kronfast.jax._framework import JAX
 
 __all__ = [
@@ -34,7 +33,7 @@ def solve_sylvester(a: Tensor, b: Tensor, q: Tensor) -> Tensor:
     >>> round(float(slope(1.0)), 4)  # x = 8/(a + 3)
     -0.5
     """
-    return solvers.solve_equation(JAX, family.SYLVESTER, a=a, b=b, q=q)
+    return solvers.solve_equation(JAX, equations.SYLVESTER, a=a, b=b, q=q)
 
 
 def solve_discrete_sylvester(a: Tensor, b: Tensor, q: Tensor) -> Tensor:
@@ -46,7 +45,7 @@ def solve_discrete_sylvester(a: Tensor, b: Tensor, q: Tensor) -> Tensor:
     >>> round(float(slope(1.0)), 4)  # x = 1/(1 − a/2)
     2.0
     """
-    return solvers.solve_equation(JAX, family.DISCRETE_SYLVESTER, a=a, b=b, q=q)
+    return solvers.solve_equation(JAX, equations.DISCRETE_SYLVESTER, a=a, b=b, q=q)
 
 
 def solve_generalized_sylvester(a: Tensor, b: Tensor, c: Tensor, d: Tensor, q: Tensor) -> Tensor:
@@ -58,7 +57,7 @@ def solve_generalized_sylvester(a: Tensor, b: Tensor, c: Tensor, d: Tensor, q: T
     >>> round(float(slope(1.0)), 4)  # x = 8/(a + 1)
     -2.0
     """
-    return solvers.solve_equation(JAX, family.GENERALIZED_SYLVESTER, a=a, b=b, c=c, d=d, q=q)
+    return solvers.solve_equation(JAX, equations.GENERALIZED_SYLVESTER, a=a, b=b, c=c, d=d, q=q)
 
 
 def solve_continuous_lyapunov(a: Tensor, q: Tensor, *, e: Tensor = None) -> Tensor:
@@ -70,7 +69,7 @@ def solve_continuous_lyapunov(a: Tensor, q: Tensor, *, e: Tensor = None) -> Tens
     >>> round(float(slope(-0.5)), 4)  # x = −1/(2a)
     2.0
     """
-    return solvers.solve_equation(JAX, family.LYAPUNOV, a=a, q=q, e=e)
+    return solvers.solve_equation(JAX, equations.LYAPUNOV, a=a, q=q, e=e)
 
 
 def solve_discrete_lyapunov(a: Tensor, q: Tensor, *, e: Tensor = None) -> Tensor:
@@ -82,7 +81,7 @@ def solve_discrete_lyapunov(a: Tensor, q: Tensor, *, e: Tensor = None) -> Tensor
     >>> round(float(slope(0.5)), 4)  # x = 9/(1 − a²)
     16.0
     """
-    return solvers.solve_equation(JAX, family.DISCRETE_LYAPUNOV, a=a, q=q, e=e)
+    return solvers.solve_equation(JAX, equations.DISCRETE_LYAPUNOV, a=a, q=q, e=e)
 
 
 def solve_continuous_are(a: Tensor, b: Tensor, q: Tensor, r: Tensor, e: Tensor = None, s: Tensor = None) -> Tensor:

@@ -1,11 +1,12 @@
 """Operations as JAX functions: a `custom_jvp` each, which JAX transposes through `custom_linear_solve`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from kronfast._common.inputs import BLAS_TYPES
 from kronfast._common.types import DType
 from kronfast._derivatives.operations import Compiled, Framework, Operation, Tensor, Tensors
 from kronfast.jax._xla import jax, run_compiled
@@ -25,6 +26,10 @@ class Jax(Framework):
             return np.dtype(np.float32)
         return np.dtype(np.int64) if jnp.issubdtype(x.dtype, jnp.integer) else np.dtype(x.dtype)
 
+    def ready_type(self, arrays: Iterable[Any]) -> DType | None:
+        dtypes = {x.dtype if isinstance(x, jax.Array) else None for x in arrays}
+        return dtypes.pop() if len(dtypes) == 1 and dtypes <= set(BLAS_TYPES) else None
+
     def convert(self, arrays: Sequence[Any], dtype: DType) -> list[Tensor]:
         dtype = jax.dtypes.canonicalize_dtype(dtype)  # single precision, unless jax_enable_x64 is set
         return [jnp.asarray(x if x.dtype == dtype else x.astype(dtype), dtype) for x in arrays]
@@ -43,7 +48,7 @@ class Jax(Framework):
             return solve.evaluate(self, (b, *coefficients, *saved))[0]
 
         def transposed(_: Any, b: Tensor) -> Tensor:  # JAX's transpose has no conjugate
-            return solve.derived(True).evaluate(self, (b.conj(), *coefficients, *saved))[0].conj()
+            return solve.for_cotangents.evaluate(self, (b.conj(), *coefficients, *saved))[0].conj()
 
         return jax.lax.custom_linear_solve(partial(solve.apply, self, coefficients), right_side, forward, transposed)
 

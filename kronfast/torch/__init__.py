@@ -6,10 +6,11 @@ forward mode raises. The work is done on the processor, and the result returns t
 
 from collections.abc import Sequence
 
-from kronfast._derivatives import solvers
+from kronfast._derivatives import equations, solvers
 from kronfast._derivatives.operations import Tensor
-from kronfast._equations import family
-from kronfast.torch._framework import TORCH, outside_graphs
+from kronfast.torch._framework import TORCH
+from kronfast.torch._lone import solve_equation as _solve_equation
+from kronfast.torch._modes import outside_graphs
 
 __all__ = [
     "slogdet_kron",
@@ -35,7 +36,7 @@ def solve_sylvester(a: Tensor, b: Tensor, q: Tensor) -> Tensor:
     >>> round(float(a.grad), 4)  # x = 8/(a + 3)
     -0.5
     """
-    return solvers.solve_equation(TORCH, family.SYLVESTER, a=a, b=b, q=q)
+    return _solve_equation(equations.SYLVESTER, a=a, b=b, q=q)
 
 
 @outside_graphs
@@ -49,7 +50,7 @@ def solve_discrete_sylvester(a: Tensor, b: Tensor, q: Tensor) -> Tensor:
     >>> round(float(a.grad), 4)  # x = 1/(1 − a/2)
     2.0
     """
-    return solvers.solve_equation(TORCH, family.DISCRETE_SYLVESTER, a=a, b=b, q=q)
+    return _solve_equation(equations.DISCRETE_SYLVESTER, a=a, b=b, q=q)
 
 
 @outside_graphs
@@ -63,7 +64,7 @@ def solve_generalized_sylvester(a: Tensor, b: Tensor, c: Tensor, d: Tensor, q: T
     >>> round(float(a.grad), 4)  # x = 8/(a + 1)
     -2.0
     """
-    return solvers.solve_equation(TORCH, family.GENERALIZED_SYLVESTER, a=a, b=b, c=c, d=d, q=q)
+    return _solve_equation(equations.GENERALIZED_SYLVESTER, a=a, b=b, c=c, d=d, q=q)
 
 
 @outside_graphs
@@ -77,7 +78,7 @@ def solve_continuous_lyapunov(a: Tensor, q: Tensor, *, e: Tensor = None) -> Tens
     >>> round(float(a.grad), 4)  # x = −1/(2a)
     2.0
     """
-    return solvers.solve_equation(TORCH, family.LYAPUNOV, a=a, q=q, e=e)
+    return _solve_equation(equations.LYAPUNOV, a=a, q=q, e=e)
 
 
 @outside_graphs
@@ -91,7 +92,7 @@ def solve_discrete_lyapunov(a: Tensor, q: Tensor, *, e: Tensor = None) -> Tensor
     >>> round(float(a.grad), 4)  # x = 9/(1 − a²)
     16.0
     """
-    return solvers.solve_equation(TORCH, family.DISCRETE_LYAPUNOV, a=a, q=q, e=e)
+    return _solve_equation(equations.DISCRETE_LYAPUNOV, a=a, q=q, e=e)
 
 
 @outside_graphs

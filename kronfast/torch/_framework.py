@@ -1,40 +1,33 @@
 """Operations as one `autograd.Function`, whose compiled work is done on NumPy's views of the tensors."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from functools import partial, wraps
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from itertools import zip_longest
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import numpy as np
 
 from kronfast._common.batches import RAISE, report_problems
 from kronfast._common.errors import warnings_sent_to
-from kronfast._common.extras import import_extra
 from kronfast._common.types import DType
 from kronfast._derivatives.operations import Compiled, Framework, Operation, Tensor, Tensors
+from kronfast.torch import _modes as modes
+from kronfast.torch._modes import outside_graphs, torch
 
-torch = import_extra("torch", "torch")
-
-_Arguments = ParamSpec("_Arguments")
-_Result = TypeVar("_Result")
 _TORCH_TYPES = {np.dtype(name): getattr(torch, name) for name in ("float32", "float64", "complex64", "complex128")}
 _NUMPY_TYPES = {theirs: ours for ours, theirs in _TORCH_TYPES.items()}
 
 
-def outside_graphs(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Keep `torch.compile` from tracing a function, and `torch.autocast` from narrowing its products."""
-
-    @wraps(function)
-    def in_full_precision(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
-        with _without_autocast("cpu"), _without_autocast("cuda"):
-            return function(*arguments, **keywords)
-
-    return torch.compiler.disable(in_full_precision)
+def views_of(tensors: Tensors) -> list[Any]:
+    """As NumPy's arrays, which share the memory of those that are on the processor."""
+    return [None if x is None else x.numpy(force=True) for x in tensors]
 
 
-def _without_autocast(device: str) -> AbstractContextManager[Any]:
-    return torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else nullcontext()
+def _line_up(arguments: Tensors, axes: Sequence[int | None]) -> list[Tensor]:
+    """Put the mapped axis of each argument that has one before the leading axes of all. The others then broadcast."""
+    pairs = list(zip(arguments, axes, strict=True))
+    rank = max(x.ndim + (axis is None) for x, axis in pairs if x is not None)
+    return [x if axis is None else x.movedim(axis, 0)[(slice(None), *[None] * (rank - x.ndim))] for x, axis in pairs]
 
 
 def _device_of(arrays: Sequence[Any]) -> Any:
@@ -51,6 +44,11 @@ class Torch(Framework):
         if x.dtype in _NUMPY_TYPES:
             return _NUMPY_TYPES[x.dtype]
         return np.dtype(np.complex64 if x.is_complex() else np.float32 if x.is_floating_point() else np.int64)
+
+    def ready_type(self, arrays: Iterable[Any]) -> DType | None:
+        kinds = {(x.dtype, x.device, x.layout) if isinstance(x, torch.Tensor) else (None,) * 3 for x in arrays}
+        dtype, _, layout = kinds.pop()
+        return _NUMPY_TYPES.get(dtype) if not kinds and layout == torch.strided else None
 
     def convert(self, arrays: Sequence[Any], dtype: DType) -> list[Tensor]:
         """NumPy's are copied, since nothing would notice a change to them before the backward pass."""
@@ -70,15 +68,21 @@ class Torch(Framework):
         return state
 
     def call(self, operation: Operation, *arguments: Tensor) -> tuple[Tensor, ...]:
-        is_recorded = torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in arguments)
-        return Apply.apply(operation.saving() if is_recorded else operation, *arguments)
+        if level := modes.vectorized_level(arguments):
+            stacks = [x if x is None else modes.with_batch_axis(x, level) for x in arguments]
+            results = self.call(operation, *_line_up(stacks, [x if x is None else 0 for x in stacks]))
+            return tuple(modes.batched_at(x, level) for x in results)
+        if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in arguments):
+            operation = operation.saving()
+        return (Transformable if modes.is_transformed() else Apply).apply(operation, *arguments)
 
     def run_compiled(self, operation: Compiled, arguments: Tensors) -> tuple[Tensor, ...]:
-        results = operation.in_numpy([None if x is None else x.numpy(force=True) for x in arguments])
-        return tuple(torch.from_numpy(x).to(arguments[0].device) for x in results)
+        results = operation.in_numpy(views_of(arguments))
+        tensors = tuple(map(torch.from_numpy, results))
+        return tensors if arguments[0].is_cpu else tuple(x.to(arguments[0].device) for x in tensors)
 
     def solve_linearly(self, solve: Any, right_side: Tensor, coefficients: Tensors, saved: Tensors) -> Tensor:
-        return Apply.apply(solve, right_side, *coefficients, *saved)[0]
+        return self.call(solve, right_side, *coefficients, *saved)[0]
 
     def vouch(
         self, trusted: Tensor, results: Tensors, arguments: Tensors, in_numpy: Callable[..., Sequence[Any]]
@@ -103,29 +107,21 @@ class Torch(Framework):
 TORCH = Torch()
 
 
-def _require_one_forward_level() -> None:
-    """PyTorch runs `jvp` with forward mode off, so an outer level would take it for a constant."""
-    levels = torch._C._functorch.get_interpreter_stack() or []
-    if sum(level.key() == torch._C._functorch.TransformType.Jvp for level in levels) > 1:
-        raise NotImplementedError(
-            "PyTorch cannot nest forward mode through kronfast's solvers; take the inner derivative in reverse mode, "
-            "as torch.func.hessian does"
-        )
+def _remember(context: Any, inputs: tuple[Any, ...], results: Tensors) -> None:
+    context.operation, *arguments = inputs
+    context.argument_count = len(arguments)
+    context.mark_non_differentiable(*results[1:])
+    context.set_materialize_grads(False)
+    context.save_for_backward(*arguments, *results)
+    context.save_for_forward(*arguments, *results)
 
 
 class Apply(torch.autograd.Function):
     @staticmethod
-    def forward(operation: Operation, *arguments: Tensor) -> tuple[Tensor, ...]:
-        return operation.evaluate(TORCH, arguments)
-
-    @staticmethod
-    def setup_context(context: Any, inputs: tuple[Any, ...], results: Tensors) -> None:
-        context.operation, *arguments = inputs
-        context.argument_count = len(arguments)
-        context.mark_non_differentiable(*results[1:])
-        context.set_materialize_grads(False)
-        context.save_for_backward(*arguments, *results)
-        context.save_for_forward(*arguments, *results)
+    def forward(context: Any, operation: Operation, *arguments: Tensor) -> tuple[Tensor, ...]:
+        results = operation.evaluate(TORCH, arguments)
+        _remember(context, (operation, *arguments), results)
+        return results
 
     @staticmethod
     @outside_graphs
@@ -139,17 +135,21 @@ class Apply(torch.autograd.Function):
     @staticmethod
     @outside_graphs
     def jvp(context: Any, _: None, *tangents: Tensor) -> tuple[Tensor, ...]:
-        _require_one_forward_level()
+        modes.require_one_forward_level()
         count, saved = context.argument_count, context.saved_tensors
         tangent = context.operation.tangent(TORCH, saved[:count], saved[count:], tangents)
         return tangent, *[None] * (len(saved) - count - 1)
 
+
+class Transformable(Apply):
+    """The same in the form that `torch.func` needs, which costs 60 µs more for each call."""
+
+    setup_context = staticmethod(_remember)
+
+    @staticmethod
+    def forward(operation: Operation, *arguments: Tensor) -> tuple[Tensor, ...]:
+        return operation.evaluate(TORCH, arguments)
+
     @staticmethod
     def vmap(info: Any, axes: Sequence[int | None], operation: Operation, *arguments: Tensor) -> tuple[Tensors, int]:
-        """The mapped axis goes before all leading axes, and the arguments that lack it broadcast."""
-        rank = max(x.ndim + (axis is None) for x, axis in zip(arguments, axes[1:], strict=True) if x is not None)
-        stacks = [
-            x if axis is None else x.movedim(axis, 0)[(slice(None), *[None] * (rank - x.ndim))]
-            for x, axis in zip(arguments, axes[1:], strict=True)
-        ]
-        return TORCH.call(operation, *stacks), 0
+        return TORCH.call(operation, *_line_up(arguments, axes[1:])), 0

@@ -22,6 +22,7 @@ class Factorization:
 
 class EquationBatch(Batch):
     solution: Array
+    saved: Array | None
     paths: dict[str, int]
     condition: float
     doubt: int
@@ -37,6 +38,6 @@ class EquationBatch(Batch):
         root: bool = False,
         adjoint: bool = False,
         factored: Factorization | None = None,
-        forms: Array | None = None,
         saves: bool = False,
+        forms: Array | None = None,
     ) -> None: ...

@@ -8,13 +8,13 @@ cimport cython
 
 from kronfast._kernels.base.arenas cimport Arena, counting_arena
 from kronfast._kernels.base.scalars cimport FLOAT64, Kind, complex128, is_complex, real_kind, shifted
-from kronfast._kernels.base.stacks cimport Stack, member_count, widen_stack
+from kronfast._kernels.base.stacks cimport Stack, widen_stack
 from kronfast._kernels.base.statuses cimport OK
 from kronfast._kernels.base.team cimport close_team_if, open_team_for
 from kronfast._kernels.base.views cimport View, identity_view
 from kronfast._kernels.bindings.batches cimport Batch
 from kronfast._kernels.bindings.buffers cimport (
-    allocate, broadcast_stack, entries_of, new_stack, read_stack, require_matrix, view_of,
+    allocate, broadcast_stack, new_stack, read_stack, require_matrix, view_of,
 )
 from kronfast._kernels.schur.pencil cimport BALANCED, LEVELLED, Pencil, Scaling
 from kronfast._kernels.sylvester.batch cimport RESTORE_FORMS, SAVE_FORMS, Equations, callers_problem, plan_equations
@@ -130,18 +130,18 @@ cdef class EquationBatch(Batch):
     """Stacks of equations, whose leading axes broadcast. With `root`, q holds B and the solution is L.
 
     `solution` is x, or a new array for None. Shapes that do not fit are a ValueError, which the caller explains.
-    `forms` has a row of `saved_bytes` for each member, as float64. With `saves` the batch writes it, and otherwise it
-    reads there what a batch with the same coefficients wrote.
+    With `saves`, `saved` is None or has a row of `saved_bytes` for each member, which a later batch with the same
+    coefficients may take as its `forms`.
     """
 
     cdef Equations batch
     cdef Py_ssize_t tally[PATH_COUNT]
     cdef object arrays
     cdef Factorization factored, undivided
-    cdef readonly object solution
+    cdef readonly object solution, saved
 
     def __cinit__(self, int form, coefficients, q, x=None, bint require_stable=False, bint root=False,
-                  bint adjoint=False, Factorization factored=None, forms=None, bint saves=False):
+                  bint adjoint=False, Factorization factored=None, bint saves=False, forms=None):
         a, e, b, f = coefficients
         cdef Equations *batch = &self.batch
         cdef Problem *problem = &batch.plan.problem
@@ -163,8 +163,8 @@ cdef class EquationBatch(Batch):
         self.require_fit()
         if factored is not None:
             self.borrow(factored)
-        elif forms is not None:
-            self.use_forms(forms, saves)
+        elif (saves or forms is not None) and forms_bytes(problem):
+            self.use_forms(forms)
         plan_equations(batch)
 
     cdef object new_solution(self):
@@ -205,18 +205,17 @@ cdef class EquationBatch(Batch):
         plan.is_unstable = problem.root and factored.factors.status >= OK and not factored.stable
         return 0
 
-    cdef int use_forms(self, forms, bint saves) except -1:
+    cdef int use_forms(self, forms) except -1:
+        """Those that are given, or for None new ones to save."""
         cdef Equations *batch = &self.batch
         cdef Py_ssize_t length = forms_bytes(&batch.plan.problem) // sizeof(double)
-        read_stack(forms, &batch.forms)
-        require_matrix(batch.forms.first, FLOAT64, 1, length)
-        if length == 0:
+        if forms is None:
+            widen_stack(&batch.forms, &batch.loop.x)
+            self.saved, batch.forms_use = new_stack(&batch.forms, 1, length, FLOAT64).view("u1"), SAVE_FORMS
             return 0
-        if saves:
-            entries_of(forms, FLOAT64, member_count(&batch.loop.x) * length, True)
-        elif batch.forms.first.col_stride != sizeof(double):
-            raise ValueError("a kernel needs saved forms without gaps")
-        batch.forms_use = SAVE_FORMS if saves else RESTORE_FORMS
+        read_stack(forms.view("f8"), &batch.forms)
+        require_matrix(batch.forms.first, FLOAT64, 1, length)
+        batch.forms_use = RESTORE_FORMS
         return broadcast_stack(&batch.forms, &batch.loop.x)
 
     cdef int finish_round(self) except -1:

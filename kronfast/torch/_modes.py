@@ -1,0 +1,65 @@
+"""What PyTorch is doing around a call. All that we use of its private interface stands here."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+from kronfast._common.extras import import_extra
+
+torch = import_extra("torch", "torch")
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+_functorch, _forward_mode = torch._C._functorch, torch.autograd.forward_ad
+
+#: Whether a transform of `torch.func` is running.
+is_transformed = torch._C._are_functorch_transforms_active
+
+
+def is_transformed_or_forward() -> bool:
+    return is_transformed() or _forward_mode._current_level >= 0
+
+
+def is_plain_tensor(x: Any) -> bool:
+    """Whether it is a tensor that no transform has wrapped, now or earlier."""
+    return isinstance(x, torch.Tensor) and torch._C._has_storage(x) and not _functorch.is_functorch_wrapped_tensor(x)
+
+
+def require_one_forward_level() -> None:
+    """PyTorch runs a `jvp` with forward mode off, so an outer level would take it for a constant."""
+    if sum(level.key() == _functorch.TransformType.Jvp for level in _functorch.get_interpreter_stack() or []) > 1:
+        raise NotImplementedError(
+            "PyTorch cannot nest forward mode through kronfast's solvers; take the inner derivative in reverse mode, "
+            "as torch.func.hessian does"
+        )
+
+
+def vectorized_level(tensors: Any) -> int:
+    """That of the older vmap behind `vectorize=True` and `is_grads_batched`, if it has batched any of these, or 0."""
+    if not any(x is not None and _functorch.is_legacy_batchedtensor(x) for x in tensors):
+        return 0
+    torch._C._vmapmode_increment_nesting()
+    return torch._C._vmapmode_decrement_nesting()
+
+
+def with_batch_axis(x: Any, level: int) -> Any:
+    """An ordinary tensor whose first axis is the one that this level maps, or has length one."""
+    return torch._remove_batch_dim(x, level, 1, 0)
+
+
+def batched_at(x: Any, level: int) -> Any:
+    return torch._add_batch_dim(x, 0, level)
+
+
+def outside_graphs(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Keep `torch.compile` from tracing a function, and `torch.autocast` from narrowing its products."""
+
+    @wraps(function)
+    def in_full_precision(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        for device in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(device):
+                with torch.autocast(device, enabled=False):
+                    return in_full_precision(*arguments, **keywords)
+        return function(*arguments, **keywords)
+
+    return torch.compiler.disable(in_full_precision)

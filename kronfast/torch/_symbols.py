@@ -1,0 +1,49 @@
+"""An equation's rule for its gradients, run once on symbols, as the terms that `bindings.polynomials` evaluates."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from kronfast._derivatives.equations import EquationSolve
+
+#: The index of an operand, and whether it is adjoint.
+Factor = tuple[int, bool]
+#: A sign, and the factors of a product.
+Term = tuple[int, tuple[Factor, ...]]
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """A sum of signed products of matrices, with the operations that the rules use."""
+
+    terms: tuple[Term, ...]
+
+    @classmethod
+    def of_operand(cls, index: int) -> "Polynomial":
+        return cls(((1, ((index, False),)),))
+
+    def __add__(self, other: "Polynomial") -> "Polynomial":
+        return Polynomial(self.terms + other.terms)
+
+    def __neg__(self) -> "Polynomial":
+        return Polynomial(tuple((-sign, factors) for sign, factors in self.terms))
+
+    def __matmul__(self, other: "Polynomial") -> "Polynomial":
+        return Polynomial(tuple((s * t, left + right) for s, left in self.terms for t, right in other.terms))
+
+    @property
+    def mT(self) -> "Polynomial":
+        """The rules conjugate whatever they transpose, so `conj` alone marks a factor."""
+        return Polynomial(tuple((sign, factors[::-1]) for sign, factors in self.terms))
+
+    def conj(self) -> "Polynomial":
+        return Polynomial(tuple((sign, tuple((i, not flag) for i, flag in factors)) for sign, factors in self.terms))
+
+
+@cache
+def gradient_terms(solve: EquationSolve, generalized: bool, wanted: tuple[bool, ...]) -> list[tuple[int, Any]]:
+    """The place of each coefficient that is wanted, and the terms of its gradient in (λ, A, E, B, F, X)."""
+    multiplier, a, e, b, f, x = map(Polynomial.of_operand, range(6))
+    coefficients = (a, e, b, f) if generalized else (a, None, b, None)
+    gradients = solve.coefficient_gradients(None, coefficients, x, multiplier, wanted)
+    return [(slot, gradient.terms) for slot, gradient in enumerate(gradients) if gradient is not None]
