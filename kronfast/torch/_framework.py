@@ -13,6 +13,7 @@ from kronfast._common.types import DType
 from kronfast._derivatives.operations import Compiled, Framework, Operation, Tensor, Tensors
 from kronfast.torch import _modes as modes
 from kronfast.torch._modes import outside_graphs, torch
+from kronfast.torch._threads import undisturbed
 
 _TORCH_TYPES = {np.dtype(name): getattr(torch, name) for name in ("float32", "float64", "complex64", "complex128")}
 _NUMPY_TYPES = {theirs: ours for ours, theirs in _TORCH_TYPES.items()}
@@ -77,7 +78,8 @@ class Torch(Framework):
         return (Transformable if modes.is_transformed() else Apply).apply(operation, *arguments)
 
     def run_compiled(self, operation: Compiled, arguments: Tensors) -> tuple[Tensor, ...]:
-        results = operation.in_numpy(views_of(arguments))
+        entries = max(x.numel() for x in arguments if x is not None)
+        results = undisturbed(entries, operation.in_numpy, views_of(arguments))
         tensors = tuple(map(torch.from_numpy, results))
         return tensors if arguments[0].is_cpu else tuple(x.to(arguments[0].device) for x in tensors)
 

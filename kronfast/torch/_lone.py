@@ -5,6 +5,7 @@ At order 10 each of those costs as much as the solve, and at order 200 they wake
 
 from typing import Any
 
+from kronfast._common.types import Array
 from kronfast._derivatives import solvers
 from kronfast._derivatives.equations import EquationSolve
 from kronfast._derivatives.operations import Tensor
@@ -12,9 +13,20 @@ from kronfast._kernels.bindings import polynomials
 from kronfast.torch._framework import TORCH, Apply, views_of
 from kronfast.torch._modes import is_plain_tensor, is_transformed_or_forward, torch
 from kronfast.torch._symbols import gradient_terms
+from kronfast.torch._threads import undisturbed
 
 #: Up to this many entries, keeping NumPy's views of the matrices saves more than `torch.utils.checkpoint` could.
 _LARGEST_VIEWED = 1024
+
+
+def _gradients(solve: EquationSolve, cotangent: Array, saved: list[Any], wanted: tuple[bool, ...]) -> list[Tensor]:
+    """Of Q, A, E, B and F, from those five, X and perhaps the forms."""
+    _, a, e, b, f, x, *forms = saved
+    (multiplier,) = solve.for_cotangents.in_numpy((cotangent, a, e, b, f, *forms))
+    gradients = [torch.from_numpy(multiplier) if wanted[0] else None, None, None, None, None]
+    for slot, terms in gradient_terms(solve, e is not None, wanted[1:]):
+        gradients[1 + slot] = torch.from_numpy(polynomials.evaluate(terms, (multiplier, a, e, b, f, x)))
+    return gradients
 
 
 class LoneEquation(Apply):
@@ -23,11 +35,12 @@ class LoneEquation(Apply):
     @staticmethod
     def forward(context: Any, solve: EquationSolve, *arguments: Tensor) -> Tensor:
         arrays = [x if x is None else x.numpy() for x in arguments]
-        solved = solve.in_numpy(arrays)
+        entries = max(arrays[0].shape) ** 2
+        solved = undisturbed(entries, solve.in_numpy, arrays)
         results = [*map(torch.from_numpy, solved)]
         context.save_for_backward(*arguments, *results)
-        context.operation, context.argument_count = solve, len(arguments)
-        context.views = [*arrays, *solved] if solved[0].size <= _LARGEST_VIEWED else None
+        context.operation, context.argument_count, context.entries = solve, len(arguments), entries
+        context.views = [*arrays, *solved] if entries <= _LARGEST_VIEWED else None
         return results[0]
 
     @staticmethod
@@ -35,14 +48,10 @@ class LoneEquation(Apply):
     def backward(context: Any, cotangent: Tensor) -> tuple[Tensor, ...]:
         if torch.is_grad_enabled() or is_transformed_or_forward() or not is_plain_tensor(cotangent):
             return Apply.backward(context, cotangent)
-        saved = context.saved_tensors  # this raises if one has been changed in place
-        _, a, e, b, f, x, *forms = context.views or views_of(saved)
-        solve, wanted = context.operation, context.needs_input_grad
-        (multiplier,) = solve.for_cotangents.in_numpy((cotangent.numpy(force=True), a, e, b, f, *forms))
-        gradients = [None, torch.from_numpy(multiplier) if wanted[1] else None, None, None, None, None]
-        for slot, terms in gradient_terms(solve, e is not None, wanted[2:]):
-            gradients[2 + slot] = torch.from_numpy(polynomials.evaluate(terms, (multiplier, a, e, b, f, x)))
-        return tuple(gradients)
+        tensors = context.saved_tensors  # this raises if one has been changed in place
+        saved, wanted = context.views or views_of(tensors), context.needs_input_grad[1:]
+        cotangent = cotangent.numpy(force=True)
+        return None, *undisturbed(context.entries, _gradients, context.operation, cotangent, saved, wanted)
 
 
 # The wrapper that Function puts around this takes 8 µs, and only serves torch.func.

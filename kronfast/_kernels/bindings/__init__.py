@@ -12,6 +12,7 @@
     dense, products, team                  the parts of `base` that the solvers in Python use
     xla                                    the batches again, for XLA, whose structures `xla_frames` declares
     polynomials                            the products of a gradient
+    openmp                                 keeps PyTorch's threads asleep meanwhile
     constants                              the statuses, options and thresholds that both sides need
     testing                                kernels by themselves, for the tests
 """

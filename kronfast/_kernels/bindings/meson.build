@@ -1,6 +1,6 @@
 modules = [
-  'buffers', 'batches', 'constants', 'dense', 'equations', 'khatri_rao', 'kronecker', 'krylov', 'polynomials', 'products',
-  'riccati', 'schur', 'systems', 'team', 'testing', 'xla',
+  'buffers', 'batches', 'constants', 'dense', 'equations', 'khatri_rao', 'kronecker', 'krylov', 'openmp', 'polynomials',
+  'products', 'riccati', 'schur', 'systems', 'team', 'testing', 'xla',
 ]
 
 py.install_sources('__init__.py', subdir: 'kronfast/_kernels/bindings')

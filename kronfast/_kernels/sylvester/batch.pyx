@@ -126,6 +126,7 @@ cdef void note_what_is_shared(Equations *batch) noexcept nogil:
         batch.forms_use = NO_FORMS
     cdef bint is_factored = plan.borrowed != NULL or batch.forms_use == RESTORE_FORMS
     plan.problem.reused = batch.forms_use == RESTORE_FORMS or (plan.count > 1 and shares_a_side(batch))
+    plan.problem.saved = batch.forms_use == SAVE_FORMS
     plan.problem.shared = is_factored or plan.count >= FEWEST_SHARERS * most_distinct
     plan.problem.divides = plan.count < MOST_DIVIDED_SHARERS * most_distinct
     if plan.adjoint and not is_factored:  # written out, it may take the fast paths

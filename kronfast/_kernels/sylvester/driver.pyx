@@ -61,7 +61,7 @@ cdef Problem sylvester_problem(Form form, View a, View e, View b, View f) noexce
     problem.kind, problem.form, problem.m, problem.n = a.kind, form, a.rows, b.rows
     problem.pencils[0][0], problem.pencils[0][1], problem.pencils[1][0], problem.pencils[1][1] = a, e, b, f
     problem.generalized, problem.lyapunov = not is_identity(e.data), False
-    problem.require_stable = problem.root = problem.reused = problem.shared = False
+    problem.require_stable = problem.root = problem.reused = problem.saved = problem.shared = False
     problem.divides, problem.path, problem.leaf = True, CHOOSE, 0
     return problem
 

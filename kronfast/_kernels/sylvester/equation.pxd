@@ -71,6 +71,7 @@ cdef struct Problem:
     bint root           # the Cholesky factor of X is wanted, which requires stability
     bint divides        # pencils may be divided, where that is safe and faster than their QZ form
     bint reused         # more right sides follow, so a Schur form pays whatever the spectrum
+    bint saved          # a Schur form would serve a later solve too, which any other path must repeat in full
     bint shared         # so many share each coefficient that a Schur form is as good as free
     Path path           # tests force a path, and a size for the leaves of the recursion; zero chooses
     int leaf

@@ -63,6 +63,8 @@ cdef enum:
     MOST_DOUBLINGS = 10
     DIVISION_STAGES = 2
     TRANSFORM_STAGES = 2
+    # With a gradient to follow, doubling twice is level with one Schur form at 8 stages for order 200, and 6 for 800.
+    SAVED_STAGES = 3
 
 
 cdef inline bint falls_into_blocks(const Pencil *side) noexcept nogil:
@@ -86,7 +88,8 @@ cdef inline bint may_take(const Problem *problem, Path path) noexcept nogil:
 
 cdef inline int most_doublings(const Problem *problem, bint continuous) noexcept nogil:
     """The stages that doubling on BLAS may promise."""
-    return MOST_DOUBLINGS + DIVISION_STAGES * problem.generalized - TRANSFORM_STAGES * continuous
+    return (MOST_DOUBLINGS + DIVISION_STAGES * problem.generalized - TRANSFORM_STAGES * continuous
+            - SAVED_STAGES * problem.saved)
 
 
 cdef inline bint may_divide(const Factors *factors) noexcept nogil:
