@@ -19,28 +19,27 @@ from kronfast.torch._threads import undisturbed
 _LARGEST_VIEWED = 1024
 
 
-def _gradients(solve: EquationSolve, cotangent: Array, saved: list[Any], wanted: tuple[bool, ...]) -> list[Tensor]:
-    """Of Q, A, E, B and F, from those five, X and perhaps the forms."""
-    _, a, e, b, f, x, *forms = saved
+def _gradients(context: Any, cotangent: Array, saved: list[Any]) -> tuple[Tensor, ...]:
+    """Of the arguments of a `LoneEquation`."""
+    solve, wanted, (_, a, e, b, f, x, *forms) = context.operation, context.needs_input_grad, saved
     (multiplier,) = solve.for_cotangents.in_numpy((cotangent, a, e, b, f, *forms))
-    gradients = [torch.from_numpy(multiplier) if wanted[0] else None, None, None, None, None]
-    for slot, terms in gradient_terms(solve, e is not None, wanted[1:]):
-        gradients[1 + slot] = torch.from_numpy(polynomials.evaluate(terms, (multiplier, a, e, b, f, x)))
-    return gradients
+    gradients = [None, torch.from_numpy(multiplier) if wanted[1] else None, None, None, None, None]
+    for slot, terms in gradient_terms(solve, e is not None, wanted[2:]):
+        gradients[2 + slot] = torch.from_numpy(polynomials.evaluate(terms, (multiplier, a, e, b, f, x)))
+    return tuple(gradients)
 
 
 class LoneEquation(Apply):
     """The arguments are those of the `EquationSolve`, and the result is X alone."""
 
     @staticmethod
-    def forward(context: Any, solve: EquationSolve, *arguments: Tensor) -> Tensor:
-        arrays = [x if x is None else x.numpy() for x in arguments]
-        entries = max(arrays[0].shape) ** 2
-        solved = undisturbed(entries, solve.in_numpy, arrays)
+    def forward(context: Any, solve: EquationSolve, q: Tensor, *coefficients: Tensor) -> Tensor:
+        arrays = [x if x is None else x.numpy() for x in (q, *coefficients)]
+        context.operation, context.argument_count, context.entries = solve, len(arrays), max(arrays[0].shape) ** 2
+        solved = undisturbed(context.entries, solve.in_numpy, arrays)
         results = [*map(torch.from_numpy, solved)]
-        context.save_for_backward(*arguments, *results)
-        context.operation, context.argument_count, context.entries = solve, len(arguments), entries
-        context.views = [*arrays, *solved] if entries <= _LARGEST_VIEWED else None
+        context.save_for_backward(None, *coefficients, *results)  # no rule reads Q
+        context.views = [*arrays, *solved] if context.entries <= _LARGEST_VIEWED else None
         return results[0]
 
     @staticmethod
@@ -49,9 +48,8 @@ class LoneEquation(Apply):
         if torch.is_grad_enabled() or is_transformed_or_forward() or not is_plain_tensor(cotangent):
             return Apply.backward(context, cotangent)
         tensors = context.saved_tensors  # this raises if one has been changed in place
-        saved, wanted = context.views or views_of(tensors), context.needs_input_grad[1:]
-        cotangent = cotangent.numpy(force=True)
-        return None, *undisturbed(context.entries, _gradients, context.operation, cotangent, saved, wanted)
+        saved = context.views or views_of(tensors)
+        return undisturbed(context.entries, _gradients, context, cotangent.numpy(force=True), saved)
 
 
 # The wrapper that Function puts around this takes 8 µs, and only serves torch.func.
@@ -59,11 +57,10 @@ _apply_lone = super(torch.autograd.Function, LoneEquation).apply
 
 
 def _are_lone(named: dict[str, Any]) -> bool:
-    q = named["q"]
     for x in named.values():
-        if not (is_plain_tensor(x) and x.ndim == 2 and x.is_cpu):
+        if not (is_plain_tensor(x) and x.ndim == 2):
             return False
-    return bool(q.numel()) and q.dtype is named["a"].dtype and not is_transformed_or_forward()
+    return named["q"].dtype is named["a"].dtype and named["q"].numel() > 0 and not is_transformed_or_forward()
 
 
 def solve_equation(solve: EquationSolve, **named: Any) -> Tensor:

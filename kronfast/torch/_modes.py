@@ -11,6 +11,7 @@ torch = import_extra("torch", "torch")
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _functorch, _forward_mode = torch._C._functorch, torch.autograd.forward_ad
+_is_wrapped, _is_vectorized = _functorch.is_functorch_wrapped_tensor, _functorch.is_legacy_batchedtensor
 
 #: Whether a transform of `torch.func` is running.
 is_transformed = torch._C._are_functorch_transforms_active
@@ -22,7 +23,7 @@ def is_transformed_or_forward() -> bool:
 
 def is_plain_tensor(x: Any) -> bool:
     """Whether it is a tensor that no transform has wrapped, now or earlier."""
-    return isinstance(x, torch.Tensor) and torch._C._has_storage(x) and not _functorch.is_functorch_wrapped_tensor(x)
+    return isinstance(x, torch.Tensor) and not (_is_wrapped(x) or _is_vectorized(x))
 
 
 def require_one_forward_level() -> None:
@@ -36,7 +37,7 @@ def require_one_forward_level() -> None:
 
 def vectorized_level(tensors: Any) -> int:
     """That of the older vmap behind `vectorize=True` and `is_grads_batched`, if it has batched any of these, or 0."""
-    if not any(x is not None and _functorch.is_legacy_batchedtensor(x) for x in tensors):
+    if not any(x is not None and _is_vectorized(x) for x in tensors):
         return 0
     torch._C._vmapmode_increment_nesting()
     return torch._C._vmapmode_decrement_nesting()

@@ -7,10 +7,10 @@ from kronfast._kernels.base.arenas cimport (
     Arena, room_for_doubles, room_for_entries, take, take_doubles, take_entries, take_ints,
 )
 from kronfast._kernels.base.dense cimport (
-    combine, copy, largest, largest_of, load, one_norm, set_identity, shift_all, sum_of_squares,
+    combine, copy, largest, largest_of, load, mirror_upper, one_norm, set_identity, shift_all, sum_of_squares,
 )
 from kronfast._kernels.base.lapack cimport blocked_work, gges
-from kronfast._kernels.base.products cimport multiply
+from kronfast._kernels.base.products cimport multiply, multiply_upper
 from kronfast._kernels.base.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, Kind, abs1, complex_scalar, complex64, complex128, conj, excess_exponent, is_single,
     item_size, kind_of, scalar,
@@ -230,7 +230,8 @@ cdef void polish_basis(Py_ssize_t n, scalar *u, Arena work) noexcept nogil:
     cdef scalar *defect = take_entries(&work, n * n, u)
     cdef scalar *correction = take_entries(&work, n * n, u)
     cdef Py_ssize_t i
-    multiply(c'C', c'N', n, n, n, -0.5, u, n, u, n, 0, defect, n)
+    multiply_upper(c'C', c'N', n, n, -0.5, u, n, u, n, 0, defect, n)
+    mirror_upper(n, defect, n)
     for i in range(n):
         defect[i + i * n] = defect[i + i * n] + 0.5
     multiply(c'N', c'N', n, n, n, 1, u, n, defect, n, 0, correction, n)

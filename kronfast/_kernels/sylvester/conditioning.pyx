@@ -3,19 +3,19 @@
 from libc.math cimport INFINITY, fabs, isfinite, sqrt
 
 from kronfast._kernels.base.arenas cimport Arena, room_for_doubles, take_doubles
-from kronfast._kernels.base.dense cimport combine, euclidean_norm, mirror_upper, one_norm, set_probe
+from kronfast._kernels.base.dense cimport combine, euclidean_norm, mirror_upper, one_norm, set_identity, set_probe
 from kronfast._kernels.base.factorizations cimport spectral_norm
 from kronfast._kernels.base.scalars cimport (
     COMPLEX64, FLOAT32, FLOAT64, Kind, abs1, abs2, complex64, complex128, condition_limit, conj, epsilon, is_complex,
     is_single, modulus, scalar, shifted, times,
 )
 from kronfast._kernels.base.statuses cimport ILL_CONDITIONED, NOT_STABLE, OK, UNDIVIDE, Status
-from kronfast._kernels.base.units cimport ROUNDING_ULPS
+from kronfast._kernels.base.units cimport ROUNDING_ULPS, tolerated_grading
 from kronfast._kernels.base.views cimport is_identity
 from kronfast._kernels.schur.pencil cimport Pencil, first_matrix, reduced_matrix
 from kronfast._kernels.sylvester.coordinates cimport change_basis
 from kronfast._kernels.sylvester.equation cimport (
-    CONTINUOUS, HARMLESS_GROWTH, Factors, Problem, division_limit, growth_of, larger_order, right_index,
+    CONTINUOUS, DISCRETE, HARMLESS_GROWTH, Factors, Problem, division_limit, growth_of, larger_order, right_index,
     room_for_solution, take_solution,
 )
 from kronfast._kernels.sylvester.leaves cimport NO_ZERO_PIVOT
@@ -214,6 +214,24 @@ cdef bint is_cleared_by_symmetric_probe(const Factors *factors, scalar *y, Arena
             and operator_norm(factors) * euclidean_norm(n * n, y) < limit)
 
 
+cdef bint is_cleared_by_identity(const Factors *factors, scalar *y, Arena work) noexcept nogil:
+    """Half the work of a probe, for a standard Y − AYAᴴ whose A is stable and whose pivots promise that it will do.
+
+    The inverse Σ Aᵏ Y Aᵏᴴ keeps matrices positive, so in the 2-norm it grows none more than it does the identity.
+    """
+    cdef const Problem *problem = &factors.problem
+    cdef double limit = condition_limit(problem.kind) / (PROBE_MARGIN * tolerated_grading(problem.kind))
+    cdef Py_ssize_t n = problem.n, i
+    if factors.right or problem.form != DISCRETE or problem.generalized or not n * factors.condition < limit:
+        return False
+    for i in range(n):
+        if not -factors.weight[0] * abs2(factors.sides[0].eigenvalues[2 * i]) < factors.weight[1]:
+            return False
+    set_identity(n, y, n)
+    return (solve_triangular(factors, False, True, y, work) == NO_ZERO_PIVOT
+            and operator_norm(factors) * sqrt(<double>n) * euclidean_norm(n * n, y) < limit)
+
+
 cdef double probe_growth(const Factors *factors, bint adjoint, scalar *y, Arena work) noexcept nogil:
     """Solve for y with the bases too, which in a divided pencil are not unitary. Return the norm of the solution."""
     change_basis(factors, adjoint, True, False, y, work)
@@ -261,7 +279,8 @@ cdef Status assess_condition(Factors *factors, const scalar *like, Arena work) n
     if factors.condition < limit and not factors.problem.generalized and norm * neumann_bound(factors, pivot) < limit:
         return OK
     cdef scalar *y = take_solution(&work, factors, like)
-    if is_cleared_by_symmetric_probe(factors, y, work) or estimate_condition(factors, NULL, y, work) == OK:
+    if (is_cleared_by_symmetric_probe(factors, y, work) or is_cleared_by_identity(factors, y, work)
+            or estimate_condition(factors, NULL, y, work) == OK):
         return OK
     if max(factors.sides[0].blocks, factors.sides[factors.right].blocks) == 1:
         return ILL_CONDITIONED

@@ -12,7 +12,7 @@ from kronfast._kernels.base.products cimport multiply, multiply_upper
 from kronfast._kernels.base.scalars cimport (
     Kind, conj, epsilon, excess_exponent, exponent_of, is_single, kind_of, magnitude, scalar, shifted,
 )
-from kronfast._kernels.base.sparse_products cimport are_few, multiply_banded, multiply_coefficient
+from kronfast._kernels.base.sparse_products cimport are_few, is_sparse, multiply_banded, multiply_coefficient
 from kronfast._kernels.base.views cimport IDENTITY, View, column_major, is_identity
 from kronfast._kernels.schur.pencil cimport Pencil, is_divided, largest_block
 from kronfast._kernels.sylvester.equation cimport (
@@ -172,6 +172,11 @@ cdef void change_basis(const Factors *factors, bint adjoint, bint entering, bint
     cdef const scalar *after = <const scalar *>(right.u if entering != adjoint else right.z)
     cdef char first = c'C' if entering else c'N', second = c'N' if entering else c'C'
     cdef Py_ssize_t m = left.n, n = right.n
+    if entering and hermitian and left.has_basis and not has_sparse_basis(left) and is_sparse(n, y):  # as Q often is
+        multiply_coefficient(c'L', c'N', n, n, 1, y, after, 0, half_changed)
+        multiply_upper(first, c'N', n, n, 1, before, n, half_changed, n, 0, y, n)
+        mirror_upper(n, y, n)
+        return
     if left.has_basis:
         multiply_by_basis(left, c'L', first, m, n, before, y, half_changed)
     elif right.has_basis:
