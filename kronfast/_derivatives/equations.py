@@ -14,7 +14,7 @@ from kronfast._common.batches import RAISE, report_members
 from kronfast._common.caching import cached_property
 from kronfast._common.types import Array, DType, Shape
 from kronfast._derivatives.linear import LinearSolve
-from kronfast._derivatives.operations import Compiled, Framework, Tensor, Tensors, adjoint, negative, sandwich, total
+from kronfast._derivatives.operations import Compiled, Tensor, Tensors, adjoint, negative, sandwich, total
 from kronfast._equations import family
 from kronfast._kernels.bindings.constants import CONTINUOUS, DISCRETE, OK
 from kronfast._kernels.bindings.equations import EquationBatch, saved_bytes
@@ -74,10 +74,10 @@ class EquationSolve(LinearSolve, Compiled):
     def _signed(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         return negative(first) if self.equation.form == DISCRETE else first, second
 
-    def _apply(self, framework: Framework, coefficients: Tensors, x: Tensor) -> Tensor:
+    def _apply(self, coefficients: Tensors, x: Tensor) -> Tensor:
         return total(*self._signed(*(sandwich(left, x, right) for left, right in self._terms(coefficients))))
 
-    def _vary(self, framework: Framework, coefficients: Tensors, tangents: Tensors, x: Tensor) -> Tensor:
+    def _vary(self, coefficients: Tensors, tangents: Tensors, x: Tensor) -> Tensor:
         variations = []
         for (left, right), (d_left, d_right) in zip(self._terms(coefficients), self._terms(tangents), strict=True):
             by_left = None if d_left is None else d_left @ sandwich(None, x, right)
@@ -85,9 +85,7 @@ class EquationSolve(LinearSolve, Compiled):
             variations.append(total(by_left, by_right))
         return total(*self._signed(*variations))
 
-    def _gradients(
-        self, framework: Framework, coefficients: Tensors, x: Tensor, weight: Tensor, wanted: Sequence[bool]
-    ) -> Tensors:
+    def _gradients(self, coefficients: Tensors, x: Tensor, weight: Tensor, wanted: Sequence[bool]) -> Tensors:
         # ⟨W, L X R⟩ has the gradient W (X R)ᴴ in L, and (L X)ᴴ W in R.
         places = (1, 0) if self.equation.form == CONTINUOUS else (0, 1)  # of each term's R in the pencil (B, F)
         right_wanted = wanted[:2] if self._is_lyapunov else wanted[2:]

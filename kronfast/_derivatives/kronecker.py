@@ -19,51 +19,55 @@ from kronfast._kronecker.factorization import cancels_to_nothing, explain
 from kronfast._operators.determinants import doubtful_determinant
 
 
-def _as_fibres(x: Tensor, factors: Tensors, axis: int) -> Tensor:
-    """Columns as (before, n, after), where n is the length of one axis of their grid."""
+def _split_at(x: Tensor, factors: Tensors, axis: int) -> tuple[int, int, int]:
+    """The entries of x before one axis of its grid, along it, and after it."""
     orders = [factor.shape[-1] for factor in factors]
-    return x.reshape(*x.shape[:-2], prod(orders[:axis]), orders[axis], prod(orders[axis + 1 :]) * x.shape[-1])
+    return prod(orders[:axis]), orders[axis], prod(orders[axis + 1 :]) * x.shape[-1]
 
 
-def along_axis(framework: Framework, matrix: Tensor, x: Tensor, factors: Tensors, axis: int) -> Tensor:
+def _fibres(x: Tensor, factors: Tensors, axis: int) -> Tensor:
+    """A row for each line of the grid along that axis."""
+    before, n, after = _split_at(x, factors, axis)
+    return x.reshape(*x.shape[:-2], before * n, after).mT.reshape(*x.shape[:-2], after * before, n)
+
+
+def along_axis(matrix: Tensor, x: Tensor, factors: Tensors, axis: int) -> Tensor:
     """(I⊗…⊗matrix⊗…⊗I) x on the grid of the factors, or None if either is."""
     if matrix is None or x is None:
         return None
-    y = framework.xp.einsum("...ij,...bja->...bia", matrix, _as_fibres(x, factors, axis))
-    return y.reshape(*y.shape[:-3], *x.shape[-2:])
+    before, n, after = _split_at(x, factors, axis)
+    y = _fibres(x, factors, axis) @ matrix.mT
+    return y.reshape(*y.shape[:-2], after, before * n).mT.reshape(*y.shape[:-2], *x.shape[-2:])
 
 
-def kron_product(framework: Framework, factors: Tensors, x: Tensor) -> Tensor:
+def kron_product(factors: Tensors, x: Tensor) -> Tensor:
     for axis, factor in enumerate(factors):
-        x = along_axis(framework, factor, x, factors, axis)
+        x = along_axis(factor, x, factors, axis)
     return x
 
 
-def kron_variation(framework: Framework, factors: Tensors, tangents: Tensors, x: Tensor) -> Tensor:
+def kron_variation(factors: Tensors, tangents: Tensors, x: Tensor) -> Tensor:
     """By the product rule, an axis at a time."""
     last = max((axis for axis, tangent in enumerate(tangents) if tangent is not None), default=0)
     variation = None
     for axis, (factor, tangent) in enumerate(zip(factors, tangents, strict=True)):
-        carried = along_axis(framework, factor, variation, factors, axis)
-        variation = total(carried, along_axis(framework, tangent, x, factors, axis))
-        x = along_axis(framework, factor, x, factors, axis) if axis < last else None
+        carried = along_axis(factor, variation, factors, axis)
+        variation = total(carried, along_axis(tangent, x, factors, axis))
+        x = along_axis(factor, x, factors, axis) if axis < last else None
     return variation
 
 
-def kron_gradients(
-    framework: Framework, factors: Tensors, x: Tensor, weight: Tensor, wanted: Sequence[bool]
-) -> Tensors:
+def kron_gradients(factors: Tensors, x: Tensor, weight: Tensor, wanted: Sequence[bool]) -> Tensors:
     """Of ⟨weight, K x⟩. At each axis, x has met the factors before it, and the weight those after it."""
     axes, gradients = [axis for axis in range(len(factors)) if wanted[axis]], [None] * len(factors)
     images = [x]
     for axis in range(max(axes, default=0)):
-        images.append(along_axis(framework, factors[axis], images[-1], factors, axis))
+        images.append(along_axis(factors[axis], images[-1], factors, axis))
     for axis in reversed(range(min(axes, default=len(factors)), len(factors))):
         if wanted[axis]:
-            fibres = _as_fibres(weight, factors, axis), _as_fibres(images[axis], factors, axis).conj()
-            gradients[axis] = framework.xp.einsum("...bia,...bja->...ij", *fibres)
+            gradients[axis] = _fibres(weight, factors, axis).mT @ _fibres(images[axis], factors, axis).conj()
         if axis > axes[0]:
-            weight = along_axis(framework, adjoint(factors[axis]), weight, factors, axis)
+            weight = along_axis(adjoint(factors[axis]), weight, factors, axis)
     return gradients
 
 

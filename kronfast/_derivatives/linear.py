@@ -6,7 +6,6 @@ Forward, S(dx) = db − dS(x). In reverse, Sᴴ(λ) = x̄ gives b̄ = λ, and th
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 from kronfast._common.caching import cached_property
 from kronfast._derivatives.operations import Framework, Operation, Tensor, Tensors, adjoint, negative, total
@@ -26,24 +25,22 @@ class LinearSolve(Operation):
     def coefficient_count(self) -> int: ...
 
     @abstractmethod
-    def _apply(self, framework: Framework, coefficients: Tensors, x: Tensor) -> Tensor:
+    def _apply(self, coefficients: Tensors, x: Tensor) -> Tensor:
         """S(x), with the coefficients as they are, like the next two."""
 
     @abstractmethod
-    def _vary(self, framework: Framework, coefficients: Tensors, tangents: Tensors, x: Tensor) -> Tensor:
+    def _vary(self, coefficients: Tensors, tangents: Tensors, x: Tensor) -> Tensor:
         """dS(x)."""
 
     @abstractmethod
-    def _gradients(
-        self, framework: Framework, coefficients: Tensors, x: Tensor, weight: Tensor, wanted: Sequence[bool]
-    ) -> Tensors:
+    def _gradients(self, coefficients: Tensors, x: Tensor, weight: Tensor, wanted: Sequence[bool]) -> Tensors:
         """Of ⟨weight, S(x)⟩."""
 
     def _as_meant(self, matrices: Tensors) -> Tensors:
         return [adjoint(x) for x in matrices] if self.is_adjoint else matrices
 
-    def apply(self, framework: Framework, coefficients: Tensors, x: Tensor) -> Tensor:
-        return self._apply(framework, self._as_meant(coefficients), x)
+    def apply(self, coefficients: Tensors, x: Tensor) -> Tensor:
+        return self._apply(self._as_meant(coefficients), x)
 
     @cached_property
     def for_tangents(self) -> "LinearSolve":
@@ -59,7 +56,7 @@ class LinearSolve(Operation):
     def tangent(self, framework: Framework, arguments: Tensors, results: Tensors, tangents: Tensors) -> Tensor:
         (_, coefficients, saved), (x, *newly_saved) = self.split(arguments), results
         right_side, changes, _ = self.split(tangents)
-        variation = self._vary(framework, self._as_meant(coefficients), self._as_meant(changes), x)
+        variation = self._vary(self._as_meant(coefficients), self._as_meant(changes), x)
         right_side = framework.xp.broadcast_to(total(right_side, negative(variation)), x.shape)
         return framework.solve_linearly(self.for_tangents, right_side, coefficients, [*saved, *newly_saved])
 
@@ -71,9 +68,9 @@ class LinearSolve(Operation):
         wanted = wanted[1 : 1 + self.coefficient_count]
         if not any(wanted):
             return [multiplier]
-        return [multiplier, *self.coefficient_gradients(framework, coefficients, x, multiplier, wanted)]
+        return [multiplier, *self.coefficient_gradients(coefficients, x, multiplier, wanted)]
 
     def coefficient_gradients(
-        self, framework: Any, coefficients: Tensors, x: Tensor, multiplier: Tensor, wanted: Sequence[bool]
+        self, coefficients: Tensors, x: Tensor, multiplier: Tensor, wanted: Sequence[bool]
     ) -> Tensors:
-        return self._as_meant(self._gradients(framework, self._as_meant(coefficients), x, -multiplier, wanted))
+        return self._as_meant(self._gradients(self._as_meant(coefficients), x, -multiplier, wanted))

@@ -53,25 +53,23 @@ class ShiftedSolve(LinearSolve):
     def coefficient_count(self) -> int:
         return self.factor_count + 1
 
-    def _apply(self, framework: Framework, coefficients: Tensors, x: Tensor) -> Tensor:
-        return kron_product(framework, coefficients[:-1], x) + coefficients[-1] * x
+    def _apply(self, coefficients: Tensors, x: Tensor) -> Tensor:
+        return kron_product(coefficients[:-1], x) + coefficients[-1] * x
 
-    def _vary(self, framework: Framework, coefficients: Tensors, tangents: Tensors, x: Tensor) -> Tensor:
+    def _vary(self, coefficients: Tensors, tangents: Tensors, x: Tensor) -> Tensor:
         by_shift = None if tangents[-1] is None else tangents[-1] * x
-        return total(kron_variation(framework, coefficients[:-1], tangents[:-1], x), by_shift)
+        return total(kron_variation(coefficients[:-1], tangents[:-1], x), by_shift)
 
-    def _gradients(
-        self, framework: Framework, coefficients: Tensors, x: Tensor, weight: Tensor, wanted: Sequence[bool]
-    ) -> Tensors:
+    def _gradients(self, coefficients: Tensors, x: Tensor, weight: Tensor, wanted: Sequence[bool]) -> Tensors:
         in_shift = inner(weight, x.conj()) if wanted[-1] else None
-        return [*kron_gradients(framework, coefficients[:-1], x, weight, wanted), in_shift]
+        return [*kron_gradients(coefficients[:-1], x, weight, wanted), in_shift]
 
     def evaluate(self, framework: Framework, arguments: Tensors) -> tuple[Tensor, ...]:
         b, coefficients, (trusted, pivots, *bases) = self.split(arguments)
         pivots = pivots.conj() if self.is_adjoint else pivots
 
         def solve(y: Tensor) -> Tensor:
-            return kron_product(framework, bases, kron_product(framework, list(map(adjoint, bases)), y) / pivots)
+            return kron_product(bases, kron_product(list(map(adjoint, bases)), y) / pivots)
 
         x, is_solved = self._refine(framework, coefficients, b, solve)
         return framework.vouch(trusted & is_solved, [x], [b, *coefficients], self._in_numpy)
@@ -85,8 +83,8 @@ class ShiftedSolve(LinearSolve):
 
         def correct(state: tuple[Any, ...]) -> tuple[Any, ...]:
             _, steps, x, _ = state
-            terms = self.apply(framework, [abs(coefficient) for coefficient in coefficients], abs(x))
-            residual = b - self.apply(framework, coefficients, x)
+            terms = self.apply([abs(coefficient) for coefficient in coefficients], abs(x))
+            residual = b - self.apply(coefficients, x)
             residual = xp.where(abs(residual) <= target * terms, 0, residual)
             is_near = _largest(framework, residual) <= tolerated_grading(self.dtype) * eps * _largest(framework, terms)
             return (abs(residual) > 0).any(), steps + 1, x + solve(residual), is_near

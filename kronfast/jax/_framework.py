@@ -50,7 +50,7 @@ class Jax(Framework):
         def transposed(_: Any, b: Tensor) -> Tensor:  # JAX's transpose has no conjugate
             return solve.for_cotangents.evaluate(self, (b.conj(), *coefficients, *saved))[0].conj()
 
-        return jax.lax.custom_linear_solve(partial(solve.apply, self, coefficients), right_side, forward, transposed)
+        return jax.lax.custom_linear_solve(partial(solve.apply, coefficients), right_side, forward, transposed)
 
     def vouch(
         self, trusted: Tensor, results: Tensors, arguments: Tensors, in_numpy: Callable[..., Sequence[Any]]

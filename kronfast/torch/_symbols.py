@@ -45,5 +45,5 @@ def gradient_terms(solve: EquationSolve, generalized: bool, wanted: tuple[bool, 
     """The place of each coefficient that is wanted, and the terms of its gradient in (λ, A, E, B, F, X)."""
     multiplier, a, e, b, f, x = map(Polynomial.of_operand, range(6))
     coefficients = (a, e, b, f) if generalized else (a, None, b, None)
-    gradients = solve.coefficient_gradients(None, coefficients, x, multiplier, wanted)
+    gradients = solve.coefficient_gradients(coefficients, x, multiplier, wanted)
     return [(slot, gradient.terms) for slot, gradient in enumerate(gradients) if gradient is not None]
