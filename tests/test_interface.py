@@ -1,5 +1,6 @@
 """What released programs and stored pickles rely on. A line of interface.txt may gain a keyword, and lose nothing."""
 
+import ast
 import inspect
 import pickle
 import re
@@ -33,6 +34,12 @@ def public_interface():
         for name, method in inspect.getmembers(x, inspect.isfunction):
             if not name.startswith("_") and method.__module__.startswith("kronfast"):
                 yield signature(f"{owner}.{name}", method)
+    for framework in "jax", "torch":  # from their source, since neither need be installed
+        for node in ast.parse(Path(kf.get_include(), "kronfast", framework, "__init__.py").read_text()).body:
+            if isinstance(node, ast.FunctionDef):
+                for parameter in [*node.args.args, *node.args.kwonlyargs]:
+                    parameter.annotation = None
+                yield f"{framework}.{node.name}({ast.unparse(node.args)})"
     declarations = Path(kf.get_include(), "kronfast", "cython_api.pxd").read_text()
     yield from re.findall(r"KF_\w+ = -?\d+", declarations)
     yield from (" ".join(text.split()) for text in re.findall(r"^cdef (\w+ \w+\(.*?nogil)", declarations, re.S | re.M))
@@ -40,7 +47,13 @@ def public_interface():
 
 def test_signatures_are_pinned():
     assert sorted(public_interface()) == (ROOT / "tests" / "interface.txt").read_text().splitlines()
-    assert {name for name in vars(kf) if not name.startswith("_")} <= {*kf.__all__, "dask", "cython_api"}
+    assert {name for name in vars(kf) if not name.startswith("_")} <= {
+        *kf.__all__,
+        "dask",
+        "jax",
+        "torch",
+        "cython_api",
+    }
 
 
 @pytest.mark.parametrize(
@@ -75,7 +88,8 @@ def test_pickles_name_only_public_objects(make):
 def test_import_is_light_and_obeys_the_choice_of_kernels(tmp_path):
     code = (
         "import sys, scipy.linalg; before = set(sys.modules); import kronfast; "
-        "print(*{'scipy.sparse.linalg', 'scipy.integrate', 'threadpoolctl'} & set(sys.modules) - before, '|'); "
+        "print(*{'scipy.sparse.linalg', 'scipy.integrate', 'threadpoolctl', 'jax', 'torch', 'numba'}"
+        " & set(sys.modules) - before, '|'); "
         "kronfast.show_config()"
     )
     output = run_python(tmp_path, "-c", code, KRONFAST_BASELINE="1")
@@ -84,6 +98,12 @@ def test_import_is_light_and_obeys_the_choice_of_kernels(tmp_path):
     cpu = Path("/proc/cpuinfo").read_text().split() if Path("/proc/cpuinfo").exists() else []
     if "avx2" in cpu and "fma" in cpu:
         assert "kernels: avx2" in run_python(tmp_path, "-c", code, KRONFAST_BASELINE="0", KRONFAST_KERNELS="avx2")
+
+
+@pytest.mark.parametrize("name", ["jax", "torch"])
+def test_a_missing_framework_is_named_with_its_extra(name, tmp_path):
+    code = f"import sys; sys.modules['{name}'] = None\ntry: import kronfast.{name}\nexcept ImportError as e: print(e)"
+    assert f"kronfast[{name}]" in run_python(tmp_path, "-c", code)
 
 
 def test_the_version_is_one_everywhere():

@@ -180,6 +180,18 @@ def test_solve_axb_broadcasts(rng, dtype):
     assert kf.solve_axb(a[:0], b, x[0]).shape == (0, 300, 3, 5)
 
 
+@each_type
+def test_a_member_of_a_batch_inherits_nothing_from_the_one_before(rng, dtype):
+    full, units = stable(rng, 4, dtype), 2.0 ** np.array([-30, 0, 9, 20])
+    kinds = [np.eye(4), np.diag(units), full, full[::-1], units[:, None] * full, np.triu(full, -1)[::-1], 0 * full]
+    pairs = np.array([(first, second) for first in kinds for second in kinds], dtype).reshape(-1, 4, 4)
+    c = normal(rng, (4, 4), dtype)
+    with pytest.warns(LinAlgWarning, match="singular"):
+        batch = kf.solve_axb(pairs, full, c, on_error="nan")
+    for a, x in zip(pairs, batch, strict=True):
+        np.testing.assert_array_equal(x, kf.solve_axb(a, full, c) if a.any() else np.nan)
+
+
 def test_solve_axb_lists_the_members_that_fail(rng):
     b = stable(rng, 2, batch=(5,))
     b[[1, 3]] = 1

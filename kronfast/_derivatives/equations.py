@@ -74,9 +74,6 @@ class EquationSolve(LinearSolve, Compiled):
     def _signed(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         return negative(first) if self.equation.form == DISCRETE else first, second
 
-    def _apply(self, coefficients: Tensors, x: Tensor) -> Tensor:
-        return total(*self._signed(*(sandwich(left, x, right) for left, right in self._terms(coefficients))))
-
     def _vary(self, coefficients: Tensors, tangents: Tensors, x: Tensor) -> Tensor:
         variations = []
         for (left, right), (d_left, d_right) in zip(self._terms(coefficients), self._terms(tangents), strict=True):

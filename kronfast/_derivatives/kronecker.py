@@ -77,7 +77,6 @@ class KronSolve(LinearSolve, Compiled):
 
     names: tuple[str, ...]
 
-    _apply = staticmethod(kron_product)
     _vary = staticmethod(kron_variation)
     _gradients = staticmethod(kron_gradients)
 

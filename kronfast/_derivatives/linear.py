@@ -25,12 +25,8 @@ class LinearSolve(Operation):
     def coefficient_count(self) -> int: ...
 
     @abstractmethod
-    def _apply(self, coefficients: Tensors, x: Tensor) -> Tensor:
-        """S(x), with the coefficients as they are, like the next two."""
-
-    @abstractmethod
     def _vary(self, coefficients: Tensors, tangents: Tensors, x: Tensor) -> Tensor:
-        """dS(x)."""
+        """dS(x), with the coefficients as they are, like the next."""
 
     @abstractmethod
     def _gradients(self, coefficients: Tensors, x: Tensor, weight: Tensor, wanted: Sequence[bool]) -> Tensors:
@@ -38,9 +34,6 @@ class LinearSolve(Operation):
 
     def _as_meant(self, matrices: Tensors) -> Tensors:
         return [adjoint(x) for x in matrices] if self.is_adjoint else matrices
-
-    def apply(self, coefficients: Tensors, x: Tensor) -> Tensor:
-        return self._apply(self._as_meant(coefficients), x)
 
     @cached_property
     def for_tangents(self) -> "LinearSolve":
@@ -57,14 +50,14 @@ class LinearSolve(Operation):
         (_, coefficients, saved), (x, *newly_saved) = self.split(arguments), results
         right_side, changes, _ = self.split(tangents)
         variation = self._vary(self._as_meant(coefficients), self._as_meant(changes), x)
-        right_side = framework.xp.broadcast_to(total(right_side, negative(variation)), x.shape)
-        return framework.solve_linearly(self.for_tangents, right_side, coefficients, [*saved, *newly_saved])
+        right_side = total(right_side, negative(variation)) * framework.xp.ones_like(x)  # on the axes and devices of x
+        return framework.call(self.for_tangents, right_side, *coefficients, *saved, *newly_saved)[0]
 
     def cotangents(
         self, framework: Framework, arguments: Tensors, results: Tensors, cotangent: Tensor, wanted: Sequence[bool]
     ) -> Tensors:
         (_, coefficients, saved), (x, *newly_saved) = self.split(arguments), results
-        multiplier = framework.solve_linearly(self.for_cotangents, cotangent, coefficients, [*saved, *newly_saved])
+        multiplier = framework.call(self.for_cotangents, cotangent, *coefficients, *saved, *newly_saved)[0]
         wanted = wanted[1 : 1 + self.coefficient_count]
         if not any(wanted):
             return [multiplier]

@@ -94,14 +94,20 @@ class Framework(ABC):
     def run_compiled(self, operation: Compiled, arguments: Tensors) -> tuple[Tensor, ...]: ...
 
     @abstractmethod
-    def solve_linearly(self, solve: Any, right_side: Tensor, coefficients: Tensors, saved: Tensors) -> Tensor:
-        """Call a `LinearSolve` on a right side that is a derivative, and has the shape of the solution."""
-
-    @abstractmethod
     def vouch(
         self, trusted: Tensor, results: Tensors, arguments: Tensors, in_numpy: Callable[..., Sequence[Any]]
     ) -> tuple[Tensor, ...]:
         """Deal with the members that `Operation.evaluate` does not trust: fail them, or give each to `in_numpy`."""
+
+
+def line_up(framework: Framework, arguments: Tensors, axes: Sequence[int | None]) -> list[Tensor]:
+    """Put the mapped axis of each argument that has one before the leading axes of all. The others then broadcast."""
+    pairs = list(zip(arguments, axes, strict=True))
+    rank = max(x.ndim + (axis is None) for x, axis in pairs if x is not None)
+    return [
+        x if axis is None else framework.xp.moveaxis(x, axis, 0)[(slice(None), *[None] * (rank - x.ndim))]
+        for x, axis in pairs
+    ]
 
 
 def adjoint(x: Tensor) -> Tensor:

@@ -54,6 +54,7 @@ class ShiftedSolve(LinearSolve):
         return self.factor_count + 1
 
     def _apply(self, coefficients: Tensors, x: Tensor) -> Tensor:
+        coefficients = self._as_meant(coefficients)
         return kron_product(coefficients[:-1], x) + coefficients[-1] * x
 
     def _vary(self, coefficients: Tensors, tangents: Tensors, x: Tensor) -> Tensor:
@@ -83,8 +84,8 @@ class ShiftedSolve(LinearSolve):
 
         def correct(state: tuple[Any, ...]) -> tuple[Any, ...]:
             _, steps, x, _ = state
-            terms = self.apply([abs(coefficient) for coefficient in coefficients], abs(x))
-            residual = b - self.apply(coefficients, x)
+            terms = self._apply([abs(coefficient) for coefficient in coefficients], abs(x))
+            residual = b - self._apply(coefficients, x)
             residual = xp.where(abs(residual) <= target * terms, 0, residual)
             is_near = _largest(framework, residual) <= tolerated_grading(self.dtype) * eps * _largest(framework, terms)
             return (abs(residual) > 0).any(), steps + 1, x + solve(residual), is_near

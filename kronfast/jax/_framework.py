@@ -1,23 +1,33 @@
-"""Operations as JAX functions: a `custom_jvp` each, which JAX transposes through `custom_linear_solve`."""
+"""Operations as one JAX primitive. A `custom_jvp` would not do, since differentiating a `scan` strips its rule."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from functools import lru_cache, partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from kronfast._common.inputs import BLAS_TYPES
 from kronfast._common.types import DType
-from kronfast._derivatives.operations import Compiled, Framework, Operation, Tensor, Tensors
-from kronfast.jax._xla import jax, run_compiled
+from kronfast._derivatives.linear import LinearSolve
+from kronfast._derivatives.operations import Compiled, Framework, Operation, Tensor, Tensors, line_up
+from kronfast.jax import _xla as xla
+from kronfast.jax._xla import jax
 
 jnp = jax.numpy
+ad, batching, mlir = (import_module(f"jax.interpreters.{name}") for name in ("ad", "batching", "mlir"))
+_type_of = getattr(jax, "typeof", None) or jax.core.get_aval
+#: The result types of this many calls are kept, since finding them traces the operation.
+_REMEMBERED_TYPES = 256
 
 
 class Jax(Framework):
     xp = jnp
     detach = staticmethod(jax.lax.stop_gradient)
     loop_while = staticmethod(jax.lax.while_loop)
+
+    def __init__(self, on_processor: bool) -> None:
+        self._on_processor = on_processor
 
     def numpy_type(self, x: Any) -> DType | None:
         if not isinstance(x, jax.Array):
@@ -38,19 +48,10 @@ class Jax(Framework):
         return jnp.eye(x.shape[-1], dtype=x.dtype)
 
     def call(self, operation: Operation, *arguments: Tensor) -> tuple[Tensor, ...]:
-        return _compiled_call(operation, *arguments)
+        return _compiled_bind(operation, *arguments)
 
     def run_compiled(self, operation: Compiled, arguments: Tensors) -> tuple[Tensor, ...]:
-        return run_compiled(operation, arguments)
-
-    def solve_linearly(self, solve: Any, right_side: Tensor, coefficients: Tensors, saved: Tensors) -> Tensor:
-        def forward(_: Any, b: Tensor) -> Tensor:
-            return solve.evaluate(self, (b, *coefficients, *saved))[0]
-
-        def transposed(_: Any, b: Tensor) -> Tensor:  # JAX's transpose has no conjugate
-            return solve.for_cotangents.evaluate(self, (b.conj(), *coefficients, *saved))[0].conj()
-
-        return jax.lax.custom_linear_solve(partial(solve.apply, coefficients), right_side, forward, transposed)
+        return xla.run_compiled(operation, arguments, self._on_processor)
 
     def vouch(
         self, trusted: Tensor, results: Tensors, arguments: Tensors, in_numpy: Callable[..., Sequence[Any]]
@@ -58,31 +59,64 @@ class Jax(Framework):
         return tuple(x * _nan_unless(trusted, x) for x in results)
 
 
-JAX = Jax()
+JAX = Jax(on_processor=True)
 
 
 def _nan_unless(condition: Tensor, like: Tensor) -> Tensor:
     return jnp.where(condition, 1, jnp.nan).astype(like.dtype)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _call(operation: Operation, *arguments: Tensor) -> tuple[Tensor, ...]:
-    return operation.evaluate(JAX, arguments)
+# The operands of the primitive are the arguments that are not None, and `given` says which those are.
+_primitive = import_module("jax.extend.core").Primitive("kronfast")
+_primitive.multiple_results = True
 
 
-def _zero_tangent(x: Tensor) -> Tensor:
-    return jnp.zeros_like(x) if jnp.issubdtype(x.dtype, jnp.inexact) else np.zeros(x.shape, jax.dtypes.float0)
+def _bind(operation: Operation, *arguments: Tensor) -> tuple[Tensor, ...]:
+    given = tuple(x is not None for x in arguments)
+    return tuple(_primitive.bind(*(x for x in arguments if x is not None), operation=operation, given=given))
 
 
-@partial(_call.defjvp, symbolic_zeros=True)
-def _differentiate(operation: Operation, arguments: Tensors, tangents: Tensors) -> tuple[Tensors, Tensors]:
+def _with_gaps(operands: Sequence[Any], given: Sequence[bool]) -> list[Any]:
+    remaining = iter(operands)
+    return [next(remaining) if is_given else None for is_given in given]
+
+
+def _evaluate(framework: Jax, *operands: Tensor, operation: Operation, given: Sequence[bool]) -> Tensors:
+    with jax.default_matmul_precision("highest"):
+        return operation.evaluate(framework, _with_gaps(operands, given))
+
+
+@lru_cache(_REMEMBERED_TYPES)
+def _result_types(*types: Any, operation: Operation, given: Sequence[bool]) -> list[Any]:
+    return jax.make_jaxpr(partial(_evaluate, JAX, operation=operation, given=given))(*types).out_avals
+
+
+def _differentiate(operands: Tensors, tangents: Tensors, *, operation: Operation, given: Sequence[bool]) -> Any:
     """A member that failed has NaN for its derivatives too, even for those that do not depend on its value."""
-    saving = operation.saving()
-    results = _call(saving, *arguments)
-    tangents = [None if isinstance(x, jax.custom_derivatives.SymbolicZero) else x for x in tangents]
-    tangent = operation.tangent(JAX, arguments, results, tangents) * _nan_unless(~jnp.isnan(results[0]), results[0])
+    arguments, saving = _with_gaps(operands, given), operation.saving()
+    tangents = _with_gaps([None if isinstance(x, ad.Zero) else x for x in tangents], given)
+    results = _bind(saving, *arguments)
+    with jax.default_matmul_precision("highest"):
+        tangent = operation.tangent(JAX, arguments, results, tangents) * _nan_unless(~jnp.isnan(results[0]), results[0])
     results = results if saving == operation else results[:1]
-    return results, (tangent, *map(_zero_tangent, results[1:]))
+    return list(results), [tangent, *(ad.Zero(_type_of(x).to_tangent_aval()) for x in results[1:])]
 
 
-_compiled_call = jax.jit(_call, static_argnums=0)
+def _transpose(cotangents: Tensors, *operands: Tensor, operation: LinearSolve, given: Sequence[bool]) -> Tensors:
+    """Of a solve for a tangent, in its right side. JAX's transpose has no conjugate."""
+    cotangent, others = ad.instantiate_zeros(cotangents[0]), _with_gaps(operands, given)[1:]
+    return [_bind(operation.for_cotangents, cotangent.conj(), *others)[0].conj(), *[None] * (len(operands) - 1)]
+
+
+def _map(operands: Tensors, axes: Sequence[int | None], *, operation: Operation, given: Sequence[bool]) -> Any:
+    results = _bind(operation, *_with_gaps(line_up(JAX, operands, axes), given))
+    return list(results), [0] * len(results)
+
+
+_compiled_bind = jax.jit(_bind, static_argnums=0)
+_primitive.def_impl(partial(_evaluate, JAX))
+_primitive.def_abstract_eval(_result_types)
+ad.primitive_jvps[_primitive], ad.primitive_transposes[_primitive] = _differentiate, _transpose
+batching.primitive_batchers[_primitive] = _map
+mlir.register_lowering(_primitive, mlir.lower_fun(partial(_evaluate, JAX)), platform="cpu")
+mlir.register_lowering(_primitive, mlir.lower_fun(partial(_evaluate, Jax(on_processor=False))))

@@ -20,8 +20,6 @@ jax = import_extra("jax", "jax")
 #: backend, for every other use too.
 TESTED_RELEASES = (0, 4, 38), (0, 12, 2)
 _TARGET = "kronfast_solve"
-#: An argument that a `vmap` does not map gets an axis of length one, so that the driver sees what is shared.
-_BATCHING = "expand_dims"
 
 
 def is_tested(version: str) -> bool:
@@ -51,15 +49,14 @@ def _call_back(options: Sequence[int], types: list[tuple[Shape, DType]], *argume
     return results
 
 
-def run_compiled(operation: Compiled, arguments: Tensors) -> tuple[Tensor, ...]:
+def run_compiled(operation: Compiled, arguments: Tensors, on_processor: bool) -> tuple[Tensor, ...]:
+    """On an accelerator, the callback also brings the arrays to the processor and back."""
     family, form, is_adjoint = operation.for_xla()
     left_out = sum(1 << slot for slot, x in enumerate(arguments) if x is None)
     options = xla.FAMILIES[family], form, int(is_adjoint), left_out
     given = [x for x in arguments if x is not None]
     leading, types = _leading_shape(given), operation.result_types(arguments, given[0].dtype)
-    given = [x.reshape((1,) * (len(leading) + 2 - x.ndim) + x.shape) for x in given]  # so that a mapped axis lines up
     results = [jax.ShapeDtypeStruct(leading + shape, dtype) for shape, dtype in types]
-    if _interface is None or jax.default_backend() != "cpu":  # a callback also fetches arrays from an accelerator
-        return tuple(jax.pure_callback(partial(_call_back, options, types), results, *given, vmap_method=_BATCHING))
-    call = _interface.ffi_call(_TARGET, results, vmap_method=_BATCHING)
-    return tuple(call(*given, options=np.array(options, np.int32)))
+    if _interface is None or not on_processor:
+        return tuple(jax.pure_callback(partial(_call_back, options, types), results, *given))
+    return tuple(_interface.ffi_call(_TARGET, results)(*given, options=np.array(options, np.int32)))

@@ -10,7 +10,7 @@ import numpy as np
 from kronfast._common.batches import RAISE, report_problems
 from kronfast._common.errors import warnings_sent_to
 from kronfast._common.types import DType
-from kronfast._derivatives.operations import Compiled, Framework, Operation, Tensor, Tensors
+from kronfast._derivatives.operations import Compiled, Framework, Operation, Tensor, Tensors, line_up
 from kronfast.torch import _modes as modes
 from kronfast.torch._modes import outside_graphs, torch
 from kronfast.torch._threads import undisturbed
@@ -22,13 +22,6 @@ _NUMPY_TYPES = {theirs: ours for ours, theirs in _TORCH_TYPES.items()}
 def views_of(tensors: Tensors) -> list[Any]:
     """As NumPy's arrays, which share the memory of those that are on the processor."""
     return [None if x is None else x.numpy(force=True) for x in tensors]
-
-
-def _line_up(arguments: Tensors, axes: Sequence[int | None]) -> list[Tensor]:
-    """Put the mapped axis of each argument that has one before the leading axes of all. The others then broadcast."""
-    pairs = list(zip(arguments, axes, strict=True))
-    rank = max(x.ndim + (axis is None) for x, axis in pairs if x is not None)
-    return [x if axis is None else x.movedim(axis, 0)[(slice(None), *[None] * (rank - x.ndim))] for x, axis in pairs]
 
 
 def _device_of(arrays: Sequence[Any]) -> Any:
@@ -71,7 +64,7 @@ class Torch(Framework):
     def call(self, operation: Operation, *arguments: Tensor) -> tuple[Tensor, ...]:
         if level := modes.vectorized_level(arguments):
             stacks = [x if x is None else modes.with_batch_axis(x, level) for x in arguments]
-            results = self.call(operation, *_line_up(stacks, [x if x is None else 0 for x in stacks]))
+            results = self.call(operation, *line_up(self, stacks, [x if x is None else 0 for x in stacks]))
             return tuple(modes.batched_at(x, level) for x in results)
         if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in arguments):
             operation = operation.saving()
@@ -82,9 +75,6 @@ class Torch(Framework):
         results = undisturbed(entries, operation.in_numpy, views_of(arguments))
         tensors = tuple(map(torch.from_numpy, results))
         return tensors if arguments[0].is_cpu else tuple(x.to(arguments[0].device) for x in tensors)
-
-    def solve_linearly(self, solve: Any, right_side: Tensor, coefficients: Tensors, saved: Tensors) -> Tensor:
-        return self.call(solve, right_side, *coefficients, *saved)[0]
 
     def vouch(
         self, trusted: Tensor, results: Tensors, arguments: Tensors, in_numpy: Callable[..., Sequence[Any]]
@@ -154,4 +144,4 @@ class Transformable(Apply):
 
     @staticmethod
     def vmap(info: Any, axes: Sequence[int | None], operation: Operation, *arguments: Tensor) -> tuple[Tensors, int]:
-        return TORCH.call(operation, *_line_up(arguments, axes[1:])), 0
+        return TORCH.call(operation, *line_up(TORCH, arguments, axes[1:])), 0

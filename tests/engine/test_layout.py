@@ -16,7 +16,8 @@ PACKAGE_LEVELS = [
     ("_kronecker", "_equations"),
     ("_systems",),
     ("_ode", "_operators"),
-    ("dask",),
+    ("_derivatives",),
+    ("dask", "jax", "torch"),
 ]
 KERNEL_LEVELS = [("base",), ("schur", "kronecker"), ("sylvester",), ("riccati", "systems"), ("bindings", "capi")]
 KERNEL_FOLDERS = [name for level in KERNEL_LEVELS for name in level]

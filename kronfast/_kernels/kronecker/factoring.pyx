@@ -40,7 +40,7 @@ cdef void carve_triangles(Triangles *factor, Arena *arena, View matrix) noexcept
     factor.n = n
     factor.storage = take(arena, n * matrix.cols * item_size(kind))
     factor.reciprocals = take(arena, n * item_size(kind))
-    factor.pivots = <blas_int *>take(arena, n * sizeof(blas_int))
+    factor.pivots = factor.pivot_storage = <blas_int *>take(arena, n * sizeof(blas_int))
     factor.row_powers = <int *>take(arena, 2 * n * sizeof(int))
     factor.col_powers = factor.row_powers + n if factor.row_powers != NULL else NULL
     n = matrix.cols
@@ -118,7 +118,7 @@ cdef void factor_with_pivoting(Triangles *factor, scalar *entries, const double 
     cdef Py_ssize_t n = factor.n, i
     cdef bint may_hide_units = (faint_fraction(n, n, entries, NULL, row_sums, True) > SPARSE_FRACTION and n > 2
                                 and not is_hermitian(column_major(entries, kind_of(entries), n, n, n), 0))
-    factor.upper = UNIT
+    factor.upper, factor.pivots = UNIT, factor.pivot_storage
     if n <= LARGEST_OWN_LU:
         small_lu(n, entries, factor.pivots)
     else:

@@ -30,7 +30,8 @@ cdef struct Triangles:
     void *entries      # `storage`, or the matrix itself where it can be used as it is
     void *storage
     void *reciprocals  # of the diagonal
-    blas_int *pivots   # LAPACK's interchanges, or NULL
+    blas_int *pivots   # LAPACK's interchanges in `pivot_storage`, or NULL
+    blas_int *pivot_storage
     bint pivots_first  # the matrix is P L U instead
     Arena work         # for factoring it, and for estimating its condition
     Triangle lower, upper
