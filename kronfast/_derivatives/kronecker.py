@@ -77,12 +77,15 @@ class KronSolve(LinearSolve, Compiled):
 
     names: tuple[str, ...]
 
-    _vary = staticmethod(kron_variation)
-    _gradients = staticmethod(kron_gradients)
-
     @property
     def coefficient_count(self) -> int:
         return len(self.names)
+
+    def _vary(self, coefficients: Tensors, tangents: Tensors, x: Tensor) -> Tensor:
+        return kron_variation(coefficients, tangents, x)
+
+    def _gradients(self, coefficients: Tensors, x: Tensor, weight: Tensor, wanted: Sequence[bool]) -> Tensors:
+        return kron_gradients(coefficients, x, weight, wanted)
 
     def for_xla(self) -> tuple[str, int, bool]:
         return "systems", 0, self.is_adjoint

@@ -75,7 +75,7 @@ class RiccatiSolve(Compiled):
         found = self._lyapunov.cotangents(framework, linearized, results, hermitian_part(cotangent), needed)
         right_side, loop, e = [*found, None, None][:3]
         cost = self._signed(right_side)
-        b = -loop @ adjoint(gain) if wanted[1] else None
+        b = negative(loop) @ adjoint(gain) if wanted[1] else None
         r = gain @ cost @ adjoint(gain) if wanted[3] else None
         s = -2 * cost @ adjoint(gain) if wanted[5] else None
         return loop, b, cost, r, e, s

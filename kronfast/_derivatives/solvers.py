@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from functools import lru_cache, reduce
 from math import prod
-from operator import add, mul
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from kronfast._common.inputs import (
 from kronfast._common.types import Array, DType, Shape
 from kronfast._derivatives.equations import EquationSolve
 from kronfast._derivatives.kronecker import Determinant, KronSolve
-from kronfast._derivatives.operations import Framework, Tensor, hermitian_part
+from kronfast._derivatives.operations import Framework, Tensor, hermitian_part, total
 from kronfast._derivatives.riccati import RiccatiSolve
 from kronfast._derivatives.shifted import shifted_determinant, solve_shifted
 from kronfast._equations import family, riccati
@@ -139,7 +139,7 @@ def slogdet_kron(framework: Framework, factors: Any, shift: Any) -> tuple[Tensor
         parts = [(*framework.call(Determinant(name), x), order // len(x)) for name, x in named.items()]
     else:
         parts = [(*shifted_determinant(framework, list(named.values()), shift, dtype), 1)]
-    logarithm = reduce(add, (float(power) * x.real for x, _, power in parts))
+    logarithm = total(*(float(power) * x.real for x, _, power in parts))
     if dtype.kind == "c":
         sign = _complex_sign(framework, parts)
     else:

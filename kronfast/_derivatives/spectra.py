@@ -57,14 +57,17 @@ def diagonalize(framework: Framework, factors: Tensors, shift: Tensor, dtype: DT
     xp, limits, shift = framework.xp, np.finfo(dtype), framework.detach(shift)
     eps = float(limits.eps)
     underflow = float(limits.tiny) / eps**2  # a product that has lost digits to it must not count
-    trusted, values, bases, sizes = xp.isfinite(shift), [], [], None
+    trusted, values, bases = xp.isfinite(shift), [], []
+    sizes: Tensor = None
     for a in map(framework.detach, factors):
         is_hermitian = _is_hermitian(framework, a, eps)
         a = xp.where(is_hermitian, hermitian_part(a), 0)
         own_values, basis = xp.linalg.eigh(a)
         own_sizes = _error_sizes(framework, a, own_values, basis, eps)
         sizes = (own_sizes if sizes is None else outer([sizes, own_sizes])) + underflow
-        trusted, values, bases = trusted & is_hermitian, [*values, own_values], [*bases, basis]
+        trusted = trusted & is_hermitian
+        values.append(own_values)
+        bases.append(basis)
     pivots = outer(values)[:, None] + shift
     conditions = (sizes[:, None] + abs(shift)) / abs(pivots)
     return Spectrum(values, bases, pivots, trusted & (conditions < condition_limit(dtype)).all())

@@ -43,7 +43,7 @@ def _leading_shape(arguments: Tensors) -> Shape:
 
 
 def _call_back(options: Sequence[int], types: list[tuple[Shape, DType]], *arguments: Any) -> list[Array]:
-    arrays = [np.require(x, requirements="CA") for x in arguments]
+    arrays = [np.require(x, requirements=["C", "A"]) for x in arguments]
     results = [empty(_leading_shape(arrays) + shape, dtype) for shape, dtype in types]
     xla.call_from_python(options, arrays, results)
     return results

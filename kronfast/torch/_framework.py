@@ -81,7 +81,8 @@ class Torch(Framework):
     ) -> tuple[Tensor, ...]:
         if trusted.all():
             return tuple(results)
-        batch, problems = tuple(results[0].shape[:-2]), {}
+        batch = tuple(results[0].shape[:-2])
+        problems: dict[int, Exception] = {}
         stacks = [x.expand(*batch, -1, -1).numpy(force=True) for x in arguments]
         mended = [x.expand(*batch, -1, -1).numpy(force=True).copy() for x in results]
         for member in np.flatnonzero(~trusted.expand(*batch, 1, 1).numpy(force=True)).tolist():
@@ -108,12 +109,8 @@ def _remember(context: Any, inputs: tuple[Any, ...], results: Tensors) -> None:
     context.save_for_forward(*arguments, *results)
 
 
-class Apply(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Any, operation: Operation, *arguments: Tensor) -> tuple[Tensor, ...]:
-        results = operation.evaluate(TORCH, arguments)
-        _remember(context, (operation, *arguments), results)
-        return results
+class Rules(torch.autograd.Function):
+    """The derivatives of an operation. A subclass evaluates it, and keeps what `_remember` does."""
 
     @staticmethod
     @outside_graphs
@@ -133,7 +130,15 @@ class Apply(torch.autograd.Function):
         return tangent, *[None] * (len(saved) - count - 1)
 
 
-class Transformable(Apply):
+class Apply(Rules):
+    @staticmethod
+    def forward(context: Any, operation: Operation, *arguments: Tensor) -> tuple[Tensor, ...]:
+        results = operation.evaluate(TORCH, arguments)
+        _remember(context, (operation, *arguments), results)
+        return results
+
+
+class Transformable(Rules):
     """The same in the form that `torch.func` needs, which costs 60 µs more for each call."""
 
     setup_context = staticmethod(_remember)

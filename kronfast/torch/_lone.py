@@ -10,7 +10,7 @@ from kronfast._derivatives import solvers
 from kronfast._derivatives.equations import EquationSolve
 from kronfast._derivatives.operations import Tensor
 from kronfast._kernels.bindings import polynomials
-from kronfast.torch._framework import TORCH, Apply, views_of
+from kronfast.torch._framework import TORCH, Rules, views_of
 from kronfast.torch._modes import is_plain_tensor, is_transformed_or_forward, torch
 from kronfast.torch._symbols import gradient_terms
 from kronfast.torch._threads import undisturbed
@@ -29,12 +29,12 @@ def _gradients(context: Any, cotangent: Array, saved: list[Any]) -> tuple[Tensor
     return tuple(gradients)
 
 
-class LoneEquation(Apply):
+class LoneEquation(Rules):
     """The arguments are those of the `EquationSolve`, and the result is X alone."""
 
     @staticmethod
     def forward(context: Any, solve: EquationSolve, q: Tensor, *coefficients: Tensor) -> Tensor:
-        arrays = [x if x is None else x.numpy() for x in (q, *coefficients)]
+        arrays: list[Any] = [x if x is None else x.numpy() for x in (q, *coefficients)]
         context.operation, context.argument_count, context.entries = solve, len(arrays), max(arrays[0].shape) ** 2
         solved = undisturbed(context.entries, solve.in_numpy, arrays)
         results = [*map(torch.from_numpy, solved)]
@@ -46,7 +46,7 @@ class LoneEquation(Apply):
     @torch.compiler.disable
     def backward(context: Any, cotangent: Tensor) -> tuple[Tensor, ...]:
         if torch.is_grad_enabled() or is_transformed_or_forward() or not is_plain_tensor(cotangent):
-            return Apply.backward(context, cotangent)
+            return Rules.backward(context, cotangent)
         tensors = context.saved_tensors  # this raises if one has been changed in place
         saved = context.views or views_of(tensors)
         return undisturbed(context.entries, _gradients, context, cotangent.numpy(force=True), saved)

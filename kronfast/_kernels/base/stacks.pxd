@@ -41,7 +41,7 @@ cdef inline void widen_stack(Stack *stack, const Stack *other) noexcept nogil:
 
 
 cdef inline bint stretch_stack(Stack *stack, const Stack *like) noexcept nogil:
-    """Give a stack the leading axes of another, and return whether NumPy's rule allows it. One matrix stays as it is."""
+    """Give a stack the leading axes of another, and return whether NumPy allows that. One matrix stays as it is."""
     cdef int added = like.axes - stack.axes, axis
     if stack.axes == 0 or added < 0:
         return stack.axes == 0
