@@ -4,6 +4,8 @@ Each overload calls `cython_api`. Where shapes do not fit or the status is not O
 function, so that the errors and warnings are that function's own.
 """
 
+import sys
+import warnings
 from collections.abc import Callable
 from inspect import signature
 from typing import Any
@@ -14,10 +16,13 @@ from numba import objmode, types
 from numba.core.errors import TypingError
 from numba.extending import get_cython_function_address, overload, register_jitable
 from numba.np.numpy_support import as_dtype
+from scipy.linalg import LinAlgWarning
 
 import kronfast
-from kronfast._common.inputs import blas_type
+from kronfast._common.batches import ON_ERROR, RAISE
+from kronfast._common.inputs import blas_type, choose
 from kronfast._common.types import DType
+from kronfast._equations.lyapunov import METHODS
 from kronfast._kernels.bindings.constants import BAD_ARGUMENT, OK
 
 _SIZE, _MATRIX = types.intp, (types.voidptr, types.intp)
@@ -63,6 +68,13 @@ def _common_type(named: dict[str, Any]) -> DType:
         elif not (name in ("e", "s") and _is_left_out(x)):
             raise TypingError(f"in compiled code {name} must be one matrix, but has type {x}")
     return np.result_type(*dtypes)
+
+
+def _require_known_options(named: dict[str, Any]) -> None:
+    """Those that are spelled out in the source. Any other is checked where it matters, by the Python function."""
+    texts = {name: x.literal_value for name, x in named.items() if isinstance(x, types.StringLiteral)}
+    choose("on_error", texts.get("on_error", RAISE), ON_ERROR)
+    choose("method", texts.get("method", METHODS[0]).lower(), METHODS)
 
 
 def _overloads_only(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -117,8 +129,15 @@ def _fits(x: Any, rows: Any, cols: Any) -> Any:
 
 
 def _solve_in_python(name: str, x: Any, arguments: tuple[Any, ...]) -> None:
+    """On a worker of `prange`, with no caller in Python, Numba would drop an exception and the rest of the loop."""
     solver = getattr(kronfast, name)
-    x[...] = solver(**dict(zip(signature(solver).parameters, arguments, strict=True)))
+    try:
+        x[...] = solver(**dict(zip(signature(solver).parameters, arguments, strict=True)))
+    except Exception as error:
+        if sys._getframe().f_back is not None:
+            raise
+        x[...] = np.nan
+        warnings.showwarning(f"{name} returned NaN in a parallel loop: {error}", LinAlgWarning, __file__, 0)
 
 
 @register_jitable
@@ -235,10 +254,11 @@ def _riccati(name: str, solve: Any, dtype: DType) -> Callable[..., Any]:
 def _register(name: str, export: str, make_body: Callable[[str, Any, DType], Callable[..., Any]]) -> None:
     solver = getattr(kronfast, name)
 
-    @overload(solver, strict=False)
+    @overload(solver, strict=False, prefer_literal=True)
     def choose_body(*arguments: Any, **keywords: Any) -> Callable[..., Any]:
         named = dict(zip(signature(solver).parameters, arguments, strict=False)) | keywords
         dtype = _common_type({role: x for role, x in named.items() if role in _MATRIX_NAMES})
+        _require_known_options(named)
         symbol = f"kronfast_{_PREFIXES[dtype.char]}{export}"
         return make_body(name, types.ExternalFunction(symbol, types.intc(*_EXPORTS[export], types.voidptr)), dtype)
 

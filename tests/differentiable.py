@@ -149,6 +149,22 @@ def graded_system(rng):
         return factors, shift, b, np.array(mpmath.lu_solve(mpmath.matrix(exact.tolist()), b.tolist()).tolist(), float)
 
 
+def graded_determinants():
+    """Definite factors in mixed units, and with a shift of one their log-determinants and its gradients."""
+    for exponents in [4, 0, 6, 7], [-4, -2, 6, 0], [-3, 5, 1, 3]:
+        a = (1 + np.eye(4)) * np.outer(*[10.0 ** np.array(exponents)] * 2)
+        with mpmath.workdps(60):
+            exact = mpmath.matrix(a.tolist()) + mpmath.eye(4)
+            yield a, float(mpmath.log(mpmath.det(exact))), np.array((exact**-1).tolist(), float)
+
+
+#: Scalar discrete regulators whose closed loops are nearly zero: the type, (a, b, q, r), and dx/da.
+NEAR_DEADBEAT = [
+    (np.float32, (0.7, 1.3, 1e8, 1), 2 * 0.7 / 1.3**2),
+    (np.float64, (0.7, 1.3, 1e16, 1), 2 * 0.7 / 1.3**2),
+    (np.float32, (1e4, 1.3, 1, 1), 2e4 / 1.3**2),
+    (np.float64, (1e9, 1, 1, 1), 2e9),
+]
 EYE = np.eye(2)
 #: Calls that NumPy's functions refuse by shapes or types alone.
 REFUSED = [

@@ -79,6 +79,10 @@ class Framework(ABC):
         """The same value without derivatives."""
 
     @abstractmethod
+    def moveaxis(self, x: Tensor, source: Any, destination: Any) -> Tensor:
+        """NumPy's function, which PyTorch can map only under another name."""
+
+    @abstractmethod
     def identity_like(self, x: Tensor) -> Tensor:
         """One identity matrix of the order and type of a square stack."""
 
@@ -105,7 +109,7 @@ def line_up(framework: Framework, arguments: Tensors, axes: Sequence[int | None]
     pairs = list(zip(arguments, axes, strict=True))
     rank = max(x.ndim + (axis is None) for x, axis in pairs if x is not None)
     return [
-        x if axis is None else framework.xp.moveaxis(x, axis, 0)[(slice(None), *[None] * (rank - x.ndim))]
+        x if axis is None else framework.moveaxis(x, axis, 0)[(slice(None), *[None] * (rank - x.ndim))]
         for x, axis in pairs
     ]
 
@@ -137,6 +141,12 @@ def sandwich(left: Tensor, x: Tensor, right: Tensor) -> Tensor:
         return None
     x = x if left is None else left @ x
     return x if right is None else x @ right
+
+
+def spreading_nan(framework: Framework, x: Tensor, like: Tensor) -> Tensor:
+    """x, but NaN wherever `like` is. As a product, it spoils what passes through it in either mode."""
+    like = framework.detach(like)
+    return x * framework.xp.where(framework.xp.isnan(like), like, 1)
 
 
 def inner(x: Tensor, y: Tensor) -> Tensor:

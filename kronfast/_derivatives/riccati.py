@@ -56,7 +56,11 @@ class RiccatiSolve(Compiled):
         coupling = total(sandwich(None, bx, a if self.discrete else e), adjoint(s))
         solve = KronSolve(("r + bᴴ x b" if self.discrete else "r",), is_derived=True)
         gain = framework.call(solve, coupling, weight)[0]
-        return gain, (None, a - b @ gain, e, None, None)
+        loop = a - b @ gain
+        if self.discrete:  # a loop near deadbeat has cancelled, so take one step on its equation RK = BᴴXC + Sᴴ
+            correction = framework.call(solve, total(bx @ loop - r @ gain, adjoint(s)), weight)[0]
+            gain, loop = gain + correction, loop - b @ correction
+        return gain, (None, loop, e, None, None)
 
     def tangent(self, framework: Framework, arguments: Tensors, results: Tensors, tangents: Tensors) -> Tensor:
         gain, linearized = self._linearize(framework, arguments, results[0])

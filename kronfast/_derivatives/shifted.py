@@ -10,7 +10,9 @@ from operator import or_
 from typing import Any
 
 import numpy as np
+from scipy.linalg import LinAlgWarning
 
+from kronfast._common import errors
 from kronfast._common.decisions import is_computed_hermitian
 from kronfast._common.inputs import is_finite, name_factors, require_finite
 from kronfast._common.refinement import MOST_STEPS
@@ -21,6 +23,11 @@ from kronfast._derivatives.operations import Framework, Operation, Tensor, Tenso
 from kronfast._derivatives.spectra import Spectrum, diagonalize, outer
 from kronfast._kernels.bindings.constants import promised_ulps, tolerated_grading
 from kronfast._operators.kron import Kron
+
+_DOUBTFUL_DERIVATIVES = (
+    "the eigenvalues of the factors differ so much in size that the determinant and its derivatives may be inaccurate; "
+    "rescale the factors, or take a larger shift"
+)
 
 
 def _hermitian_kron(factors: Sequence[Array]) -> Kron:
@@ -159,7 +166,13 @@ class ShiftedDeterminant(Elementwise):
 
     @staticmethod
     def _in_numpy(*coefficients: Array) -> list[Any]:
-        return list(reversed(_hermitian_kron(coefficients[:-1]).slogdet(shift=coefficients[-1].item())))
+        """Only the value can be mended here, so there is always a doubt to report."""
+        doubts: list[Warning] = []
+        with errors.warnings_sent_to(doubts.append):
+            sign, logarithm = _hermitian_kron(coefficients[:-1]).slogdet(shift=coefficients[-1].item())
+        if sign:
+            errors.warn(doubts[0] if doubts else LinAlgWarning(_DOUBTFUL_DERIVATIVES))
+        return [logarithm, sign]
 
 
 def _expansion(framework: Framework, factors: Tensors, shift: Tensor, spectrum: Spectrum) -> Tensor:
@@ -177,7 +190,7 @@ def _expansion(framework: Framework, factors: Tensors, shift: Tensor, spectrum: 
         top = xp.amax(abs(values[axis])) + (values[axis] == 0).all()  # moves from Δ to w, whose square could overflow
         others = outer([top * xp.ones_like(x) if i == axis else x for i, x in enumerate(values)])
         w = (others[:, None] / spectrum.pivots).reshape([len(x) for x in values])
-        w = xp.moveaxis(w, axis, 0).reshape(len(change), -1)
+        w = framework.moveaxis(w, axis, 0).reshape(len(change), -1)
         off_diagonal = (1 - framework.identity_like(change)) * change / top
         expansion = expansion - inner(off_diagonal * off_diagonal.mT, w @ w.mT) / 2
     return expansion
@@ -186,5 +199,5 @@ def _expansion(framework: Framework, factors: Tensors, shift: Tensor, spectrum: 
 def shifted_determinant(framework: Framework, factors: Tensors, shift: Tensor, dtype: DType) -> tuple[Tensor, ...]:
     spectrum = diagonalize(framework, factors, shift, dtype)
     expansion = _expansion(framework, factors, shift, spectrum)
-    fixed = spectrum.trusted, spectrum.pivots, *map(framework.detach, [*factors, shift])
+    fixed = spectrum.trusted_unrefined, spectrum.pivots, *map(framework.detach, [*factors, shift])
     return framework.call(ShiftedDeterminant(), expansion, *fixed)

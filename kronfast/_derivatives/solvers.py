@@ -22,7 +22,7 @@ from kronfast._common.inputs import (
 from kronfast._common.types import Array, DType, Shape
 from kronfast._derivatives.equations import EquationSolve
 from kronfast._derivatives.kronecker import Determinant, KronSolve
-from kronfast._derivatives.operations import Framework, Tensor, hermitian_part, total
+from kronfast._derivatives.operations import Framework, Tensor, hermitian_part, spreading_nan, total
 from kronfast._derivatives.riccati import RiccatiSolve
 from kronfast._derivatives.shifted import shifted_determinant, solve_shifted
 from kronfast._equations import family, riccati
@@ -116,7 +116,7 @@ def solve_kron(framework: Framework, factors: Any, b: Any, shift: Any) -> Tensor
     trailing = read_grid(_stand_in(b.shape, dtype), orders)[1]
     # The axis of an identity joins the columns.
     ends = tuple(range(-len(identities), 0))
-    grid = framework.xp.moveaxis(b.reshape(*orders, *trailing), tuple(identities), ends) if identities else b
+    grid = framework.moveaxis(b.reshape(*orders, *trailing), tuple(identities), ends) if identities else b
     columns = grid.reshape(prod(map(len, named.values())), prod(identities.values()) * prod(trailing))
     if not named:
         x = columns if shift is None else solve_shifted(framework, [shift * 0 + 1], shift, columns, dtype)
@@ -124,7 +124,7 @@ def solve_kron(framework: Framework, factors: Any, b: Any, shift: Any) -> Tensor
         x = framework.call(KronSolve(tuple(named)), columns, *named.values())[0]
     else:
         x = solve_shifted(framework, list(named.values()), shift, columns, dtype)
-    x = framework.xp.moveaxis(x.reshape(grid.shape), ends, tuple(identities)) if identities else x
+    x = framework.moveaxis(x.reshape(grid.shape), ends, tuple(identities)) if identities else x
     return x.reshape(b.shape)
 
 
@@ -144,7 +144,7 @@ def slogdet_kron(framework: Framework, factors: Any, shift: Any) -> tuple[Tensor
         sign = _complex_sign(framework, parts)
     else:
         sign = reduce(mul, (sign if power % 2 else sign * sign for _, sign, power in parts))
-    return sign.reshape(()), logarithm.reshape(())
+    return sign.reshape(()), spreading_nan(framework, logarithm, logarithm).reshape(())
 
 
 def _complex_sign(framework: Framework, parts: list[tuple[Any, ...]]) -> Tensor:

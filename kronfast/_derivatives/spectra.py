@@ -11,7 +11,7 @@ import numpy as np
 
 from kronfast._common.types import DType
 from kronfast._derivatives.operations import Framework, Tensor, Tensors, adjoint, hermitian_part
-from kronfast._kernels.bindings.constants import COMPUTED_SKEW_ULPS, condition_limit
+from kronfast._kernels.bindings.constants import COMPUTED_SKEW_ULPS, condition_limit, tolerated_grading
 
 
 class Spectrum(NamedTuple):
@@ -23,6 +23,8 @@ class Spectrum(NamedTuple):
     pivots: Tensor
     #: As a 1×1 matrix: all is finite and Hermitian, and every pivot is well above its error.
     trusted: Tensor
+    #: The same, and where mixed units have cost a pivot more than its rounding, it keeps half of its digits.
+    trusted_unrefined: Tensor
 
 
 def outer(vectors: Sequence[Tensor]) -> Tensor:
@@ -43,31 +45,43 @@ def _column_norms(framework: Framework, x: Tensor) -> Tensor:
     return tops * ((abs(x) / framework.xp.where(tops > 0, tops, 1)[None]) ** 2).sum(0) ** 0.5
 
 
-def _error_sizes(framework: Framework, a: Tensor, values: Tensor, basis: Tensor, eps: float) -> Tensor:
-    """The error of each eigenvalue in eps, by its residual and that residual's rounding.
+def _decompose(framework: Framework, a: Tensor, eps: float) -> tuple[Tensor, ...]:
+    """The eigenvalues and the basis, and in eps each pair's residual and that residual's rounding.
 
-    So a small eigenvalue is not held against a large one from another block.
+    Those bound each value's error by itself, so a small one is not held against a large one from another block.
     """
-    residuals = _column_norms(framework, a @ basis - basis * values[None]) / (eps * len(a) ** 0.5)
-    return framework.xp.maximum(residuals, _column_norms(framework, abs(a) @ abs(basis)))
+    xp = framework.xp
+    order = xp.argsort(-abs(a.diagonal()))  # reflections keep the small rows of a graded matrix if these come last
+    basis = xp.linalg.eigh(a[order][:, order])[1][xp.argsort(order)]
+    images = a @ basis
+    values = (basis.conj() * images).sum(0).real  # Rayleigh's quotients square the error of a vector
+    residuals = _column_norms(framework, images - basis * values[None]) / (eps * len(a) ** 0.5)
+    return values, basis, residuals, _column_norms(framework, abs(a) @ abs(basis))
+
+
+def _stands(sizes: Tensors, shift: Tensor, pivots: Tensor, dtype: DType) -> Tensor:
+    """Whether every pivot is well above its error, where each eigenvalue has an error of its size in eps."""
+    limits = np.finfo(dtype)
+    underflow = float(limits.tiny) / float(limits.eps)  # a partial product that has lost digits to it must not count
+    products = reduce(lambda x, y: outer([x + underflow, y]), sizes)
+    return ((products[:, None] + abs(shift)) / abs(pivots) < condition_limit(dtype)).all()
 
 
 def diagonalize(framework: Framework, factors: Tensors, shift: Tensor, dtype: DType) -> Spectrum:
     """For single, nonempty matrices."""
-    xp, limits, shift = framework.xp, np.finfo(dtype), framework.detach(shift)
-    eps = float(limits.eps)
-    underflow = float(limits.tiny) / eps**2  # a product that has lost digits to it must not count
-    trusted, values, bases = xp.isfinite(shift), [], []
-    sizes: Tensor = None
+    xp, eps, shift = framework.xp, float(np.finfo(dtype).eps), framework.detach(shift)
+    is_valid, parts = xp.isfinite(shift), []
     for a in map(framework.detach, factors):
         is_hermitian = _is_hermitian(framework, a, eps)
-        a = xp.where(is_hermitian, hermitian_part(a), 0)
-        own_values, basis = xp.linalg.eigh(a)
-        own_sizes = _error_sizes(framework, a, own_values, basis, eps)
-        sizes = (own_sizes if sizes is None else outer([sizes, own_sizes])) + underflow
-        trusted = trusted & is_hermitian
-        values.append(own_values)
-        bases.append(basis)
+        is_valid = is_valid & is_hermitian
+        parts.append(_decompose(framework, xp.where(is_hermitian, hermitian_part(a), 0), eps))
+    values, bases, residuals, roundings = zip(*parts, strict=True)
     pivots = outer(values)[:, None] + shift
-    conditions = (sizes[:, None] + abs(shift)) / abs(pivots)
-    return Spectrum(values, bases, pivots, trusted & (conditions < condition_limit(dtype)).all())
+    sizes = [xp.maximum(*pair) for pair in zip(residuals, roundings, strict=True)]
+    half_of_the_digits = condition_limit(dtype) * eps**0.5
+    strict_sizes = [
+        xp.where(size > tolerated_grading(dtype) * rounding, half_of_the_digits * size, size)
+        for size, rounding in zip(sizes, roundings, strict=True)
+    ]
+    flags = (is_valid & _stands(x, shift, pivots, dtype) for x in (sizes, strict_sizes))
+    return Spectrum(values, bases, pivots, *flags)

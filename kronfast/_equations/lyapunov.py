@@ -16,6 +16,9 @@ from kronfast._equations import family
 from kronfast._kernels.bindings.constants import NO_CONVERGENCE
 from kronfast._kernels.bindings.equations import Factorization
 
+#: What SciPy's discrete solver takes for its `method`.
+METHODS = ("direct", "bilinear")
+
 
 def solve_continuous_lyapunov(
     a: ArrayLike,
@@ -104,7 +107,7 @@ def solve_discrete_lyapunov(
     array([[4.]])
     """
     if method is not None:
-        choose("method", method.lower() if isinstance(method, str) else method, ("direct", "bilinear"))
+        choose("method", method.lower() if isinstance(method, str) else method, METHODS)
     arguments = {"a": a, "q": q} if e is None else {"a": a, "e": e, "q": q}
     return family.solve(family.DISCRETE_LYAPUNOV, arguments, check_finite, on_error, require_stable)
 

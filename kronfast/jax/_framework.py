@@ -10,7 +10,7 @@ import numpy as np
 from kronfast._common.inputs import BLAS_TYPES
 from kronfast._common.types import DType
 from kronfast._derivatives.linear import LinearSolve
-from kronfast._derivatives.operations import Compiled, Framework, Operation, Tensor, Tensors, line_up
+from kronfast._derivatives.operations import Compiled, Framework, Operation, Tensor, Tensors, line_up, spreading_nan
 from kronfast.jax import _xla as xla
 from kronfast.jax._xla import jax
 
@@ -24,6 +24,7 @@ _REMEMBERED_TYPES = 256
 class Jax(Framework):
     xp = jnp
     detach = staticmethod(jax.lax.stop_gradient)
+    moveaxis = staticmethod(jnp.moveaxis)
     loop_while = staticmethod(jax.lax.while_loop)
 
     def __init__(self, on_processor: bool) -> None:
@@ -56,14 +57,10 @@ class Jax(Framework):
     def vouch(
         self, trusted: Tensor, results: Tensors, arguments: Tensors, in_numpy: Callable[..., Sequence[Any]]
     ) -> tuple[Tensor, ...]:
-        return tuple(x * _nan_unless(trusted, x) for x in results)
+        return tuple(jnp.where(trusted, x, x * jnp.nan) for x in results)
 
 
 JAX = Jax(on_processor=True)
-
-
-def _nan_unless(condition: Tensor, like: Tensor) -> Tensor:
-    return jnp.where(condition, 1, jnp.nan).astype(like.dtype)
 
 
 # The operands of the primitive are the arguments that are not None, and `given` says which those are.
@@ -97,7 +94,7 @@ def _differentiate(operands: Tensors, tangents: Tensors, *, operation: Operation
     tangents = _with_gaps([None if isinstance(x, ad.Zero) else x for x in tangents], given)
     results = _bind(saving, *arguments)
     with jax.default_matmul_precision("highest"):
-        tangent = operation.tangent(JAX, arguments, results, tangents) * _nan_unless(~jnp.isnan(results[0]), results[0])
+        tangent = spreading_nan(JAX, operation.tangent(JAX, arguments, results, tangents), results[0])
     results = results if saving == operation else results[:1]
     return list(results), [tangent, *(ad.Zero(_type_of(x).to_tangent_aval()) for x in results[1:])]
 

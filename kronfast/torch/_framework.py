@@ -31,6 +31,7 @@ def _device_of(arrays: Sequence[Any]) -> Any:
 
 class Torch(Framework):
     xp = torch
+    moveaxis = staticmethod(torch.movedim)
 
     def numpy_type(self, x: Any) -> DType | None:
         if not isinstance(x, torch.Tensor):
@@ -80,7 +81,7 @@ class Torch(Framework):
         self, trusted: Tensor, results: Tensors, arguments: Tensors, in_numpy: Callable[..., Sequence[Any]]
     ) -> tuple[Tensor, ...]:
         if trusted.all():
-            return tuple(results)
+            return tuple(x.clone() for x in results)  # a view could not be changed in place
         batch = tuple(results[0].shape[:-2])
         problems: dict[int, Exception] = {}
         stacks = [x.expand(*batch, -1, -1).numpy(force=True) for x in arguments]
@@ -98,6 +99,23 @@ class Torch(Framework):
 
 
 TORCH = Torch()
+
+
+#: The operations that `_as_one_operator` has met, by their `repr`.
+_TRACED: dict[str, Operation] = {}
+
+
+@torch.library.custom_op("kronfast::evaluate", mutates_args=(), schema="(str name, Tensor?[] arguments) -> Tensor[]")
+def _as_one_operator(name: str, arguments: Tensors) -> list[Tensor]:
+    return list(_TRACED[name].evaluate(TORCH, arguments))
+
+
+def _evaluate(operation: Operation, arguments: Tensors) -> tuple[Tensor, ...]:
+    """A tracer, such as that of `torch.func.linearize`, would take what NumPy has computed for a constant."""
+    if not modes.is_traced():
+        return operation.evaluate(TORCH, arguments)
+    _TRACED[repr(operation)] = operation
+    return tuple(_as_one_operator(repr(operation), list(arguments)))
 
 
 def _remember(context: Any, inputs: tuple[Any, ...], results: Tensors) -> None:
@@ -133,7 +151,7 @@ class Rules(torch.autograd.Function):
 class Apply(Rules):
     @staticmethod
     def forward(context: Any, operation: Operation, *arguments: Tensor) -> tuple[Tensor, ...]:
-        results = operation.evaluate(TORCH, arguments)
+        results = _evaluate(operation, arguments)
         _remember(context, (operation, *arguments), results)
         return results
 
@@ -145,7 +163,7 @@ class Transformable(Rules):
 
     @staticmethod
     def forward(operation: Operation, *arguments: Tensor) -> tuple[Tensor, ...]:
-        return operation.evaluate(TORCH, arguments)
+        return _evaluate(operation, arguments)
 
     @staticmethod
     def vmap(info: Any, axes: Sequence[int | None], operation: Operation, *arguments: Tensor) -> tuple[Tensors, int]:

@@ -11,12 +11,12 @@ from kronfast._derivatives.equations import EquationSolve
 from kronfast._derivatives.operations import Tensor
 from kronfast._kernels.bindings import polynomials
 from kronfast.torch._framework import TORCH, Rules, views_of
-from kronfast.torch._modes import is_plain_tensor, is_transformed_or_forward, torch
+from kronfast.torch._modes import is_plain_call, is_plain_tensor, torch
 from kronfast.torch._symbols import gradient_terms
 from kronfast.torch._threads import undisturbed
 
-#: Up to this many entries, keeping NumPy's views of the matrices saves more than `torch.utils.checkpoint` could.
-_LARGEST_VIEWED = 1024
+#: Up to this many entries, copies in NumPy are quicker for the backward pass than the tensors that were saved.
+_LARGEST_COPIED = 1024
 
 
 def _gradients(context: Any, cotangent: Array, saved: list[Any]) -> tuple[Tensor, ...]:
@@ -39,16 +39,16 @@ class LoneEquation(Rules):
         solved = undisturbed(context.entries, solve.in_numpy, arrays)
         results = [*map(torch.from_numpy, solved)]
         context.save_for_backward(None, *coefficients, *results)  # no rule reads Q
-        context.views = [*arrays, *solved] if context.entries <= _LARGEST_VIEWED else None
+        kept = (None, *arrays[1:], *solved)
+        context.copies = context.entries <= _LARGEST_COPIED and [x if x is None else x.copy() for x in kept]
         return results[0]
 
     @staticmethod
     @torch.compiler.disable
     def backward(context: Any, cotangent: Tensor) -> tuple[Tensor, ...]:
-        if torch.is_grad_enabled() or is_transformed_or_forward() or not is_plain_tensor(cotangent):
+        if torch.is_grad_enabled() or not (is_plain_call() and is_plain_tensor(cotangent)):
             return Rules.backward(context, cotangent)
-        tensors = context.saved_tensors  # this raises if one has been changed in place
-        saved = context.views or views_of(tensors)
+        saved = context.copies or views_of(context.saved_tensors)
         return undisturbed(context.entries, _gradients, context, cotangent.numpy(force=True), saved)
 
 
@@ -60,7 +60,7 @@ def _are_lone(named: dict[str, Any]) -> bool:
     for x in named.values():
         if not (is_plain_tensor(x) and x.ndim == 2):
             return False
-    return named["q"].dtype is named["a"].dtype and named["q"].numel() > 0 and not is_transformed_or_forward()
+    return named["q"].dtype is named["a"].dtype and named["q"].numel() > 0 and is_plain_call()
 
 
 def solve_equation(solve: EquationSolve, **named: Any) -> Tensor:

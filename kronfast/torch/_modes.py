@@ -15,10 +15,13 @@ _is_wrapped, _is_vectorized = _functorch.is_functorch_wrapped_tensor, _functorch
 
 #: Whether a transform of `torch.func` is running.
 is_transformed = torch._C._are_functorch_transforms_active
+#: Whether any mode sees each operator that is called, as a tracer does.
+is_traced = torch._C._len_torch_dispatch_stack
 
 
-def is_transformed_or_forward() -> bool:
-    return is_transformed() or _forward_mode._current_level >= 0
+def is_plain_call() -> bool:
+    """Whether there is no transform, tracer or forward mode."""
+    return not (is_transformed() or is_traced() or _forward_mode._current_level >= 0)
 
 
 def is_plain_tensor(x: Any) -> bool:

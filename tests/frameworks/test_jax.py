@@ -7,6 +7,7 @@ import pytest
 from differentiable import (
     CASES,
     LINEAR,
+    NEAR_DEADBEAT,
     ODD,
     REFUSED,
     arguments_of,
@@ -14,6 +15,7 @@ from differentiable import (
     central_difference,
     each_case,
     expected_of,
+    graded_determinants,
     graded_system,
     large_arguments,
     real_and_complex,
@@ -110,6 +112,26 @@ def test_a_scan_and_a_map_have_the_hessian_of_their_steps(name):
     assert_close(hessian(times), expected, 1e10)
 
 
+def test_a_scan_that_feeds_a_determinant_to_the_next_keeps_its_second_derivative():
+    def twice(function):
+        return jax.jit(jax.hessian(lambda t: jax.lax.scan(lambda c, _: (function(c), None), t, length=2)[0]))(2.0)
+
+    assert twice(lambda t: kj.slogdet_kron([t], shift=1.0)[1]) == pytest.approx(twice(jnp.log1p))
+
+
+@pytest.mark.parametrize(("dtype", "arguments", "slope"), NEAR_DEADBEAT)
+def test_a_closed_loop_that_cancels_keeps_its_gradient(dtype, arguments, slope):
+    gradient = jax.jit(jax.grad(lambda *x: kj.solve_discrete_are(*x)[0, 0]))
+    assert gradient(*np.array(arguments, dtype)) == pytest.approx(slope, rel=1e-4)
+
+
+def test_a_shifted_determinant_in_mixed_units_is_right():
+    both = jax.jit(jax.value_and_grad(lambda a: kj.slogdet_kron([a], shift=1)[1]))
+    for a, logarithm, gradient in graded_determinants():
+        assert both(a)[0] == pytest.approx(logarithm, rel=1e-13)
+        np.testing.assert_allclose(both(a)[1], gradient, rtol=1e-8)
+
+
 def test_nested_maps_over_any_axes_are_one_batch(rng):
     a, b, q = stable(rng, 3, batch=(4,)), stable(rng, 2, batch=(5,)), normal(rng, (6, 3, 2))
     mapped = jax.jit(jax.vmap(jax.vmap(kj.solve_sylvester, (None, 2, None)), (1, None, None)))
@@ -160,6 +182,7 @@ def test_a_shifted_solve_in_mixed_units_is_right_in_every_entry(rng):
     solve = jax.jit(kj.solve_kron)
     np.testing.assert_allclose(solve(factors, b, shift=shift), expected[:, 0], rtol=1e-12)
     np.testing.assert_allclose(solve([np.diag([1e-30, 1.0])], np.ones(2), shift=1e-30), [5e29, 1])
+    np.testing.assert_allclose(solve([np.float32(1e-31), np.float32(1e31)], np.float32(2), shift=1), 1, rtol=1e-6)
 
 
 @pytest.mark.parametrize("call", ODD)

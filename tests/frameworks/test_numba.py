@@ -88,10 +88,12 @@ def test_the_options_of_the_python_function_hold():
     assert_close(solve(np.eye(2) / 2, np.eye(2)), np.eye(2) / 0.75, 10)
     with pytest.warns(LinAlgWarning, match="not stable"):
         assert np.isnan(solve(np.eye(2) * 2, np.eye(2))).all()
+    with pytest.raises(ValueError, match="method must be one of"):
+        numba.njit(lambda a: kf.solve_discrete_lyapunov(a, a, "schur"))(np.eye(2))
 
 
 SCRIPT = """
-import numba, numpy as np, kronfast
+import warnings, numba, numpy as np, kronfast
 
 @numba.njit(cache=True, nogil=True)
 def variance(a):
@@ -104,11 +106,15 @@ def variances(a):
         out[i] = variance(a[i])
     return out
 
-print(variance(np.full((1, 1), 0.75**0.5)).__round__(9), len(variance.stats.cache_hits))
+print(round(variance(np.full((1, 1), 0.75**0.5)), 9), len(variance.stats.cache_hits))
 try:
     variance(np.ones((1, 1)))
 except kronfast.SingularEquationError:
     print("raised", np.unique(variances(np.full((1000, 1, 1), 0.5**0.5)).round(9)))
+walks = np.zeros((1000, 1, 1))
+walks[-2] = 1  # in a worker's share
+with warnings.catch_warnings(record=True) as caught:
+    print(*variances(walks)[-3:], "product 1" in str(caught[0].message))
 """
 
 
@@ -116,4 +122,7 @@ except kronfast.SingularEquationError:
 def test_a_script_needs_only_kronfast_and_may_be_cached_or_parallel(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     for hits in "01":
-        assert run_python(tmp_path, "-W", "error", "script.py").split() == ["4.0", hits, "raised", "[2.]"]
+        output = run_python(
+            tmp_path, "-W", "error", "script.py", NUMBA_NUM_THREADS="2", NUMBA_THREADING_LAYER="workqueue"
+        )
+        assert output.split() == ["4.0", hits, "raised", "[2.]", "1.0", "nan", "1.0", "True"]

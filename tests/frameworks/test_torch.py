@@ -1,12 +1,14 @@
 """kronfast.torch, against PyTorch's own checker, differences of the NumPy functions, and explicit matrices."""
 
 import sys
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 from differentiable import (
     CASES,
     LINEAR,
+    NEAR_DEADBEAT,
     ODD,
     REFUSED,
     arguments_of,
@@ -14,6 +16,7 @@ from differentiable import (
     central_difference,
     each_case,
     expected_of,
+    graded_determinants,
     graded_system,
     hermitian,
     large_arguments,
@@ -134,6 +137,7 @@ def test_a_third_derivative_has_its_closed_form():
 
 
 @each_case
+@pytest.mark.filterwarnings("ignore:Attempted to insert a get_attr")  # as linearize does with any constant
 def test_the_transforms_agree_with_each_other(name):
     first, *others = map(torch.tensor, arguments_of(name, np.float64))
 
@@ -147,6 +151,10 @@ def test_the_transforms_agree_with_each_other(name):
     for transform in func.hessian(loss), func.jacrev(func.jacrev(loss)), func.jacrev(func.jacfwd(loss)):
         torch.testing.assert_close(transform(at), hessian)
     torch.testing.assert_close(torch.autograd.functional.hessian(loss, at, vectorize=True), hessian)
+    forward = torch.autograd.functional.jacobian(loss, at, vectorize=True, strategy="forward-mode")
+    torch.testing.assert_close(forward, gradient)
+    torch.testing.assert_close(func.vmap(loss)(torch.stack([at * 1.1, at]))[1], loss(at))
+    torch.testing.assert_close(func.linearize(loss, at)[1](at * 3), gradient @ at * 3)
     with pytest.raises(NotImplementedError, match="nest forward mode"):
         func.jacfwd(func.jacfwd(loss))(at)
 
@@ -208,12 +216,29 @@ def test_bad_shapes_and_types_get_the_messages_of_numpy(call):
     assert_refused_alike(call, lambda: call(kt, torch.tensor))
 
 
-def test_a_change_in_place_before_the_backward_pass_is_noticed():
-    a = torch.tensor([[0.5]], requires_grad=True) * 1
-    x = kt.solve_discrete_lyapunov(a, torch.ones(1, 1))
-    a.mul_(2)
-    with pytest.raises(RuntimeError, match="inplace"):
-        x.backward()
+@pytest.mark.parametrize("n", [1, 40])
+def test_a_change_in_place_is_noticed_or_harmless(n):
+    a, eye = (torch.eye(n) / 2).requires_grad_(), torch.eye(n)
+    x = torch.utils.checkpoint.checkpoint(kt.solve_discrete_lyapunov, a, eye, use_reentrant=False)
+    torch.testing.assert_close(torch.autograd.grad(x.mul_(9).trace(), a)[0], 16 * eye)
+    x = kt.solve_discrete_lyapunov(changed := a * 1, eye)
+    changed.mul_(3)
+    with pytest.raises(RuntimeError, match="inplace") if n > 1 else nullcontext():
+        torch.testing.assert_close(torch.autograd.grad(9 * x.trace(), a)[0], 16 * eye)
+    assert kt.solve_kron([a, a], eye, shift=0.75).add_(1).max() == 2
+
+
+@pytest.mark.parametrize(("dtype", "arguments", "slope"), NEAR_DEADBEAT)
+def test_a_closed_loop_that_cancels_keeps_its_gradient(dtype, arguments, slope):
+    arguments = leaves(np.array(arguments, dtype))
+    assert torch.autograd.grad(kt.solve_discrete_are(*arguments), arguments[0])[0] == pytest.approx(slope, rel=1e-4)
+
+
+def test_a_shifted_determinant_in_mixed_units_is_right():
+    for a, logarithm, gradient in graded_determinants():
+        found = func.grad_and_value(lambda a: kt.slogdet_kron([a], shift=1)[1])(torch.tensor(a))
+        np.testing.assert_allclose(found[0], gradient, rtol=1e-8)
+        assert found[1] == pytest.approx(logarithm, rel=1e-13)
 
 
 def test_failures_raise_and_doubts_warn_at_the_callers_line():
@@ -259,9 +284,10 @@ def test_determinants_that_are_zero_triangular_or_beyond_the_range(rng):
     assert [x.item() for x in kt.slogdet_kron([np.ones((2, 2)) * 1j, np.eye(3)])] == [0, -np.inf]
     assert [x.item() for x in kt.slogdet_kron([np.eye(2), np.ones((0, 0))], shift=1)] == [1, 0]
     a = hermitian(stable(rng, 3))
-    for shift in 0, 1:
-        sign, logarithm = kt.slogdet_kron([1e200 * a, 1e200 * a], shift=shift)
-        assert (sign, logarithm) == (1, pytest.approx(3600 * np.log(10) + np.linalg.slogdet(explicit([a, a]))[1]))
+    expected = 1, pytest.approx(3600 * np.log(10) + np.linalg.slogdet(explicit([a, a]))[1])
+    assert kt.slogdet_kron([1e200 * a, 1e200 * a]) == expected
+    with pytest.warns(LinAlgWarning, match="derivatives may be inaccurate"):
+        assert kt.slogdet_kron([1e200 * a, 1e200 * a], shift=1) == expected
 
 
 def test_a_shifted_solve_in_mixed_units_is_right_in_every_entry(rng):
