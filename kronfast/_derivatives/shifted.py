@@ -99,7 +99,8 @@ class ShiftedSolve(LinearSolve):
 
         x = solve(b)
         mixes_units = reduce(or_, (_is_uneven(framework, factor, self.dtype) for factor in coefficients[:-1]))
-        start = mixes_units, 0, x, xp.isfinite(_largest(framework, x))
+        is_near = xp.isfinite(_largest(framework, x))
+        start = mixes_units & is_near.any(), 0, x, is_near
         _, _, x, is_near = framework.loop_while(lambda state: state[0] & (state[1] < MOST_STEPS), correct, start)
         return x, is_near & xp.isfinite(_largest(framework, x))
 

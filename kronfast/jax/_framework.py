@@ -83,9 +83,20 @@ def _evaluate(framework: Jax, *operands: Tensor, operation: Operation, given: Se
         return operation.evaluate(framework, _with_gaps(operands, given))
 
 
+def _unplaced(x: Tensor) -> Any:
+    return jax.ShapeDtypeStruct(x.shape, x.dtype)
+
+
 @lru_cache(_REMEMBERED_TYPES)
 def _result_types(*types: Any, operation: Operation, given: Sequence[bool]) -> list[Any]:
-    return jax.make_jaxpr(partial(_evaluate, JAX, operation=operation, given=given))(*types).out_avals
+    """A result lies across devices as a sum of the operands would, or else `shard_map` loses part of a gradient."""
+
+    def placed_results(*operands: Tensor) -> Tensors:
+        placed = sum(x.real.sum((-2, -1), keepdims=True).astype(np.float32) for x in operands)
+        shapes = jax.eval_shape(partial(_evaluate, JAX, operation=operation, given=given), *map(_unplaced, operands))
+        return [jnp.zeros(x.shape, x.dtype) + placed.astype(x.dtype) for x in shapes]
+
+    return jax.make_jaxpr(placed_results)(*types).out_avals
 
 
 def _differentiate(operands: Tensors, tangents: Tensors, *, operation: Operation, given: Sequence[bool]) -> Any:

@@ -20,7 +20,7 @@ from differentiable import (
     large_arguments,
     real_and_complex,
 )
-from support import assert_close, normal, stable
+from support import assert_close, normal, run_python, stable
 
 import kronfast as kf
 
@@ -30,11 +30,13 @@ check_grads, jnp = pytest.importorskip("jax.test_util").check_grads, jax.numpy
 
 
 @pytest.fixture(autouse=True, scope="module")
-def double_precision():
-    before = jax.config.jax_enable_x64
-    jax.config.update("jax_enable_x64", True)
+def double_precision_and_quick_compiling():
+    before = {name: jax.config.values[name] for name in ("jax_enable_x64", "jax_disable_most_optimizations")}
+    for name in before:
+        jax.config.update(name, True)
     yield
-    jax.config.update("jax_enable_x64", before)
+    for name, value in before.items():
+        jax.config.update(name, value)
     jax.clear_caches()
 
 
@@ -42,6 +44,7 @@ def function_of(name):
     return jax.jit(partial(CASES[name].call, kj))
 
 
+@pytest.mark.slow
 @each_case
 @real_and_complex
 def test_the_checker_passes_to_second_order(name, dtype):
@@ -139,6 +142,27 @@ def test_nested_maps_over_any_axes_are_one_batch(rng):
     assert_close(mapped(*arguments), kf.solve_sylvester(a[:, None, None], b[:, None], q), 10)
     program = mapped.lower(*arguments).as_text()
     assert (program.count("custom_call"), program.count("while")) == (1, 0)
+
+
+SHARDED = """
+import jax, numpy as np, kronfast.jax as kj
+from jax.sharding import Mesh, PartitionSpec
+a, q = np.random.default_rng(0).standard_normal((4, 3, 3)) / 4, np.eye(3)
+def solve(a, q):
+    shifted = jax.vmap(lambda b: kj.solve_kron([q], b, shift=0.5) * kj.slogdet_kron([q, b @ b.T], shift=1)[1])(a)
+    return kj.solve_discrete_lyapunov(a, q) + kj.solve_discrete_are(a, q, q, q) + shifted
+mesh, along = Mesh(np.array(jax.devices()), "i"), PartitionSpec("i")
+sharded = jax.shard_map(solve, mesh=mesh, in_specs=(along, PartitionSpec()), out_specs=along)
+for argument in 0, 1:
+    gradients = [jax.jit(jax.grad(lambda *x: jax.numpy.sin(f(*x)).sum(), argument))(a, q) for f in (solve, sharded)]
+    print(np.allclose(*gradients, atol=1e-4))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(jax, "shard_map"), reason="this JAX has no shard_map")
+def test_a_gradient_is_summed_over_the_devices_that_share_an_argument(tmp_path):
+    assert run_python(tmp_path, "-c", SHARDED, JAX_NUM_CPU_DEVICES="2").split() == ["True"] * 2
 
 
 EYE, FLAT, SKEW = np.eye(2), np.array([[1, 1], [1, 1 + 2**-52]]), np.array([[1.0, 1], [0, 1]])
