@@ -8,7 +8,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from kronfast._common.caching import cached_property
-from kronfast._derivatives.operations import Framework, Operation, Tensor, Tensors, adjoint, negative, total
+from kronfast._derivatives.operations import (
+    Framework,
+    Operation,
+    Tensor,
+    Tensors,
+    adjoint,
+    negative,
+    spreading_nan,
+    total,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +59,8 @@ class LinearSolve(Operation):
         (_, coefficients, saved), (x, *newly_saved) = self.split(arguments), results
         right_side, changes, _ = self.split(tangents)
         variation = self._vary(self._as_meant(coefficients), self._as_meant(changes), x)
-        right_side = total(right_side, negative(variation)) * framework.xp.ones_like(x)  # on the axes and devices of x
+        # It takes the leading axes of x too. The derivatives of a member that failed must not look plausible.
+        right_side = spreading_nan(framework, total(right_side, negative(variation)), x)
         return framework.call(self.for_tangents, right_side, *coefficients, *saved, *newly_saved)[0]
 
     def cotangents(

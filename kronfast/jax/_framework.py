@@ -10,7 +10,7 @@ import numpy as np
 from kronfast._common.inputs import BLAS_TYPES
 from kronfast._common.types import DType
 from kronfast._derivatives.linear import LinearSolve
-from kronfast._derivatives.operations import Compiled, Framework, Operation, Tensor, Tensors, line_up, spreading_nan
+from kronfast._derivatives.operations import Compiled, Framework, Operation, Tensor, Tensors, line_up
 from kronfast.jax import _xla as xla
 from kronfast.jax._xla import jax
 
@@ -100,12 +100,11 @@ def _result_types(*types: Any, operation: Operation, given: Sequence[bool]) -> l
 
 
 def _differentiate(operands: Tensors, tangents: Tensors, *, operation: Operation, given: Sequence[bool]) -> Any:
-    """A member that failed has NaN for its derivatives too, even for those that do not depend on its value."""
     arguments, saving = _with_gaps(operands, given), operation.saving()
     tangents = _with_gaps([None if isinstance(x, ad.Zero) else x for x in tangents], given)
     results = _bind(saving, *arguments)
     with jax.default_matmul_precision("highest"):
-        tangent = spreading_nan(JAX, operation.tangent(JAX, arguments, results, tangents), results[0])
+        tangent = operation.tangent(JAX, arguments, results, tangents)
     results = results if saving == operation else results[:1]
     return list(results), [tangent, *(ad.Zero(_type_of(x).to_tangent_aval()) for x in results[1:])]
 

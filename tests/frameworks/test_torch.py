@@ -31,8 +31,8 @@ from kronfast._derivatives import equations
 
 torch = pytest.importorskip("torch", reason="it needs the extra kronfast[torch]")
 kt = pytest.importorskip("kronfast.torch")
-# PyTorch's forward mode and compiler use what it has deprecated itself.
-pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script.*:DeprecationWarning")
+# PyTorch's forward mode, checker and compiler use what it has deprecated itself.
+pytestmark = pytest.mark.filterwarnings("ignore:.*torch.(jit.script|_vmap_internals|cpu.amp)")
 func = torch.func
 
 

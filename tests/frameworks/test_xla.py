@@ -12,7 +12,6 @@ jax = pytest.importorskip("jax", reason="it needs the extra kronfast[jax]")
 
 #: For each structure of ours, XLA's name for it and for each field that we read.
 STRUCTURES = {
-    "Extension": ("Extension_Base", {"type": "type", "next": "next"}),
     "Version": ("Api_Version", {"major": "major_version", "minor": "minor_version"}),
     "Metadata": ("Metadata", {"version.major": "api_version.major_version", "traits": "traits"}),
     "MetadataQuery": ("Metadata_Extension", {"extension.type": "extension_base.type", "metadata": "metadata"}),
