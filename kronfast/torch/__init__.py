@@ -10,7 +10,7 @@ from kronfast._derivatives import equations, solvers
 from kronfast._derivatives.operations import Tensor
 from kronfast.torch._framework import TORCH
 from kronfast.torch._lone import solve_equation as _solve_equation
-from kronfast.torch._modes import outside_graphs
+from kronfast.torch._modes import outside_graphs, uncompiled
 
 __all__ = [
     "slogdet_kron",
@@ -25,7 +25,7 @@ __all__ = [
 ]
 
 
-@outside_graphs
+@uncompiled
 def solve_sylvester(a: Tensor, b: Tensor, q: Tensor) -> Tensor:
     """Solve ``A X + X B = Q``, as `kronfast.solve_sylvester` does.
 
@@ -39,7 +39,7 @@ def solve_sylvester(a: Tensor, b: Tensor, q: Tensor) -> Tensor:
     return _solve_equation(equations.SYLVESTER, a=a, b=b, q=q)
 
 
-@outside_graphs
+@uncompiled
 def solve_discrete_sylvester(a: Tensor, b: Tensor, q: Tensor) -> Tensor:
     """Solve ``A X B − X + Q = 0``, as `kronfast.solve_discrete_sylvester` does.
 
@@ -53,7 +53,7 @@ def solve_discrete_sylvester(a: Tensor, b: Tensor, q: Tensor) -> Tensor:
     return _solve_equation(equations.DISCRETE_SYLVESTER, a=a, b=b, q=q)
 
 
-@outside_graphs
+@uncompiled
 def solve_generalized_sylvester(a: Tensor, b: Tensor, c: Tensor, d: Tensor, q: Tensor) -> Tensor:
     """Solve ``A X B + C X D = Q``, as `kronfast.solve_generalized_sylvester` does.
 
@@ -67,7 +67,7 @@ def solve_generalized_sylvester(a: Tensor, b: Tensor, c: Tensor, d: Tensor, q: T
     return _solve_equation(equations.GENERALIZED_SYLVESTER, a=a, b=b, c=c, d=d, q=q)
 
 
-@outside_graphs
+@uncompiled
 def solve_continuous_lyapunov(a: Tensor, q: Tensor, *, e: Tensor = None) -> Tensor:
     """Solve ``A X Eᴴ + E X Aᴴ = Q``, as `kronfast.solve_continuous_lyapunov` does.
 
@@ -81,7 +81,7 @@ def solve_continuous_lyapunov(a: Tensor, q: Tensor, *, e: Tensor = None) -> Tens
     return _solve_equation(equations.LYAPUNOV, a=a, q=q, e=e)
 
 
-@outside_graphs
+@uncompiled
 def solve_discrete_lyapunov(a: Tensor, q: Tensor, *, e: Tensor = None) -> Tensor:
     """Solve ``A X Aᴴ − E X Eᴴ + Q = 0``, as `kronfast.solve_discrete_lyapunov` does.
 

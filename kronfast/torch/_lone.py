@@ -11,21 +11,22 @@ from kronfast._derivatives.equations import EquationSolve
 from kronfast._derivatives.operations import Tensor
 from kronfast._kernels.bindings import polynomials
 from kronfast.torch._framework import TORCH, Rules, views_of
-from kronfast.torch._modes import is_plain_call, is_plain_tensor, torch
+from kronfast.torch._modes import is_plain_call, is_plain_tensor, torch, uncompiled
 from kronfast.torch._symbols import gradient_terms
 from kronfast.torch._threads import undisturbed
 
 #: Up to this many entries, copies in NumPy are quicker for the backward pass than the tensors that were saved.
 _LARGEST_COPIED = 1024
+from_numpy = torch.from_numpy
 
 
-def _gradients(context: Any, cotangent: Array, saved: list[Any]) -> tuple[Tensor, ...]:
+def _gradients(solve: EquationSolve, wanted: tuple[bool, ...], cotangent: Array, *saved: Any) -> tuple[Tensor, ...]:
     """Of the arguments of a `LoneEquation`."""
-    solve, wanted, (_, a, e, b, f, x, *forms) = context.operation, context.needs_input_grad, saved
+    a, e, b, f, x, *forms = saved
     (multiplier,) = solve.for_cotangents.in_numpy((cotangent, a, e, b, f, *forms))
-    gradients = [None, torch.from_numpy(multiplier) if wanted[1] else None, None, None, None, None]
-    for slot, terms in gradient_terms(solve, e is not None, wanted[2:]):
-        gradients[2 + slot] = torch.from_numpy(polynomials.evaluate(terms, (multiplier, a, e, b, f, x)))
+    gradients = [None, from_numpy(multiplier) if wanted[1] else None, None, None, None, None]
+    for slot, terms in gradient_terms(solve.equation, e is not None, wanted[2:]):
+        gradients[2 + slot] = from_numpy(polynomials.evaluate(terms, (multiplier, a, e, b, f, x)))
     return tuple(gradients)
 
 
@@ -34,22 +35,26 @@ class LoneEquation(Rules):
 
     @staticmethod
     def forward(context: Any, solve: EquationSolve, q: Tensor, *coefficients: Tensor) -> Tensor:
-        arrays: list[Any] = [x if x is None else x.numpy() for x in (q, *coefficients)]
-        context.operation, context.argument_count, context.entries = solve, len(arrays), max(arrays[0].shape) ** 2
-        solved = undisturbed(context.entries, solve.in_numpy, arrays)
-        results = [*map(torch.from_numpy, solved)]
-        context.save_for_backward(None, *coefficients, *results)  # no rule reads Q
-        kept = (None, *arrays[1:], *solved)
-        context.copies = context.entries <= _LARGEST_COPIED and [x if x is None else x.copy() for x in kept]
-        return results[0]
+        right_side, arrays = q.numpy(), []
+        entries = max(right_side.shape) ** 2
+        is_small = entries <= _LARGEST_COPIED
+        for x in coefficients:
+            arrays.append(x if x is None else x.numpy().copy() if is_small else x.numpy())
+        x, *forms = undisturbed(entries, solve.in_numpy, (right_side, *arrays))
+        context.operation, context.argument_count, context.entries = solve, 1 + len(arrays), entries
+        context.copies = is_small and (*arrays, x.copy(), *forms)
+        solution = from_numpy(x)
+        context.save_for_backward(None, *coefficients, solution, *map(from_numpy, forms))  # no rule reads Q
+        return solution
 
     @staticmethod
-    @torch.compiler.disable
+    @uncompiled
     def backward(context: Any, cotangent: Tensor) -> tuple[Tensor, ...]:
         if torch.is_grad_enabled() or not (is_plain_call() and is_plain_tensor(cotangent)):
             return Rules.backward(context, cotangent)
-        saved = context.copies or views_of(context.saved_tensors)
-        return undisturbed(context.entries, _gradients, context, cotangent.numpy(force=True), saved)
+        saved = context.copies or views_of(context.saved_tensors[1:])
+        solve, wanted = context.operation, context.needs_input_grad
+        return undisturbed(context.entries, _gradients, solve, wanted, cotangent.numpy(force=True), *saved)
 
 
 # The wrapper that Function puts around this takes 8 µs, and only serves torch.func.

@@ -13,6 +13,8 @@ _Result = TypeVar("_Result")
 _functorch, _forward_mode = torch._C._functorch, torch.autograd.forward_ad
 _is_wrapped, _is_vectorized = _functorch.is_functorch_wrapped_tensor, _functorch.is_legacy_batchedtensor
 
+#: Keeps `torch.compile` from tracing a function.
+uncompiled = torch.compiler.disable
 #: Whether a transform of `torch.func` is running.
 is_transformed = torch._C._are_functorch_transforms_active
 #: Whether any mode sees each operator that is called, as a tracer does.
@@ -56,7 +58,7 @@ def batched_at(x: Any, level: int) -> Any:
 
 
 def outside_graphs(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Keep `torch.compile` from tracing a function, and `torch.autocast` from narrowing its products."""
+    """Make a function `uncompiled`, and keep `torch.autocast` from narrowing its products."""
 
     @wraps(function)
     def in_full_precision(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
@@ -66,4 +68,4 @@ def outside_graphs(function: Callable[_Arguments, _Result]) -> Callable[_Argumen
                     return in_full_precision(*arguments, **keywords)
         return function(*arguments, **keywords)
 
-    return torch.compiler.disable(in_full_precision)
+    return uncompiled(in_full_precision)

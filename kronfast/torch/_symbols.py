@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any
 
 from kronfast._derivatives.equations import EquationSolve
+from kronfast._equations.family import Equation
 
 #: The index of an operand, and whether it is adjoint.
 Factor = tuple[int, bool]
@@ -41,9 +42,9 @@ class Polynomial:
 
 
 @cache
-def gradient_terms(solve: EquationSolve, generalized: bool, wanted: tuple[bool, ...]) -> list[tuple[int, Any]]:
+def gradient_terms(equation: Equation, generalized: bool, wanted: tuple[bool, ...]) -> list[tuple[int, Any]]:
     """The place of each coefficient that is wanted, and the terms of its gradient in (λ, A, E, B, F, X)."""
     multiplier, a, e, b, f, x = map(Polynomial.of_operand, range(6))
     coefficients = (a, e, b, f) if generalized else (a, None, b, None)
-    gradients = solve.coefficient_gradients(coefficients, x, multiplier, wanted)
+    gradients = EquationSolve(equation).coefficient_gradients(coefficients, x, multiplier, wanted)
     return [(slot, gradient.terms) for slot, gradient in enumerate(gradients) if gradient is not None]
