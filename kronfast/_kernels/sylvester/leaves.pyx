@@ -93,6 +93,38 @@ cdef inline bint solve_pairs(const real_scalar *left, const real_scalar *right, 
     return error <= ACCEPTED_PAIR_ULPS * epsilon(kind_of(c)) * size < INFINITY
 
 
+cdef inline bint solve_discrete_pairs(const real_scalar *left, const real_scalar *right, double weight,
+                                      const real_scalar *c, real_scalar (*m)[5]) noexcept nogil:
+    """The same for L Y Rᵀ + weight·Y = C, with L = a + J and R = b + K.
+
+    The operator is P + (a + J) K, with P = s + bJ and s = weight + ab. Its product with P − (a + J) K is α + βJ.
+    """
+    cdef double a = left[0], b = right[0], s = weight + a * b, size = 0, error = 0
+    cdef double j[2]
+    cdef double k[2]
+    cdef double z[4]
+    cdef double y[4]
+    cdef double first, second
+    cdef int i
+    j[0], j[1], k[0], k[1] = left[LEAF], left[1], right[LEAF], right[1]
+    cdef double jj = j[0] * j[1], kk = k[0] * k[1]
+    cdef double alpha = s * s + b * b * jj - kk * (a * a + jj), beta = 2 * (s * b - kk * a)
+    cdef double scale = 1 / (alpha * alpha - beta * beta * jj)
+    for i in range(4):
+        y[i] = c[i % 2 + i // 2 * LEAF]
+    for i in range(4):
+        z[i] = s * y[i] + b * j[i % 2] * y[i ^ 1] - k[i // 2] * (a * y[i ^ 2] + j[i % 2] * y[i ^ 3])
+    for i in range(4):
+        m[i][4] = y[i] = (alpha * z[i] - beta * j[i % 2] * z[i ^ 1]) * scale
+    for i in range(4):
+        z[i] = b * y[i] + k[i // 2] * y[i ^ 2]  # Y Rᵀ
+    for i in range(4):
+        first, second = a * z[i], j[i % 2] * z[i ^ 1]
+        size += fabs(first) + fabs(second) + fabs(weight * y[i])
+        error += fabs(first + second + weight * y[i] - c[i % 2 + i // 2 * LEAF])
+    return error <= ACCEPTED_PAIR_ULPS * epsilon(kind_of(c)) * size < INFINITY
+
+
 cdef inline void subtract_columns(Py_ssize_t rows, Py_ssize_t count, const scalar *a, scalar first, scalar second,
                                   scalar *c) noexcept nogil:
     """c −= a₁·first + a₂·second, for one or two columns of a, in whole vectors."""
@@ -137,14 +169,18 @@ cdef inline void assemble_block(const Packed *leaf, bint plain, Py_ssize_t p, Py
                                     * conj(right[j + row // p + (j + col // p) * LEAF]))
 
 
-cdef inline bint has_closed_form(const Packed *leaf, Py_ssize_t i, Py_ssize_t j, const scalar *c,
+cdef inline bint has_closed_form(const Packed *leaf, bint plain, Py_ssize_t i, Py_ssize_t j, const scalar *c,
                                  scalar (*m)[5]) noexcept nogil:
-    """Whether solve_pairs has left the solution of a plain 2×2 block in column 4."""
+    """Whether a closed form has left the solution of a 2×2 block in column 4."""
     if scalar in complex_scalar:
         return False
     else:
-        return solve_pairs(<const scalar *>leaf.left[0] + i * (LEAF + 1),
-                           <const scalar *>leaf.right[1] + j * (LEAF + 1), c + i + j * LEAF, m)
+        if plain:
+            return solve_pairs(<const scalar *>leaf.left[0] + i * (LEAF + 1),
+                               <const scalar *>leaf.right[1] + j * (LEAF + 1), c + i + j * LEAF, m)
+        return is_identity(leaf.left[1]) and is_identity(leaf.right[1]) and solve_discrete_pairs(
+            <const scalar *>leaf.left[0] + i * (LEAF + 1), <const scalar *>leaf.right[0] + j * (LEAF + 1),
+            leaf.weight[1], c + i + j * LEAF, m)
 
 
 cdef inline void solve_block(Packed *leaf, bint plain, Py_ssize_t p, Py_ssize_t q, Py_ssize_t i, Py_ssize_t j,
@@ -158,7 +194,7 @@ cdef inline void solve_block(Packed *leaf, bint plain, Py_ssize_t p, Py_ssize_t 
     if leaf.hermitian and i > j:
         for row in range(p * q):
             m[row][4] = conj(y[j + row // p + (i + row % p) * LEAF])
-    elif not (plain and p * q == 4 and has_closed_form(leaf, i, j, c, m)):
+    elif not (p * q == 4 and has_closed_form(leaf, plain, i, j, c, m)):
         assemble_block(leaf, plain, p, q, i, j, c, m)
         solve_block_system(p * q, m, &leaf.dropped)
     # A diagonal block must be Hermitian before it is used, or its skew error would not cancel in the residual.

@@ -14,8 +14,9 @@ from kronfast._kernels.sylvester.equation cimport Factors, Problem, right_index,
 from kronfast._kernels.sylvester.leaves cimport LEAF, NO_ZERO_PIVOT, Span, Terms, solve_leaf
 
 cdef enum:
-    # From this many rows and columns, two quarters of Y take long enough to be solved side by side.
-    SMALLEST_QUARTERED = 64
+    # From this many rows and columns, two quarters of Y take long enough to be solved side by side. That saves
+    # a tenth at order 48, and a lower limit next to nothing.
+    SMALLEST_QUARTERED = 40
 
 cdef struct Recursion:
     Terms terms
