@@ -87,6 +87,10 @@ CASES = {
         lambda module, a, b, c, y: module.solve_kron([a, b, c], y),
         lambda m: (m.near(1, M, jordan=True), m.near(-2, N), m.near(1, N), m.any(M, N, N, 2)),
     ),
+    "kron_of_two": Case(
+        lambda module, a, b, y: module.solve_kron([a, b], y),
+        lambda m: (m.near(1, M, jordan=True), m.near(-2, N), m.any(M, N)),
+    ),
     "kron_shifted": Case(
         lambda module, a, b, c, s, y: module.solve_kron([hermitian(a), hermitian(b), hermitian(c)], y, shift=s),
         lambda m: (m.near(1, M), m.near(-2, N), m.near(1, N), m.any() / 10, m.any(M * N * N)),

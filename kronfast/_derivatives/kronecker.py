@@ -12,7 +12,7 @@ from kronfast._common.batches import RAISE, leading_shape, report_members
 from kronfast._common.memory import empty
 from kronfast._common.types import Array, DType, Shape
 from kronfast._derivatives.linear import LinearSolve
-from kronfast._derivatives.operations import Compiled, Framework, Tensor, Tensors, adjoint, inner, total
+from kronfast._derivatives.operations import Compiled, Framework, Tensor, Tensors, adjoint, inner, spreading_nan, total
 from kronfast._kernels.bindings.constants import ILL_CONDITIONED, OK
 from kronfast._kernels.bindings.kronecker import DeterminantBatch, FactoringBatch, KronBatch
 from kronfast._kronecker.factorization import cancels_to_nothing, explain
@@ -40,6 +40,15 @@ def along_axis(matrix: Tensor, x: Tensor, factors: Tensors, axis: int) -> Tensor
     return y.reshape(*y.shape[:-2], after, before * n).mT.reshape(*y.shape[:-2], *x.shape[-2:])
 
 
+def _contracted(weight: Tensor, x: Tensor, factors: Tensors, axis: int) -> Tensor:
+    """The gradient of ⟨weight, (I⊗…⊗M⊗…⊗I) x⟩ in M."""
+    before, n, after = _split_at(x, factors, axis)
+    if before == 1 or after < n:
+        return _fibres(weight, factors, axis).mT @ _fibres(x, factors, axis).conj()
+    weight, x = (y.reshape(*y.shape[:-2], before, n, after) for y in (weight, x))  # slabs, which need no copy
+    return (weight @ adjoint(x)).sum(-3)
+
+
 def kron_product(factors: Tensors, x: Tensor) -> Tensor:
     for axis, factor in enumerate(factors):
         x = along_axis(factor, x, factors, axis)
@@ -65,7 +74,7 @@ def kron_gradients(factors: Tensors, x: Tensor, weight: Tensor, wanted: Sequence
         images.append(along_axis(factors[axis], images[-1], factors, axis))
     for axis in reversed(range(min(axes, default=len(factors)), len(factors))):
         if wanted[axis]:
-            gradients[axis] = _fibres(weight, factors, axis).mT @ _fibres(images[axis], factors, axis).conj()
+            gradients[axis] = _contracted(weight, images[axis], factors, axis)
         if axis > axes[0]:
             weight = along_axis(adjoint(factors[axis]), weight, factors, axis)
     return gradients
@@ -86,6 +95,40 @@ class KronSolve(LinearSolve, Compiled):
 
     def _gradients(self, coefficients: Tensors, x: Tensor, weight: Tensor, wanted: Sequence[bool]) -> Tensors:
         return kron_gradients(coefficients, x, weight, wanted)
+
+    def _goes_by_factors(self, arguments: Tensors) -> bool:
+        """Whether the grid is so large that dK = K Σ I⊗…⊗Aᵢ⁻¹dAᵢ⊗…⊗I pays, which takes one pass for each factor."""
+        b, *factors = arguments
+        return len(factors) > 1 and prod(b.shape[-2:]) > 2 * max(factor.shape[-1] for factor in factors) ** 2
+
+    def _of_factor(self, axis: int) -> "KronSolve":
+        return KronSolve(self.names[axis : axis + 1], is_adjoint=self.is_adjoint)
+
+    def tangent(self, framework: Framework, arguments: Tensors, results: Tensors, tangents: Tensors) -> Tensor:
+        if not self._goes_by_factors(arguments):
+            return super().tangent(framework, arguments, results, tangents)
+        factors, (x,), tangent = arguments[1:], results, None
+        if tangents[0] is not None:
+            tangent = super().tangent(framework, arguments, results, [tangents[0], *[None] * len(factors)])
+        for axis, (factor, change) in enumerate(zip(factors, self._as_meant(tangents[1:]), strict=True)):
+            if change is not None:
+                change = spreading_nan(framework, change, factor)  # which gives it the factor's leading axes
+                relative = framework.call(self._of_factor(axis).for_tangents, change, factor)[0]
+                tangent = total(tangent, along_axis(-relative, x, factors, axis))
+        return tangent
+
+    def cotangents(
+        self, framework: Framework, arguments: Tensors, results: Tensors, cotangent: Tensor, wanted: Sequence[bool]
+    ) -> Tensors:
+        if not self._goes_by_factors(arguments):
+            return super().cotangents(framework, arguments, results, cotangent, wanted)
+        factors, gradients = arguments[1:], [None] * (len(arguments) - 1)
+        for axis, factor in enumerate(factors):
+            if wanted[1 + axis]:
+                relative = -_contracted(cotangent, results[0], factors, axis)
+                gradients[axis] = framework.call(self._of_factor(axis).for_cotangents, relative, factor)[0]
+        in_b = framework.call(self.for_cotangents, cotangent, *factors)[0] if wanted[0] else None
+        return [in_b, *self._as_meant(gradients)]
 
     def for_xla(self) -> tuple[str, int, bool]:
         return "systems", 0, self.is_adjoint

@@ -157,7 +157,7 @@ class Apply(Rules):
 
 
 class Transformable(Rules):
-    """The same in the form that `torch.func` needs, which costs 60 µs more for each call."""
+    """The same in the form that `torch.func` needs, which costs 40 µs more for each call."""
 
     setup_context = staticmethod(_remember)
 

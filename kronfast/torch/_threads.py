@@ -10,7 +10,7 @@ from kronfast._kernels.bindings.openmp import OpenMP
 from kronfast.torch._modes import torch
 
 _Result = TypeVar("_Result")
-#: From this many entries in its largest argument, a call gains more than the 20 µs that it takes to wake them twice.
+#: From this many entries in its largest argument, a call gains more than the 15 µs that it takes to wake them twice.
 _FEWEST_ENTRIES = 8192
 #: Linux's PF_FORKNOEXEC, among the flags that are the seventh field after a process's name.
 _FORKED_FLAG, _FLAGS_FIELD = 0x40, 6

@@ -175,6 +175,7 @@ EYE, FLAT, SKEW = np.eye(2), np.array([[1, 1], [1, 1 + 2**-52]]), np.array([[1.0
         (lambda a, q: kj.solve_discrete_lyapunov(EYE / 2, q + a), [np.inf + EYE, 1.7e308 * EYE]),
         (lambda a, q: kj.solve_continuous_are(EYE, a, q, EYE), [0 * EYE, np.nan * EYE]),
         (lambda a, q: kj.solve_kron([EYE, a], q), [0 * EYE, FLAT]),
+        (lambda a, q: kj.solve_kron([q, a], jnp.tile(q, (2, 3))), [0 * EYE, FLAT]),
         (lambda a, q: kj.solve_kron([EYE, a], q, shift=1), [-EYE, SKEW, FLAT - EYE, np.inf + EYE]),
         (lambda a, q: kj.slogdet_kron([q, a])[1], [FLAT, np.nan * EYE]),
         (lambda a, q: kj.slogdet_kron([q, a], shift=1)[1], [SKEW, FLAT - EYE]),
@@ -183,7 +184,7 @@ EYE, FLAT, SKEW = np.eye(2), np.array([[1, 1], [1, 1 + 2**-52]]), np.array([[1.0
 def test_a_member_that_fails_is_nan_with_its_derivatives_and_spoils_no_other(function, bad):
     def everything(a):
         value, gradients = jax.value_and_grad(lambda *x: function(*x).sum(), (0, 1))(a, EYE)
-        return value, gradients[0], jax.jvp(function, (a, EYE), (EYE, EYE))[1]
+        return value, *gradients, jax.jvp(function, (a, EYE), (EYE, EYE))[1]
 
     for result in jax.jit(jax.vmap(everything))(np.stack([2 * EYE, *bad, 3 * EYE])):
         assert np.isnan(result[1:-1]).all()
