@@ -6,6 +6,7 @@ Forward, S(dx) = db − dS(x). In reverse, Sᴴ(λ) = x̄ gives b̄ = λ, and th
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 from kronfast._common.caching import cached_property
 from kronfast._derivatives.operations import (
@@ -45,11 +46,11 @@ class LinearSolve(Operation):
         return [adjoint(x) for x in matrices] if self.is_adjoint else matrices
 
     @cached_property
-    def for_tangents(self) -> "LinearSolve":
+    def for_tangents(self) -> Self:
         return replace(self, is_derived=True)
 
     @cached_property
-    def for_cotangents(self) -> "LinearSolve":
+    def for_cotangents(self) -> Self:
         return replace(self, is_adjoint=not self.is_adjoint, is_derived=True)
 
     def split(self, arguments: Tensors) -> tuple[Tensor, Tensors, Tensors]:

@@ -118,9 +118,8 @@ def solve_kron(framework: Framework, factors: Any, b: Any, shift: Any) -> Tensor
     ends = tuple(range(-len(identities), 0))
     grid = framework.moveaxis(b.reshape(*orders, *trailing), tuple(identities), ends) if identities else b
     columns = grid.reshape(prod(map(len, named.values())), prod(identities.values()) * prod(trailing))
-    if not named:
-        x = columns if shift is None else solve_shifted(framework, [shift * 0 + 1], shift, columns, dtype)
-    elif shift is None or 0 in columns.shape:
+    named = named or {"factors[0]": framework.identity_like(columns.mT)}  # of order one, where all are None
+    if shift is None or 0 in columns.shape:
         x = framework.call(KronSolve(tuple(named)), columns, *named.values())[0]
     else:
         x = solve_shifted(framework, list(named.values()), shift, columns, dtype)

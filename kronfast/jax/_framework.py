@@ -10,7 +10,7 @@ import numpy as np
 from kronfast._common.inputs import BLAS_TYPES
 from kronfast._common.types import DType
 from kronfast._derivatives.linear import LinearSolve
-from kronfast._derivatives.operations import Compiled, Framework, Operation, Tensor, Tensors, line_up
+from kronfast._derivatives.operations import Compiled, Framework, Operation, Tensor, Tensors, line_up, total
 from kronfast.jax import _xla as xla
 from kronfast.jax._xla import jax
 
@@ -92,7 +92,7 @@ def _result_types(*types: Any, operation: Operation, given: Sequence[bool]) -> l
     """A result lies across devices as a sum of the operands would, or else `shard_map` loses part of a gradient."""
 
     def placed_results(*operands: Tensor) -> Tensors:
-        placed = sum(x.real.sum((-2, -1), keepdims=True).astype(np.float32) for x in operands)
+        placed = total(*(x.real.sum((-2, -1), keepdims=True).astype(np.float32) for x in operands))
         shapes = jax.eval_shape(partial(_evaluate, JAX, operation=operation, given=given), *map(_unplaced, operands))
         return [jnp.zeros(x.shape, x.dtype) + placed.astype(x.dtype) for x in shapes]
 
