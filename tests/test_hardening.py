@@ -174,6 +174,7 @@ def threaded_work():
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="the system has no fork")
+@pytest.mark.filterwarnings("ignore:os.fork.*JAX")  # once any test has used it
 def test_threads_repeat_their_bits_and_a_forked_child_still_solves():
     expected = threaded_work()
     child = multiprocessing.get_context("fork").Process(

@@ -8,15 +8,15 @@ from typing import Any
 from kronfast._common.types import Array
 from kronfast._derivatives import solvers
 from kronfast._derivatives.equations import EquationSolve
-from kronfast._derivatives.operations import Tensor
+from kronfast._derivatives.operations import Tensor, Tensors
 from kronfast._kernels.bindings import polynomials
 from kronfast.torch._framework import TORCH, Rules, views_of
 from kronfast.torch._modes import is_plain_call, is_plain_tensor, torch, uncompiled
 from kronfast.torch._symbols import gradient_terms
 from kronfast.torch._threads import undisturbed
 
-#: Up to this many entries, copies in NumPy are quicker for the backward pass than the tensors that were saved.
-_LARGEST_COPIED = 1024
+#: Up to this many entries, keeping NumPy's views of the matrices saves more than `torch.utils.checkpoint` could.
+_LARGEST_VIEWED = 1024
 from_numpy = torch.from_numpy
 
 
@@ -30,29 +30,31 @@ def _gradients(solve: EquationSolve, wanted: tuple[bool, ...], cotangent: Array,
     return tuple(gradients)
 
 
+def _addresses(tensors: Tensors) -> list[int]:
+    return [x.data_ptr() for x in tensors if x is not None]
+
+
 class LoneEquation(Rules):
     """The arguments are those of the `EquationSolve`, and the result is X alone."""
 
     @staticmethod
     def forward(context: Any, solve: EquationSolve, q: Tensor, *coefficients: Tensor) -> Tensor:
-        right_side, arrays = q.numpy(), []
+        right_side, arrays = q.numpy(), [x if x is None else x.numpy() for x in coefficients]
         entries = max(right_side.shape) ** 2
-        is_small = entries <= _LARGEST_COPIED
-        for x in coefficients:
-            arrays.append(x if x is None else x.numpy().copy() if is_small else x.numpy())
-        x, *forms = undisturbed(entries, solve.in_numpy, (right_side, *arrays))
+        solved = undisturbed(entries, solve.in_numpy, (right_side, *arrays))
+        kept = None, *coefficients, *map(from_numpy, solved)  # no rule reads Q
+        context.save_for_backward(*kept)
         context.operation, context.argument_count, context.entries = solve, 1 + len(arrays), entries
-        context.copies = is_small and (*arrays, x.copy(), *forms)
-        solution = from_numpy(x)
-        context.save_for_backward(None, *coefficients, solution, *map(from_numpy, forms))  # no rule reads Q
-        return solution
+        context.views = entries <= _LARGEST_VIEWED and (_addresses(kept), (*arrays, *solved))
+        return kept[1 + len(arrays)]
 
     @staticmethod
     @uncompiled
     def backward(context: Any, cotangent: Tensor) -> tuple[Tensor, ...]:
         if torch.is_grad_enabled() or not (is_plain_call() and is_plain_tensor(cotangent)):
             return Rules.backward(context, cotangent)
-        saved = context.copies or views_of(context.saved_tensors[1:])
+        tensors, views = context.saved_tensors, context.views  # a hook may have put other tensors in their place
+        saved = views[1] if views and views[0] == _addresses(tensors) else views_of(tensors[1:])
         solve, wanted = context.operation, context.needs_input_grad
         return undisturbed(context.entries, _gradients, solve, wanted, cotangent.numpy(force=True), *saved)
 

@@ -87,7 +87,7 @@ def test_a_folder_builds_and_maps_all_of_its_modules(name):
 
 
 def test_only_the_team_starts_threads():
-    starts = re.compile(r"= pthread_create\(|import threading|from threading|concurrent\.futures|prange")
+    starts = re.compile(r"= pthread_create\(|import threading|from threading|concurrent\.futures|prange\(")
     assert [path.name for path in sources(PACKAGE) if starts.search(path.read_text())] == ["team.pyx"]
 
 

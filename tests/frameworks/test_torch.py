@@ -1,7 +1,6 @@
 """kronfast.torch, against PyTorch's own checker, differences of the NumPy functions, and explicit matrices."""
 
 import sys
-from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -223,8 +222,8 @@ def test_a_change_in_place_is_noticed_or_harmless(n):
     torch.testing.assert_close(torch.autograd.grad(x.mul_(9).trace(), a)[0], 16 * eye)
     x = kt.solve_discrete_lyapunov(changed := a * 1, eye)
     changed.mul_(3)
-    with pytest.raises(RuntimeError, match="inplace") if n > 1 else nullcontext():
-        torch.testing.assert_close(torch.autograd.grad(9 * x.trace(), a)[0], 16 * eye)
+    with pytest.raises(RuntimeError, match="inplace"):
+        x.trace().backward()
     assert kt.solve_kron([a, a], eye, shift=0.75).add_(1).max() == 2
 
 
