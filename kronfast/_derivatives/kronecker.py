@@ -6,16 +6,14 @@ from functools import partial
 from math import prod
 from typing import Any
 
-import numpy as np
-
 from kronfast._common.batches import RAISE, leading_shape, report_members
 from kronfast._common.memory import empty
 from kronfast._common.types import Array, DType, Shape
 from kronfast._derivatives.linear import LinearSolve
 from kronfast._derivatives.operations import Compiled, Framework, Tensor, Tensors, adjoint, inner, spreading_nan, total
-from kronfast._kernels.bindings.constants import ILL_CONDITIONED, OK
-from kronfast._kernels.bindings.kronecker import DeterminantBatch, FactoringBatch, KronBatch
-from kronfast._kronecker.factorization import cancels_to_nothing, explain
+from kronfast._kernels.bindings.constants import OK
+from kronfast._kernels.bindings.kronecker import DeterminantBatch, KronBatch
+from kronfast._kronecker.factorization import explain_member
 from kronfast._operators.determinants import doubtful_determinant
 
 
@@ -145,10 +143,9 @@ class KronSolve(LinearSolve, Compiled):
             report_members(batch, partial(self._explain, batch), named, x, not self.is_derived, RAISE)
         return (x,)
 
-    def _explain(self, batch: FactoringBatch, status: int, inputs: Any, x: Array) -> Exception:
+    def _explain(self, batch: KronBatch, status: int, inputs: Any, x: Array) -> Exception:
         factors = [inputs[name].T if self.is_adjoint else inputs[name] for name in self.names]
-        inconsistent = status == ILL_CONDITIONED and cancels_to_nothing(factors, x, float(np.abs(inputs["b"]).max()))
-        return explain(status, self.names[batch.culprit], batch.condition, x.dtype, inconsistent)
+        return explain_member(batch, status, self.names, factors, inputs["b"], x)
 
 
 @dataclass(frozen=True)

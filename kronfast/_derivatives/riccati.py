@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from kronfast._common.types import Array, DType, Shape
-from kronfast._derivatives.equations import EquationSolve
+from kronfast._derivatives.equations import DISCRETE_LYAPUNOV, LYAPUNOV, EquationSolve
 from kronfast._derivatives.kronecker import KronSolve
 from kronfast._derivatives.operations import (
     Compiled,
@@ -22,7 +22,7 @@ from kronfast._derivatives.operations import (
     sandwich,
     total,
 )
-from kronfast._equations import family, riccati
+from kronfast._equations import riccati
 from kronfast._kernels.bindings.constants import CONTINUOUS, DISCRETE
 
 
@@ -43,7 +43,7 @@ class RiccatiSolve(Compiled):
 
     @property
     def _lyapunov(self) -> EquationSolve:
-        return EquationSolve(family.DISCRETE_LYAPUNOV if self.discrete else family.LYAPUNOV, is_adjoint=True)
+        return (DISCRETE_LYAPUNOV if self.discrete else LYAPUNOV).for_cotangents  # which is the adjoint equation
 
     def _signed(self, cost: Tensor) -> Tensor:
         return cost if self.discrete else negative(cost)

@@ -25,7 +25,7 @@ from kronfast._kernels.bindings.constants import (
     UNIT_LOWER,
     UNIT_UPPER,
 )
-from kronfast._kernels.bindings.kronecker import KronFactorization
+from kronfast._kernels.bindings.kronecker import KronBatch, KronFactorization
 from kronfast._kronecker.products import apply_to_columns
 
 
@@ -60,6 +60,14 @@ def cancels_to_nothing(factors: Sequence[Matrix], x: Array, b_size: float) -> bo
     sizes = [abs(factor).astype(float) for factor in factors]
     terms = apply_to_columns(sizes, np.abs(x).astype(float).reshape(prod(size.shape[0] for size in sizes), -1))
     return errors.is_inconsistent(float(terms.max()), b_size, x.dtype)
+
+
+def explain_member(
+    batch: KronBatch, status: int, names: Sequence[str], factors: Sequence[Array], b: Array, x: Array
+) -> Exception:
+    """The error or warning for the member that a batch describes, from that member's arrays."""
+    inconsistent = status == ILL_CONDITIONED and cancels_to_nothing(factors, x, float(np.abs(b).max()))
+    return explain(status, names[batch.culprit], batch.condition, x.dtype, inconsistent)
 
 
 class Factored(Protocol):

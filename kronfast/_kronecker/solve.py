@@ -23,9 +23,9 @@ from kronfast._common.inputs import (
 from kronfast._common.memory import empty
 from kronfast._common.scaling import magnitudes, power_of, times_powers
 from kronfast._common.types import Array, Matrix
-from kronfast._kernels.bindings.constants import ILL_CONDITIONED, LOWER, OK, POSITIVE_DEFINITE, UNIT_LOWER, UNSTRUCTURED
+from kronfast._kernels.bindings.constants import LOWER, OK, POSITIVE_DEFINITE, UNIT_LOWER, UNSTRUCTURED
 from kronfast._kernels.bindings.kronecker import KronBatch, KronFactorization
-from kronfast._kronecker.factorization import cancels_to_nothing, explain, factor_and_solve, solve_with
+from kronfast._kronecker.factorization import explain_member, factor_and_solve, solve_with
 from kronfast._kronecker.ranges import room_below, scaled_back, top_powers
 
 
@@ -165,15 +165,12 @@ def solve_axb(a: ArrayLike, b: ArrayLike, c: ArrayLike, *, check_finite: bool = 
     x = empty((*leading_shape(named), m, n), named["c"].dtype)
     batch = KronBatch([named["a"], named["b"].swapaxes(-1, -2)], named["c"], x)
     if batch.solve() != OK:
-        report_members(batch, partial(_explain_member, batch), named, x, check_finite, on_error)
+        report_members(batch, partial(_explain_axb, batch), named, x, check_finite, on_error)
     return x
 
 
-def _explain_member(batch: KronBatch, status: int, inputs: Mapping[str, Array], x: Array) -> Exception:
-    inconsistent = status == ILL_CONDITIONED and cancels_to_nothing(
-        [inputs["a"], inputs["b"].T], x, float(np.abs(inputs["c"]).max())
-    )
-    return explain(status, "ab"[batch.culprit], batch.condition, x.dtype, inconsistent)
+def _explain_axb(batch: KronBatch, status: int, inputs: Mapping[str, Array], x: Array) -> Exception:
+    return explain_member(batch, status, ("a", "b"), [inputs["a"], inputs["b"].T], inputs["c"], x)
 
 
 def solve_hadamard(a: ArrayLike, b: ArrayLike, c: ArrayLike, *, check_finite: bool = True) -> Array:
