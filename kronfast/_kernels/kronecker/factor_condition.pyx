@@ -47,9 +47,10 @@ cdef void equilibrate(const Triangles *factor, const scalar *like, double *rows,
             cols[j] = 1 / sums[j]
     for i in range(n):
         rows[i], cols[i] = sqrt(rows[i]), sqrt(cols[i])
-    if factor.pivots != NULL:  # from the columns of A to those of L U = A P
+    cdef double *permuted = rows if factor.pivots_first else cols
+    if factor.pivots != NULL:  # from the order of A to that of L U, which is Pᵀ A or A P
         for i in range(n):
-            cols[i], cols[factor.pivots[i] - 1] = cols[factor.pivots[i] - 1], cols[i]
+            permuted[i], permuted[factor.pivots[i] - 1] = permuted[factor.pivots[i] - 1], permuted[i]
 
 
 cdef void apply_scaling(Py_ssize_t n, const double *scales, bint inverse, scalar *x) noexcept nogil:
