@@ -13,8 +13,9 @@ from kronfast._kernels.base.team cimport FLOPS_PER_READ, GRAIN, run_team, seats_
 from kronfast._kernels.base.views cimport fits_blas
 
 cdef enum:
-    # multiply_upper stops halving below this order. Stopping at 200 was no faster.
-    SMALLEST_HALVED_PRODUCT = 96
+    # multiply_upper stops halving below this order. Against 96 that takes 5% off a Stein equation of order 500, and 32
+    # gains no more.
+    SMALLEST_HALVED_PRODUCT = 48
 
 # The part of C that is wanted, or that C is a single vector.
 cdef enum Shape:
