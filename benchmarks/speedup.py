@@ -12,7 +12,8 @@ from support import normal
 
 import kronfast as kf
 
-ORDERS = [2, 4, 8, 16, 32, 64, 128, 256, 512, 1000, 2000]
+# No large power of two: at 512 the peers lose a factor of two to three, which would flatter kronfast.
+ORDERS = [2, 4, 8, 15, 30, 60, 125, 250, 500, 1000, 2000]
 SOLVERS = {
     "Lyapunov": (
         kf.solve_continuous_lyapunov,
@@ -23,10 +24,10 @@ SOLVERS = {
 
 
 def best_time(call):
-    """The shortest of the calls that start within a fifth of a second."""
+    """The shortest of the calls that start within a fifth of a second, and of two at least: the first maps memory."""
     let_threads_settle()
     times, end = [], time.perf_counter() + 0.2
-    while time.perf_counter() < end:
+    while time.perf_counter() < end or len(times) < 2:
         started = time.perf_counter()
         call()
         times.append(time.perf_counter() - started)

@@ -1,9 +1,9 @@
 """Kronecker and Khatri-Rao products, their systems and least squares, and the nearest Kronecker product."""
 
+import sys
 from functools import reduce
 
 import numpy as np
-import pykronecker
 import pytest
 import scipy.linalg
 from peers import beside
@@ -12,6 +12,11 @@ from scipy.sparse.linalg import cg, svds
 from support import h, normal, stable
 
 import kronfast as kf
+
+# Keep pykronecker on NumPy. On JAX, which it prefers, a call returns before its work is done.
+with pytest.MonkeyPatch.context() as patch:
+    patch.setitem(sys.modules, "jax", None)
+    import pykronecker
 
 orders = pytest.mark.parametrize("orders", [(8, 8), (200, 200), (1000, 1000), (100,) * 3, (4,) * 10], ids=str)
 
