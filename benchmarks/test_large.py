@@ -4,6 +4,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from distributed import Client
+from on_workers import distance_from_outer, peak_megabytes
 from peers import beside, heat_equation, pymor_gramian
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -13,12 +14,6 @@ import kronfast as kf
 import kronfast.dask as kd
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-
-
-def peak_megabytes():
-    """Of this process, on Linux. The count of getrusage would include the parent's from before an exec."""
-    with open("/proc/self/status") as status:
-        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) // 1024
 
 
 def once(benchmark, call):
@@ -104,12 +99,6 @@ def test_a_2_gb_grid_on_two_500_mb_workers(benchmark, client, rng, n=630):
     x = kd.solve_kron(factors, outer(*(a @ v for a, v in zip(factors, vectors, strict=True))))
     error = da.map_blocks(distance_from_outer, x, tuple(vectors), meta=x._meta).max()
     assert benchmark.pedantic(error.compute) < 1e-11
-
-
-def distance_from_outer(block, vectors, block_info=None):
-    """How far each entry of a block is from the same entry of the outer product of three vectors."""
-    parts = [v[slice(*bounds)] for v, bounds in zip(vectors, block_info[0]["array-location"], strict=True)]
-    return np.abs(block - np.einsum("i,j,k->ijk", *parts))
 
 
 def test_a_million_8x8_lyapunov_equations(benchmark, client):
