@@ -4,6 +4,7 @@ import ast
 import dataclasses
 import inspect
 import pickle
+import platform
 import re
 import typing
 from pathlib import Path
@@ -104,7 +105,7 @@ def test_import_is_light_and_obeys_the_choice_of_kernels(tmp_path):
     assert output.startswith(f"|\nkronfast {kf.__version__}")
     assert "kernels: baseline" in output
     cpu = Path("/proc/cpuinfo").read_text().split() if Path("/proc/cpuinfo").exists() else []
-    if "avx2" in cpu and "fma" in cpu:
+    if platform.machine() == "x86_64" and "avx2" in cpu and "fma" in cpu:  # an emulator shows its host's flags
         assert "kernels: avx2" in run_python(tmp_path, "-c", code, KRONFAST_BASELINE="0", KRONFAST_KERNELS="avx2")
 
 
