@@ -61,7 +61,7 @@ def test_a_large_sparse_laplacian_is_two_terms():
     second = sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(500, 500))
     matrix = kf.KronSum(second, 3 * second).tocsr()
     found = kf.nearest_kron(matrix, [(500, 500)] * 2, terms=2)
-    assert abs(found.tocsr() - matrix).max() < 1e-12
+    assert abs(found.tocsr() - matrix).max() < 4 * np.finfo(float).eps * np.linalg.norm(matrix.data)
     assert all(x.nnz == second.nnz for term in found.terms for x in term.factors)
 
 
