@@ -225,6 +225,7 @@ def test_tasks_still_run_while_python_shuts_down(tmp_path):
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.filterwarnings("ignore:os.fork.*JAX")  # once any test has used it
 def test_a_task_that_forks_finishes_the_others_in_the_child():
+    skip_if_emulated("a forked child of a process with threads cannot start one")
     parent, helped = os.getpid(), threading.Event()
 
     def fork():
